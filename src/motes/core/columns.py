@@ -1,0 +1,159 @@
+"""Reading one column of a user's data as numbers or as times. Nothing ambiguous is guessed."""
+
+import datetime
+import decimal
+import numbers
+import re
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+_MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "nat"})
+_INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
+_NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?", re.ASCII)
+_OTHER_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
+_EPOCH = np.datetime64("1970-01-01")
+_DAY = np.timedelta64(1, "D")
+
+
+class Times(NamedTuple):
+    """A column of times."""
+
+    numbers: np.ndarray
+    """In float64. Dates are days since 1970."""
+    are_dates: bool
+
+
+def refuse(column: str, values: np.ndarray, place: int, problem: str) -> NoReturn:
+    """Raise an error about entry `place` of the flattened values."""
+    value = values.flat[place]
+    value = value.item() if isinstance(value, np.generic) and values.dtype.kind != "M" else value
+    row = np.unravel_index(place, values.shape)[0] if values.ndim else 0
+    raise ValueError(f"In {column}, row {row} (counting from 0), the value {value!r} {problem}")
+
+
+def _text(item: Any) -> str | None:
+    if isinstance(item, bytes):
+        item = item.decode(errors="replace")
+    return item.strip() if isinstance(item, str) else None
+
+
+def _is_missing(item: Any) -> bool:
+    if (text := _text(item)) is not None:
+        return text.lower() in _MISSING_MARKS
+    if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(item, numbers.Number | np.datetime64) and bool(item != item)
+
+
+def _as_array(values: Any, column: str) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        filled = np.asarray(values.data, object if values.mask.any() else None).copy()
+        if values.mask.any():
+            filled[values.mask] = None
+        return filled
+    if isinstance(values, list | tuple):
+        rows = [_as_array(row, column) if np.ma.isMaskedArray(row) else row for row in values]
+        try:
+            return np.asarray(rows)
+        except ValueError:
+            raise ValueError(
+                f"The rows of {column} differ in length. Fill the gaps with NaN, or for several "
+                "series use motes.Data.stack."
+            ) from None
+    return np.asarray(values)
+
+
+def _number(values: np.ndarray, place: int, column: str) -> float:
+    item = values.flat[place]
+    if _is_missing(item):
+        return np.nan
+    if (text := _text(item)) is None:
+        if isinstance(item, numbers.Integral | np.bool_):
+            return int(item)
+        if isinstance(item, numbers.Real | decimal.Decimal):
+            return float(item)
+    elif _NUMERAL.fullmatch(text):
+        return int(text) if _INTEGER.fullmatch(text) else float(text)
+    elif text.lower().lstrip("+-") in ("inf", "infinity"):
+        return np.inf
+    if isinstance(item, datetime.date | np.datetime64) or looks_like_date(item):
+        remedy = "Pass dates as the times: Data.from_frame(frame, observations=..., time=...)."
+    else:
+        remedy = (
+            "Write plain numerals such as 1234.5, with no unit or thousands separator; for a "
+            "decimal comma, read the file with decimal=','. Leave a missing value empty."
+        )
+    refuse(column, values, place, f"is not a number. {remedy}")
+
+
+def read_numbers(values: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
+    """Numbers, with NaN for a gap. Integers stay integers where nothing is missing."""
+    given = array = _as_array(values, column)
+    if array.dtype.kind not in "biuf":
+        array = np.array([_number(given, place, column) for place in range(given.size)])
+        array = array.reshape(given.shape)
+        array = array.astype(float) if array.dtype == object else array
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        if np.isinf(array).any():
+            problem = "is infinite. Correct it, or replace it with NaN to mark it as missing."
+            refuse(column, given, int(np.argmax(np.isinf(array))), problem)
+        if not may_be_missing:
+            problem = "is missing, and only observations may be. Fill it in, or drop the row."
+            refuse(column, given, int(np.argmax(np.isnan(array))), problem)
+    return array
+
+
+def looks_like_date(item: Any) -> bool:
+    """Whether this is a date, or text that was meant as one, readable or not."""
+    if (text := _text(item)) is not None:
+        return bool(_ISO_DATE.fullmatch(text) or _OTHER_DATE.match(text))
+    return isinstance(item, datetime.date | np.datetime64) or hasattr(item, "to_timestamp")
+
+
+def holds_dates(values: Any) -> bool:
+    """Whether the first entry of a column that is not missing looks like a date."""
+    array = np.asarray(values)
+    if array.dtype.kind in "OSU":
+        return looks_like_date(next((item for item in array.flat if not _is_missing(item)), None))
+    return array.dtype.kind == "M"
+
+
+def _days(values: np.ndarray, place: int, column: str) -> float:
+    item = values.flat[place]
+    if _is_missing(item):
+        return np.nan
+    if (text := _text(item)) is not None and _ISO_DATE.fullmatch(text):
+        try:
+            item = datetime.datetime.fromisoformat(f"{text}-01" if len(text) == 7 else text)
+        except ValueError:
+            refuse(column, values, place, "is not a day of the calendar. Correct it.")
+    if hasattr(item, "to_timestamp"):
+        item = item.to_timestamp()  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    if not isinstance(item, datetime.date | np.datetime64):
+        problem = (
+            "is not an ISO date. Write it as 2020-01-31, or say how to read it with "
+            "pandas.to_datetime(..., format=...) or Polars' str.to_date(...)."
+        )
+        refuse(column, values, place, problem)
+    return float((np.datetime64(item) - _EPOCH) / _DAY)
+
+
+def read_times(values: Any, column: str) -> Times:
+    """Numbers, dates or durations. None may be missing."""
+    array = _as_array(values, column)
+    are_dates = holds_dates(array)
+    if array.dtype.kind in "Mm":
+        days = (array - _EPOCH if are_dates else array) / _DAY
+    elif are_dates:
+        days = np.array([_days(array, place, column) for place in range(array.size)])
+    else:
+        days = read_numbers(array, column, may_be_missing=True)
+    days = np.asarray(days, np.float64).reshape(array.shape)
+    if np.isnan(days).any():
+        problem = "is missing, and every row needs a time. Fill it in, or drop the row."
+        refuse(column, array, int(np.argmax(np.isnan(days))), problem)
+    return Times(days, are_dates)

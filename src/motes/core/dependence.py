@@ -1,0 +1,96 @@
+"""Which inputs of a function reach its outputs, and whether a derivative can follow them.
+
+This reads the traced program, not its values, so it works under `jit` and `vmap`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal
+from jaxtyping import PyTree
+
+STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
+"""The primitives with real values and no useful derivative."""
+_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+
+
+@dataclasses.dataclass(frozen=True)
+class Reach:
+    """The labels of the inputs that reach a value."""
+
+    smooth: frozenset[Hashable] = frozenset()
+    """By some path that a derivative can follow."""
+    rough: frozenset[Hashable] = frozenset()
+    """By some path through a comparison, a rounding or an integer."""
+
+    def roughened(self) -> "Reach":
+        return Reach(rough=self.smooth | self.rough)
+
+
+def union(tree: PyTree[Reach]) -> Reach:
+    """All that reaches any of these values."""
+    reaches = jax.tree.leaves(tree)
+    return Reach(
+        frozenset().union(*(one.smooth for one in reaches)),
+        frozenset().union(*(one.rough for one in reaches)),
+    )
+
+
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
+
+
+def _programs(parameters: dict[str, Any]) -> list[Jaxpr]:
+    items = [
+        v for value in parameters.values() for v in (value if type(value) is tuple else [value])
+    ]
+    inner = [getattr(item, "jaxpr", item) for item in items]
+    return [item for item in inner if isinstance(item, Jaxpr)]
+
+
+def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -> list[Reach]:
+    known = dict(zip(program.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Reach:
+        return Reach() if isinstance(atom, Literal) else known.get(atom, Reach())
+
+    for equation in program.eqns:
+        given, name = [read(atom) for atom in equation.invars], equation.primitive.name
+        joined, inner = union(given), _programs(equation.params)
+        if joined == Reach() or name == "stop_gradient":
+            continue
+        if name in _CALLS and len(inner) == 1:
+            results = _follow(inner[0], given, barriers)
+            if name.startswith("custom"):
+                results = [union([result, joined]) for result in results]
+        elif name == "cond":
+            branches = zip(*(_follow(branch, given[1:], barriers) for branch in inner), strict=True)
+            results = [union([given[0], *options]) for options in branches]
+        else:
+            # In a loop, suppose that everything real is reached by all that enters it.
+            for body in inner:
+                entering = [joined if _is_real(variable) else Reach() for variable in body.invars]
+                joined = union([joined, *_follow(body, entering, barriers)])
+            results = [joined] * len(equation.outvars)
+        for variable, result in zip(equation.outvars, results, strict=True):
+            smooth = _is_real(variable) and name not in barriers
+            known[variable] = result if smooth else result.roughened()
+    return [read(atom) for atom in program.outvars]
+
+
+def trace_reach(
+    fn: Callable[..., PyTree],
+    arguments: tuple,
+    labels: Sequence[Hashable],
+    barriers: frozenset[str] = STEP_FUNCTIONS,
+) -> PyTree:
+    """A `Reach` for each leaf that `fn` returns, given a label for each leaf of its arguments.
+
+    A path is rough once it passes one of the primitives named in `barriers`.
+    """
+    program, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    inputs = [Reach(frozenset([label])) for label in labels]
+    return jax.tree.structure(shapes).unflatten(_follow(program.jaxpr, inputs, barriers))

@@ -1,0 +1,136 @@
+"""Taking columns and labels out of pandas and Polars objects, and putting results back in."""
+
+import importlib
+import importlib.util
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+
+from motes.core.columns import holds_dates, read_numbers
+
+
+class Labels(NamedTuple):
+    """How the user's rows were labelled, in the order that motes keeps them."""
+
+    values: Any = None
+    name: str | None = None
+    library: str | None = None
+
+    def reordered(self, order: np.ndarray) -> "Labels":
+        return self if self.values is None else self._replace(values=self.values[order])
+
+
+def is_frame(candidate: Any) -> bool:
+    return nw.dependencies.is_into_dataframe(candidate)
+
+
+def is_series(candidate: Any) -> bool:
+    return nw.dependencies.is_into_series(candidate)
+
+
+def is_table(candidate: Any) -> bool:
+    return is_frame(candidate) or is_series(candidate)
+
+
+def library_of(table: Any) -> str:
+    return type(table).__module__.partition(".")[0]
+
+
+def raw_values(column: Any) -> Any:
+    """The entries of a series or index as NumPy holds them. Anything else is left as it is."""
+    if is_series(column) or nw.dependencies.is_pandas_index(column):
+        values = column.to_numpy()
+        nested = values.dtype == object and len(values) and isinstance(values[0], list | np.ndarray)
+        return list(values) if nested else values
+    return column
+
+
+def index_of(table: Any) -> Any:
+    """The index of a pandas series or frame, and None for anything else."""
+    if not (nw.dependencies.is_pandas_series(table) or nw.dependencies.is_pandas_dataframe(table)):
+        return None
+    if any(map(holds_dates, getattr(table.index, "levels", ()))):
+        raise ValueError(
+            "The rows have a MultiIndex with dates in it. Select one series, as with "
+            "frame.xs(...), so that the dates alone are the index."
+        )
+    return table.index
+
+
+def column_names(frame: Any) -> list[Any]:
+    return list(nw.from_native(frame, eager_only=True).columns)
+
+
+def get_column(frame: Any, name: Any) -> Any:
+    if name not in column_names(frame):
+        raise ValueError(f"The frame has no column {name!r}. It has {column_names(frame)}.")
+    return nw.from_native(frame, eager_only=True).get_column(name).to_native()
+
+
+def pick(frame: Any, names: Any) -> Any:
+    """A series for a name, a frame for a list of names, and a dict of those for a dict."""
+    if isinstance(names, Mapping):
+        return {key: pick(frame, value) for key, value in names.items()}
+    if isinstance(names, str | int):
+        return get_column(frame, names)
+    if names is None:
+        return None
+    for name in (names := list(names)):
+        get_column(frame, name)
+    return frame[names]
+
+
+def labels_from(source: Any, library: str | None) -> Labels:
+    """Labels from an index, a column of times, or None."""
+    name = getattr(source, "name", None) or None
+    if nw.dependencies.is_pandas_series(source):
+        return Labels(source.array, name, library)
+    if source is None or is_series(source) or nw.dependencies.is_pandas_index(source):
+        return Labels(source, name, library)
+    return Labels(np.asarray(source), name, library)
+
+
+def date_column(frame: Any) -> Any:
+    """The name of the frame's only column of dates, or None."""
+    dated = [
+        name for name in column_names(frame) if holds_dates(raw_values(get_column(frame, name)))
+    ]
+    return dated[0] if len(dated) == 1 else None
+
+
+def read_table(table: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
+    """A series or array as numbers, or a frame as a matrix of them."""
+    if is_frame(table):
+        columns = [get_column(table, name) for name in column_names(table)]
+        if not columns:
+            raise ValueError(f"The frame given as {column} has no columns of numbers.")
+        return np.stack(
+            [read_table(one, column, may_be_missing=may_be_missing) for one in columns], 1
+        )
+    if is_series(table) and getattr(table, "name", None) not in (None, ""):
+        column = f"column {table.name!r}"
+    return read_numbers(raw_values(table), column, may_be_missing=may_be_missing)
+
+
+def build_frame(columns: Mapping[str, Any], labels: Labels) -> Any:
+    """A frame from the library that the data came in, or else from one that is installed."""
+    installed = (name for name in ("pandas", "polars") if importlib.util.find_spec(name))
+    library = labels.library if labels.library in ("pandas", "polars") else next(installed, None)
+    if library is None:
+        raise ImportError("to_frame() needs pandas or Polars. Install one: pip install pandas")
+    module = importlib.import_module(library)
+    if library == "pandas":
+        index = None if labels.values is None else module.Index(labels.values, name=labels.name)
+        return module.DataFrame(columns, index=index)
+    first = {} if labels.values is None else {labels.name or "time": labels.values}
+    return module.DataFrame({**first, **columns})
+
+
+def flat_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """A column for each entry of an array whose first axis is the row."""
+    return {
+        name + (str(list(entry)) if entry else ""): values[(slice(None), *entry)]
+        for entry in np.ndindex(values.shape[1:])
+    }

@@ -1,0 +1,121 @@
+"""A model's three laws as algorithms use them: of one state type, and checked against the data."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from motes.core.model import Model
+from motes.core.timeline import Step, Timeline
+from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
+from motes.distributions.foreign import adopt
+
+
+def initial(model: Model, step: Step) -> Distribution:
+    return adopt(model.initial(step), "What `initial` returns")
+
+
+def transition(model: Model, x: PyTree, step: Step) -> Distribution:
+    return adopt(model.transition(x, step), "What `transition` returns")
+
+
+def observation(model: Model, x: PyTree, step: Step) -> Distribution:
+    return adopt(model.observation(x, step), "What `observation` returns")
+
+
+def _describe(tree: PyTree) -> str:
+    return str(jax.tree.map(lambda leaf: "any" if leaf is None else f"array{leaf.shape}", tree))
+
+
+def require_sampler(law: Distribution, method: str) -> Distribution:
+    if not law.has_sampler():
+        raise TypeError(
+            f"`{method}` must be sampled here, but returns a law with no sampler. Use a named "
+            "distribution or Simulator(fn) in place of Density(fn)."
+        )
+    return law
+
+
+def state_template(model: Model, timeline: Timeline) -> PyTree:
+    """The shapes and dtypes of a state: the initial law's, promoted to hold the transition's."""
+    step = timeline.opening()
+    template = require_sampler(initial(model, step), "initial").template()
+    while True:
+        following = jax.eval_shape(
+            lambda x: require_sampler(transition(model, x, step), "transition").sample(
+                jax.random.key(0)
+            ),
+            template,
+        )
+        if _describe(following) != _describe(template):
+            raise ValueError(
+                f"`initial` gives states like {_describe(template)}, but `transition` gives "
+                f"{_describe(following)}. Give both the same structure and shapes."
+            )
+        promoted = jax.tree.map(
+            lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a, b)), template, following
+        )
+        if jax.tree.leaves(promoted) == jax.tree.leaves(template):
+            return promoted
+        template = promoted
+
+
+def draw_state(law: Distribution, key: PRNGKeyArray, like: PyTree) -> Draw:
+    """A draw with the dtypes of `like`."""
+    drawn = law.draw(key)
+    x = jax.tree.map(lambda leaf, kind: jnp.asarray(leaf, kind.dtype), drawn.value, like)
+    return drawn._replace(value=x)
+
+
+def is_sound(x: PyTree) -> Bool[Array, ""]:
+    """Whether no entry is NaN or `+inf`. A `-inf` is in order, as the logarithm of nothing."""
+    return all_of(leaf < jnp.inf for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf))
+
+
+def conform(y: PyTree, template: PyTree) -> PyTree:
+    """A row of observations in the shape that their law describes. Nothing is broadcast."""
+
+    def mismatch() -> ValueError:
+        return ValueError(
+            f"`observation` describes values like {_describe(template)}, but a row of `data` is "
+            f"like {_describe(y)}. Put time first, and give the law one entry for each column, as "
+            "in Normal(jnp.full(n, loc), scale), or use a Joint with the same names as the data."
+        )
+
+    def reshaped(expected: Any, piece: Any) -> Any:
+        if expected is None:
+            return piece
+        if not eqx.is_array(piece) or _squeezed(piece.shape) != _squeezed(expected.shape):
+            raise mismatch()
+        return piece.reshape(expected.shape)
+
+    kinds, structure = jax.tree.flatten(template, is_leaf=lambda leaf: leaf is None)
+    if isinstance(template, list) and isinstance(y, tuple):
+        y = list(y)
+    try:
+        pieces = structure.flatten_up_to(y)
+    except (ValueError, TypeError):
+        raise mismatch() from None
+    return structure.unflatten(map(reshaped, kinds, pieces))
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def require_density(law: Distribution) -> Distribution:
+    if not law.has_density():
+        raise TypeError(
+            "A particle filter needs the density of `observation`, which returns a law with none. "
+            "Use a named distribution or Density(fn). KalmanFilter() takes a linear Pushforward of "
+            "normal noise, and motes.simulate needs no density."
+        )
+    return law
+
+
+def log_observation(model: Model, x: PyTree, y: PyTree, step: Step) -> Scalar:
+    """The log-density of what is observed in this row, and exactly 0 if nothing is."""
+    law = require_density(observation(model, x, step))
+    return jnp.where(any_observed(y), law.observed_log_prob(conform(y, law.template())), 0)

@@ -1,0 +1,184 @@
+"""What algorithms may ask of a distribution. Users need only `sample` and `log_prob`."""
+
+import abc
+import functools
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from motes.runtime.tracing import gate
+
+Scalar = Float[Array, ""]
+
+
+def as_float(value: ArrayLike) -> Array:
+    """An array of floats, keeping the precision of one that already is."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def all_of(flags: Iterable[ArrayLike]) -> Bool[Array, ""]:
+    """Whether every entry of every array is true."""
+    return functools.reduce(jnp.logical_and, map(jnp.all, flags), jnp.array(True))
+
+
+def is_observed(value: Array) -> Bool[Array, "..."]:
+    """Which entries are not missing."""
+    return ~jnp.isnan(value)
+
+
+def any_observed(value: PyTree) -> Bool[Array, ""]:
+    """Whether anything in this value is not missing."""
+    return ~all_of(jnp.isnan(leaf) for leaf in jax.tree.leaves(value))
+
+
+def mark_invalid(value: Array, valid: ArrayLike) -> Array:
+    """NaN in place of a real draw from invalid parameters, and -1 in place of a count."""
+    if value.dtype == bool:
+        return value
+    return jnp.where(valid, value, jnp.nan if eqx.is_inexact_array(value) else -1)
+
+
+def require_shape(law: "Distribution", shape: tuple[int, ...], value: Array) -> None:
+    """Refuse a value that would be broadcast. One that holds several draws is in order."""
+    trailing = zip(reversed(shape), reversed(value.shape), strict=False)
+    if value.ndim < len(shape) or any(size not in (1, got) for size, got in trailing):
+        raise shape_error(law, shape, value)
+
+
+def shape_error(law: "Distribution", shape: tuple[int, ...], value: Array) -> ValueError:
+    return ValueError(
+        f"This {type(law).__name__} describes values of shape {shape}, but got one of shape "
+        f"{value.shape}. Make its parameters and the value agree."
+    )
+
+
+class Draw(NamedTuple):
+    """A sampled value. Derivatives pass through it where they can, else through `log_choices`."""
+
+    value: PyTree
+    valid: Bool[Array, ""]
+    """False if a count came from invalid parameters, which it has no NaN to show."""
+    log_choices: Scalar
+    """The log-probability of the discrete choices behind the value."""
+
+
+class Distribution(eqx.Module):
+    """The law of one value, which may be an array or a pytree."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        """One draw."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: PyTree) -> Scalar:
+        """The log-density of the whole value: `-inf` off the support, NaN for bad parameters."""
+
+    def has_sampler(self) -> bool:
+        return True
+
+    def has_density(self) -> bool:
+        return True
+
+    def is_singular(self) -> bool:
+        """Whether some real-valued part is a point mass, so that `log_prob` is no density."""
+        return False
+
+    def bounds(self) -> list[Array]:
+        """The parameters that place an edge of the support, where the density jumps."""
+        return []
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        """The same as `sample`, with what an algorithm needs to know about it."""
+        value = self.sample(key)
+        if eqx.is_inexact_array(value) or not self.has_density():
+            return Draw(value, jnp.array(True), jnp.zeros(()))
+        return Draw(value, jnp.all(value >= 0), self.log_prob(value))
+
+    def template(self) -> PyTree:
+        """The shape and dtype of a value, or None in place of any part that is unknown."""
+        if not self.has_sampler():
+            return None
+        return jax.eval_shape(lambda: self.sample(jax.random.key(0)))
+
+    def can_marginalize(self, value: PyTree) -> bool:
+        """Whether `observed_log_prob` can serve this concrete value."""
+        return bool(all_of(map(is_observed, jax.tree.leaves(value))) | ~any_observed(value))
+
+    def observed_log_prob(self, value: PyTree) -> Scalar:
+        """The log-density of the entries that are not NaN; itself NaN where that is unknown."""
+        complete = all_of(map(is_observed, jax.tree.leaves(value)))
+        return lax.cond(
+            complete,
+            lambda: self.log_prob(value).astype(float),
+            lambda: jnp.where(any_observed(value), jnp.nan, 0.0).astype(float),
+        )
+
+
+class Entrywise(Distribution):
+    """Independent entries, whose parameters broadcast against each other."""
+
+    stand_in: ClassVar[float] = 0.5
+    """A harmless value to compute with in place of one that is missing or off the support."""
+
+    def __check_init__(self) -> None:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self)]
+        try:
+            jnp.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(
+                f"The parameters of {type(self).__name__} have shapes {shapes}. "
+                "Give them the same shape, or scalars."
+            ) from None
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return jnp.result_type(*jax.tree.leaves(self))
+
+    @abc.abstractmethod
+    def _in_range(self) -> Bool[Array, "..."]:
+        """Which entries have valid parameters."""
+
+    @abc.abstractmethod
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        """A draw, of any value where the parameters are invalid."""
+
+    @abc.abstractmethod
+    def _log_density(self, value: Array) -> Array:
+        """The log-density of each entry, of any value where the parameters are invalid."""
+
+    def _drawable(self) -> Bool[Array, "..."]:
+        return self._in_range()
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return mark_invalid(self._sample(key), self._drawable())
+
+    def _entries(self, value: Array) -> Array:
+        return jnp.where(self._in_range() & is_observed(value), self._log_density(value), jnp.nan)
+
+    def _checked(self, value: ArrayLike) -> Array:
+        value = as_float(value)
+        require_shape(self, self.value_shape, value)
+        return value
+
+    def log_prob(self, value: ArrayLike) -> Scalar:
+        return jnp.sum(self._entries(self._checked(value)))
+
+    def can_marginalize(self, value: PyTree) -> bool:
+        return True
+
+    def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        value = self._checked(value)
+        observed = is_observed(value)
+        entries = gate(self, observed)._entries(jnp.where(observed, value, self.stand_in))
+        return jnp.sum(jnp.where(observed, entries, 0))

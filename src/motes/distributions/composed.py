@@ -1,0 +1,179 @@
+"""Distributions built from functions and other distributions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from motes.distributions.base import (
+    Distribution,
+    Draw,
+    Scalar,
+    all_of,
+    any_observed,
+    mark_invalid,
+)
+from motes.distributions.counts import Categorical
+from motes.distributions.foreign import adopt, looks_like_distribution
+from motes.distributions.half_known import require_callable
+from motes.kernels.keys import Stream, as_key, derive
+
+
+def _part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
+    return derive(as_key(key), Stream.PART, index)
+
+
+class _Compound(Distribution):
+    """A distribution that can do only what all of its parts can."""
+
+    parts: eqx.AbstractVar[tuple[Distribution, ...]]
+
+    def has_sampler(self) -> bool:
+        return all(part.has_sampler() for part in self.parts)
+
+    def has_density(self) -> bool:
+        return all(part.has_density() for part in self.parts)
+
+    def is_singular(self) -> bool:
+        return any(part.is_singular() for part in self.parts)
+
+    def bounds(self) -> list[Array]:
+        return [bound for part in self.parts for bound in part.bounds()]
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        return self.draw(key).value
+
+
+@final
+class Joint(_Compound):
+    """Independent parts: a pytree of distributions, whose values have the same structure."""
+
+    parts: tuple[Distribution, ...]
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, distributions: PyTree) -> None:
+        parts, self.structure = jax.tree.flatten(distributions, is_leaf=looks_like_distribution)
+        self.parts = tuple(adopt(part, "Each part of a Joint") for part in parts)
+
+    def _split(self, value: PyTree) -> list[tuple[Distribution, PyTree]]:
+        try:
+            return list(zip(self.parts, self.structure.flatten_up_to(value), strict=True))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"This Joint describes values structured as {self.structure}, but got "
+                f"{jax.tree.structure(value)}. Give both the same containers and names."
+            ) from None
+
+    def template(self) -> PyTree:
+        return self.structure.unflatten([part.template() for part in self.parts])
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        drawn = [part.draw(_part_key(key, index)) for index, part in enumerate(self.parts)]
+        return Draw(
+            self.structure.unflatten([one.value for one in drawn]),
+            all_of(one.valid for one in drawn),
+            sum((one.log_choices for one in drawn), jnp.zeros(())),
+        )
+
+    def log_prob(self, value: PyTree) -> Scalar:
+        return sum((part.log_prob(piece) for part, piece in self._split(value)), jnp.zeros(()))
+
+    def can_marginalize(self, value: PyTree) -> bool:
+        return all(part.can_marginalize(piece) for part, piece in self._split(value))
+
+    def observed_log_prob(self, value: PyTree) -> Scalar:
+        terms = (part.observed_log_prob(piece) for part, piece in self._split(value))
+        return sum(terms, jnp.zeros(()))
+
+
+@final
+class Mixture(_Compound):
+    """One of `components`, chosen with `probs` or `logits`, or with equal chances.
+
+    The components must give values of one structure and shape.
+    """
+
+    parts: tuple[Distribution, ...]
+    choice: Categorical
+
+    def __init__(
+        self,
+        components: Sequence[Any],
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(components, list | tuple):
+            raise TypeError("Mixture takes a list first: Mixture([first, second], probs=...).")
+        self.parts = tuple(adopt(part, "Each component of a Mixture") for part in components)
+        if probs is None and logits is None:
+            logits = jnp.zeros(len(self.parts))
+        self.choice = Categorical(probs, logits)
+        if self.choice.chances.shape != (len(self.parts),):
+            raise ValueError(
+                f"This Mixture has {len(self.parts)} components, but weights of shape "
+                f"{self.choice.chances.shape}. Give one weight for each."
+            )
+
+    def is_singular(self) -> bool:
+        # A point mass beside counts, as in a zero-inflated Poisson, is an ordinary probability.
+        discrete = self.has_sampler() and any(
+            all(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(template))
+            for template in (part.template() for part in self.parts)
+        )
+        return super().is_singular() and not discrete
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        index, valid, log_choice = self.choice.draw(key)
+        drawn = [part.draw(_part_key(key, place)) for place, part in enumerate(self.parts)]
+        if len({str(jax.tree.map(jnp.shape, one.value)) for one in drawn}) > 1:
+            raise ValueError("The components of a Mixture must give values of the same shape.")
+        chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *drawn)
+        value = jax.tree.map(lambda leaf: mark_invalid(leaf, valid), chosen.value)
+        return Draw(value, valid & chosen.valid, log_choice + chosen.log_choices)
+
+    def _mix(self, terms: list[Array], value: PyTree) -> Scalar:
+        stacked = jnp.stack(terms)
+        singular = jnp.array([part.is_singular() for part in self.parts])
+        if self.is_singular():
+            # On a point mass, a density counts for nothing beside it.
+            seen = any_observed(value) & jnp.any(singular & (stacked > -jnp.inf))
+            stacked = jnp.where(seen & ~singular, -jnp.inf, stacked)
+        stacked += self.choice.log_probabilities()
+        possible = jnp.any(stacked != -jnp.inf)
+        mixed = jnp.where(possible, jax.nn.logsumexp(jnp.where(possible, stacked, 0)), -jnp.inf)
+        return jnp.where(self.choice.in_range(), mixed, jnp.nan)
+
+    def log_prob(self, value: PyTree) -> Scalar:
+        return self._mix([part.log_prob(value) for part in self.parts], value)
+
+    def can_marginalize(self, value: PyTree) -> bool:
+        return all(part.can_marginalize(value) for part in self.parts)
+
+    def observed_log_prob(self, value: PyTree) -> Scalar:
+        return self._mix([part.observed_log_prob(value) for part in self.parts], value)
+
+
+@final
+class Pushforward(_Compound):
+    """The law of `fn(noise)`, for noise that is not additive or has low rank. It has no density."""
+
+    fn: Callable[[PyTree], PyTree]
+    parts: tuple[Distribution, ...]
+
+    def __init__(self, fn: Callable[[PyTree], PyTree], noise: Any) -> None:
+        require_callable(self, fn, "lambda noise: ..., Normal(0, 1)")
+        self.fn = fn
+        self.parts = (adopt(noise, "The noise of a Pushforward"),)
+
+    def has_density(self) -> bool:
+        return False
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        noise = self.parts[0].draw(key)
+        return noise._replace(value=jax.tree.map(jnp.asarray, self.fn(noise.value)))
+
+    def log_prob(self, value: PyTree) -> Scalar:
+        raise TypeError("A Pushforward has no density. Use a named distribution or Density(fn).")

@@ -1,0 +1,208 @@
+"""Continuous distributions with independent entries. Their draws are differentiable."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from motes.distributions.base import Entrywise, as_float
+from motes.distributions.saddle_point import (
+    HALF_LOG_TWO_PI,
+    log_binomial,
+    log_poisson,
+    stirling_error,
+)
+from motes.kernels import draws
+from motes.kernels.keys import Stream, as_key, derive
+
+
+def _positive(value: Array) -> Array:
+    return (value > 0) & (value < jnp.inf)
+
+
+def _log_normal(residual: Array, scale: Array) -> Array:
+    squared = (residual * (1 / scale)) ** 2
+    # Without the test, a scale that underflowed to 0 would give inf - inf.
+    return jnp.where(
+        squared == jnp.inf, -jnp.inf, -0.5 * squared - jnp.log(scale) - HALF_LOG_TWO_PI
+    )
+
+
+def _at_edge(power: Array, log_constant: Array) -> Array:
+    """The limit of log(constant * x ** (power - 1)) as x falls to 0."""
+    return jnp.where(power == 1, log_constant, jnp.where(power < 1, jnp.inf, -jnp.inf))
+
+
+def _log_gamma_draw(key: PRNGKeyArray, shape: Array, law: Entrywise) -> Array:
+    safe = jnp.where(_positive(shape), shape, 1)
+    return jax.random.loggamma(key, safe, law.value_shape, law.dtype)
+
+
+def _inside_positives(value: Array) -> Array:
+    """Keep a draw that underflowed or overflowed within the support."""
+    limits = jnp.finfo(value.dtype)
+    return jnp.clip(value, limits.tiny, limits.max)
+
+
+@final
+class Normal(Entrywise):
+    """Normal, with standard deviation `scale`. A scale of 0 can be sampled, but has no density."""
+
+    loc: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return self.scale >= 0
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return self.loc + self.scale * draws.normal(key, self.value_shape, self.dtype)
+
+    def _log_density(self, value: Array) -> Array:
+        return _log_normal(value - self.loc, self.scale)
+
+    def _entries(self, value: Array) -> Array:
+        # The arithmetic gives NaN wherever it is due, and this is the hottest density.
+        return self._log_density(value)
+
+
+@final
+class LogNormal(Entrywise):
+    """The exponential of `Normal(loc, scale)`."""
+
+    loc: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return (self.scale >= 0) & ~jnp.isnan(self.loc)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return jnp.exp(Normal(self.loc, self.scale).sample(key))
+
+    def _log_density(self, value: Array) -> Array:
+        log_value = jnp.log(jnp.where(_positive(value), value, 1))
+        inside = _log_normal(log_value - self.loc, self.scale) - log_value
+        return jnp.where(_positive(value), inside, -jnp.inf)
+
+
+@final
+class StudentT(Entrywise):
+    """Student's t with `df` degrees of freedom, shifted and scaled. Infinite `df` is normal."""
+
+    df: Array = eqx.field(converter=as_float)
+    loc: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return (self.df > 0) & (self.scale > 0) & ~jnp.isnan(self.loc)
+
+    def _half_df(self) -> Array:
+        # Beyond this the law is normal to rounding, in either precision.
+        return jnp.minimum(self.df, 1e18) / 2
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        half = self._half_df()
+        log_gamma = _log_gamma_draw(derive(as_key(key), Stream.PART), half, self)
+        spread = self.scale * jnp.exp((jnp.log(half) - log_gamma) / 2)
+        return self.loc + spread * draws.normal(key, self.value_shape, self.dtype)
+
+    def _log_density(self, value: Array) -> Array:
+        half = self._half_df()
+        ratio = half * jnp.log1p(0.5 / half) - 0.5 + stirling_error(half + 0.5)
+        constant = ratio - stirling_error(half) - HALF_LOG_TWO_PI - jnp.log(self.scale)
+        z = (value - self.loc) / self.scale / jnp.sqrt(2 * half)
+        # The square overflows long before the density does.
+        far = jnp.abs(z) > 1e10
+        near, distant = jnp.where(far, 0, z), jnp.where(far, jnp.abs(z), 1)
+        return constant - (half + 0.5) * (jnp.log1p(near**2) + 2 * jnp.log(distant))
+
+
+@final
+class Uniform(Entrywise):
+    """Uniform between `low` and `high`, both included."""
+
+    low: Array = eqx.field(converter=as_float)
+    high: Array = eqx.field(converter=as_float)
+
+    def bounds(self) -> list[Array]:
+        return [self.low, self.high]
+
+    def _in_range(self) -> Array:
+        return _positive(self.high - self.low)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        share = draws.uniform(key, self.value_shape, self.dtype)
+        value = self.low + (self.high - self.low) * share
+        return jnp.where(value > self.high, self.high, value)
+
+    def _log_density(self, value: Array) -> Array:
+        inside = (value >= self.low) & (value <= self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+
+@final
+class Gamma(Entrywise):
+    """Gamma, with mean `shape / rate`."""
+
+    shape: Array = eqx.field(converter=as_float)
+    rate: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return _positive(self.shape) & _positive(self.rate)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return _inside_positives(jnp.exp(_log_gamma_draw(key, self.shape, self)) / self.rate)
+
+    def _log_density(self, value: Array) -> Array:
+        safe = jnp.where(_positive(value), value, 1)
+        log_mean = jnp.log(self.rate) + jnp.log(safe)
+        poisson = log_poisson(self.shape, self.rate * safe, log_mean)
+        outside = jnp.where(value == 0, _at_edge(self.shape, jnp.log(self.rate)), -jnp.inf)
+        return jnp.where(_positive(value), poisson + jnp.log(self.shape) - jnp.log(safe), outside)
+
+
+@final
+class InverseGamma(Entrywise):
+    """The reciprocal of `Gamma(shape, rate=scale)`."""
+
+    shape: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return _positive(self.shape) & _positive(self.scale)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return _inside_positives(self.scale * jnp.exp(-_log_gamma_draw(key, self.shape, self)))
+
+    def _log_density(self, value: Array) -> Array:
+        safe = jnp.where(_positive(value), value, 1)
+        log_mean = jnp.log(self.scale) - jnp.log(safe)
+        poisson = log_poisson(self.shape, self.scale / safe, log_mean)
+        return jnp.where(_positive(value), poisson + jnp.log(self.shape) - jnp.log(safe), -jnp.inf)
+
+
+@final
+class Beta(Entrywise):
+    """Beta, with mean `a / (a + b)`."""
+
+    a: Array = eqx.field(converter=as_float)
+    b: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return _positive(self.a) & _positive(self.b)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        other = derive(as_key(key), Stream.PART)
+        log_odds = _log_gamma_draw(key, self.a, self) - _log_gamma_draw(other, self.b, self)
+        limits = jnp.finfo(self.dtype)
+        return jnp.clip(jax.nn.sigmoid(log_odds), limits.tiny, 1 - limits.epsneg)
+
+    def _log_density(self, value: Array) -> Array:
+        a, b = self.a, self.b
+        inside = (value > 0) & (value < 1)
+        x = jnp.where(inside, value, 0.5)
+        logs = (jnp.log(x), jnp.log1p(-x))
+        density = log_binomial(a, b, (x, 1 - x), logs) + jnp.log(a / (a + b) * b) - sum(logs)
+        edges = jnp.where(value == 0, _at_edge(a, jnp.log(b)), _at_edge(b, jnp.log(a)))
+        return jnp.where(inside, density, jnp.where((value == 0) | (value == 1), edges, -jnp.inf))

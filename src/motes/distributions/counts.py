@@ -1,0 +1,258 @@
+"""Distributions of counts and categories. Draws are integers, and -1 for invalid parameters."""
+
+from typing import ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from motes.distributions import count_draws
+from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, require_shape
+from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
+from motes.kernels import draws
+from motes.kernels.keys import Stream, as_key, derive
+
+
+def _is_count(value: Array) -> Array:
+    return (value >= 0) & (value < jnp.inf) & (value == jnp.floor(value))
+
+
+def _is_mean(value: Array) -> Array:
+    return (value >= 0) & (value < jnp.inf)
+
+
+def _one_of(
+    law: Distribution, probs: ArrayLike | None, logits: ArrayLike | None
+) -> tuple[Array, bool]:
+    given = logits if probs is None else probs
+    if given is None or (probs is not None and logits is not None):
+        raise TypeError(f"{type(law).__name__} takes exactly one of `probs` and `logits`.")
+    return as_float(given), probs is None
+
+
+def _safe_log(value: Array) -> Array:
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
+
+
+@final
+class Poisson(Entrywise):
+    """Poisson, with mean `rate`."""
+
+    rate: Array = eqx.field(converter=as_float)
+    stand_in: ClassVar[float] = 0.0
+
+    def _in_range(self) -> Array:
+        return _is_mean(self.rate)
+
+    def _drawable(self) -> Array:
+        return self._in_range() & (self.rate <= count_draws.largest_count())
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return count_draws.poisson(key, jnp.where(self._drawable(), self.rate, 0))
+
+    def _log_density(self, value: Array) -> Array:
+        count = jnp.where(_is_count(value), value, 0)
+        return jnp.where(_is_count(value), log_poisson(count, self.rate), -jnp.inf)
+
+
+@final
+class Binomial(Entrywise):
+    """Successes in `total_count` trials. Give either `probs` or `logits`."""
+
+    total_count: Array
+    chance: Array
+    is_logit: bool = eqx.field(static=True)
+    stand_in: ClassVar[float] = 0.0
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        self.total_count = jnp.asarray(total_count)
+        self.chance, self.is_logit = _one_of(self, probs, logits)
+
+    def _chances(self) -> tuple[Array, Array]:
+        if self.is_logit:
+            return jax.nn.sigmoid(self.chance), jax.nn.sigmoid(-self.chance)
+        return self.chance, 1 - self.chance
+
+    def _in_range(self) -> Array:
+        success, failure = self._chances()
+        return _is_count(self.total_count) & (success >= 0) & (failure >= 0)
+
+    def _drawable(self) -> Array:
+        return self._in_range() & (self.total_count <= count_draws.largest_count())
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        valid = self._drawable()
+        success, failure = (jnp.where(valid, chance, 0.5) for chance in self._chances())
+        return count_draws.binomial(key, jnp.where(valid, self.total_count, 0), (success, failure))
+
+    def _log_density(self, value: Array) -> Array:
+        possible = _is_count(value) & (value <= self.total_count)
+        count = jnp.where(possible, value, 0)
+        logs = None
+        if self.is_logit:
+            logs = (jax.nn.log_sigmoid(self.chance), jax.nn.log_sigmoid(-self.chance))
+        mass = log_binomial(count, self.total_count - count, self._chances(), logs)
+        return jnp.where(possible, mass, -jnp.inf)
+
+
+@final
+class NegativeBinomial(Entrywise):
+    """Counts with variance `mean + mean**2 / size`. Infinite `size` is Poisson."""
+
+    mean: Array = eqx.field(converter=as_float)
+    size: Array = eqx.field(converter=as_float)
+    stand_in: ClassVar[float] = 0.0
+
+    def _in_range(self) -> Array:
+        return _is_mean(self.mean) & (self.size > 0)
+
+    def _finite_size(self) -> Array:
+        # Beyond this the law is Poisson to rounding, in either precision.
+        return jnp.minimum(self.size, 1e18)
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        size = lax.stop_gradient(jnp.where(self.size > 0, self._finite_size(), 1))
+        mixing = derive(as_key(key), Stream.MIXING)
+        rate = self.mean * (jax.random.gamma(mixing, size, self.value_shape, self.dtype) / size)
+        return Poisson(rate).sample(key)
+
+    def _log_density(self, value: Array) -> Array:
+        count = jnp.where(_is_count(value), value, 0)
+        size, total = self._finite_size(), self._finite_size() + count
+        growth = total / (size + self.mean)
+        # The deviance of `size` from `size * growth`, whose difference rounding would lose.
+        excess = size * ((count - self.mean) / (size + self.mean))
+        mass = log_peak(size) - log_peak(total) + jnp.log(size / total)
+        mass += log_poisson(count, self.mean * growth) - deviance(size, size * growth, gap=-excess)
+        return jnp.where(_is_count(value), mass, -jnp.inf)
+
+
+class _Categories(Distribution):
+    """Categories along the last axis, with `probs` scaled to sum to 1."""
+
+    chances: eqx.AbstractVar[Array]
+    is_logit: eqx.AbstractVar[bool]
+
+    def __check_init__(self) -> None:
+        if self.chances.ndim == 0 or self.chances.shape[-1] == 0:
+            raise ValueError(f"{type(self).__name__} needs a vector with an entry per category.")
+
+    def probabilities(self) -> Array:
+        if self.is_logit:
+            return jax.nn.softmax(self.chances)
+        return self.chances / jnp.sum(self.chances, -1, keepdims=True)
+
+    def log_probabilities(self) -> Array:
+        if self.is_logit:
+            return jax.nn.log_softmax(self.chances)
+        return _safe_log(self.probabilities())
+
+    def in_range(self) -> Array:
+        valid = jnp.isfinite(self.probabilities()) & (self.is_logit | (self.chances >= 0))
+        return jnp.all(valid, -1)
+
+
+@final
+class Categorical(_Categories):
+    """An index from 0. Give either `probs` or `logits`, with categories along the last axis."""
+
+    chances: Array
+    is_logit: bool = eqx.field(static=True)
+
+    def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
+        self.chances, self.is_logit = _one_of(self, probs, logits)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        probabilities = self.probabilities()
+        ends = jnp.cumsum(probabilities, -1)
+        point = draws.uniform(key, (*ends.shape[:-1], 1), ends.dtype) * ends[..., -1:]
+        reached = (ends - probabilities <= point) & (probabilities > 0)
+        index = jnp.max(jnp.where(reached, jnp.arange(ends.shape[-1]), 0), -1)
+        return jnp.where(self.in_range(), index, -1)
+
+    def _entries(self, value: Array) -> Array:
+        require_shape(self, self.chances.shape[:-1], value)
+        chosen = value[..., None] == jnp.arange(self.chances.shape[-1])
+        mass = jnp.sum(jnp.where(chosen, self.log_probabilities(), 0), -1)
+        return jnp.where(self.in_range(), jnp.where(chosen.any(-1), mass, -jnp.inf), jnp.nan)
+
+    def log_prob(self, value: ArrayLike) -> Scalar:
+        value = jnp.asarray(value)
+        return jnp.sum(jnp.where(jnp.isnan(value), jnp.nan, self._entries(value)))
+
+    def can_marginalize(self, value: ArrayLike) -> bool:
+        return True
+
+    def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        value = jnp.asarray(value)
+        return jnp.sum(jnp.where(jnp.isnan(value), 0, self._entries(value)))
+
+
+@final
+class Multinomial(_Categories):
+    """Counts in each category from `total_count` trials. Give either `probs` or `logits`."""
+
+    total_count: Array
+    chances: Array
+    is_logit: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+    ) -> None:
+        self.total_count = jnp.asarray(total_count)
+        self.chances, self.is_logit = _one_of(self, probs, logits)
+
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes((*self.total_count.shape, 1), self.chances.shape)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        key, shape = as_key(key), self._shape()
+        valid = self.in_range() & _is_count(self.total_count)
+        valid &= self.total_count <= count_draws.largest_count()
+        shares = jnp.where(valid[..., None], self.probabilities(), 1)
+        shares = jnp.moveaxis(jnp.broadcast_to(shares, shape), -1, 0)
+        later = jnp.concatenate([lax.cumsum(shares, reverse=True)[1:], jnp.zeros_like(shares[:1])])
+
+        def allot(left: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            index, share, rest = row
+            both = jnp.where(share + rest > 0, share + rest, 1)
+            chances = (share / both, rest / both)
+            count = count_draws.binomial(derive(key, Stream.MIXING, index), left, chances)
+            return left - count, count
+
+        total = jnp.where(valid, self.total_count, 0).astype(int)
+        _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
+        return jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
+
+    def log_prob(self, value: ArrayLike) -> Scalar:
+        value = as_float(value)
+        return jnp.where(jnp.isnan(value).any(), jnp.nan, self.observed_log_prob(value))
+
+    def can_marginalize(self, value: ArrayLike) -> bool:
+        return True
+
+    def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        value = as_float(value)
+        require_shape(self, self._shape(), value)
+        missing, total = jnp.isnan(value), as_float(self.total_count)
+        counts = jnp.where(_is_count(value), value, 0)
+        means = total[..., None] * self.probabilities()
+        log_means = _safe_log(total)[..., None] + self.log_probabilities()
+        seen = jnp.sum(jnp.where(missing, 0, log_poisson(counts, means, log_means)), -1)
+        # The missing categories act as one, which holds whatever the others leave.
+        rest = total - jnp.sum(counts, -1)
+        pooled = log_poisson(jnp.maximum(rest, 0), jnp.sum(jnp.where(missing, means, 0), -1))
+        possible = jnp.all(missing | _is_count(value), -1) & (rest >= 0)
+        mass = jnp.where(possible, seen + pooled - log_peak(total), -jnp.inf)
+        mass = jnp.where(self.in_range() & _is_count(total), mass, jnp.nan)
+        return jnp.sum(jnp.where(missing.all(-1), 0, mass))

@@ -1,0 +1,67 @@
+"""The multivariate normal distribution."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from motes.distributions.base import Distribution, Scalar, as_float, is_observed, shape_error
+from motes.distributions.saddle_point import HALF_LOG_TWO_PI
+from motes.kernels import draws
+from motes.kernels.factors import decompose, invert
+
+
+@final
+class MultivariateNormal(Distribution):
+    """A normal vector. A singular covariance can be sampled, but has no density."""
+
+    loc: Float[Array, " size"] = eqx.field(converter=as_float)
+    covariance: Float[Array, "size size"] = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        shape = self.covariance.shape
+        if len(shape) != 2 or shape[0] != shape[1] or self.loc.shape not in ((), shape[:1]):
+            raise ValueError(
+                f"MultivariateNormal got `loc` of shape {self.loc.shape} and `covariance` of "
+                f"shape {shape}. Give a vector of length n and an n-by-n matrix, or use Normal "
+                "for independent entries."
+            )
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        root, variances = decompose(self.covariance)
+        scales = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+        noise = draws.normal(key, scales.shape, jnp.result_type(self.loc, scales))
+        return self.loc + (root * scales) @ noise
+
+    def log_prob(self, value: ArrayLike) -> Scalar:
+        # No mask here: one that came from the particle would factor the covariance once for each.
+        return jnp.sum(_log_conditionals(self.covariance, self._checked(value) - self.loc))
+
+    def can_marginalize(self, value: ArrayLike) -> bool:
+        return True
+
+    def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        value = self._checked(value)
+        if value.ndim > 1:
+            return jnp.sum(jax.vmap(self.observed_log_prob)(value))
+        # A missing entry becomes an independent one, observed at its mean and left out of the sum.
+        observed = is_observed(value)
+        identity = jnp.eye(len(value), dtype=bool)
+        covariance = jnp.where(jnp.outer(observed, observed), self.covariance, identity)
+        terms = _log_conditionals(covariance, jnp.where(observed, value - self.loc, 0))
+        return jnp.sum(jnp.where(observed, terms, 0))
+
+    def _checked(self, value: ArrayLike) -> Array:
+        value = as_float(value)
+        if value.shape[-1:] != self.covariance.shape[:1]:
+            raise shape_error(self, self.covariance.shape[:1], value)
+        return value
+
+
+def _log_conditionals(covariance: Array, residual: Array) -> Array:
+    """The log-density of each entry, given those before it."""
+    root, variances = decompose(covariance)
+    innovations = residual @ invert(root).T
+    return -0.5 * (innovations**2 / variances + jnp.log(variances)) - HALF_LOG_TWO_PI

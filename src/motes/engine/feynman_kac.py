@@ -1,0 +1,41 @@
+"""What a particle algorithm hands to the engine (Del Moral 2004; Chopin and Papaspiliopoulos 2020).
+
+A guided filter overrides `move`, an auxiliary filter `look_ahead`, and a conditional one `move`
+and `choose`. A tempered algorithm passes its temperatures as the `row`.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from motes.engine.weights import Cloud, Weights
+from motes.resamplers.base import Resampler
+
+
+class Move(NamedTuple):
+    """Particles after a step of the Markov kernel."""
+
+    particles: PyTree
+    log_potentials: Float[Array, " particles"]
+    sound: Bool[Array, " particles"]
+    """False for a particle that could not be drawn properly."""
+
+
+class FeynmanKac(eqx.Module):
+    """A Markov kernel and a potential. Methods see the whole cloud, with a key per particle."""
+
+    @abc.abstractmethod
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: PyTree) -> Move:
+        """Draw each particle from its parent, and weigh it."""
+
+    def look_ahead(self, particles: PyTree, row: PyTree) -> Float[Array, " particles"] | None:
+        """Log-weights that steer resampling towards this row. The step corrects for them."""
+        return None
+
+    def choose(
+        self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
+    ) -> Int32[Array, " particles"]:
+        """The ancestors, in a step that resamples on `weights`."""
+        return resampler.choose(key, weights.expected_offspring(), len(weights.log))

@@ -1,0 +1,104 @@
+"""The loop along a series, which keeps the log-likelihood and the status for any filter."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
+
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import any_observed
+from motes.engine.status import Fault, Status
+
+Belief = TypeVar("Belief")
+Detail = TypeVar("Detail")
+Carry = TypeVar("Carry")
+
+
+class Outcome(NamedTuple, Generic[Belief, Detail]):
+    """What one step of a filter gives."""
+
+    belief: Belief
+    increment: Float[Array, ""]
+    fault: Int32[Array, ""]
+    detail: Detail
+
+
+class Run(NamedTuple, Generic[Belief]):
+    """A filter part-way along a series."""
+
+    belief: Belief
+    total: Float[Array, ""]
+    excess: Float[Array, ""]
+    """What rounding has added to `total` (Kahan 1965). A plain float32 sum would drift."""
+    status: Status
+
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.status.mask(self.total - self.excess)
+
+    def after(self, outcome: Outcome, index: ArrayLike) -> "Run":
+        term = jnp.where(outcome.fault == Fault.NONE, outcome.increment, 0) - self.excess
+        total = self.total + term
+        excess = lax.stop_gradient(jnp.where(jnp.isfinite(total), (total - self.total) - term, 0))
+        return Run(outcome.belief, total, excess, self.status.after(outcome.fault, index))
+
+
+def begin(belief: Belief, fault: ArrayLike) -> Run[Belief]:
+    """A run that has seen nothing yet."""
+    return Run(belief, jnp.zeros(()), jnp.zeros(()), Status.clean().after(fault, 0))
+
+
+def over_rows(
+    visit: Callable[[Carry, Row, PyTree], tuple[Carry, PyTree]],
+    carry: Carry,
+    timeline: Timeline,
+    *,
+    span: tuple[ArrayLike, int] | None = None,
+    stored: PyTree = None,
+    reverse: bool = False,
+) -> tuple[Carry, PyTree]:
+    """`lax.scan` of `visit(carry, row, stored_for_row)`. Padding is skipped, and yields zeros.
+
+    `span` is the first position and the number of rows, which may run past the end.
+    """
+    first, count = span or (0, timeline.num_rows)
+
+    def body(state: tuple[Array, Carry], item: PyTree) -> tuple[tuple[Array, Carry], PyTree]:
+        position, carry = state
+
+        def act() -> tuple[Carry, PyTree]:
+            return visit(carry, timeline.row(position), item)
+
+        if span is None and not timeline.is_padded:
+            carry, kept = act()
+        else:
+            compiled = jax.jit(act)  # so that it is traced once for its shapes and its branch
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compiled)[1])
+            carry, kept = lax.cond(position < timeline.length, compiled, lambda: (carry, blank))
+        return (position + (-1 if reverse else 1), carry), kept
+
+    position = jnp.asarray(first, jnp.int32) + (count - 1 if reverse else 0)
+    (_, carry), kept = lax.scan(body, (position, carry), stored, length=count, reverse=reverse)
+    return carry, kept
+
+
+def run_filter(
+    step: Callable[[Belief, Row], Outcome],
+    run: Run[Belief],
+    timeline: Timeline,
+    *,
+    keep: Callable[[Run[Belief], Outcome], PyTree] = lambda run, outcome: None,
+    span: tuple[ArrayLike, int] | None = None,
+) -> tuple[Run[Belief], PyTree]:
+    """Take a step for each row, and stack what `keep` picks from each."""
+
+    def visit(run: Run[Belief], row: Row, _: None) -> tuple[Run[Belief], PyTree]:
+        outcome = step(run.belief, row)
+        # A row with nothing observed adds exactly 0, and not the rounding in its weights.
+        outcome = outcome._replace(increment=jnp.where(any_observed(row.y), outcome.increment, 0))
+        run = run.after(outcome, row.step.index)
+        return run, keep(run, outcome)
+
+    return over_rows(visit, run, timeline, span=span)

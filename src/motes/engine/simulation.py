@@ -1,0 +1,93 @@
+"""Drawing one path of states and observations from a model."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.data import Data, as_data
+from motes.core.model import Model
+from motes.core.options import whole_number
+from motes.core.parameters import checked
+from motes.core.results import Result, tree_columns
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import Draw
+from motes.engine.scan import over_rows
+from motes.engine.status import Fault, Status, announce, fault_if
+from motes.kernels.keys import Stream, as_key, derive
+from motes.runtime import memory
+from motes.runtime.tracing import gate, select
+
+_FEWER = "Simulate fewer steps."
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    """A path, with one row for each observation."""
+
+    states: PyTree
+    observations: PyTree
+    status: Status
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.status.kind) > 0
+
+    def _headline(self) -> str:
+        return "Simulation" if self.status.ok else f"Simulation: {self.status.message}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return tree_columns("state", self.states) | tree_columns("observation", self.observations)
+
+
+def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulation:
+    """Draw states and observations from a model, all three of whose laws need a sampler.
+
+    Give the number of steps, or data whose times and inputs to use; its observations are ignored.
+    Costs O(T), and is differentiable through continuous draws.
+    """
+    model, key = checked(model), as_key(key)
+    if np.isscalar(length_or_data) or getattr(length_or_data, "ndim", None) == 0:
+        length = whole_number(length_or_data, "length_or_data")
+        memory.require(4 * length, f"Simulating {length:,} steps", _FEWER, arguments=())
+        data = Data(np.zeros(length, np.float32))
+    else:
+        data = as_data(length_or_data)
+    result = _simulate(model, Timeline(data), key)
+    announce(result.status)
+    return result.labelled(data.labels)
+
+
+def _failed(drawn: Draw) -> Bool[Array, ""]:
+    return ~(drawn.valid & laws.is_sound(drawn.value))
+
+
+@eqx.filter_jit
+def _simulate(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+    template = laws.state_template(model, timeline)
+
+    def visit(carry: tuple[PyTree, Status], row: Row, _: None) -> tuple[PyTree, PyTree]:
+        x, status = carry
+        index = row.step.index
+        law = laws.transition(*gate((model, x, row.step), row.moves))
+        moved = laws.draw_state(law, derive(key, Stream.STEP, index), template)
+        x = select(row.moves, moved.value, x)
+        law = laws.require_sampler(laws.observation(model, x, row.step), "observation")
+        y = law.draw(derive(key, Stream.OBSERVATION, index))
+        fault = fault_if(_failed(y), Fault.OBSERVATION)
+        fault = fault_if(row.moves & _failed(moved), Fault.TRANSITION, fault)
+        return (x, status.after(fault, index)), (x, y.value)
+
+    law = laws.initial(model, timeline.opening())
+    first = laws.draw_state(law, derive(key, Stream.INITIAL), template)
+    carry = (first.value, Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0))
+    row_size = memory.size_of(jax.eval_shape(lambda: visit(carry, timeline.row(0), None)[1]))
+    what = f"Simulating {timeline.num_rows:,} steps"
+    memory.require(row_size * timeline.num_rows, what, _FEWER, arguments=(model, timeline, key))
+    (_, status), (states, observations) = over_rows(visit, carry, timeline)
+    return Simulation(states, observations, status)

@@ -1,0 +1,112 @@
+"""How a run reports failure: as arrays under `jit` and `vmap`, and aloud where it has values."""
+
+import enum
+import inspect
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int32
+
+from motes.runtime.tracing import concrete, select
+
+
+class ModelError(ValueError):
+    """A model gave NaN or `+inf`. The message names the step and the method."""
+
+
+class CollapseWarning(RuntimeWarning):
+    """Every particle had zero weight at some step, so the log-likelihood is `-inf`."""
+
+
+class Fault(enum.IntEnum):
+    """The values of `Status.kind`."""
+
+    NONE = 0
+    COLLAPSE = 1
+    INITIAL = 2
+    TRANSITION = 3
+    OBSERVATION = 4
+    GRADIENT = 5
+
+
+_CAUSES = (
+    "Look there for a negative scale or rate, a probability outside [0, 1], the logarithm or root "
+    "of a negative number, or an overflow."
+)
+_MESSAGES = {
+    Fault.NONE: "ok",
+    Fault.COLLAPSE: (
+        "Every weight is zero at step {step}: no particle can explain that observation, so the "
+        "log-likelihood is -inf. Check that it lies in the support of `observation`, or use more "
+        "particles or other parameter values."
+    ),
+    Fault.INITIAL: "The model's `initial` gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.TRANSITION: "The model's `transition` gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.OBSERVATION: "The model's `observation` gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.GRADIENT: (
+        "The gradient is NaN or infinite at step {step}, though the log-likelihood is finite. If "
+        "part of `transition` has no noise, write that part as a Dirac, or pass "
+        "gradient=motes.gradients.MOP(1.0). Otherwise look for a root or logarithm of 0 in the "
+        "model, or NaN in the unused branch of a jnp.where."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """The first failure of a run, if any."""
+
+    kind: Int32[Array, "..."]
+    """0: none. 1: zero weights. 2, 3, 4: NaN from `initial`, `transition`, `observation`."""
+    step: Int32[Array, "..."]
+    """The index of the observation at which it happened, or -1."""
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.kind == Fault.NONE
+
+    @property
+    def message(self) -> str:
+        """The failure in words, with what to change."""
+        return _MESSAGES[Fault(int(self.kind))].format(step=int(self.step))
+
+    @classmethod
+    def clean(cls) -> "Status":
+        return cls(jnp.int32(Fault.NONE), jnp.int32(-1))
+
+    def after(self, fault: ArrayLike, index: ArrayLike) -> "Status":
+        """The status once step `index` has had this fault, which may be none."""
+        new = Status(jnp.asarray(fault, jnp.int32), jnp.asarray(index, jnp.int32))
+        return select(self.ok & ~new.ok, new, self)
+
+    def is_error(self) -> Bool[Array, "..."]:
+        return self.kind > Fault.COLLAPSE
+
+    def mask(self, value: ArrayLike) -> Array:
+        """A log-likelihood as it is reported: `-inf` after a collapse, and NaN after an error."""
+        return jnp.where(self.ok, value, jnp.where(self.is_error(), jnp.nan, -jnp.inf))
+
+
+def fault_if(condition: ArrayLike, fault: Fault, otherwise: ArrayLike = Fault.NONE) -> Array:
+    return jnp.where(condition, jnp.int32(fault), jnp.asarray(otherwise, jnp.int32))
+
+
+def announce(status: Status) -> None:
+    """Raise for an error and warn of a collapse, unless the status is traced."""
+    kind = concrete(status.kind)
+    if kind is None or kind == Fault.NONE:
+        return
+    if kind != Fault.COLLAPSE:
+        raise ModelError(status.message)
+    warn(status.message, CollapseWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in motes or JAX this is."""
+    libraries = tuple(str(Path(file).parent) for file in (Path(__file__).parent, jax.__file__))
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,122 @@
+"""Climbing the log-likelihood with an optax optimiser."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int32
+
+from motes.distributions.base import Scalar
+from motes.engine.status import Status
+from motes.estimators.objective import Evaluations, Objective, Point
+from motes.estimators.search import History, Verdict, first_that_holds
+from motes.runtime.tracing import select
+
+# A step into a failure is cut to this share and tried again, so many times in a row at most.
+_RETREAT = 0.25
+_PATIENCE = 12
+
+
+class Climb(NamedTuple):
+    """An optimiser part-way through its steps."""
+
+    trial: Point
+    """The next point to evaluate."""
+    good: Point
+    """The last point at which the filter ran without failure."""
+    best: Point
+    best_value: Scalar
+    first_value: Scalar
+    average: Point
+    """Of the good points in the second half of the run (Polyak and Juditsky 1992)."""
+    num_averaged: Float[Array, ""]
+    optimizer_state: optax.OptState
+    failures: Int32[Array, ""]
+    verdict: Int32[Array, ""]
+    status: Status
+    history: History
+
+
+class FirstOrder(eqx.Module):
+    """A fixed number of steps of an optimiser, on the negative log-likelihood."""
+
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True)
+    backs_off: bool = eqx.field(static=True)
+    """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
+
+    @eqx.filter_jit
+    def start(self, point: Point, first: Evaluations, history: History) -> Climb:
+        status = first.worst()
+        value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
+        failed = status.is_error() | ~first.ok.any()
+        verdict = first_that_holds((failed, Verdict.FAILED), otherwise=Verdict.RUNNING)
+        state = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(point)
+        )
+        counts = (jnp.zeros(()), state, jnp.int32(0))
+        return Climb(point, point, point, value, value, point, *counts, verdict, status, history)
+
+    @eqx.filter_jit
+    def update(self, objective: Objective, climb: Climb, found: Evaluations) -> Climb:
+        """Take a step from the trial point, given its one evaluation."""
+        (value, score, status), point, steps = found.part(0), climb.trial, climb.history.length
+        usable = status.ok
+        if self.backs_off:
+            usable &= value > climb.first_value - 10 - 0.1 * jnp.abs(climb.first_value)
+        change, state = optax.with_extra_args_support(self.optimizer).update(
+            -score,
+            climb.optimizer_state,
+            point,
+            value=-value,
+            grad=-score,
+            value_fn=lambda point: -objective.value(point, steps)[0],
+        )
+        trial = jnp.asarray(optax.apply_updates(point, change))
+        num_averaged = climb.num_averaged + (2 * (steps + 1) > self.num_steps)
+        stepped = climb._replace(
+            trial=trial,
+            good=point,
+            best=jnp.where(value > climb.best_value, point, climb.best),
+            best_value=jnp.maximum(value, climb.best_value),
+            average=climb.average + (point - climb.average) / jnp.maximum(num_averaged, 1),
+            num_averaged=num_averaged,
+            optimizer_state=state,
+            failures=jnp.int32(0),
+        )
+        retreated = climb._replace(
+            trial=climb.good + _RETREAT * (point - climb.good),
+            failures=climb.failures + 1,
+            status=select(status.ok, climb.status, status),
+        )
+        climb = select(usable, stepped, retreated)
+        gives_up = (climb.failures >= _PATIENCE) | (status.is_error() & (not self.backs_off))
+        verdict = first_that_holds(
+            (gives_up, Verdict.FAILED),
+            (~jnp.isfinite(climb.trial).all(), Verdict.BAD_STEP),
+            (steps + 1 >= self.num_steps, Verdict.CLIMBING),
+            otherwise=Verdict.RUNNING,
+        )
+        return climb._replace(verdict=verdict, history=climb.history.after(value, point))
+
+    @eqx.filter_jit
+    def estimate(self, climb: Climb, is_exact: bool) -> Point:
+        """The average, unless the best point is known or the run ended lower than it began."""
+        if is_exact:
+            return climb.best
+        late = climb.history.values[self.num_steps // 2 : self.num_steps]
+        late_mean = jnp.nanmean(jnp.where(jnp.isfinite(late), late, jnp.nan))
+        sound = (climb.verdict == Verdict.CLIMBING) & (late_mean > climb.first_value - 1)
+        return jnp.where(sound, climb.average, climb.best)
+
+    @eqx.filter_jit
+    def has_levelled(self, climb: Climb, tolerance: float) -> Array:
+        """Whether the last quarter of the run gained no more than `tolerance` on the one before."""
+        quarter = max(self.num_steps // 4, 1)
+        values = jnp.pad(climb.history.values[: self.num_steps], (1, 0), constant_values=jnp.nan)
+        earlier, later = values[-2 * quarter : -quarter], values[-quarter:]
+        # Differences of neighbours measure the noise without counting the trend.
+        error = jnp.sqrt(jnp.mean(jnp.diff(later) ** 2) / quarter)
+        return jnp.abs(later.mean() - earlier.mean()) < tolerance + 2 * error

@@ -1,0 +1,140 @@
+"""Maximum likelihood by following the score."""
+
+from collections.abc import Callable
+from typing import TypeVar, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.nn import logsumexp
+
+from motes.core import options
+from motes.engine.status import Status
+from motes.estimators.first_order import Climb, FirstOrder
+from motes.estimators.newton import Newton, SecondOrder
+from motes.estimators.objective import Objective
+from motes.estimators.search import Estimate, Estimator, History, Verdict, first_that_holds
+from motes.runtime.loop import run_rounds
+from motes.runtime.tracing import select
+
+State = TypeVar("State", Climb, Newton)
+
+# A round of Newton's method costs four scores for each number being estimated.
+MOST_FOR_NEWTON = 50
+
+# Rprop's steps grow while a slope keeps its sign, so it finds the scale of each parameter.
+_APPROACH = optax.rprop(0.05, eta_plus=1.3, max_step_size=np.inf)
+_APPROACH_STEPS = 30
+_MANY_PARAMETERS = optax.adam(0.01)
+_OPTIMIZER_STEPS = 500
+
+
+@final
+class GradientAscent(Estimator):
+    """Climb the log-likelihood along its score, on the unconstrained scale.
+
+    By default a few first-order steps bring a poor start closer, and rounds of Newton's method
+    then run until the maximum and its standard errors are known precisely enough. A round costs 4 P
+    gradients for P numbers, or 2 P + 1 with an exact filter. Standard errors come from the observed
+    information, by differences of the score. A particle score has a bias of order T / N, which the
+    estimate inherits and `converged` cannot see.
+
+    For P above 50, the default is Adam alone. There are then no standard errors, and `converged`
+    says only that the log-likelihood has stopped rising.
+
+    Args:
+        optimizer: Any optax optimiser, which is given the negative log-likelihood and alone moves
+            the parameters. With a particle filter, the estimate is the average of the second half
+            of its steps. The rounds then only measure that point.
+        num_steps: How many first-order steps to take: by default 30 ahead of Newton's method, and
+            500 without it.
+        max_rounds: The most rounds of Newton's method.
+        tolerance: How far below the maximum, in log-likelihood, still counts as converged.
+    """
+
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    num_steps: int | None = eqx.field(static=True)
+    max_rounds: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation | None = None,
+        *,
+        num_steps: int | None = None,
+        max_rounds: int = 100,
+        tolerance: float = 0.1,
+    ) -> None:
+        if optimizer is not None:
+            kind = optax.GradientTransformation
+            optimizer = options.instance(optimizer, kind, "optimizer", "optax.adam(0.05)")
+        self.optimizer = optimizer
+        self.num_steps = None if num_steps is None else options.whole_number(num_steps, "num_steps")
+        self.max_rounds = options.whole_number(max_rounds, "max_rounds")
+        self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
+
+    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+        origin, is_exact = objective.space.origin(), objective.is_exact
+        is_small, is_default = len(origin) <= MOST_FOR_NEWTON, self.optimizer is None
+        polishes = is_small and is_default
+        first_order = FirstOrder(
+            self.optimizer or (_APPROACH if is_small else _MANY_PARAMETERS),
+            self.num_steps or (_APPROACH_STEPS if polishes else _OPTIMIZER_STEPS),
+            backs_off=is_default,
+        )
+        has_units = jnp.asarray(objective.space.has_units())
+        second_order = SecondOrder(has_units, is_exact, polishes, self.tolerance, self.max_rounds)
+        repeats = second_order.repeats if is_small else 1 if is_exact else 4
+        width = second_order.width if is_small else repeats
+
+        first = objective.repeat(origin, jnp.int32(-width), min(repeats, 2), width)
+        objective.call.report(
+            select(first.ok.any() & ~first.worst().is_error(), Status.clean(), first.worst())
+        )
+        history = History.blank(
+            first_order.num_steps + self.max_rounds, len(origin) if is_small else None
+        )
+
+        def step(climb: Climb) -> Climb:
+            found = objective.repeat(climb.trial, climb.history.length, 1, width)
+            return first_order.update(objective, climb, found)
+
+        def round_(search: Newton) -> Newton:
+            return second_order.update(search, objective.evaluate(*second_order.plan(search)))
+
+        climb = _run(step, first_order.start(origin, first, history), "Climbing", progress)
+        point, state = first_order.estimate(climb, is_exact), climb
+        spread = flat = None
+        verdict = climb.verdict
+        if is_small:
+            resumes = (verdict == Verdict.CLIMBING, Verdict.RUNNING)
+            verdict = first_that_holds(resumes, otherwise=verdict)
+            search = second_order.start(point, verdict, climb.status, climb.history)
+            state = _run(round_, search, "Refining" if polishes else "Measuring", progress)
+            (point, spread, flat), verdict = second_order.conclude(state), state.verdict
+        else:
+            level = (verdict == Verdict.CLIMBING) & first_order.has_levelled(climb, self.tolerance)
+            verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=verdict)
+
+        last = objective.repeat(point, jnp.int32(-2 * width), repeats, width)
+        value = logsumexp(last.values) - jnp.log(repeats)
+        return Estimate(point, value, spread, flat, verdict, state.status, state.history, state)
+
+
+def _run(
+    advance: Callable[[State], State], state: State, label: str, progress: bool | None
+) -> State:
+    def describe(state: State) -> str:
+        return (
+            f"log-likelihood {np.asarray(state.history.values)[int(state.history.length) - 1]:.1f}"
+        )
+
+    return run_rounds(
+        advance,
+        state,
+        finished=lambda state: state.verdict != Verdict.RUNNING,
+        describe=describe,
+        label=label,
+        progress=progress,
+    )

@@ -1,0 +1,75 @@
+"""What every estimator keeps as it goes, and hands back when it stops."""
+
+import abc
+import enum
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
+
+from motes.distributions.base import Scalar
+from motes.engine.status import Status
+from motes.estimators.objective import Objective, Point
+
+
+class Verdict(enum.IntEnum):
+    """Why a fit stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    FAILED = 2
+    BAD_STEP = 3
+    CLIMBING = 4
+    NOISY = 5
+    FLAT = 6
+
+    def code(self) -> Int32[Array, ""]:
+        return jnp.int32(self)
+
+
+def first_that_holds(*cases: tuple[ArrayLike, Verdict], otherwise: ArrayLike) -> Int32[Array, ""]:
+    conditions = [jnp.asarray(condition) for condition, _ in cases]
+    codes = [verdict.code() for _, verdict in cases]
+    return jnp.select(conditions, codes, jnp.asarray(otherwise, jnp.int32))
+
+
+class History(NamedTuple):
+    """The points visited and their log-likelihoods, with NaN in the rows not yet used."""
+
+    values: Float[Array, " steps"]
+    points: Float[Array, "steps size"] | None
+    length: Int32[Array, ""]
+
+    @classmethod
+    def blank(cls, num_steps: int, size: int | None) -> "History":
+        points = None if size is None else jnp.full((num_steps, size), jnp.nan, float)
+        return cls(jnp.full(num_steps, jnp.nan, float), points, jnp.int32(0))
+
+    def after(self, value: Scalar, point: Point) -> "History":
+        points = None if self.points is None else self.points.at[self.length].set(point)
+        return History(self.values.at[self.length].set(value), points, self.length + 1)
+
+
+class Estimate(NamedTuple):
+    """Where an estimator stopped."""
+
+    point: Point
+    log_likelihood: Scalar
+    spread: Float[Array, "size size"] | None
+    """Independent directions of uncertainty, in columns one standard error long."""
+    flat: Float[Array, "size size"] | None
+    """The directions in which no curvature was found, in columns as long as was probed."""
+    verdict: Int32[Array, ""]
+    status: Status
+    """Of the latest run of the filter that failed."""
+    history: History
+    state: PyTree
+
+
+class Estimator(eqx.Module):
+    """A method of maximum likelihood."""
+
+    @abc.abstractmethod
+    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+        """Climb from the model as it was given. Must work under `jit` and `vmap`."""

@@ -1,0 +1,1 @@
+"""Filtering algorithms, and the verb that runs them."""

@@ -1,0 +1,53 @@
+"""A model, a series, a filter and a key: what every verb checks and runs."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from motes.core import options
+from motes.core.data import as_data
+from motes.core.model import Model
+from motes.core.parameters import checked
+from motes.core.timeline import Row, Timeline
+from motes.engine.scan import Outcome, Run
+from motes.engine.status import Fault, Status, announce
+from motes.filters.base import Algorithm
+from motes.filters.particle import ParticleFilter
+from motes.kernels.keys import as_key
+from motes.runtime.tracing import concrete
+
+
+class Call(NamedTuple):
+    """The arguments that all verbs share, checked and ready to compile."""
+
+    model: Model
+    timeline: Timeline
+    algorithm: Algorithm
+    key: PRNGKeyArray
+
+    @classmethod
+    def of(cls, model: Any, data: Any, algorithm: Any, key: Any) -> "Call":
+        model = checked(model)
+        example = "motes.ParticleFilter(1000) or motes.KalmanFilter()"
+        algorithm = ParticleFilter() if algorithm is None else algorithm
+        algorithm = options.instance(algorithm, Algorithm, "algorithm", example)
+        key = jax.random.key(0) if key is None and not algorithm.is_random else as_key(key)
+        return cls(model, Timeline(as_data(data)), algorithm, key)
+
+    def about(self, subject: tuple[Model, Timeline]) -> "Call":
+        return self._replace(model=subject[0], timeline=subject[1])
+
+    def begin(self) -> Run:
+        return self.algorithm.begin(self.model, self.timeline, self.key)
+
+    def step(self, belief: Any, row: Row) -> Outcome:
+        return self.algorithm.step(self.model, self.key, belief, row)
+
+    def report(self, status: Status) -> None:
+        """Raise or warn if the run failed and its status is concrete."""
+        if concrete(status.kind) == Fault.OBSERVATION:
+            position = status.step - self.timeline.row(0).step.index
+            if position >= 0:
+                self.algorithm.diagnose(self.model, self.timeline, self.timeline.row(position))
+        announce(status)

@@ -1,0 +1,79 @@
+"""What the backward sweep asks of a gradient estimator."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.timeline import Row, Step
+from motes.distributions.base import Scalar, any_observed
+from motes.engine.step import Selection
+from motes.engine.weights import Cloud
+from motes.filters.call import Call
+from motes.gradients.survey import Survey
+from motes.runtime.tracing import gate
+
+
+class Record(NamedTuple):
+    """What the filter left behind at one step. Parts that an estimator ignores are not stored."""
+
+    selection: Selection
+    log_weights: Float[Array, " particles"]
+    """After the step, scaled so that the weights average 1."""
+
+
+class Term(NamedTuple):
+    """One step's share of the score, as a function to differentiate."""
+
+    objective: Callable[[Model, Row, PyTree], Scalar]
+    states: PyTree
+    """The objective's last argument. The derivative in its real leaves goes to `resume`."""
+    resume: Callable[[PyTree], PyTree]
+    """Gives the estimator's trace for the step before."""
+
+
+class Gradient(eqx.Module):
+    """An estimator of the score that walks back through a filter's history, carrying a trace."""
+
+    @abc.abstractmethod
+    def check_model(self, survey: Survey) -> None:
+        """Refuse a model whose laws lack what this estimator needs."""
+
+    @abc.abstractmethod
+    def check_parameters(self, survey: Survey) -> None:
+        """Refuse to differentiate in something for which this estimator would be wrong."""
+
+    @abc.abstractmethod
+    def start(self, call: Call, survey: Survey, cloud: Cloud) -> PyTree:
+        """The trace after the last row."""
+
+    @abc.abstractmethod
+    def retreat(self, call: Call, trace: PyTree, record: Record, row: Row) -> Term:
+        """The term of one row."""
+
+    @abc.abstractmethod
+    def opening(self, call: Call, trace: PyTree, model: Model, step: Step, cloud: Cloud) -> Scalar:
+        """The objective for the initial law, which gave this cloud."""
+
+
+def log_observations(model: Model, particles: PyTree, row: Row) -> Float[Array, " particles"]:
+    """The observation log-densities, with no derivative at all from a missing row."""
+    model, particles, step = gate((model, particles, row.step), any_observed(row.y))
+    return jax.vmap(lambda x: laws.log_observation(model, x, row.y, step))(particles)
+
+
+def real_part(states: PyTree) -> PyTree:
+    """The leaves that can carry a derivative, with None for the others."""
+    return eqx.filter(states, eqx.is_inexact_array)
+
+
+def pairing(adjoint: PyTree, states: PyTree) -> Scalar:
+    """An objective whose derivative in `states` is `adjoint`."""
+    products = jax.tree.map(lambda a, x: jnp.sum(a * x), adjoint, real_part(states))
+    return sum(jax.tree.leaves(products), jnp.zeros(()))

@@ -1,0 +1,150 @@
+"""The verb `log_likelihood`, whose derivative is an estimate of the score."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.core.model import Model
+from motes.core.timeline import Timeline
+from motes.distributions.base import Scalar, all_of
+from motes.engine.scan import run_filter
+from motes.engine.status import Fault, Status, fault_if
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.gradients.backward import Backward
+from motes.gradients.base import Gradient, pairing
+from motes.gradients.mop import MOP
+from motes.gradients.survey import survey
+from motes.gradients.sweep import sweep
+from motes.runtime.tracing import refuse_derivatives
+
+Subject = tuple[Model, Timeline]
+
+
+def log_likelihood(
+    model: Model,
+    data: Any,
+    algorithm: Algorithm | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    gradient: Gradient | None = None,
+) -> Scalar:
+    """The log-likelihood of the data, as a scalar that `jax.grad` turns into the score.
+
+    It is the value that `motes.filter` gives for the same key, in memory that does not grow with
+    the series. It is `-inf` if every weight falls to zero, and its gradient is then 0.
+
+    Args:
+        model: The state-space model.
+        data: A series, a frame or a `motes.Data`.
+        algorithm: `ParticleFilter()` by default. `KalmanFilter()` is exact, and so are its
+            derivatives of any order. A particle filter has only the first.
+        key: Needed by a random algorithm.
+        gradient: From `motes.gradients`, for a particle filter. By default `Backward()` where
+            `transition` has a density, and `MOP(1.0)` otherwise.
+
+    Raises:
+        ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap` the result is NaN.
+    """
+    call = Call.of(model, data, algorithm, key)
+    value, status = evaluate(call, checked_gradient(gradient, call.algorithm))
+    call.report(status)
+    return value
+
+
+def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
+    if gradient is None:
+        return None
+    if not algorithm.is_random:
+        name = type(algorithm).__name__
+        raise ValueError(
+            f"{name} is differentiated exactly, and has no use for `gradient`. Drop it."
+        )
+    return options.instance(gradient, Gradient, "gradient", "motes.gradients.Backward()")
+
+
+@eqx.filter_jit
+def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
+    """The differentiable log-likelihood of a checked call, and its status, unannounced."""
+    subject = (call.model, call.timeline)
+    if gradient is not None:
+        gradient.check_model(survey(*eqx.partition(subject, False)))
+    return _estimate(subject, call.key, algorithm=call.algorithm, gradient=gradient)
+
+
+def _run(call: Call) -> tuple[Scalar, Status]:
+    # An exact filter is differentiated through its steps, each rebuilt to keep only its belief.
+    step = call.step if call.algorithm.is_random else jax.checkpoint(lambda *args: call.step(*args))
+    run, _ = run_filter(step, call.begin(), call.timeline)
+    return run.log_likelihood(), run.status
+
+
+@eqx.filter_custom_jvp
+def _estimate(
+    subject: Subject, key: PRNGKeyArray, *, algorithm: Algorithm, gradient: Gradient | None
+) -> tuple[Scalar, Status]:
+    return _run(Call(*subject, algorithm, key))
+
+
+@_estimate.def_jvp
+def _estimate_jvp(
+    primals: tuple[Subject, PRNGKeyArray],
+    tangents: tuple[Subject, None],
+    *,
+    algorithm: Algorithm,
+    gradient: Gradient | None,
+) -> tuple[PyTree, PyTree]:
+    (subject, key), direction = primals, tangents[0]
+    is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), subject, direction)
+    if algorithm.is_random:
+        subject = refuse_derivatives(
+            subject,
+            "A particle filter's log-likelihood has no second derivative here: differentiating "
+            "its score would miss the information lost to the hidden states. motes.fit gives "
+            "standard errors, and KalmanFilter() exact derivatives of any order.",
+        )
+        value, status, score = _particle_score(Call(*subject, algorithm, key), gradient, is_free)
+    else:
+        value, status, score = _exact_score(Call(*subject, algorithm, key), is_free)
+    # A failed run must not reach others in its batch as 0 * NaN, yet must show as NaN itself.
+    stand_in = status.is_error()
+    score = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf, stand_in), score)
+    slope = _spoil(pairing(score, direction).astype(value.dtype), status.is_error())
+    return (value, status), (slope, jax.tree.map(lambda _: None, status))
+
+
+def _particle_score(
+    call: Call, gradient: Gradient | None, is_free: PyTree
+) -> tuple[Scalar, Status, Subject]:
+    free, rest = eqx.partition((call.model, call.timeline), is_free)
+    routes = survey(free, rest)
+    gradient = gradient or (Backward() if Backward().applies(routes) else MOP(1.0))
+    gradient.check_parameters(routes)
+    run, score = sweep(gradient, call, routes, free)
+    status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
+    return run.log_likelihood(), status, (score.model, score.timeline)
+
+
+def _exact_score(call: Call, is_free: PyTree) -> tuple[Scalar, Status, Subject]:
+    free, rest = eqx.partition((call.model, call.timeline), is_free)
+    (value, status), score = jax.value_and_grad(
+        lambda free: _run(call.about(eqx.combine(free, rest))), has_aux=True
+    )(free)
+    finite = all_of(map(jnp.isfinite, jax.tree.leaves(score)))
+    return value, status.after(fault_if(~finite, Fault.GRADIENT), 0), score
+
+
+def _spoil(slope: Scalar, failed: Array) -> Scalar:
+    """NaN for a failed run, but 0 for 0, in forward and in reverse mode.
+
+    A product cannot do that. A linear solve is the one public way to give JAX a map that it
+    transposes without looking inside.
+    """
+    return lax.custom_linear_solve(
+        lambda x: x, slope, lambda _, x: jnp.where(failed & (x != 0), jnp.nan, x), symmetric=True
+    )

@@ -1,0 +1,1 @@
+"""Numerical kernels, each in the form that suits the platform. Internal."""

@@ -1,0 +1,86 @@
+"""Uniform and normal draws as plain array operations, which fuse with the model around them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from motes.kernels.keys import Words, as_key, hash_counter
+
+# With p a tail probability and w = -log(4 p (1 - p)), the normal quantile is (1 - 2 p) R(w).
+# R is a minimax rational fit on 0 <= w <= 21.6, with relative error 1.2e-7. It needs no branch and
+# no square root, and so takes about half the time of `erf_inv`.
+_NUMERATOR = (
+    2.921244027e-05, 0.00100251935, 0.01190237195, 0.08998828939, 0.4528984083, 1.253314281,
+)  # fmt: skip
+_DENOMINATOR = (
+    1.003823489e-06, 0.0001697543604, 0.002291431814, 0.03269132165, 0.09956410934, 1.0,
+)  # fmt: skip
+
+
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """A polynomial with the highest power first. `jnp.polyval` is a loop, and does not fuse."""
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def words(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Words:
+    """Two arrays of random 32-bit words."""
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) if shape else 0
+    return hash_counter(as_key(key), 0, counter)
+
+
+def bits(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+    """Random 32-bit words: the same as `jax.random.bits` gives."""
+    first, second = words(key, shape)
+    return first ^ second
+
+
+def _leading(word: Array, count: int, dtype: DTypeLike) -> Array:
+    # CPUs convert signed integers to floats in one instruction, and unsigned ones in several.
+    return (word >> (32 - count)).astype(jnp.int32).astype(dtype)
+
+
+def index_from_bits(word: UInt32[Array, "..."], size: int) -> UInt32[Array, "..."]:
+    """`word * size // 2**32`, without 64-bit integers. A remainder would favour low indices."""
+    word_high, word_low = word >> 16, word & 0xFFFF
+    size_high, size_low = np.uint32(size >> 16), np.uint32(size & 0xFFFF)
+    first = word_high * size_low + ((word_low * size_low) >> 16)
+    second = word_low * size_high + (first & 0xFFFF)
+    return word_high * size_high + (first >> 16) + (second >> 16)
+
+
+def uniform_from_bits(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """A float32 strictly between 0 and 1."""
+    return (_leading(word, 23, jnp.float32) + 0.5) * 2.0**-23
+
+
+@jax.jit
+def normal_from_bits(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """A float32 standard normal. The last bit is the sign, so both tails reach 6.3."""
+    tail = (_leading(word, 31, jnp.float32) + 0.5) * 2.0**-32
+    w = -jnp.log(4 * tail * (1 - tail))
+    size = (1 - 2 * tail) * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)
+    signed = lax.bitcast_convert_type(size, jnp.uint32) ^ (word << 31)
+    return lax.bitcast_convert_type(signed, jnp.float32)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Uniform draws that are never 0 or 1."""
+    if np.dtype(dtype) != np.float64:
+        return uniform_from_bits(bits(key, shape)).astype(dtype)
+    high, low = (_leading(word, 26, dtype) for word in words(key, shape))
+    return (high * 2.0**26 + low + 0.5) * 2.0**-52
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Standard normal draws."""
+    if np.dtype(dtype) != np.float64:
+        return normal_from_bits(bits(key, shape)).astype(dtype)
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)

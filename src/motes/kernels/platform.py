@@ -1,0 +1,32 @@
+"""The choice between a kernel's CPU form and its accelerator form."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+Form = Literal["cpu", "accelerator"]
+
+_forced: Form | None = None
+
+
+def dispatch(*args: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]) -> Result:
+    """Call the form for whichever platform the program is later compiled for."""
+    if _forced is not None:
+        return (cpu if _forced == "cpu" else accelerator)(*args)
+    return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+@contextmanager
+def forced(form: Form) -> Iterator[None]:
+    """Use one form on every platform, so that both can be tested on any machine."""
+    global _forced
+    previous, _forced = _forced, form
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _forced = previous
+        jax.clear_caches()

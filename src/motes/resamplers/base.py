@@ -1,0 +1,54 @@
+"""What every resampler does around its scheme."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+
+from motes.core.options import whole_number
+from motes.distributions.base import as_float
+from motes.kernels.keys import as_key
+from motes.runtime.tracing import concrete
+
+
+class Resampler(eqx.Module):
+    """A scheme for choosing ancestors."""
+
+    @abc.abstractmethod
+    def choose(
+        self, key: PRNGKeyArray, expected: Float[Array, " particles"], num_samples: int
+    ) -> Int32[Array, " samples"]:
+        """Ancestors, given each particle's expected offspring, which sum to `num_samples`."""
+
+    def __call__(
+        self, key: PRNGKeyArray, log_weights: ArrayLike, num_samples: int
+    ) -> Int32[Array, " samples"]:
+        """Ancestors for log-weights, which need not be normalised.
+
+        Weights that are all zero, or hold NaN or `+inf`, are refused. Under `jit` or `vmap` they
+        give -1 for every index.
+        """
+        log_weights = lax.stop_gradient(as_float(log_weights))
+        if log_weights.ndim != 1 or not log_weights.size:
+            raise ValueError(
+                f"`log_weights` has shape {log_weights.shape}. Give a vector with an entry for "
+                "each particle, and use jax.vmap for several."
+            )
+        host = concrete(log_weights)
+        if host is not None and not np.isfinite(host.max()):
+            raise ValueError(
+                "`log_weights` are all -inf, or hold NaN or +inf, so there is no law to draw from. "
+                "Give at least one finite entry, and -inf for a zero weight."
+            )
+        return _resample(self, as_key(key), log_weights, whole_number(num_samples, "num_samples"))
+
+
+@eqx.filter_jit
+def _resample(scheme: Resampler, key: PRNGKeyArray, log_weights: Array, num_samples: int) -> Array:
+    weights = jnp.exp(log_weights - jnp.max(log_weights)).astype(float)
+    total = jnp.sum(weights)
+    expected = jnp.where(total > 0, weights * (num_samples / total), 0)
+    return jnp.where(total > 0, scheme.choose(key, expected, num_samples), -1)

@@ -1,0 +1,60 @@
+"""Refusing a run that cannot fit, before anything is allocated."""
+
+import functools
+import math
+import os
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def size_of(tree: PyTree) -> int:
+    """Bytes in a pytree of arrays or of their shapes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@functools.cache
+def capacity() -> float:
+    """Bytes on the default device; for a CPU, the machine's or the container's."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    limits = [math.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require(num_bytes: int, what: str, remedy: str, *, arguments: PyTree) -> None:
+    """Raise if `num_bytes`, times the size of any `vmap` over `arguments`, cannot fit."""
+    if num_bytes > capacity():
+        raise RunTooLargeError(
+            f"{what} needs about {num_bytes / 1e9:,.1f} GB of memory, and this device has "
+            f"{capacity() / 1e9:,.1f} GB. {remedy}"
+        )
+
+    @custom_vmap
+    def watch(arrays: list[Array]) -> Array:
+        return jnp.zeros(())
+
+    @watch.def_vmap
+    def _(size: int, batched: PyTree, arrays: list[Array]) -> tuple[Array, bool]:
+        smaller = "Map over fewer at a time, as jax.lax.map(..., batch_size=) does."
+        require(num_bytes * size, f"{what}, in a batch of {size:,},", smaller, arguments=arrays)
+        return jnp.zeros(()), False
+
+    leaves = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+    watch(jax.lax.stop_gradient(leaves))
+
+
+class RunTooLargeError(MemoryError, ValueError):
+    """A run would not fit in memory, because of the size of its arguments."""

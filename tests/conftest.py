@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pandas as pd
+import pytest
+
+# Compilation is most of this suite's time, so keep it between tests, workers and runs.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads one of the reference series by name."""
+
+    def read(name):
+        path = Path(os.environ.get("MOTES_REFERENCE_DATA", "/nonexistent")) / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"set MOTES_REFERENCE_DATA to a folder that holds {name}.csv")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)

@@ -1,0 +1,102 @@
+"""Answers that do not come from motes, and the comparison of noisy estimates with them."""
+
+import jax
+import numpy as np
+from scipy import stats
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+
+def kalman(y, *, a, q, c, r, mean, covariance, drift=None):
+    """statsmodels' Kalman filter, in float64."""
+    a, q, c, r, covariance = (np.atleast_2d(np.array(m, float)) for m in (a, q, c, r, covariance))
+    method = KalmanFilter(len(c), len(a), tolerance=0)
+    method.bind(np.array(y, float).reshape(len(y), -1))
+    method["transition"], method["state_cov"], method["selection"] = a, q, np.eye(len(a))
+    method["design"], method["obs_cov"] = c, r
+    if drift is not None:
+        method["state_intercept"] = np.array(drift, float)
+    method.initialize_known(np.atleast_1d(np.array(mean, float)), covariance)
+    return method.filter()
+
+
+def autoregression(y, rho=0.8, tau=0.6, sigma=0.9):
+    return kalman(y, a=rho, q=tau**2, c=1, r=sigma**2, mean=0, covariance=tau**2 / (1 - rho**2))
+
+
+def vector(y, a, q, c, r):
+    q, r = (np.array(q) + np.array(q).T) / 2, (np.array(r) + np.array(r).T) / 2
+    return kalman(y, a=a, q=q, c=c, r=r, mean=[0.5, -0.5], covariance=np.eye(2))
+
+
+def forward(initial, moves, likelihoods):
+    """The log-likelihood of a finite chain, given each row's likelihood in each state."""
+    total, law = 0.0, initial
+    for index, row in enumerate(likelihoods):
+        law = (law @ moves if index else law) * row
+        total, law = total + np.log(law.sum()), law / law.sum()
+    return total
+
+
+def chain(y, moves, means):
+    moves = np.array(moves, float) / np.sum(moves, 1, keepdims=True)
+    return forward(moves[0], moves, stats.norm.pdf(np.array(y)[:, None], np.array(means)))
+
+
+def grid(mu, phi, sigma, likelihoods):
+    """The log-likelihood of a model with a stationary AR(1) state, by quadrature."""
+    mu, phi, sigma = float(mu), float(phi), float(sigma)
+    spread = sigma / np.sqrt(1 - phi**2)
+    x = np.linspace(mu - 7 * spread, mu + 7 * spread, 300)
+    initial = stats.norm.pdf(x, mu, spread) * (x[1] - x[0])
+    moves = stats.norm.pdf(x, mu + phi * (x[:, None] - mu), sigma) * (x[1] - x[0])
+    return forward(initial, moves, likelihoods(x))
+
+
+def volatility(model, returns):
+    y = np.array(returns)[:, None]
+    return grid(model.mu, model.phi, model.sigma, lambda x: stats.norm.pdf(y, 0, np.exp(x / 2)))
+
+
+def polio(model, frame):
+    y, effect = frame[["cases"]].to_numpy(), frame.iloc[:, -6:].to_numpy() @ np.array(model.b)
+    return grid(
+        0, model.phi, model.sigma, lambda x: stats.poisson.pmf(y, np.exp(effect[:, None] + x))
+    )
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+
+
+def differences(fn, arguments, step=1e-5):
+    """The gradient of `fn(*arguments)` by central differences, flattened."""
+    arguments = [np.array(argument, float) for argument in arguments]
+    slopes = []
+    for argument in arguments:
+        for entry in np.ndindex(argument.shape):
+            ends = []
+            for move in (step, -2 * step):
+                argument[entry] += move
+                ends.append(fn(*arguments))
+            argument[entry] += step
+            slopes.append((ends[0] - ends[1]) / (2 * step))
+    return np.array(slopes)
+
+
+def replicate(fn, count, seed=0):
+    """`fn(key)` for independent keys, under `jit` and `vmap`."""
+    return jax.jit(jax.vmap(fn))(jax.random.split(jax.random.key(seed), count))
+
+
+def rows(tree):
+    """A batch of pytrees as a matrix, with a row for each member."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
+
+
+def assert_mean(samples, expected, *, error_below, slack=1e-5):
+    """The mean is within 4.5 standard errors, and those are small enough for that to mean much."""
+    samples = np.array(samples, float)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    assert np.all(error < error_below), f"too noisy to judge: {error}"
+    miss = np.abs(samples.mean(0) - expected)
+    assert np.all(miss <= 4.5 * error + slack), f"{samples.mean(0)} +- {error} against {expected}"
