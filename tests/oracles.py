@@ -1,5 +1,7 @@
 """Answers that do not come from motes, and the comparison of noisy estimates with them."""
 
+import types
+
 import jax
 import numpy as np
 from scipy import stats
@@ -100,3 +102,10 @@ def assert_mean(samples, expected, *, error_below, slack=1e-5):
     assert np.all(error < error_below), f"too noisy to judge: {error}"
     miss = np.abs(samples.mean(0) - expected)
     assert np.all(miss <= 4.5 * error + slack), f"{samples.mean(0)} +- {error} against {expected}"
+
+
+def volatility_information(returns, point):
+    def value(*moved):
+        return volatility(types.SimpleNamespace(mu=moved[0], phi=moved[1], sigma=moved[2]), returns)
+
+    return -differences(lambda *moved: differences(value, moved, 1e-4), point, 1e-4)

@@ -12,7 +12,12 @@ _MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "null", "none", "<na>",
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?", re.ASCII)
-_OTHER_DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_OTHER_DATE = re.compile(
+    rf"\d{{1,4}}[-/. ](\d{{1,2}}|{_MONTH})[-/. ]\d{{1,4}}|{_MONTH}[- ](\d{{1,2}},? )?\d{{2,4}}"
+    r"|\d{4}[- ]?[qmw]\d{1,2}$|q\d[- ]\d{4}$|\d{4}/\d{1,2}$|\d{1,2}/\d{4}$",
+    re.IGNORECASE,
+)
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = np.timedelta64(1, "D")
 
@@ -54,7 +59,7 @@ def _as_array(values: Any, column: str) -> np.ndarray:
             filled[values.mask] = None
         return filled
     if isinstance(values, list | tuple):
-        rows = [_as_array(row, column) if np.ma.isMaskedArray(row) else row for row in values]
+        rows = [_as_array(row, column)[()] if np.ma.isMaskedArray(row) else row for row in values]
         try:
             return np.asarray(rows)
         except ValueError:
@@ -91,6 +96,10 @@ def _number(values: np.ndarray, place: int, column: str) -> float:
 def read_numbers(values: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
     """Numbers, with NaN for a gap. Integers stay integers where nothing is missing."""
     given = array = _as_array(values, column)
+    if array.dtype.names:
+        raise TypeError(f"{column} is a structured array. Pick its fields, as in array['name'].")
+    if array.dtype.name == "bfloat16":
+        array = array.astype(np.float32)
     if array.dtype.kind not in "biuf":
         array = np.array([_number(given, place, column) for place in range(given.size)])
         array = array.reshape(given.shape)
@@ -142,16 +151,40 @@ def _days(values: np.ndarray, place: int, column: str) -> float:
     return float((np.datetime64(item) - _EPOCH) / _DAY)
 
 
+def _are_packed_dates(values: np.ndarray) -> bool:
+    """Whether these are all integers like 20200131."""
+    if values.dtype.kind not in "iu" or not values.size:
+        return False
+    parts = ((values // 10_000, 1800, 2199), (values // 100 % 100, 1, 12), (values % 100, 1, 31))
+    return all(low <= part.min() and part.max() <= high for part, low, high in parts)
+
+
+def is_zoned(dates: Any) -> bool:
+    """Whether a column of dates says which time zone it is in."""
+    first = next(iter(dates))
+    if (text := _text(first)) is not None:
+        return bool(re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)$", text))
+    return getattr(first, "tzinfo", None) is not None
+
+
 def read_times(values: Any, column: str) -> Times:
     """Numbers, dates or durations. None may be missing."""
     array = _as_array(values, column)
     are_dates = holds_dates(array)
+    if array.size and all(isinstance(item, datetime.timedelta) for item in array.flat):
+        array = np.array([item / datetime.timedelta(days=1) for item in array.flat])
     if array.dtype.kind in "Mm":
         days = (array - _EPOCH if are_dates else array) / _DAY
     elif are_dates:
         days = np.array([_days(array, place, column) for place in range(array.size)])
     else:
         days = read_numbers(array, column, may_be_missing=True)
+        if _are_packed_dates(days):
+            problem = (
+                "may be a date or a number. Convert the column with pandas.to_datetime(..., "
+                "format='%Y%m%d'), or for numbers, to floats."
+            )
+            refuse(column, array, 0, problem)
     days = np.asarray(days, np.float64).reshape(array.shape)
     if np.isnan(days).any():
         problem = "is missing, and every row needs a time. Fill it in, or drop the row."

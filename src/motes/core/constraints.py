@@ -94,8 +94,12 @@ class Interval(Constraint):
     high: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "low", float(self.low))
-        object.__setattr__(self, "high", float(self.high))
+        for name, end in (("low", self.low), ("high", self.high)):
+            if end is None or np.ndim(end):
+                raise TypeError(
+                    f"An Interval's `{name}` must be one number, or math.inf for no end."
+                )
+            object.__setattr__(self, name, float(end))
         if not self.low < self.high or (math.isinf(self.low) and math.isinf(self.high)):
             raise ValueError(
                 f"Interval({self.low:g}, {self.high:g}) needs `low` below `high` and a finite end. "

@@ -1,6 +1,6 @@
 """A series of observations, with its times and covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, final
 
 import jax
@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
 from motes.core import frames
-from motes.core.columns import holds_dates, read_times, refuse
 from motes.core.frames import Labels
-from motes.runtime.tracing import is_traced
+from motes.core.reading import read_rows
 
 _FIELDS = ("observations", "inputs", "times", "time_errors", "start", "start_error", "length")
 
@@ -48,23 +47,15 @@ class Data:
     def __init__(
         self, observations: Any, times: Any = None, inputs: Any = None, start: Any = None
     ) -> None:
-        observations, times, labels = _find_times(observations, times, inputs)
-        observations = _read_tree(observations, "observations", may_be_missing=True)
-        inputs = _read_tree(inputs, "inputs", may_be_missing=False)
-        numbers = times if times is None or is_traced(times) else _read_times(times, start)
-        _check_lengths(observations=observations, inputs=inputs, times=numbers)
-        if isinstance(numbers, np.ndarray):
-            order = _time_order(numbers, np.asarray(frames.raw_values(times)))
-            if order is not None:
-                rows = (observations, inputs, numbers)
-                observations, inputs, numbers = jax.tree.map(lambda leaf: leaf[order], rows)
-                labels = labels.reordered(order)
-        self.observations = jax.tree.map(_to_device, observations)
-        self.inputs = jax.tree.map(_to_device, inputs)
-        self.times, self.time_errors = _with_error(numbers)
-        self.start, self.start_error = _with_error(_read_start(start, numbers))
+        if isinstance(observations, Data):
+            raise TypeError("`observations` is already a Data. Build one from the series itself.")
+        rows = read_rows(observations, times, inputs, start)
+        self.observations = jax.tree.map(_to_device, rows.observations)
+        self.inputs = jax.tree.map(_to_device, rows.inputs)
+        self.times, self.time_errors = _with_error(rows.times)
+        self.start, self.start_error = _with_error(rows.start)
         self.length = None
-        self.labels = labels
+        self.labels = rows.labels
 
     @classmethod
     def from_frame(
@@ -81,21 +72,25 @@ class Data:
                 f"`frame` must be a pandas or Polars DataFrame, but got {type(frame).__name__}. "
                 "Call .collect() on a lazy frame, and pass anything else to motes.Data(...)."
             )
-        if time is None and not _is_dated(frames.index_of(frame)):
-            time = frames.date_column(frame)
         index = frames.index_of(frame)
-        if time is not None and time == getattr(index, "name", None):
-            times = index
+        if time is None and not frames.is_dated(index):
+            time = frames.date_column(frame)
+        if time is None or not isinstance(time, Hashable) or frames.is_series(time):
+            times = time
         else:
-            times = None if time is None else frames.get_column(frame, time)
+            times = index if time == getattr(index, "name", None) else frames.pick(frame, time)
         return cls(frames.pick(frame, observations), times, frames.pick(frame, inputs), start)
 
     @classmethod
     def stack(cls, series: Sequence[Any]) -> "Data":
         """Several series as one batch for `jax.vmap`. Shorter ones are padded, to no effect."""
+        if not isinstance(series, list | tuple) or not series:
+            raise ValueError("Data.stack takes a list of one or more series.")
+        if len({tuple(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:
+            raise ValueError(
+                "The frames to stack differ in their columns. Give all the same order."
+            )
         members = [as_data(one) for one in series]
-        if not members:
-            raise ValueError("Data.stack needs at least one series.")
         longest = max(one.num_rows for one in members)
         padded = [one._padded(longest) for one in members]
         if len({str(jax.tree.map(jnp.shape, one.tree_flatten()[0])) for one in padded}) > 1:
@@ -146,135 +141,18 @@ def as_data(data: Any) -> Data:
     return data
 
 
-def _is_table(node: Any) -> bool:
-    """Whether this is one column or matrix, as opposed to a container of them."""
-    if isinstance(node, list):
-        return not any(isinstance(item, dict) for item in node[:1])
-    return type(node) is tuple and all(np.isscalar(item) or item is None for item in node)
-
-
-def _is_dated(index: Any) -> bool:
-    return index is not None and (index.dtype.kind == "m" or holds_dates(frames.raw_values(index)))
-
-
-def _find_times(observations: Any, times: Any, inputs: Any) -> tuple[Any, Any, Labels]:
-    """The observations less any column of dates, the times, and the user's labels for the rows."""
-    tables = jax.tree.leaves((observations, inputs, times), is_leaf=_is_table)
-    indices = [index for table in tables if (index := frames.index_of(table)) is not None]
-    dated = [index for index in indices if _is_dated(index)]
-    if not all(index.equals(dated[0]) for index in dated):
-        raise ValueError(
-            "The observations and inputs have different date indices, so their rows do not match. "
-            "Join them in one frame, and use Data.from_frame."
-        )
-    if times is None and dated:
-        times = dated[0]
-    elif times is None and frames.is_frame(observations):
-        name = frames.date_column(observations)
-        if name is not None:
-            times = frames.get_column(observations, name)
-            others = [other for other in frames.column_names(observations) if other != name]
-            observations = frames.pick(observations, others)
-    library = next((frames.library_of(one) for one in tables if frames.is_table(one)), None)
-    source = times if times is not None else next(iter(indices), None)
-    return observations, times, frames.labels_from(None if is_traced(source) else source, library)
-
-
-def _read_tree(tree: Any, name: str, *, may_be_missing: bool) -> PyTree:
-    def read(path: Any, table: Any) -> Any:
-        where = f"`{name}{jax.tree_util.keystr(path)}`"
-        if isinstance(table, str | bytes) or hasattr(table, "__fspath__"):
-            raise TypeError(
-                f"{where} is the text {str(table)!r}. motes parses no files: read the series with "
-                "pandas or Polars, and pass that."
-            )
-        array = jnp.asarray(table) if is_traced(table) else None
-        if array is None:
-            array = frames.read_table(table, where, may_be_missing=may_be_missing)
-            _check_range(array, where)
-        if array.ndim == 0:
-            raise ValueError(f"{where} is a single value. Pass a series, with time first.")
-        return array
-
-    if isinstance(tree, list) and not _is_table(tree):
-        tree = {name: [row.get(name) for row in tree] for name in tree[0]}
-    return jax.tree.map_with_path(read, tree, is_leaf=_is_table)
-
-
-def _check_range(array: np.ndarray, where: str) -> None:
-    if array.dtype.kind == "f" and (large := np.abs(array) > np.finfo(_float()).max).any():
-        problem = "is too large for float32. Rescale it, or set jax_enable_x64."
-        refuse(where, array, int(np.argmax(large)), problem)
-
-
-def _float() -> np.dtype:
-    return jnp.result_type(float)
-
-
 def _to_device(array: Any) -> Array:
     if isinstance(array, np.ndarray):
         limits = np.iinfo(jnp.result_type(int))
         whole = (
             array.dtype.kind in "biu" and limits.min <= array.min() and array.max() <= limits.max
         )
-        return jnp.asarray(array.astype(limits.dtype if whole else _float()))
+        return jnp.asarray(array.astype(limits.dtype if whole else jnp.result_type(float)))
     return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else int)
-
-
-def _check_lengths(**trees: PyTree) -> None:
-    lengths = {
-        name + jax.tree_util.keystr(path): len(leaf)
-        for name, tree in trees.items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-    if not any(leaf.size for leaf in jax.tree.leaves(trees["observations"])):
-        raise ValueError("`data` is empty. Give at least one row of observations.")
-    if len(set(lengths.values())) > 1:
-        raise ValueError(
-            f"The numbers of rows differ: {lengths}. Give each one row for every step, time first."
-        )
-
-
-def _read_times(times: Any, start: Any) -> np.ndarray:
-    name = getattr(times, "name", None)
-    numbers, are_dates = read_times(
-        frames.raw_values(times), f"column {name!r}" if name else "`times`"
-    )
-    if numbers.ndim != 1:
-        raise ValueError(f"`times` has shape {numbers.shape}. Give one time for each row.")
-    if start is not None and not is_traced(start) and holds_dates([start]) != are_dates:
-        raise ValueError(f"`start` is {start!r}. Make it and `times` both dates or both numbers.")
-    return numbers
-
-
-def _time_order(numbers: np.ndarray, given: np.ndarray) -> np.ndarray | None:
-    """The permutation that sorts the rows, or None if they are in order."""
-    if np.all(np.diff(numbers) > 0):
-        return None
-    order = np.argsort(numbers, kind="stable")
-    repeats = np.flatnonzero(np.diff(numbers[order]) == 0)
-    if repeats.size:
-        problem = (
-            f"repeats the time of row {order[repeats[0]]}. Merge the two rows, or drop one; for "
-            "several series in one table, split it first."
-        )
-        refuse("`times`", given, int(order[repeats[0] + 1]), problem)
-    return order
-
-
-def _read_start(start: Any, times: Any) -> Any:
-    if start is None or is_traced(start):
-        return start
-    if np.ndim(start):
-        raise ValueError(f"`start` has shape {np.shape(start)}. Give a single time.")
-    (number,), _ = read_times([start], "`start`")
-    if isinstance(times, np.ndarray) and number > times[0]:
-        raise ValueError(f"`start` is {start!r}, after the first of `times`. Give an earlier one.")
-    return np.asarray(number)
 
 
 def _with_error(times: Any) -> tuple[Array | None, Array | None]:
     if times is None:
         return None, None
-    rounded = times.astype(_float())
-    return jnp.asarray(rounded), jnp.asarray((times - rounded).astype(_float()))
+    rounded = times.astype(jnp.result_type(float))
+    return jnp.asarray(rounded), jnp.asarray((times - rounded).astype(jnp.result_type(float)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
@@ -26,8 +27,15 @@ class Reach:
     rough: frozenset[Hashable] = frozenset()
     """By some path through a comparison, a rounding or an integer."""
 
+    jumps: frozenset[Hashable] = frozenset()
+    """By some path through a real value that has no derivative in them, and so moves in jumps."""
+
     def roughened(self) -> "Reach":
-        return Reach(rough=self.smooth | self.rough)
+        return Reach(rough=self.smooth | self.rough, jumps=self.jumps)
+
+    def as_value(self) -> "Reach":
+        """The reach of something that is used as a quantity, not just to choose a branch."""
+        return Reach(self.smooth, self.rough, self.jumps | (self.rough - self.smooth))
 
 
 def union(tree: PyTree[Reach]) -> Reach:
@@ -36,6 +44,7 @@ def union(tree: PyTree[Reach]) -> Reach:
     return Reach(
         frozenset().union(*(one.smooth for one in reaches)),
         frozenset().union(*(one.rough for one in reaches)),
+        frozenset().union(*(one.jumps for one in reaches)),
     )
 
 
@@ -51,6 +60,17 @@ def _programs(parameters: dict[str, Any]) -> list[Jaxpr]:
     return [item for item in inner if isinstance(item, Jaxpr)]
 
 
+def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> list[Reach]:
+    """What reaches each input of a loop's body: all that enters the loop, if it is carried."""
+    entering = [joined if _is_real(variable) else Reach() for variable in body.invars]
+    if equation.primitive.name == "scan":
+        for place, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
+            is_constant = place < equation.params.get("num_consts", 0)
+            if is_constant or np.ndim(outer.aval) != np.ndim(inner.aval):
+                entering[place] = given[place]
+    return entering
+
+
 def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -> list[Reach]:
     known = dict(zip(program.invars, inputs, strict=True))
 
@@ -60,7 +80,7 @@ def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -
     for equation in program.eqns:
         given, name = [read(atom) for atom in equation.invars], equation.primitive.name
         joined, inner = union(given), _programs(equation.params)
-        if joined == Reach() or name == "stop_gradient":
+        if joined == Reach() or (name == "stop_gradient" and name not in barriers):
             continue
         if name in _CALLS and len(inner) == 1:
             results = _follow(inner[0], given, barriers)
@@ -70,14 +90,14 @@ def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -
             branches = zip(*(_follow(branch, given[1:], barriers) for branch in inner), strict=True)
             results = [union([given[0], *options]) for options in branches]
         else:
-            # In a loop, suppose that everything real is reached by all that enters it.
             for body in inner:
-                entering = [joined if _is_real(variable) else Reach() for variable in body.invars]
+                entering = _entering(equation, body, given, joined)
                 joined = union([joined, *_follow(body, entering, barriers)])
             results = [joined] * len(equation.outvars)
         for variable, result in zip(equation.outvars, results, strict=True):
-            smooth = _is_real(variable) and name not in barriers
-            known[variable] = result if smooth else result.roughened()
+            if name in barriers or not _is_real(variable):
+                result = result.roughened()
+            known[variable] = result.as_value() if _is_real(variable) else result
     return [read(atom) for atom in program.outvars]
 
 
@@ -85,7 +105,7 @@ def trace_reach(
     fn: Callable[..., PyTree],
     arguments: tuple,
     labels: Sequence[Hashable],
-    barriers: frozenset[str] = STEP_FUNCTIONS,
+    barriers: frozenset[str],
 ) -> PyTree:
     """A `Reach` for each leaf that `fn` returns, given a label for each leaf of its arguments.
 

@@ -42,8 +42,11 @@ def raw_values(column: Any) -> Any:
     """The entries of a series or index as NumPy holds them. Anything else is left as it is."""
     if is_series(column) or nw.dependencies.is_pandas_index(column):
         values = column.to_numpy()
-        nested = values.dtype == object and len(values) and isinstance(values[0], list | np.ndarray)
-        return list(values) if nested else values
+        rows = values if values.dtype == object else ()
+        sample = next((row for row in rows if isinstance(row, list | np.ndarray)), None)
+        if sample is None:
+            return values
+        return [np.full(len(sample), np.nan) if row is None else row for row in values]
     return column
 
 
@@ -73,10 +76,10 @@ def pick(frame: Any, names: Any) -> Any:
     """A series for a name, a frame for a list of names, and a dict of those for a dict."""
     if isinstance(names, Mapping):
         return {key: pick(frame, value) for key, value in names.items()}
-    if isinstance(names, str | int):
-        return get_column(frame, names)
     if names is None:
         return None
+    if np.isscalar(names) or (isinstance(names, tuple) and names in column_names(frame)):
+        return get_column(frame, names)
     for name in (names := list(names)):
         get_column(frame, name)
     return frame[names]
@@ -92,12 +95,20 @@ def labels_from(source: Any, library: str | None) -> Labels:
     return Labels(np.asarray(source), name, library)
 
 
+def is_dated(index: Any) -> bool:
+    return index is not None and (index.dtype.kind == "m" or holds_dates(raw_values(index)))
+
+
 def date_column(frame: Any) -> Any:
-    """The name of the frame's only column of dates, or None."""
-    dated = [
-        name for name in column_names(frame) if holds_dates(raw_values(get_column(frame, name)))
-    ]
-    return dated[0] if len(dated) == 1 else None
+    """The name of the frame's only column of dates, or None if it has none."""
+    names = column_names(frame)
+    dated = [name for name in names if holds_dates(raw_values(get_column(frame, name)))]
+    if len(dated) > 1:
+        raise ValueError(
+            f"Columns {dated} all hold dates. Say which orders the rows, with "
+            "Data.from_frame(frame, ..., time=...)."
+        )
+    return dated[0] if dated else None
 
 
 def read_table(table: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
@@ -122,10 +133,19 @@ def build_frame(columns: Mapping[str, Any], labels: Labels) -> Any:
         raise ImportError("to_frame() needs pandas or Polars. Install one: pip install pandas")
     module = importlib.import_module(library)
     if library == "pandas":
-        index = None if labels.values is None else module.Index(labels.values, name=labels.name)
+        index = labels.values
+        if index is not None and not isinstance(index, module.Index):
+            index = module.Index(index, name=labels.name)
         return module.DataFrame(columns, index=index)
-    first = {} if labels.values is None else {labels.name or "time": labels.values}
+    first = {}
+    if (values := labels.values) is not None:
+        first[labels.name or "time"] = values if is_series(values) else _python_values(values)
     return module.DataFrame({**first, **columns})
+
+
+def _python_values(values: Any) -> list[Any]:
+    array = np.asarray(values)
+    return (array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist()
 
 
 def flat_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:

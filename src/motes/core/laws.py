@@ -81,7 +81,8 @@ def conform(y: PyTree, template: PyTree) -> PyTree:
         return ValueError(
             f"`observation` describes values like {_describe(template)}, but a row of `data` is "
             f"like {_describe(y)}. Put time first, and give the law one entry for each column, as "
-            "in Normal(jnp.full(n, loc), scale), or use a Joint with the same names as the data."
+            "in Normal(jnp.full(n, loc), scale), or use a Joint with the same names as the data, "
+            "which Data.from_frame(frame, observations={name: column, ...}) sets."
         )
 
     def reshaped(expected: Any, piece: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from motes.core.constraints import Constraint, Real
+from motes.core.frames import is_table
 from motes.core.model import CONSTRAINT, Model, as_parameter
 from motes.runtime.tracing import concrete
 
@@ -80,7 +81,8 @@ def checked(model: Any) -> Model:
             raise TypeError(f"Parameter `{name}` must be a number or an array, but is {value!r}.")
         if isinstance(value, jax.Array) and eqx.is_inexact_array(value):
             _check_value(name, value, constraint)
-    return structure.unflatten(leaves)
+    # A pandas or Polars constant would be taken for part of the program, and fail to hash.
+    return structure.unflatten(jnp.asarray(np.asarray(x)) if is_table(x) else x for x in leaves)
 
 
 def _check_value(name: str, value: Array, constraint: Constraint) -> None:
@@ -144,6 +146,14 @@ class Space(eqx.Module):
     def has_units(self) -> np.ndarray:
         """Which entries are on the user's own scale. The rest are logarithms, logits or ratios."""
         return np.array([isinstance(one.constraint, Real) for one in self.owners()])
+
+    def epsilon(self) -> float:
+        """The relative precision of the coarsest arithmetic that a parameter goes through."""
+        dtypes = [
+            jnp.result_type(float),
+            *(leaf.dtype for leaf in self.values(self.model).values()),
+        ]
+        return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
     def at(self, point: Float[Array, " size"]) -> Model:
         """The model at this point."""

@@ -161,7 +161,8 @@ class Entrywise(Distribution):
         return self._in_range()
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return mark_invalid(self._sample(key), self._drawable())
+        value = mark_invalid(self._sample(key), self._drawable())
+        return value if eqx.is_inexact_array(value) else lax.stop_gradient(value)
 
     def _entries(self, value: Array) -> Array:
         return jnp.where(self._in_range() & is_observed(value), self._log_density(value), jnp.nan)

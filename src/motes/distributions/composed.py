@@ -1,11 +1,12 @@
 """Distributions built from functions and other distributions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from motes.distributions.base import (
@@ -24,6 +25,14 @@ from motes.kernels.keys import Stream, as_key, derive
 
 def _part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
     return derive(as_key(key), Stream.PART, index)
+
+
+def _kind(law: Distribution) -> Literal["counts", "points", "density", "unknown"]:
+    if not law.has_sampler():
+        return "unknown"
+    if not any(jnp.issubdtype(one.dtype, jnp.inexact) for one in jax.tree.leaves(law.template())):
+        return "counts"
+    return "points" if law.is_singular() else "density"
 
 
 class _Compound(Distribution):
@@ -119,11 +128,8 @@ class Mixture(_Compound):
 
     def is_singular(self) -> bool:
         # A point mass beside counts, as in a zero-inflated Poisson, is an ordinary probability.
-        discrete = self.has_sampler() and any(
-            all(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(template))
-            for template in (part.template() for part in self.parts)
-        )
-        return super().is_singular() and not discrete
+        kinds = set(map(_kind, self.parts))
+        return kinds >= {"counts", "density"} or ("points" in kinds and "counts" not in kinds)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         index, valid, log_choice = self.choice.draw(key)
@@ -136,11 +142,10 @@ class Mixture(_Compound):
 
     def _mix(self, terms: list[Array], value: PyTree) -> Scalar:
         stacked = jnp.stack(terms)
-        singular = jnp.array([part.is_singular() for part in self.parts])
-        if self.is_singular():
-            # On a point mass, a density counts for nothing beside it.
-            seen = any_observed(value) & jnp.any(singular & (stacked > -jnp.inf))
-            stacked = jnp.where(seen & ~singular, -jnp.inf, stacked)
+        kinds = np.array([_kind(part) for part in self.parts])
+        # Where one component has a point mass, the density of another counts for nothing.
+        on_mass = jnp.any(np.isin(kinds, ["counts", "points"]) & (stacked > -jnp.inf))
+        stacked = jnp.where(on_mass & any_observed(value) & (kinds == "density"), -jnp.inf, stacked)
         stacked += self.choice.log_probabilities()
         possible = jnp.any(stacked != -jnp.inf)
         mixed = jnp.where(possible, jax.nn.logsumexp(jnp.where(possible, stacked, 0)), -jnp.inf)

@@ -5,6 +5,7 @@ from typing import ClassVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -30,6 +31,13 @@ def _one_of(
     if given is None or (probs is not None and logits is not None):
         raise TypeError(f"{type(law).__name__} takes exactly one of `probs` and `logits`.")
     return as_float(given), probs is None
+
+
+def _as_total(total: ArrayLike) -> Array:
+    """Integers stay exact, unless they are too large for JAX's and would wrap around."""
+    if isinstance(total, int | np.ndarray | np.generic) and np.max(total, initial=0) >= 2**31:
+        return as_float(np.asarray(total, float))
+    return jnp.asarray(total)
 
 
 def _safe_log(value: Array) -> Array:
@@ -72,7 +80,7 @@ class Binomial(Entrywise):
         probs: ArrayLike | None = None,
         logits: ArrayLike | None = None,
     ) -> None:
-        self.total_count = jnp.asarray(total_count)
+        self.total_count = _as_total(total_count)
         self.chance, self.is_logit = _one_of(self, probs, logits)
 
     def _chances(self) -> tuple[Array, Array]:
@@ -170,12 +178,12 @@ class Categorical(_Categories):
         self.chances, self.is_logit = _one_of(self, probs, logits)
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        probabilities = self.probabilities()
+        probabilities = lax.stop_gradient(self.probabilities())
         ends = jnp.cumsum(probabilities, -1)
         point = draws.uniform(key, (*ends.shape[:-1], 1), ends.dtype) * ends[..., -1:]
         reached = (ends - probabilities <= point) & (probabilities > 0)
         index = jnp.max(jnp.where(reached, jnp.arange(ends.shape[-1]), 0), -1)
-        return jnp.where(self.in_range(), index, -1)
+        return lax.stop_gradient(jnp.where(self.in_range(), index, -1))
 
     def _entries(self, value: Array) -> Array:
         require_shape(self, self.chances.shape[:-1], value)
@@ -209,7 +217,7 @@ class Multinomial(_Categories):
         probs: ArrayLike | None = None,
         logits: ArrayLike | None = None,
     ) -> None:
-        self.total_count = jnp.asarray(total_count)
+        self.total_count = _as_total(total_count)
         self.chances, self.is_logit = _one_of(self, probs, logits)
 
     def _shape(self) -> tuple[int, ...]:
@@ -232,7 +240,7 @@ class Multinomial(_Categories):
 
         total = jnp.where(valid, self.total_count, 0).astype(int)
         _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
-        return jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
+        return lax.stop_gradient(jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1))
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         value = as_float(value)

@@ -10,6 +10,12 @@ from jaxtyping import PRNGKeyArray, PyTree
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, is_observed
 
 
+def _is_list_of_numbers(node: PyTree) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(item, int | float) or _is_list_of_numbers(item) for item in node
+    )
+
+
 @final
 class Dirac(Distribution):
     """Always `value`, which may be a pytree. Its `log_prob` is 0 there and `-inf` elsewhere."""
@@ -17,7 +23,7 @@ class Dirac(Distribution):
     value: PyTree
 
     def __init__(self, value: PyTree) -> None:
-        self.value = jax.tree.map(jnp.asarray, value)
+        self.value = jax.tree.map(jnp.asarray, value, is_leaf=_is_list_of_numbers)
 
     def is_singular(self) -> bool:
         return any(map(eqx.is_inexact_array, jax.tree.leaves(self.value)))

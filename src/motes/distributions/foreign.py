@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.distributions.base import Distribution, Draw, Scalar, is_observed
-from motes.distributions.continuous import Normal, Uniform
+from motes.distributions.continuous import Beta, Gamma, Normal, Uniform
+from motes.distributions.counts import Binomial, Categorical
 from motes.distributions.dirac import Dirac
 from motes.distributions.multivariate import MultivariateNormal
 
@@ -46,6 +47,15 @@ def _translate(law: Any) -> Distribution | None:
             return Normal(law.loc, law.scale)
         case "numpyro" | "distreqx", "Uniform":
             return Uniform(law.low, law.high)
+        # distreqx gives these a finite density off their support.
+        case "distreqx", "Bernoulli":
+            return Binomial(1, logits=law.logits)
+        case "distreqx", "Categorical":
+            return Categorical(logits=law.logits)
+        case "distreqx", "Gamma":
+            return Gamma(law.concentration, law.rate)
+        case "distreqx", "Beta":
+            return Beta(law.alpha, law.beta)
         case "numpyro", "Delta":
             return Dirac(law.v)
         case "distreqx", "Deterministic":
@@ -92,12 +102,14 @@ class Foreign(Distribution):
             # Gaps make a column of counts floating, and some laws index with their value.
             entries = self._entries(value.astype(int))
             return jnp.where(jnp.all(value == jnp.floor(value)), entries, -jnp.inf)
-        entries = jnp.asarray(self.law.log_prob(value))
-        support = getattr(self.law, "support", None)
-        if hasattr(support, "feasible_like") and callable(support):
-            # NumPyro checks the support only when its validation is on.
-            return jnp.where(jnp.asarray(support(value)), entries, -jnp.inf)
-        return entries
+        support: Any = getattr(self.law, "support", None)
+        if not hasattr(support, "feasible_like"):
+            return jnp.asarray(self.law.log_prob(value))
+        # NumPyro checks the support only when its validation is on, and off it has NaN gradients.
+        inside = jnp.asarray(support(value))
+        usable = inside.reshape(inside.shape + (1,) * support.event_dim)
+        stand_in = lax.stop_gradient(support.feasible_like(value))
+        return jnp.where(inside, self.law.log_prob(jnp.where(usable, value, stand_in)), -jnp.inf)
 
     def log_prob(self, value: PyTree) -> Scalar:
         return jnp.sum(self._entries(value))
@@ -105,7 +117,7 @@ class Foreign(Distribution):
     def _is_entrywise(self, value: PyTree) -> bool:
         if not eqx.is_array(value) or value.size == 1 or not self.has_sampler():
             return False
-        return jax.eval_shape(self._entries, value).shape == value.shape
+        return jax.eval_shape(lambda: self._entries(value)).shape == value.shape
 
     def can_marginalize(self, value: PyTree) -> bool:
         return self._is_entrywise(value) or super().can_marginalize(value)

@@ -47,7 +47,8 @@ def deviance(
     gap = k - m if gap is None else jnp.where(regular, gap, 0)
     share = gap / (k + m)
     near = gap * share + 2 * k * share**3 * horner(_ARTANH_SERIES, share**2)
-    far = m - k - k * jnp.log(m / k)
+    ratio = jnp.minimum(m / k, jnp.finfo(m.dtype).max)  # if it overflows, m alone decides
+    far = m - k - k * jnp.log(ratio)
     edge = jnp.where(count > 0, jnp.inf, mean)
     value = jnp.where(regular, jnp.where(jnp.abs(share) < 0.1, near, far), edge)
     if log_mean is None:

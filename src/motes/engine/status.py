@@ -30,11 +30,15 @@ class Fault(enum.IntEnum):
     TRANSITION = 3
     OBSERVATION = 4
     GRADIENT = 5
+    EXACT_GRADIENT = 6
 
 
 _CAUSES = (
     "Look there for a negative scale or rate, a probability outside [0, 1], the logarithm or root "
     "of a negative number, or an overflow."
+)
+_GRADIENT_CAUSES = (
+    "Look in the model for a root or logarithm of 0, or NaN in the unused branch of a jnp.where."
 )
 _MESSAGES = {
     Fault.NONE: "ok",
@@ -48,9 +52,11 @@ _MESSAGES = {
     Fault.OBSERVATION: "The model's `observation` gave NaN or +inf at step {step}. " + _CAUSES,
     Fault.GRADIENT: (
         "The gradient is NaN or infinite at step {step}, though the log-likelihood is finite. If "
-        "part of `transition` has no noise, write that part as a Dirac, or pass "
-        "gradient=motes.gradients.MOP(1.0). Otherwise look for a root or logarithm of 0 in the "
-        "model, or NaN in the unused branch of a jnp.where."
+        "`transition` has a zero scale or a singular covariance there, as when `dt` is 0, pass "
+        "gradient=motes.gradients.MOP(1.0). " + _GRADIENT_CAUSES
+    ),
+    Fault.EXACT_GRADIENT: (
+        "The gradient is NaN or infinite, though the log-likelihood is finite. " + _GRADIENT_CAUSES
     ),
 }
 

@@ -5,8 +5,10 @@ probes the right size for parameters in any units, and keeps the matrices near t
 float32 can invert them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -40,7 +42,7 @@ class Spectrum(NamedTuple):
         return jnp.maximum(jnp.abs(self.curvatures), self.errors)
 
 
-class Curvature(NamedTuple):
+class Curvature(eqx.Module):
     """Running averages of the information, and of the noise in the score."""
 
     basis: Matrix
@@ -48,25 +50,35 @@ class Curvature(NamedTuple):
     noise: Matrix
     rounds: Float[Array, ""]
     """How many rounds the averages rest on."""
+    resolution: Vector
+    """The least change in each entry of the point that survives rounding."""
+    is_exact: bool = eqx.field(static=True)
+    epsilon: float = eqx.field(static=True)
 
-    @classmethod
-    def unknown(cls, lengths: Vector) -> "Curvature":
-        identity = jnp.eye(len(lengths))
-        return cls(jnp.diag(lengths), identity, 0 * identity, jnp.zeros(()))
+    def replace(self, **changes: Array) -> "Curvature":
+        return dataclasses.replace(self, **changes)
 
-    def probes(self, is_exact: bool) -> Matrix:
+    def grain(self) -> Vector:
+        """The resolution along each vector of the basis, in units of its length."""
+        return jnp.sum(jnp.abs(jnp.linalg.inv(self.basis / self.resolution[:, None])), 1)
+
+    def _probe_sizes(self, score_variances: Vector) -> Vector:
+        shortest = self.epsilon**0.25 if self.is_exact else _SHORTEST_PROBE
+        wanted = jnp.maximum(2 * jnp.sqrt(score_variances), 100 * self.grain())
+        return jnp.clip(wanted, shortest, _LONGEST_PROBE)
+
+    def probes(self) -> Matrix:
         """Offsets in columns, to be added to a point and taken from it."""
-        return self.basis * _probe_sizes(jnp.diagonal(self.noise), is_exact)
+        return self.basis * self._probe_sizes(jnp.diagonal(self.noise))
 
     def after(
         self,
         scores: Float[Array, "repeats size"],
         plus: Evaluations,
         minus: Evaluations,
-        is_exact: bool,
     ) -> "Curvature":
         """Average in a round: repeated scores at a point, and one at either end of each probe."""
-        sizes = _probe_sizes(jnp.diagonal(self.noise), is_exact)
+        sizes = self._probe_sizes(jnp.diagonal(self.noise))
         reached = plus.ok & minus.ok
         rows = _product(minus.scores - plus.scores, self.basis) / (2 * sizes[:, None])
         rows = jnp.where(reached[:, None], rows, self.information)
@@ -74,20 +86,19 @@ class Curvature(NamedTuple):
         noise = _product(centred.T, centred) / max(len(scores) - 1, 1)
         # Later rounds weigh more, since they were nearer the maximum and had a better basis.
         gain = 2 / (self.rounds + 2)
-        averaged = Curvature(
-            self.basis,
-            self.information + gain * ((rows + rows.T) / 2 - self.information),
-            self.noise + gain * (noise - self.noise),
-            jnp.where(reached.all(), self.rounds + 1, jnp.maximum(self.rounds - 1, 0)),
+        averaged = self.replace(
+            information=self.information + gain * ((rows + rows.T) / 2 - self.information),
+            noise=self.noise + gain * (noise - self.noise),
+            rounds=jnp.where(reached.all(), self.rounds + 1, jnp.maximum(self.rounds - 1, 0)),
         )
         return averaged._in_basis(jnp.diag(jnp.where(reached, 1, 0.25)))
 
-    def spectrum(self, is_exact: bool) -> Spectrum:
+    def spectrum(self) -> Spectrum:
         curvatures, directions = jnp.linalg.eigh(self.information)
         variances = jnp.sum(directions * _product(self.noise, directions), 0)
-        sizes = _probe_sizes(variances, is_exact)
+        sizes = self._probe_sizes(variances)
         errors = jnp.sqrt(variances / (2 * effective_count(self.rounds))) / sizes
-        floor = 10 * jnp.finfo(sizes.dtype).eps / sizes * jnp.maximum(jnp.abs(curvatures).max(), 1)
+        floor = 10 * self.epsilon / sizes * jnp.maximum(jnp.abs(curvatures).max(), 1)
         return Spectrum(directions, curvatures, jnp.maximum(errors, floor), variances)
 
     def axes(self, spectrum: Spectrum) -> Matrix:
@@ -101,26 +112,22 @@ class Curvature(NamedTuple):
         change = spectrum.directions / jnp.sqrt(magnitudes + jnp.sum(relative**2, 0))
         # Probes that were far too long measured nothing that is worth keeping.
         overshot = jnp.abs(spectrum.curvatures).max() > _LARGEST_CHANGE
-        return self._replace(rounds=jnp.where(overshot, 0, self.rounds))._in_basis(change)
+        return self.replace(rounds=jnp.where(overshot, 0, self.rounds))._in_basis(change)
 
     def _in_basis(self, change: Matrix) -> "Curvature":
         information, noise = (
             _product(change.T, _product(matrix, change))
             for matrix in (self.information, self.noise)
         )
-        return Curvature(_product(self.basis, change), information, noise, self.rounds)
+        return self.replace(
+            basis=_product(self.basis, change), information=information, noise=noise
+        )
 
 
 def effective_count(count: Array) -> Array:
     """How many equally weighted rounds are worth `count` with weights 1, 2, 3 and so on."""
     count = jnp.maximum(count, 1)
     return 1.5 * count * (count + 1) / (2 * count + 1)
-
-
-def _probe_sizes(score_variances: Vector, is_exact: bool) -> Vector:
-    if is_exact:
-        return jnp.full_like(score_variances, jnp.finfo(score_variances.dtype).eps ** 0.25)
-    return jnp.clip(2 * jnp.sqrt(score_variances), _SHORTEST_PROBE, _LONGEST_PROBE)
 
 
 def _product(left: Array, right: Array) -> Array:

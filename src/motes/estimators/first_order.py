@@ -31,6 +31,8 @@ class Climb(NamedTuple):
     first_value: Scalar
     average: Point
     """Of the good points in the second half of the run (Polyak and Juditsky 1992)."""
+    mean_score: Point
+    mean_square_score: Point
     num_averaged: Float[Array, ""]
     optimizer_state: optax.OptState
     failures: Int32[Array, ""]
@@ -56,7 +58,7 @@ class FirstOrder(eqx.Module):
         state = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(point)
         )
-        counts = (jnp.zeros(()), state, jnp.int32(0))
+        counts = (0 * point, 0 * point, jnp.zeros(()), state, jnp.int32(0))
         return Climb(point, point, point, value, value, point, *counts, verdict, status, history)
 
     @eqx.filter_jit
@@ -76,12 +78,15 @@ class FirstOrder(eqx.Module):
         )
         trial = jnp.asarray(optax.apply_updates(point, change))
         num_averaged = climb.num_averaged + (2 * (steps + 1) > self.num_steps)
+        gain = 1 / jnp.maximum(num_averaged, 1)
         stepped = climb._replace(
             trial=trial,
             good=point,
             best=jnp.where(value > climb.best_value, point, climb.best),
             best_value=jnp.maximum(value, climb.best_value),
-            average=climb.average + (point - climb.average) / jnp.maximum(num_averaged, 1),
+            average=climb.average + gain * (point - climb.average),
+            mean_score=climb.mean_score + gain * (score - climb.mean_score),
+            mean_square_score=climb.mean_square_score + gain * (score**2 - climb.mean_square_score),
             num_averaged=num_averaged,
             optimizer_state=state,
             failures=jnp.int32(0),
@@ -113,10 +118,11 @@ class FirstOrder(eqx.Module):
 
     @eqx.filter_jit
     def has_levelled(self, climb: Climb, tolerance: float) -> Array:
-        """Whether the last quarter of the run gained no more than `tolerance` on the one before."""
+        """Whether the last quarter of the run gained little, and not just from steps too short."""
         quarter = max(self.num_steps // 4, 1)
         values = jnp.pad(climb.history.values[: self.num_steps], (1, 0), constant_values=jnp.nan)
         earlier, later = values[-2 * quarter : -quarter], values[-quarter:]
         # Differences of neighbours measure the noise without counting the trend.
         error = jnp.sqrt(jnp.mean(jnp.diff(later) ** 2) / quarter)
-        return jnp.abs(later.mean() - earlier.mean()) < tolerance + 2 * error
+        steady_slope = jnp.any(climb.mean_score**2 > 0.9 * climb.mean_square_score)
+        return (jnp.abs(later.mean() - earlier.mean()) < tolerance + 2 * error) & ~steady_slope

@@ -41,7 +41,8 @@ _REASONS = {
     ),
     Verdict.NOISY: (
         "The score is too noisy to place the maximum and its standard errors within tolerance. "
-        "Use more particles, or give GradientAscent more `max_rounds`."
+        "Use more particles, or float64 for an exact filter, or give GradientAscent more "
+        "`max_rounds`."
     ),
     Verdict.FLAT: (
         "The log-likelihood shows no peak along {flat}. The data may not determine it, its "

@@ -84,7 +84,14 @@ class GradientAscent(Estimator):
             backs_off=is_default,
         )
         has_units = jnp.asarray(objective.space.has_units())
-        second_order = SecondOrder(has_units, is_exact, polishes, self.tolerance, self.max_rounds)
+        second_order = SecondOrder(
+            has_units,
+            objective.space.epsilon(),
+            is_exact,
+            polishes,
+            self.tolerance,
+            self.max_rounds,
+        )
         repeats = second_order.repeats if is_small else 1 if is_exact else 4
         width = second_order.width if is_small else repeats
 

@@ -57,6 +57,7 @@ class SecondOrder(eqx.Module):
     """Rounds of Newton's method."""
 
     has_units: Bool[Array, " size"]
+    epsilon: float = eqx.field(static=True)
     is_exact: bool = eqx.field(static=True)
     moves: bool = eqx.field(static=True)
     """If not, the rounds only measure the point that they are given."""
@@ -72,16 +73,28 @@ class SecondOrder(eqx.Module):
         """Evaluations in a round."""
         return self.repeats + 2 * len(self.has_units)
 
+    def _resolution(self, point: Point) -> Vector:
+        return self.epsilon * (jnp.abs(point) + jnp.where(self.has_units, self.epsilon, 1))
+
     @eqx.filter_jit
     def start(self, point: Point, verdict: Array, status: Status, history: History) -> Newton:
         none, zero = jnp.zeros(()), jnp.int32(0)
         lengths = jnp.where(self.has_units, 0.05 * jnp.maximum(jnp.abs(point), 0.1), 0.1)
+        identity = jnp.eye(len(point))
         return Newton(
             trial=point,
             good=point,
             good_value=none - jnp.inf,
             good_variance=none,
-            curvature=Curvature.unknown(lengths),
+            curvature=Curvature(
+                jnp.diag(lengths),
+                identity,
+                0 * identity,
+                none,
+                self._resolution(point),
+                self.is_exact,
+                self.epsilon,
+            ),
             mean_score=jnp.zeros_like(point),
             num_averaged=none,
             shortfall=none + jnp.inf,
@@ -96,7 +109,7 @@ class SecondOrder(eqx.Module):
     @eqx.filter_jit
     def plan(self, search: Newton) -> tuple[Array, Array, Array]:
         """The arguments of `Objective.evaluate` for the next round."""
-        probes = search.curvature.probes(self.is_exact).T
+        probes = search.curvature.probes().T
         offsets = jnp.vstack([jnp.zeros((self.repeats, len(probes))), probes, -probes])
         # The two ends of a probe share their random numbers.
         draws = jnp.arange(self.repeats + len(probes), dtype=jnp.int32)
@@ -111,7 +124,7 @@ class SecondOrder(eqx.Module):
         usable = 2 * centre.ok.sum() > self.repeats
         centre = centre.part(jnp.where(centre.ok, jnp.arange(self.repeats), jnp.argmax(centre.ok)))
         value, variance = centre.values.mean(), centre.values.var() / max(self.repeats - 1, 1)
-        slack = 10 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + 100)
+        slack = 10 * self.epsilon * (jnp.abs(value) + 100)
         slack += 4 * jnp.sqrt(
             jnp.minimum(variance, 4 * search.good_variance) + search.good_variance
         )
@@ -137,8 +150,8 @@ class SecondOrder(eqx.Module):
     def _advance(self, search: Newton, centre: Evaluations, found: Evaluations) -> Newton:
         size = len(search.trial)
         plus, minus = found.part(slice(self.repeats, -size)), found.part(slice(-size, None))
-        curvature = search.curvature.after(centre.scores, plus, minus, self.is_exact)
-        spectrum = curvature.spectrum(self.is_exact)
+        curvature = search.curvature.after(centre.scores, plus, minus)
+        spectrum = curvature.spectrum()
         axes, score = curvature.axes(spectrum), centre.scores.mean(0)
         slopes = jnp.sum(axes * score[:, None], 0)
         shortfall = _shortfall(slopes, spectrum)
@@ -156,15 +169,18 @@ class SecondOrder(eqx.Module):
         largest = jnp.max(jnp.where(self.has_units[:, None], 0, jnp.abs(axes * lengths)), 0)
         step = jnp.sum(axes * lengths / jnp.maximum(largest, 1), 1)
 
+        trial = search.trial + self.moves * reach * gain * step
+
         limits = jnp.where(self.has_units, 1e4 * (jnp.abs(search.trial) + 1), 1)
         # Curvature found more than a standard error or so away says little about the new point.
         keep = jnp.where(travels, jnp.where(shortfall > 2, 0, 1), jnp.inf)
         curvature = curvature.rescaled(spectrum, limits)
-        curvature = curvature._replace(
-            rounds=jnp.minimum(curvature.rounds, 0 if self.is_exact else keep)
+        curvature = curvature.replace(
+            resolution=self._resolution(trial),
+            rounds=jnp.minimum(curvature.rounds, 0 if self.is_exact else keep),
         )
         return search._replace(
-            trial=search.trial + self.moves * reach * gain * step,
+            trial=trial,
             curvature=curvature,
             mean_score=search.mean_score + gain * (score - search.mean_score),
             num_averaged=num_averaged,
@@ -174,13 +190,15 @@ class SecondOrder(eqx.Module):
         )
 
     def _judge(self, search: Newton, before: Newton, blocked: Array) -> Int32[Array, ""]:
-        spectrum = search.curvature.spectrum(self.is_exact)
+        spectrum = search.curvature.spectrum()
         slopes = jnp.sum(search.curvature.axes(spectrum) * search.mean_score[:, None], 0)
         remaining, curved = _shortfall(slopes, spectrum), spectrum.is_curved().all()
         if self.is_exact:
             # Near a maximum the shortfall falls steeply, until rounding or a boundary holds it.
             stalled = (search.shortfall > before.shortfall / 4) | (not self.moves)
-            level = search.shortfall < (1e-3 * self.tolerance if self.moves else self.tolerance)
+            rounding = jnp.sum(search.curvature.grain() ** 2)
+            close = jnp.minimum(1e-3 * self.tolerance + rounding, self.tolerance)
+            level = search.shortfall < (close if self.moves else self.tolerance)
             settled = stalled & (search.rounds > 2) & (search.failures == 0)
             precise = True
         else:
@@ -204,7 +222,7 @@ class SecondOrder(eqx.Module):
     @eqx.filter_jit
     def conclude(self, search: Newton) -> tuple[Point, Matrix, Matrix]:
         """The estimate, with the `spread` and `flat` of an `Estimate`."""
-        spectrum = search.curvature.spectrum(self.is_exact)
+        spectrum = search.curvature.spectrum()
         axes, curved = search.curvature.axes(spectrum), spectrum.is_curved()
         spread = jnp.where(curved, axes / jnp.sqrt(spectrum.magnitudes()), 0)
         measured = jnp.isfinite(search.good_value)

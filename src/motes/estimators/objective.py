@@ -65,7 +65,9 @@ class Objective(eqx.Module):
 
         def one(point: Point, draw: Array) -> Evaluations:
             (value, status), score = jax.value_and_grad(self.value, has_aux=True)(point, draw)
-            overflow = fault_if(~(jnp.isfinite(score).all() & jnp.isfinite(value)), Fault.GRADIENT)
+            overflow = fault_if(
+                ~(jnp.isfinite(score).all() & jnp.isfinite(value)), Fault.EXACT_GRADIENT
+            )
             return Evaluations(value, score, status.after(overflow, 0))
 
         def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Evaluations]:

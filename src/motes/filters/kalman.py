@@ -15,11 +15,11 @@ from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
 from motes.filters.base import Algorithm, Summary
 from motes.filters.linear import Gaussian, flatten, read_affine, read_gaussian, unflatten
-from motes.kernels.factors import Factor, invert, triangularize
+from motes.kernels.factors import Factor, invert, orthogonalize
 from motes.runtime import memory
 from motes.runtime.tracing import gate, select
 
-# The joint factor of a state and an observation, and the copies made in triangularising it.
+# The joint factor of a state and an observation, and the copies made in orthogonalising it.
 _WORKING_MATRICES = 6
 
 
@@ -45,7 +45,12 @@ class KalmanFilter(Algorithm):
             arguments=(model, timeline),
         )
         law = read_gaussian(laws.initial(model, timeline.opening()), "initial")
-        belief = Gaussian(unflatten(flatten(law.mean), law.mean), triangularize(law.factor))
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(template)):
+            raise TypeError(
+                "KalmanFilter needs a real-valued state, but this one has integer leaves. Count "
+                "steps with `step.index`, or use ParticleFilter()."
+            )
+        belief = Gaussian(unflatten(flatten(law.mean), law.mean), orthogonalize(law.factor))
         return begin(belief, fault_if(~_is_finite(law), Fault.INITIAL))
 
     def step(
@@ -77,7 +82,7 @@ def _predict(model: Model, belief: Gaussian, row: Row) -> Gaussian:
 
 
 def _update(model: Model, predicted: Gaussian, row: Row) -> tuple[Gaussian, Array]:
-    """Condition the state, by triangularising its joint covariance with the observation."""
+    """Condition the state, by orthogonalising its joint covariance with the observation."""
     present = any_observed(row.y)
     model, x, step = gate((model, predicted.mean, row.step), present)
     affine = read_affine(lambda x: laws.observation(model, x, step), x, "observation")
@@ -89,7 +94,7 @@ def _update(model: Model, predicted: Gaussian, row: Row) -> tuple[Gaussian, Arra
     seen, weights = affine.spread(predicted.factor)
     hidden = jnp.pad(predicted.factor.root, ((0, 0), (0, len(affine.law.factor.weights))))
     joint = Factor(jnp.vstack([jnp.where(observed[:, None], seen, 0), hidden]), weights)
-    root, variances = triangularize(joint)
+    root, variances = orthogonalize(joint, ordered=count)
     residual = jnp.where(observed, y - flatten(affine.law.mean), 0)
     residual = jnp.sum(invert(root[:count, :count]) * residual, axis=1)
 

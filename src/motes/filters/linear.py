@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from motes.core.dependence import trace_reach, union
+from motes.core.dependence import STEP_FUNCTIONS, trace_reach, union
 from motes.distributions import Dirac, Joint, MultivariateNormal, Normal, Pushforward
 from motes.distributions.base import Distribution
 from motes.distributions.foreign import Foreign
 from motes.kernels.factors import Factor, decompose
+
+# These have a constant slope, and yet are not linear.
+_NOT_LINEAR = STEP_FUNCTIONS | {"rem", "stop_gradient"}
 
 
 class Gaussian(NamedTuple):
@@ -67,7 +70,7 @@ def read_gaussian(law: Distribution, method: str) -> Gaussian:
             return Gaussian(mean, Factor(jnp.eye(mean.size), flatten(variances)))
         case MultivariateNormal():
             mean = jnp.broadcast_to(law.loc, law.covariance.shape[:1])
-            return Gaussian(mean, decompose(law.covariance.astype(float)))
+            return Gaussian(mean, decompose(law.covariance.astype(float), triangular=False))
         case Dirac():
             size = len(flatten(law.value))
             return Gaussian(law.value, Factor(jnp.zeros((size, 0)), jnp.zeros(0)))
@@ -99,8 +102,7 @@ def read_affine(
     vector = flatten(point)
     linearize = jax.jit(jax.jacfwd(moments, has_aux=True))
     slope, law = linearize(vector)
-    # A step function has a constant slope too.
-    jumps = union(trace_reach(lambda v: moments(v)[0], (vector,), ["point"])).rough
+    jumps = union(trace_reach(lambda v: moments(v)[0], (vector,), ["point"], _NOT_LINEAR)).rough
     if jumps or _varies(lambda v: linearize(v)[0], vector):
         raise _refusal(method, f"the mean of {{}} is not linear in the {argument}")
     if _varies(lambda v: linearize(v)[1].factor, vector):

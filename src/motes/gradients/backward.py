@@ -1,5 +1,6 @@
 """The score by Fisher's identity, on paths sampled backwards."""
 
+from collections.abc import Hashable
 from typing import NamedTuple, final
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.core.dependence import union
+from motes.core.dependence import Reach, union
 from motes.core.model import Model
 from motes.core.timeline import Row, Step
 from motes.distributions.base import Scalar
@@ -49,7 +50,7 @@ class Backward(Gradient):
     """
 
     def applies(self, survey: Survey) -> bool:
-        return survey.transition_has_density and not direct(survey.transition.edges).smooth
+        return survey.transition_has_density and not _moving_edges(survey) & survey.essential
 
     def check_model(self, survey: Survey) -> None:
         if not survey.transition_has_density:
@@ -58,19 +59,18 @@ class Backward(Gradient):
                 "Pushforward or a law with a Dirac in it. Pass gradient=motes.gradients.MOP(1.0)."
             )
 
-    def check_parameters(self, survey: Survey) -> None:
-        if moving := direct(survey.transition.edges).smooth:
+    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+        if moving := _moving_edges(survey) & survey.essential:
             raise ValueError(
                 f"{listing(moving)} would move an edge of the support of `transition`, which "
                 "Backward() cannot see. Pass gradient=motes.gradients.MOP(1.0)."
             )
-        later = union([survey.transition.density, survey.observation.density])
-        total = union([survey.initial.density, later])
-        edges = survey.observation.edges
-        if _redraws_initial(survey):
-            total = union([survey.through(later, survey.initial.draw), survey.initial.choices])
-            edges = survey.through(union([edges, survey.transition.edges]), survey.initial.draw)
-        survey.require_smooth(direct(total), direct(edges), "Backward()")
+        initial, later = survey.initial, (survey.transition, survey.observation)
+        first = initial.choices if _redraws_initial(survey) else direct(initial.density)
+        total = union([first, [route.density for route in later]])
+        quantities = union([route.arguments for route in (initial, *later)])
+        reaches = (total, survey.observation.edges, quantities)
+        return _moving_edges(survey) | survey.judge(*(_felt(survey, reach) for reach in reaches))
 
     def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Paths:
         key = derive(call.key, Stream.BACKWARD, -1)
@@ -106,6 +106,15 @@ class Backward(Gradient):
 def _redraws_initial(survey: Survey) -> bool:
     """Whether the initial law must be differentiated through its draws, as a Dirac must."""
     return not survey.initial_has_density or bool(survey.initial.edges.smooth)
+
+
+def _felt(survey: Survey, reach: Reach) -> Reach:
+    """The names in `reach` when the path is held still, but for a first state that is redrawn."""
+    return survey.through(reach, survey.initial.draw) if _redraws_initial(survey) else direct(reach)
+
+
+def _moving_edges(survey: Survey) -> frozenset[Hashable]:
+    return _felt(survey, survey.transition.edges).smooth
 
 
 def _log_transitions(model: Model, parents: PyTree, states: PyTree, step: Step) -> Array:

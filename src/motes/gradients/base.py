@@ -1,7 +1,7 @@
 """What the backward sweep asks of a gradient estimator."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -46,8 +46,8 @@ class Gradient(eqx.Module):
         """Refuse a model whose laws lack what this estimator needs."""
 
     @abc.abstractmethod
-    def check_parameters(self, survey: Survey) -> None:
-        """Refuse to differentiate in something for which this estimator would be wrong."""
+    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+        """Refuse a parameter that this estimator would be wrong in, and name any such constants."""
 
     @abc.abstractmethod
     def start(self, call: Call, survey: Survey, cloud: Cloud) -> PyTree:

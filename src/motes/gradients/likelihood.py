@@ -10,20 +10,17 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import options
 from motes.core.model import Model
-from motes.core.timeline import Timeline
 from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.gradients.backward import Backward
-from motes.gradients.base import Gradient, pairing
+from motes.gradients.base import Gradient, pairing, real_part
 from motes.gradients.mop import MOP
-from motes.gradients.survey import survey
+from motes.gradients.survey import Subject, essential_leaves, essential_names, leaf_names, survey
 from motes.gradients.sweep import sweep
 from motes.runtime.tracing import refuse_derivatives
-
-Subject = tuple[Model, Timeline]
 
 
 def log_likelihood(
@@ -108,43 +105,49 @@ def _estimate_jvp(
             "its score would miss the information lost to the hidden states. motes.fit gives "
             "standard errors, and KalmanFilter() exact derivatives of any order.",
         )
-        value, status, score = _particle_score(Call(*subject, algorithm, key), gradient, is_free)
+    call, (free, rest) = Call(*subject, algorithm, key), eqx.partition(subject, is_free)
+    if algorithm.is_random:
+        value, status, score = _particle_score(call, gradient, free, rest)
     else:
-        value, status, score = _exact_score(Call(*subject, algorithm, key), is_free)
-    # A failed run must not reach others in its batch as 0 * NaN, yet must show as NaN itself.
-    stand_in = status.is_error()
-    score = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf, stand_in), score)
-    slope = _spoil(pairing(score, direction).astype(value.dtype), status.is_error())
-    return (value, status), (slope, jax.tree.map(lambda _: None, status))
+        value, status, score = _exact_score(call, free, rest)
+    slope = _slope(jax.tree.leaves(score), jax.tree.leaves(real_part(direction)), status)
+    return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
 
 
 def _particle_score(
-    call: Call, gradient: Gradient | None, is_free: PyTree
-) -> tuple[Scalar, Status, Subject]:
-    free, rest = eqx.partition((call.model, call.timeline), is_free)
+    call: Call, gradient: Gradient | None, free: Subject, rest: Subject
+) -> tuple[Scalar, Status, PyTree]:
     routes = survey(free, rest)
     gradient = gradient or (Backward() if Backward().applies(routes) else MOP(1.0))
-    gradient.check_parameters(routes)
+    unseen = gradient.check_parameters(routes)
     run, score = sweep(gradient, call, routes, free)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
-    return run.log_likelihood(), status, (score.model, score.timeline)
+    pairs = zip(leaf_names(free), jax.tree.leaves((score.model, score.timeline)), strict=True)
+    leaves = [leaf * jnp.nan if name in unseen else leaf for name, leaf in pairs]
+    return run.log_likelihood(), status, leaves
 
 
-def _exact_score(call: Call, is_free: PyTree) -> tuple[Scalar, Status, Subject]:
-    free, rest = eqx.partition((call.model, call.timeline), is_free)
+def _exact_score(call: Call, free: Subject, rest: Subject) -> tuple[Scalar, Status, PyTree]:
     (value, status), score = jax.value_and_grad(
         lambda free: _run(call.about(eqx.combine(free, rest))), has_aux=True
     )(free)
-    finite = all_of(map(jnp.isfinite, jax.tree.leaves(score)))
-    return value, status.after(fault_if(~finite, Fault.GRADIENT), 0), score
+    finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free))))
+    return value, status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0), score
 
 
-def _spoil(slope: Scalar, failed: Array) -> Scalar:
-    """NaN for a failed run, but 0 for 0, in forward and in reverse mode.
+def _slope(score: list[Array], direction: list[Array], status: Status) -> Scalar:
+    """The score along a direction: 0 after a collapse, and NaN for what failed.
 
-    A product cannot do that. A linear solve is the one public way to give JAX a map that it
-    transposes without looking inside.
+    A failure must show as NaN, yet not reach the rest of a batch as 0 * NaN. A product cannot do
+    both. A linear solve is the one public way to give JAX a map that it transposes unopened.
     """
-    return lax.custom_linear_solve(
-        lambda x: x, slope, lambda _, x: jnp.where(failed & (x != 0), jnp.nan, x), symmetric=True
-    )
+    failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
+    terms = [
+        pairing(jnp.where(status.ok & ~spoilt, leaf, spoilt), tangent)
+        for leaf, tangent, spoilt in zip(score, direction, failed, strict=True)
+    ]
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(jnp.stack(failed) & (x != 0), jnp.nan, x)
+
+    return lax.custom_linear_solve(lambda x: x, jnp.stack(terms), spoil, symmetric=True).sum()

@@ -1,5 +1,6 @@
 """The score of the measurement off-parameter filter, which needs no transition density."""
 
+from collections.abc import Hashable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -51,11 +52,14 @@ class MOP(Gradient):
     def check_model(self, survey: Survey) -> None:
         pass
 
-    def check_parameters(self, survey: Survey) -> None:
+    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+        routes = (survey.initial, survey.transition, survey.observation)
+        total = union([[route.choices for route in routes], survey.observation.density])
+        simulated = [leaf.as_value() for route in routes for leaf in route.draw]
+        quantities = union([[route.arguments for route in routes], simulated])
         states = survey.along_paths()
-        terms = [survey.initial.choices, survey.transition.choices, survey.observation.density]
-        total, edges = union(terms), survey.observation.edges
-        survey.require_smooth(survey.through(total, states), survey.through(edges, states), "MOP")
+        reaches = (total, survey.observation.edges, quantities)
+        return survey.judge(*(survey.through(reach, states) for reach in reaches))
 
     def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Adjoint:
         zeros = (cloud.weights.log, real_part(cloud.particles))
@@ -66,7 +70,7 @@ class MOP(Gradient):
         credit = jnp.exp(record.log_weights) / size + trace.log_weights
         # A particle with no weight earns no credit, but its derivative may be NaN, and 0 * NaN is
         # NaN. The best particle is replayed in its place.
-        alive = record.log_weights > -jnp.inf
+        alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
         slots = jnp.where(alive, lax.iota(jnp.int32, size), jnp.argmax(record.log_weights))
         keys = offset(step_key(call.key, row.step), slots)
 

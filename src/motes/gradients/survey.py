@@ -11,7 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from motes.core import laws
 from motes.core.dependence import STEP_FUNCTIONS, Reach, trace_reach, union
@@ -19,6 +19,9 @@ from motes.core.model import Model
 from motes.core.parameters import parameters
 from motes.core.timeline import Timeline
 from motes.distributions.base import Distribution
+from motes.engine.status import warn
+
+Subject = tuple[Model, Timeline]
 
 # Reverse-mode differentiation cannot enter a `while_loop`.
 _BARRIERS = STEP_FUNCTIONS | {"while"}
@@ -31,6 +34,8 @@ class Route(NamedTuple):
     density: Reach
     draw: list[Reach]
     choices: Reach
+    arguments: Reach
+    """What the model computed in order to build the law."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +47,18 @@ class Survey:
     observation: Route
     initial_has_density: bool
     transition_has_density: bool
-    parameters: frozenset[str]
+    essential: frozenset[str]
 
     def through(self, reach: Reach, states: list[Reach]) -> Reach:
         """The names in `reach`, with those that arrive in it by way of the state's leaves."""
-        smooth = [states[label] for label in reach.smooth if isinstance(label, int)]
-        rough = [states[label].roughened() for label in reach.rough if isinstance(label, int)]
-        return union([direct(reach), smooth, rough])
+
+        def leaves(labels: frozenset[Hashable]) -> Reach:
+            return union([states[label] for label in labels if isinstance(label, int)])
+
+        jumping = leaves(reach.jumps).roughened().as_value()
+        return union(
+            [direct(reach), leaves(reach.smooth), leaves(reach.rough).roughened(), jumping]
+        )
 
     def along_paths(self) -> list[Reach]:
         """The names that reach each leaf of the state through draws, over any number of steps."""
@@ -60,29 +70,39 @@ class Survey:
                 return states
             states = grown
 
-    def require_smooth(self, total: Reach, edges: Reach, estimator: str) -> None:
-        """Refuse unless a derivative follows every parameter into `total`, none into `edges`."""
-        if edges.smooth:
+    def judge(self, total: Reach, edges: Reach, quantities: Reach) -> frozenset[Hashable]:
+        """Refuse or warn, given what reaches an estimator's objective and what it cannot see.
+
+        Returns the constants whose derivatives would be wrong.
+        """
+        if moving := edges.smooth & self.essential:
             raise ValueError(
-                f"{listing(edges.smooth)} would move an edge of the support of `observation`, as "
+                f"{listing(moving)} would move an edge of the support of `observation`, as "
                 "in a Uniform, and no particle gradient sees the effect of that. Use a law with "
                 f"a fixed support, such as Normal or StudentT. {_HOLD_FIXED}"
             )
-        if stranded := (total.rough - total.smooth) & self.parameters:
+        if stranded := (total.rough - total.smooth) & self.essential:
             raise ValueError(
                 f"No gradient reaches {listing(stranded)}, which acts on the data only through a "
-                f"discrete draw, a comparison, a rounding or a while_loop, so {estimator} would "
-                "give 0. Write a discrete draw as one of motes.distributions, rather than inside "
-                f"a Simulator. {_HOLD_FIXED}"
+                f"discrete draw, a comparison, a rounding or a while_loop. {_REMEDY} {_HOLD_FIXED}"
             )
+        if partial := quantities.jumps & total.smooth & self.essential:
+            warn(
+                f"The gradient in {listing(partial)} misses its effect through a discrete draw, a "
+                f"comparison or a rounding, and is biased if the model jumps there. {_REMEDY} "
+                "Write a kink with jnp.maximum or jnp.abs.",
+                RuntimeWarning,
+            )
+        return edges.smooth | (total.rough - total.smooth)
 
 
+_REMEDY = "Write a discrete draw as one of motes.distributions, rather than inside a Simulator."
 _HOLD_FIXED = "Or hold it fixed, with `fixed=` in motes.fit or with jax.lax.stop_gradient."
 
 
 def direct(reach: Reach) -> Reach:
     """The names in `reach`, leaving out what comes by way of the state."""
-    sides = (reach.smooth, reach.rough)
+    sides = (reach.smooth, reach.rough, reach.jumps)
     return Reach(*(frozenset(x for x in side if isinstance(x, str)) for side in sides))
 
 
@@ -90,34 +110,60 @@ def listing(names: frozenset[Hashable]) -> str:
     return ", ".join(f"`{name}`" for name in sorted(map(str, names)))
 
 
+def leaf_names(free: Subject) -> list[str]:
+    """A name for each leaf of a model and a series."""
+    names = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(free[0])]
+    return names + ["data"] * len(jax.tree.leaves(free[1]))
+
+
+def essential_names(free: Subject) -> frozenset[str]:
+    """The leaves in which a gradient must be right or fail: parameters and data, if any are free.
+
+    `jax.grad` differentiates a model's constants too. Trouble with one of those spoils only its own
+    derivative.
+    """
+    names = frozenset(leaf_names(free))
+    return names & {"data", *(one.name for one in parameters(free[0]))} or names
+
+
+def essential_leaves(tree: Subject, essential: frozenset[str]) -> list[Array]:
+    pairs = zip(leaf_names(tree), jax.tree.leaves(tree), strict=True)
+    return [leaf for name, leaf in pairs if name in essential]
+
+
 def _has_density(law: Distribution) -> bool:
     return law.has_density() and not law.is_singular()
 
 
-def survey(free: tuple[Model, Timeline], rest: tuple[Model, Timeline]) -> Survey:
+def _arguments(law: Distribution) -> list[Array]:
+    return jax.tree.leaves(eqx.filter(law, eqx.is_array))
+
+
+def survey(free: Subject, rest: Subject) -> Survey:
     """Trace the model, split by `eqx.partition` into what is differentiated and what is not."""
-    model, timeline = eqx.combine(free, rest)
-    template = laws.state_template(model, timeline)
+    template = laws.state_template(*eqx.combine(free, rest))
     has_density: list[bool] = []
 
-    def parts(free: tuple[Model, Timeline], x: PyTree) -> list[tuple]:
+    def parts(free: Subject, x: PyTree) -> list[tuple]:
         model, timeline = eqx.combine(free, rest)
         row, key, none = timeline.row(0), jax.random.key(0), jnp.zeros(())
         found = []
         for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
             has_density.append(_has_density(law))
-            drawn = laws.draw_state(law, key, template)
+            value, _, choices = laws.draw_state(law, key, template)
             density = law.log_prob(x) if has_density[-1] else none
-            found.append((law.bounds(), density, jax.tree.leaves(drawn.value), drawn.log_choices))
-        edges = laws.observation(model, x, row.step).bounds()
-        return [*found, (edges, laws.log_observation(model, x, row.y, row.step), [], none)]
+            found.append((law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law)))
+        law = laws.observation(model, x, row.step)
+        density = laws.log_observation(model, x, row.y, row.step)
+        return [*found, (law.bounds(), density, [], none, _arguments(law))]
 
-    names = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(free[0])]
-    names += ["data"] * len(jax.tree.leaves(free[1]))
-    labels = [*names, *range(len(jax.tree.leaves(template)))]
+    labels = [*leaf_names(free), *range(len(jax.tree.leaves(template)))]
     initial, transition, observation = (
-        Route(union(edges), density, draw, choices)
-        for edges, density, draw, choices in trace_reach(parts, (free, template), labels, _BARRIERS)
+        Route(union(edges), density, draw, choices, union([one.as_value() for one in arguments]))
+        for edges, density, draw, choices, arguments in trace_reach(
+            parts, (free, template), labels, _BARRIERS
+        )
     )
-    marked = frozenset(one.name for one in parameters(model))
-    return Survey(initial, transition, observation, has_density[0], has_density[1], marked)
+    return Survey(
+        initial, transition, observation, has_density[0], has_density[1], essential_names(free)
+    )

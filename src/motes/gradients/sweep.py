@@ -15,7 +15,7 @@ from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import Outcome, Run, over_rows, run_filter
 from motes.filters.call import Call
 from motes.gradients.base import Gradient, Record, pairing, real_part
-from motes.gradients.survey import Survey
+from motes.gradients.survey import Subject, Survey, essential_leaves
 from motes.runtime import memory
 
 HISTORY_BUDGET = 2**27
@@ -57,17 +57,15 @@ def _segment_length(call: Call, run: Run) -> int:
     return -(-num_rows // count)
 
 
-def _note_failure(failed_at: Array, terms: PyTree, index: ArrayLike) -> Array:
-    return jnp.where(all_of(map(jnp.isfinite, jax.tree.leaves(terms))), failed_at, index)
-
-
-def sweep(
-    gradient: Gradient, call: Call, survey: Survey, free: tuple[Model, Timeline]
-) -> tuple[Run, Score]:
+def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tuple[Run, Score]:
     """The finished run, and the score in the leaves of `free` that are not None."""
     timeline = call.timeline
     free_model, free_timeline = free
     wants_rows = bool(jax.tree.leaves(free_timeline))
+
+    def note_failure(failed_at: Array, terms: PyTree, index: ArrayLike) -> Array:
+        finite = all_of(map(jnp.isfinite, essential_leaves(terms, survey.essential)))
+        return jnp.where(finite, failed_at, index)
 
     def visit(carry: _Carry, row: Row, record: Record) -> tuple[_Carry, PyTree]:
         term = gradient.retreat(call, carry.trace, record, row)
@@ -77,7 +75,7 @@ def sweep(
             lambda moving: term.objective(*eqx.combine(moving, given))
         )(moving)
         in_row = in_row if wants_rows else None
-        failed_at = _note_failure(carry.failed_at, in_model, row.step.index)
+        failed_at = note_failure(carry.failed_at, (in_model, None), row.step.index)
         total = jax.tree.map(jnp.add, carry.total, in_model)
         return _Carry(term.resume(in_states), total, failed_at), in_row
 
@@ -105,7 +103,7 @@ def sweep(
         carry, in_rows = lax.scan(back, start(run), (positions, checkpoints), reverse=True)
         in_rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: timeline.num_rows], in_rows)
 
-    def remainder(free: tuple[Model, Timeline]) -> Scalar:
+    def remainder(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))
         objective = gradient.opening(call, carry.trace, model, series.opening(), first.belief)
         if not wants_rows:
@@ -113,7 +111,6 @@ def sweep(
         return objective + pairing(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))
 
     in_model, in_timeline = jax.grad(remainder)(free)
-    failed_at = _note_failure(
-        carry.failed_at, (in_model, in_timeline), jnp.maximum(carry.failed_at, 0)
-    )
+    earliest = jnp.maximum(carry.failed_at, 0)
+    failed_at = note_failure(carry.failed_at, (in_model, in_timeline), earliest)
     return run, Score(jax.tree.map(jnp.add, carry.total, in_model), in_timeline, failed_at)

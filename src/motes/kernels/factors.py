@@ -25,34 +25,55 @@ class Factor(NamedTuple):
         return jnp.sum(self.root**2 * self.weights, axis=1)
 
 
-def _multipliers(column: Array, pivot: Array, index: Array) -> Array:
-    rows = jnp.arange(len(column))
-    usable = pivot != 0
-    ratios = jnp.where(usable & (rows > index), column / jnp.where(usable, pivot, 1), 0)
-    return jnp.where(rows == index, 1, ratios)
+def _multipliers(column: Array, pivot: Array, index: Array, pending: Array) -> Array:
+    """A column of the root: 1 at the pivot, and a ratio for each row that is still pending."""
+    usable = pivot > jnp.finfo(pivot.dtype).tiny ** 0.8
+    # Scaled first, because the derivative of a quotient squares the divisor, which may underflow.
+    scale = 1 / lax.stop_gradient(jnp.where(usable, pivot, 1))
+    ratios = jnp.where(usable & pending, column * scale / jnp.where(usable, pivot * scale, 1), 0)
+    return jnp.where(jnp.arange(len(column)) == index, 1, ratios)
 
 
-def decompose(covariance: Float[Array, "size size"]) -> Factor:
-    """The unit lower triangular factor. The weights hold NaN unless the matrix is a covariance."""
+def _next_row(turn: Array, variances: Array, pending: Array, ordered: int) -> tuple[Array, Array]:
+    """The row to eliminate, and those then left.
+
+    After the first `ordered` rows, the largest variance goes first. A zero pivot then comes only
+    when nothing is left, so no derivative of a covariance is lost by skipping it.
+    """
+    index = turn
+    if ordered < len(pending) - 1:
+        largest = jnp.argmax(jnp.where(pending, variances, -jnp.inf)).astype(turn.dtype)
+        index = jnp.where(turn < ordered, turn, largest)
+    return index, pending & (jnp.arange(len(pending)) != index)
+
+
+def decompose(covariance: Float[Array, "size size"], *, triangular: bool = True) -> Factor:
+    """A square factor, unit lower triangular if asked. NaN weights mean it was no covariance."""
     size = len(covariance)
-    diagonal = jnp.diagonal(covariance)
+    diagonal = jnp.abs(lax.stop_gradient(jnp.diagonal(covariance)))
     epsilon = jnp.finfo(covariance.dtype).eps
-    # Rounding moves a pivot of zero to either side. Only a clearly negative one is a mistake.
-    slack = jnp.sqrt(epsilon * jnp.abs(lax.stop_gradient(jnp.outer(diagonal, diagonal))))
 
-    def eliminate(rest: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, Array, Array], turn: Array) -> tuple[tuple, tuple]:
+        rest, mixing, pending = carry
+        index, left = _next_row(turn, jnp.diagonal(rest), pending, size if triangular else 0)
+        # What is left of each row is a combination of the original ones, and so is its rounding.
+        # That moves a pivot of zero to either side; only a clearly negative one is a mistake.
+        extent = jnp.sum(mixing**2 * diagonal, axis=1)
         column, pivot = rest[:, index], rest[index, index]
-        vanishes = pivot <= size * epsilon * diagonal[index]
-        stray = (jnp.arange(size) >= index) & (jnp.abs(column) > 4 * slack[index])
-        pivot = jnp.where(vanishes, 0, pivot)
-        multipliers = _multipliers(column, pivot, index)
+        vanishes = pivot <= 2 * size * epsilon * extent[index]
+        slack = 4 * jnp.sqrt(size * epsilon * extent) * jnp.sqrt(extent[index])
+        is_wrong = vanishes & jnp.any(pending & (jnp.abs(column) > slack))
+        pivot = jnp.where(vanishes, pivot - lax.stop_gradient(pivot), pivot)
+        multipliers = _multipliers(column, pivot, index, left)
         rest = rest - pivot * jnp.outer(multipliers, multipliers)
-        return rest, (multipliers, jnp.where(vanishes & stray.any(), jnp.nan, pivot))
+        mixing = mixing - jnp.outer(lax.stop_gradient(multipliers), mixing[index])
+        return (rest, mixing, left), (multipliers, jnp.where(is_wrong, jnp.nan, pivot))
 
-    _, (columns, pivots) = lax.scan(
-        eliminate, (covariance + covariance.T) / 2, jnp.arange(size), unroll=size <= _UNROLLED
-    )
-    symmetric = jnp.all(jnp.abs(covariance - covariance.T) <= slack)
+    identity = jnp.eye(size, dtype=covariance.dtype)
+    start = ((covariance + covariance.T) / 2, identity, jnp.ones(size, bool))
+    _, (columns, pivots) = lax.scan(eliminate, start, jnp.arange(size), unroll=size <= _UNROLLED)
+    scales = jnp.sqrt(jnp.sqrt(epsilon) * diagonal)
+    symmetric = jnp.all(jnp.abs(covariance - covariance.T) <= jnp.outer(scales, scales))
     return Factor(columns.T, jnp.where(symmetric, pivots, jnp.nan))
 
 
@@ -67,20 +88,22 @@ def invert(root: Float[Array, "size size"]) -> Float[Array, "size size"]:
     return jnp.stack(rows)
 
 
-def triangularize(factor: Factor) -> Factor:
-    """The unit lower triangular factor of the same covariance, which is never formed.
+def orthogonalize(factor: Factor, ordered: int = 0) -> Factor:
+    """A square factor of the same covariance, unit lower triangular in its first `ordered` rows.
 
-    This is weighted Gram-Schmidt (Thornton and Bierman 1977). Weight i is then the variance of
-    entry i given those before it, and keeps its precision beside others 1e14 times as large.
+    This is weighted Gram-Schmidt (Thornton and Bierman 1977), which never forms the covariance.
+    Each weight is the variance of one entry given those eliminated before it, and keeps its
+    precision beside others that are far larger.
     """
     size = len(factor.root)
 
-    def eliminate(rest: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
+        rest, pending = carry
+        index, left = _next_row(turn, Factor(rest, factor.weights).variances(), pending, ordered)
         column = jnp.sum(rest * (rest[index] * factor.weights), axis=1)
-        multipliers = _multipliers(column, column[index], index)
-        return rest - jnp.outer(multipliers, rest[index]), (multipliers, column[index])
+        multipliers = _multipliers(column, column[index], index, left)
+        return (rest - jnp.outer(multipliers, rest[index]), left), (multipliers, column[index])
 
-    _, (columns, pivots) = lax.scan(
-        eliminate, factor.root, jnp.arange(size), unroll=size <= _UNROLLED
-    )
+    start = (factor.root, jnp.ones(size, bool))
+    _, (columns, pivots) = lax.scan(eliminate, start, jnp.arange(size), unroll=size <= _UNROLLED)
     return Factor(columns.T, pivots)

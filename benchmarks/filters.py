@@ -1,0 +1,94 @@
+"""The bootstrap filter's log-likelihood in motes and four peers, timed in turns."""
+
+import argparse
+import json
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import numpy as np
+
+from benchmarks.timing import PARAMETERS, describe_machine, interleave, print_table, print_verdict
+from examples.volatility import load_returns
+
+JAX_PEERS = ("cuthbert", "smcx", "pypomp")
+PEERS = ("particles", *JAX_PEERS)
+# Particles, and rows. The largest clouds see fewer rows, to keep the slowest peer to seconds.
+SIZES = ((100, 1000), (1000, 1000), (10_000, 500), (100_000, 100))
+CELLS = [(size, adaptive) for size in SIZES for adaptive in (False, True)]
+
+
+class Worker:
+    """A library in its own process, which remembers the log-likelihoods that it gave."""
+
+    def __init__(self, name: str, python: str, stack: ExitStack) -> None:
+        command = [python, "-m", "benchmarks.worker", name]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.name, self.values = name, []
+        self.process = stack.enter_context(subprocess.Popen(command, **pipes))
+
+    def time(self, seed: int, **setup: object) -> float:
+        print(json.dumps({"seed": seed, **setup}), file=self.process.stdin, flush=True)
+        reply = self.process.stdout.readline()
+        if not reply:
+            raise SystemExit(f"The worker for {self.name} stopped; its error is above.")
+        elapsed, value = json.loads(reply)
+        self.values = [value] if setup else [*self.values, value]
+        return elapsed
+
+
+def require_agreement(workers: list[Worker], cell: str) -> None:
+    """Stop unless each peer's mean is that of motes, within the error of the replicates.
+
+    A log-likelihood is low by about half its variance, which differs where the resampling does.
+    """
+
+    def centre(values: list[float]) -> float:
+        return np.mean(values) + np.var(values, ddof=1) / 2
+
+    ours = workers[0].values
+    for peer in workers[1:]:
+        variance = np.var(ours, ddof=1) + np.var(peer.values, ddof=1)
+        error = np.sqrt((variance + variance**2 / 2) / len(ours))
+        if not abs(centre(peer.values) - centre(ours)) < 5 * error + 1e-3:
+            raise SystemExit(f"{peer.name} and motes disagree at {cell}: {peer.values}, {ours}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
+    parser.add_argument("--rounds", type=int, default=11)
+    arguments = parser.parse_args()
+    returns, names = load_returns().to_numpy(), ("motes", *PEERS)
+    print(describe_machine())
+
+    rows, leads, first_calls = [["N", "resampling", *names, "lead"]], [], []
+    with ExitStack() as stack:
+        pythons = {"particles": arguments.particles_python}
+        workers = [Worker(name, pythons.get(name, sys.executable), stack) for name in names]
+        for (size, length), adaptive in CELLS:
+            setup = {"parameters": PARAMETERS, "returns": returns[:length].tolist()}
+            first = {one.name: one.time(0, cell=(size, adaptive), **setup) for one in workers}
+            warm = interleave({one.name: one.time for one in workers}, arguments.rounds)
+            cell = [f"{size:,}", "adaptive" if adaptive else "always"]
+            require_agreement(workers, ", ".join(cell))
+            leads.append(min(warm[name] for name in PEERS) / warm["motes"])
+            costs = (f"{warm[name] / size / length * 1e9:.1f}" for name in names)
+            rows.append([*cell, *costs, f"{leads[-1]:.1f}"])
+            first_calls.append([first[name] - warm[name] for name in names])
+            print(f"N = {', '.join(cell)}: all agree", file=sys.stderr)
+
+    print_table("Nanoseconds per particle per step, and the fastest peer's over motes'", rows)
+    compiling = dict(zip(names, np.median(first_calls, 0), strict=True))
+    title = "Seconds that a first call adds, as the median over the cells"
+    print_table(title, [names, [f"{compiling[name]:.2f}" for name in names]])
+    mean = np.exp(np.mean(np.log(leads)))
+    ratio = compiling["motes"] / min(compiling[name] for name in JAX_PEERS)
+    print()
+    print_verdict(f"geometric mean lead {mean:.1f}, against at least 4", mean >= 4)
+    print_verdict(f"smallest lead {min(leads):.1f}, against at least 2.5", min(leads) >= 2.5)
+    print_verdict(f"compiling takes {ratio:.2f} of the fastest JAX peer's time", ratio <= 1)
+
+
+if __name__ == "__main__":
+    main()

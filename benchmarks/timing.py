@@ -1,0 +1,45 @@
+"""What the benchmarks share: one model and series, and fair timing on a noisy machine."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+PARAMETERS = [-0.1956, 0.9836, 0.1834]
+"""The maximum of the volatility model on the S&P 500."""
+
+
+def seconds(run: Callable[[int], object], seed: int = 0) -> float:
+    """The time of one call, which must wait for its own result."""
+    start = time.perf_counter()
+    run(seed)
+    return time.perf_counter() - start
+
+
+def interleave(timers: Mapping[Hashable, Callable[[int], float]], rounds: int) -> dict:
+    """Each timer's median over rounds in which all take a turn, so that drift hits all alike."""
+    times = [[timer(seed) for timer in timers.values()] for seed in range(1, rounds + 1)]
+    return dict(zip(timers, np.median(times, 0), strict=True))
+
+
+def print_table(title: str, rows: Sequence[Sequence[object]]) -> None:
+    """A Markdown table, whose first row is its heading."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    print(f"\n{title}\n", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n")
+
+
+def print_verdict(claim: str, holds: bool) -> None:
+    print(f"{'met' if holds else 'MISSED'}: {claim}", flush=True)
+
+
+def describe_machine() -> str:
+    processor = platform.processor()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = (line for line in info.read_text().splitlines() if line.startswith("model name"))
+        processor = next(names, processor).partition(":")[2].strip()
+    versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
+    return f"{os.cpu_count()} cores of {processor}; {versions}"

@@ -1,0 +1,206 @@
+"""Both estimators against exact scores."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import motes
+from examples.volatility import Volatility
+from motes import distributions as dist
+from motes.engine.scan import run_filter
+from motes.filters.call import Call
+from motes.gradients import MOP, Backward, sweep
+from tests import oracles
+from tests.models import (
+    Autoregression,
+    Chain,
+    SimulatedAutoregression,
+    Vector,
+    series,
+    variant,
+    vector_series,
+)
+from tests.oracles import assert_mean, differences, flat, replicate, rows
+
+both = pytest.mark.parametrize("gradient", [Backward(), MOP(1.0)], ids=["Backward", "MOP"])
+Y, POINT = series(12, gaps=[0, 5, 6]), [0.8, 0.6, 0.9]
+
+
+def scores(model, data, gradient=None, *, algorithm=None, runs=100):
+    algorithm = algorithm or motes.ParticleFilter(2000)
+    score = jax.grad(motes.log_likelihood)
+    return rows(replicate(lambda k: score(model, data, algorithm, key=k, gradient=gradient), runs))
+
+
+@both
+@pytest.mark.parametrize("threshold", [0, 0.5, 1])
+def test_kalman_score_with_missing_rows(gradient, threshold):
+    algorithm = motes.ParticleFilter(4000, ess_threshold=threshold)
+    expected = differences(lambda *p: oracles.autoregression(Y, *p).llf, POINT)
+    assert_mean(
+        scores(Autoregression(), Y, gradient, algorithm=algorithm, runs=400),
+        expected,
+        error_below=0.06,
+    )
+
+
+@both
+def test_matrices_and_partly_missing_rows_in_float64(gradient, float64):
+    y, model = vector_series(), Vector()
+    expected = differences(lambda *p: oracles.vector(y, *p).llf, jax.tree.leaves(model))
+    assert_mean(scores(model, y, gradient), expected, error_below=0.08)
+
+
+@both
+def test_discrete_states(gradient):
+    y, model = series(10), Chain()
+    expected = differences(lambda *p: oracles.chain(y, *p), jax.tree.leaves(model))
+    assert_mean(scores(model, y, gradient), expected, error_below=0.03)
+
+
+@both
+@pytest.mark.parametrize("start", [None, -1])
+def test_a_parameter_as_the_initial_state(gradient, start):
+    model, y = variant(initial=lambda self, step: dist.Dirac(2 * self.tau)), series(6)
+
+    def exact(rho, tau, sigma):
+        first = (2 * tau, 0) if start is None else (2 * tau * rho, tau**2)
+        return oracles.kalman(
+            y, a=rho, q=tau**2, c=1, r=sigma**2, mean=first[0], covariance=first[1]
+        ).llf
+
+    got = scores(model, motes.Data(y, start=start), gradient)
+    assert_mean(got, differences(exact, POINT), error_below=0.03)
+
+
+@both
+def test_derivatives_in_the_data(gradient):
+    model = variant(observation=lambda self, x, step: dist.Normal(x + step.inputs, self.sigma))
+
+    def value(inputs, key):
+        return motes.log_likelihood(model, motes.Data(Y, inputs=inputs), key=key, gradient=gradient)
+
+    expected = differences(lambda shift: oracles.autoregression(Y - shift).llf, [np.zeros(12)])
+    got = replicate(lambda key: jax.grad(value)(jnp.zeros(12), key), 100)
+    assert_mean(got, expected, error_below=0.01)
+
+
+def test_defaults(key):
+    for model, named in ((Autoregression(), Backward()), (SimulatedAutoregression(), MOP(1.0))):
+        fn = jax.value_and_grad(motes.log_likelihood)
+        value, score = fn(model, Y, key=key)
+        np.testing.assert_array_equal(flat(score), flat(fn(model, Y, key=key, gradient=named)[1]))
+        assert value == pytest.approx(motes.log_likelihood(model, Y, key=key))
+
+
+def test_default_with_a_deterministic_part():
+    model = variant(
+        initial=lambda self, step: dist.Joint((dist.Normal(0, 1), dist.Normal(0, 1))),
+        transition=lambda self, x, step: dist.Joint(
+            (dist.Dirac(self.rho * x[0] + x[1]), dist.Normal(0.5 * x[1], self.tau))
+        ),
+        observation=lambda self, x, step: dist.Normal(x[0], self.sigma),
+    )
+
+    def exact(rho, tau, sigma):
+        matrices = {"a": [[rho, 1], [0, 0.5]], "q": np.diag([0, tau**2]), "c": [1, 0]}
+        return oracles.kalman(Y, **matrices, r=sigma**2, mean=[0, 0], covariance=np.eye(2)).llf
+
+    assert_mean(scores(model, Y), differences(exact, POINT), error_below=0.05)
+
+
+def test_default_when_a_parameter_moves_the_support():
+    model = variant(
+        initial=lambda self, step: dist.Uniform(0, self.rho),
+        transition=lambda self, x, step: dist.Uniform(-self.tau, self.tau),
+    )
+    y, cdf = np.array([1.0, -1.5, 2.0]), stats.norm.cdf
+
+    def exact(rho, tau, sigma):
+        low, high = np.array([0, -tau, -tau]), np.array([rho, tau, tau])
+        return np.log((cdf(high, y, sigma) - cdf(low, y, sigma)) / (high - low)).sum()
+
+    assert_mean(scores(model, y), differences(exact, POINT), error_below=0.02)
+
+
+def test_a_model_that_is_undefined_where_nothing_is_observed(key):
+    model = variant(
+        transition=lambda self, x, step: dist.Normal(
+            self.rho * x, self.tau * step.index / step.index
+        ),
+        observation=lambda self, x, step: dist.Normal(x, self.sigma / jnp.sqrt(step.inputs)),
+    )
+    data = motes.Data(Y, inputs=1.0 * ~np.isnan(Y))
+    score = jax.grad(motes.log_likelihood)
+    for options in (
+        {"gradient": Backward()},
+        {"gradient": MOP()},
+        {"algorithm": motes.KalmanFilter()},
+    ):
+        expected = flat(score(Autoregression(), Y, key=key, **options))
+        np.testing.assert_allclose(
+            flat(score(model, data, key=key, **options)), expected, atol=0.02
+        )
+
+
+@pytest.mark.parametrize("alpha", [0, 0.7, 1])
+def test_mop_equals_autodiff_of_its_recursion(alpha, key, float64):
+    """The recursion of Tan, Hooker and Ionides, on the noise and ancestors of our own run."""
+
+    y, algorithm = series(6), motes.ParticleFilter(20, ess_threshold=1)
+    call = Call.of(Autoregression(), y, algorithm, key)
+    first = call.begin()
+    _, history = run_filter(call.step, first, call.timeline, keep=lambda run, outcome: outcome)
+    noises = (history.belief.particles - 0.8 * history.detail.parents) / 0.6
+
+    def recursion(point):
+        rho, tau, sigma = point
+        x, carried, total = first.belief.particles * tau / jnp.sqrt(1 - rho**2), jnp.zeros(20), 0
+        for t, ancestors in enumerate(history.detail.ancestors):
+            x = rho * x[ancestors] + tau * noises[t] if t else x
+            v, m = alpha * carried[ancestors], jax.scipy.stats.norm.logpdf(y[t], x, sigma)
+            total += jax.nn.logsumexp(v + m) - jax.nn.logsumexp(v)
+            carried = v + m - jax.lax.stop_gradient(m)
+        return total
+
+    got = jax.grad(motes.log_likelihood)(
+        Autoregression(), y, algorithm, key=key, gradient=MOP(alpha)
+    )
+    np.testing.assert_allclose(flat(got), jax.jit(jax.grad(recursion))(jnp.array(POINT)), rtol=1e-9)
+
+
+def test_pound_dollar_loss_and_spread(reference):
+    y, point = reference("pound_dollar")["ret_demeaned"].to_numpy(), [-0.8, 0.95, 0.25]
+    information = oracles.volatility_information(y, [-0.91933, 0.97413, 0.17148])
+    errors = scores(Volatility(*point), y, algorithm=motes.ParticleFilter(1000))
+    errors = errors - np.array([-6.239, 37.193, -29.881])
+    assert np.einsum("ri,ij,rj->", errors, np.linalg.inv(information), errors) / 200 < 0.5
+    # The spreads of the plain centred estimator, with a Metropolis step that proposes by weight.
+    assert (errors.std(0) < 1.25 * np.array([0.13, 7.4, 10.6])).all()
+
+
+@both
+def test_a_long_gradient_is_checkpointed(gradient, key, monkeypatch):
+    def score(model, y, algorithm):
+        fn = jax.grad(motes.log_likelihood, (0, 1))
+        return fn(model, y, algorithm, key=key, gradient=gradient)
+
+    long = jax.jit(score).lower(Autoregression(), np.zeros(200_000), motes.ParticleFilter(50_000))
+    assert long.compile().memory_analysis().temp_size_in_bytes < 1e9  # whole, it would be 120 GB
+
+    arguments = (Autoregression(), series(23), motes.ParticleFilter(64))
+    whole = score(*arguments)
+    monkeypatch.setattr(sweep, "HISTORY_BUDGET", 1)
+    jax.clear_caches()
+    np.testing.assert_allclose(flat(score(*arguments)), flat(whole), rtol=1e-4, atol=1e-5)
+    jax.clear_caches()
+
+
+def test_forward_mode_agrees(key):
+    def value(model):
+        return motes.log_likelihood(model, Y, key=key)
+
+    forward, reverse = jax.jacfwd(value)(Autoregression()), jax.grad(value)(Autoregression())
+    np.testing.assert_allclose(flat(forward), flat(reverse), rtol=1e-5)

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from motes.kernels import draws
+
+ENDS = np.array([0, 1, 2**32 - 2, 2**32 - 1], np.uint32)
+
+
+def test_uniforms_stay_off_zero_and_one():
+    values = draws.uniform_from_bits(ENDS)
+    assert values.min() > 0
+    assert values.max() < 1
+
+
+def test_normal_is_the_quantile_of_its_bits_far_into_the_tails():
+    words = np.concatenate([ENDS, np.geomspace(1, 2**32 - 1, 20_000).astype(np.uint32)])
+    exact = -special.ndtri(((words >> 1) + 0.5) / 2**32) * np.where(words & 1, -1, 1)
+    np.testing.assert_allclose(draws.normal_from_bits(words), exact, rtol=1e-6, atol=2e-7)
+    assert exact.max() > 6.3
+
+
+@pytest.mark.parametrize(("draw", "law"), [(draws.uniform, "uniform"), (draws.normal, "norm")])
+def test_law(draw, law, key, precision):
+    values = draw(key, (1000, 1000), precision)
+    assert values.dtype == precision
+    assert stats.kstest(np.ravel(values), law).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("size", [1, 7, 65_536, 1_000_003, 2**31 - 1])
+def test_index_is_the_high_half_of_the_product(size):
+    words = np.concatenate([ENDS, np.random.default_rng(0).integers(2**32, size=999, dtype="u4")])
+    np.testing.assert_array_equal(
+        draws.index_from_bits(words, size), words.astype("u8") * size >> 32
+    )
