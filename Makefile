@@ -8,7 +8,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python examples/volatility.py
 
 test: lint
-	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/ready
 	.venv/bin/ruff check .

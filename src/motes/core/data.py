@@ -83,7 +83,10 @@ class Data:
 
     @classmethod
     def stack(cls, series: Sequence[Any]) -> "Data":
-        """Several series as one batch for `jax.vmap`. Shorter ones are padded, to no effect."""
+        """Several series as one batch for `jax.vmap`.
+
+        Shorter ones are padded. That changes no result, and per-step results hold 0 there.
+        """
         if not isinstance(series, list | tuple) or not series:
             raise ValueError("Data.stack takes a list of one or more series.")
         if len({tuple(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
@@ -66,7 +65,7 @@ def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> 
     if equation.primitive.name == "scan":
         for place, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
             is_constant = place < equation.params.get("num_consts", 0)
-            if is_constant or np.ndim(outer.aval) != np.ndim(inner.aval):
+            if is_constant or outer.aval.shape != getattr(inner.aval, "shape", None):
                 entering[place] = given[place]
     return entering
 

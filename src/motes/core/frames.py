@@ -5,6 +5,7 @@ import importlib.util
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import narwhals as nw
 import numpy as np
 
@@ -22,12 +23,16 @@ class Labels(NamedTuple):
         return self if self.values is None else self._replace(values=self.values[order])
 
 
+# Every call of a verb asks these of every array, and narwhals is slow to say no.
+_ARRAYS = (np.ndarray, jax.Array, list, float)
+
+
 def is_frame(candidate: Any) -> bool:
-    return nw.dependencies.is_into_dataframe(candidate)
+    return not isinstance(candidate, _ARRAYS) and nw.dependencies.is_into_dataframe(candidate)
 
 
 def is_series(candidate: Any) -> bool:
-    return nw.dependencies.is_into_series(candidate)
+    return not isinstance(candidate, _ARRAYS) and nw.dependencies.is_into_series(candidate)
 
 
 def is_table(candidate: Any) -> bool:

@@ -38,11 +38,14 @@ def read_rows(observations: Any, times: Any, inputs: Any, start: Any) -> Rows:
             rows, labels = jax.tree.map(lambda leaf: leaf[order], rows), labels.reordered(order)
     elif numbers is not None:
         rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.argsort(numbers)], rows)
-    return Rows(*rows, _read_start(start, rows[2]), labels)
+    observations, inputs, numbers = rows
+    return Rows(observations, inputs, numbers, _read_start(start, numbers), labels)
 
 
 def _is_table(node: Any) -> bool:
     """Whether this is one column or matrix, as opposed to a container of them."""
+    if isinstance(node, Iterator | Set):
+        return True
     if isinstance(node, list):
         return not any(isinstance(item, dict) for item in node)
     return type(node) is tuple and all(

@@ -1,5 +1,6 @@
 """What results have in common: they are pytrees, print as a table, and convert to a frame."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -13,7 +14,7 @@ from motes.runtime.tracing import is_traced
 _ROWS_AT_EACH_END = 3
 
 
-class Result:
+class Result(abc.ABC):
     """The base of frozen dataclasses that are registered as pytrees.
 
     Row labels are no part of the pytree, so a result that has been through a JAX transformation
@@ -22,14 +23,14 @@ class Result:
 
     _labels: ClassVar[Labels] = Labels()
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _columns(self) -> dict[str, np.ndarray]: ...
 
-    def _headline(self) -> str:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _headline(self) -> str: ...
 
-    def _is_batched(self) -> bool:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _is_batched(self) -> bool: ...
 
     def _row_labels(self) -> Labels:
         return self._labels

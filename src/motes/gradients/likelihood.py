@@ -36,6 +36,9 @@ def log_likelihood(
     It is the value that `motes.filter` gives for the same key, in memory that does not grow with
     the series. It is `-inf` if every weight falls to zero, and its gradient is then 0.
 
+    A particle gradient cannot see a parameter move a jump, such as a threshold or a discrete draw
+    inside a `Simulator`. It is refused, or warns, where the traced model shows one.
+
     Args:
         model: The state-space model.
         data: A series, a frame or a `motes.Data`.
