@@ -103,6 +103,12 @@ def test_nan_names_the_method_and_the_step(methods, step, key):
     assert np.isnan(result.mean).tolist() == [index >= step for index in range(8)]
 
 
+def test_initial_is_named_when_a_transition_follows_it(key):
+    model = variant(initial=lambda self, step: dist.Normal(np.nan, 1))
+    with pytest.raises(motes.ModelError, match="`initial`"):
+        motes.log_likelihood(model, motes.Data([1.0], start=0), FILTER, key=key)
+
+
 @pytest.mark.parametrize("method", ["transition", "observation"])
 def test_kalman_names_the_method_and_the_step(method):
     model = variant(**{method: lambda self, x, step: dist.Normal(x, at_step(3, step, -1, 1))})

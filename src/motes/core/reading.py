@@ -37,7 +37,8 @@ def read_rows(observations: Any, times: Any, inputs: Any, start: Any) -> Rows:
         if (order := _time_order(numbers, np.asarray(frames.raw_values(times)))) is not None:
             rows, labels = jax.tree.map(lambda leaf: leaf[order], rows), labels.reordered(order)
     elif numbers is not None:
-        rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.argsort(numbers)], rows)
+        ranks = jnp.argsort(numbers)
+        rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[ranks], rows)
     observations, inputs, numbers = rows
     return Rows(observations, inputs, numbers, _read_start(start, numbers), labels)
 

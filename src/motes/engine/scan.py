@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
 from motes.engine.status import Fault, Status
+from motes.engine.weights import Cloud
+from motes.kernels.platform import is_tiny
 
 Belief = TypeVar("Belief")
 Detail = TypeVar("Detail")
@@ -58,20 +60,23 @@ def over_rows(
     span: tuple[ArrayLike, int] | None = None,
     stored: PyTree = None,
     reverse: bool = False,
+    in_branch: bool = False,
 ) -> tuple[Carry, PyTree]:
     """`lax.scan` of `visit(carry, row, stored_for_row)`. Padding is skipped, and yields zeros.
 
-    `span` is the first position and the number of rows, which may run past the end.
+    `span` is the first position and the number of rows, which may run past the end. `in_branch`
+    puts each visit in a branch even where no row needs skipping.
     """
     first, count = span or (0, timeline.num_rows)
 
     def body(state: tuple[Array, Carry], item: PyTree) -> tuple[tuple[Array, Carry], PyTree]:
         position, carry = state
+        row = timeline.row(position)
 
         def act() -> tuple[Carry, PyTree]:
-            return visit(carry, timeline.row(position), item)
+            return visit(carry, row, item)
 
-        if span is None and not timeline.is_padded:
+        if span is None and not timeline.is_padded and not in_branch:
             carry, kept = act()
         else:
             compiled = jax.jit(act)  # so that it is traced once for its shapes and its branch
@@ -101,4 +106,5 @@ def run_filter(
         run = run.after(outcome, row.step.index)
         return run, keep(run, outcome)
 
-    return over_rows(visit, run, timeline, span=span)
+    in_branch = isinstance(run.belief, Cloud) and is_tiny(run)
+    return over_rows(visit, run, timeline, span=span, in_branch=in_branch)

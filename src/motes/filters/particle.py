@@ -88,13 +88,17 @@ class ParticleFilter(Algorithm):
         )
         slots = lax.iota(jnp.int32, self.num_particles)
         drawn = draw_initial(model, timeline.opening(), key, slots, template)
-        fault = fault_if(~(drawn.valid.all() & laws.is_sound(drawn.value)), Fault.INITIAL)
+        sound = drawn.valid.all()
+        # Otherwise the first row sees these very particles, and finds any NaN in them for free.
+        if timeline.moves_first:
+            sound &= laws.is_sound(drawn.value)
+        fault = fault_if(~sound, Fault.INITIAL)
         return begin(Cloud(drawn.value, Weights.equal(self.num_particles)), fault)
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> Outcome[Cloud, Selection]:
-        return particle_step(
+        outcome = particle_step(
             self.proposal.feynman_kac(model),
             belief,
             row,
@@ -103,6 +107,8 @@ class ParticleFilter(Algorithm):
             ess_threshold=self.ess_threshold,
             may_resample=row.step.index > 0,
         )
+        unmoved = (outcome.fault == Fault.TRANSITION) & jnp.logical_not(row.moves)
+        return outcome._replace(fault=fault_if(unmoved, Fault.INITIAL, outcome.fault))
 
     def summarize(self, belief: Cloud) -> Summary:
         return Summary(*belief.moments(), belief.weights.ess())

@@ -66,9 +66,10 @@ def normal_from_bits(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
     """A float32 standard normal. The last bit is the sign, so both tails reach 6.3."""
     tail = (_leading(word, 31, jnp.float32) + 0.5) * 2.0**-32
     w = -jnp.log(4 * tail * (1 - tail))
-    size = (1 - 2 * tail) * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)
-    signed = lax.bitcast_convert_type(size, jnp.uint32) ^ (word << 31)
-    return lax.bitcast_convert_type(signed, jnp.float32)
+    # Signed first: XLA may end a fusion at the division, and would hash again for a later sign.
+    signed = lax.bitcast_convert_type(1 - 2 * tail, jnp.uint32) ^ (word << 31)
+    centred = lax.bitcast_convert_type(signed, jnp.float32)
+    return centred * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:

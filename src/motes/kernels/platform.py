@@ -19,6 +19,15 @@ def dispatch(*args: Any, cpu: Callable[..., Result], accelerator: Callable[..., 
     return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
+def is_tiny(tree: Any) -> bool:
+    """Whether XLA on CPU would run code on these arrays in plain sequence, with no scheduling.
+
+    It does so for a block that touches no buffer over 512 bytes. A step on a tiny cloud is
+    therefore a third faster in a branch of its own, away from the long series.
+    """
+    return all(leaf.size * leaf.dtype.itemsize <= 512 for leaf in jax.tree.leaves(tree))
+
+
 @contextmanager
 def forced(form: Form) -> Iterator[None]:
     """Use one form on every platform, so that both can be tested on any machine."""
