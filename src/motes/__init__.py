@@ -1,24 +1,54 @@
 """Differentiable particle filtering on JAX.
 
-Write a state-space model once, as a `Model`, then `simulate`, `filter`, differentiate its
-`log_likelihood` and `fit` it.
+Write a state-space model once, as a `Model`, then `check`, `simulate`, `filter` and `forecast` it,
+differentiate its `log_likelihood`, and `fit` it.
 """
 
-from motes import distributions, estimators, gradients, proposals, resamplers
+from motes import (
+    distributions,
+    estimators,
+    gradients,
+    lookaheads,
+    models,
+    proposals,
+    resamplers,
+    triggers,
+)
 from motes.core.constraints import Interval, Positive, PositiveDefinite, Simplex
 from motes.core.data import Data
 from motes.core.model import Model, param
+from motes.diagnostics.checking import check
+from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
 from motes.engine.status import CollapseWarning, ModelError
 from motes.estimators.fitting import fit
+from motes.filters.controlled import ControlledFilter
+from motes.filters.ensemble import EnsembleKalmanFilter
 from motes.filters.filtering import filter
-from motes.filters.kalman import KalmanFilter
-from motes.filters.particle import ParticleFilter
+from motes.filters.finite import FiniteStateFilter
+from motes.filters.forecasting import forecast
+from motes.filters.gaussian_sum import GaussianSumFilter
+from motes.filters.kalman import (
+    CubatureKalmanFilter,
+    ExtendedKalmanFilter,
+    KalmanFilter,
+    UnscentedKalmanFilter,
+)
+from motes.filters.particle import ParticleFilter, TwoStageFilter
+from motes.filters.quasi import QuasiParticleFilter
+from motes.filters.rao_blackwell import RaoBlackwellizedFilter
+from motes.filters.saving import Save
 from motes.gradients.likelihood import log_likelihood
 
 __all__ = [
     "CollapseWarning",
+    "ControlledFilter",
+    "CubatureKalmanFilter",
     "Data",
+    "EnsembleKalmanFilter",
+    "ExtendedKalmanFilter",
+    "FiniteStateFilter",
+    "GaussianSumFilter",
     "Interval",
     "KalmanFilter",
     "Model",
@@ -26,15 +56,26 @@ __all__ = [
     "ParticleFilter",
     "Positive",
     "PositiveDefinite",
+    "QuasiParticleFilter",
+    "RaoBlackwellizedFilter",
+    "Save",
     "Simplex",
+    "TwoStageFilter",
+    "UnscentedKalmanFilter",
+    "check",
     "distributions",
     "estimators",
     "filter",
     "fit",
+    "forecast",
     "gradients",
     "log_likelihood",
+    "lookaheads",
+    "models",
     "param",
     "proposals",
     "resamplers",
     "simulate",
+    "triggers",
+    "tune",
 ]

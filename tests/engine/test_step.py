@@ -11,6 +11,7 @@ from motes.engine.step import particle_step
 from motes.engine.weights import Cloud, Weights
 from motes.kernels.keys import Stream, derive
 from motes.resamplers import Multinomial
+from motes.triggers import ESS
 from tests import oracles
 from tests.models import series
 from tests.oracles import assert_mean, replicate
@@ -41,8 +42,8 @@ class Guided(FeynmanKac):
 
 
 class PoorlyAuxiliary(Plain):
-    def look_ahead(self, particles, y):
-        return norm.logpdf(y + 1, particles, 1.5)
+    def look_ahead(self, key, cloud, y):
+        return norm.logpdf(y + 1, cloud.particles, 1.5)
 
 
 class Conditional(FeynmanKac):
@@ -59,7 +60,7 @@ def run(feynman_kac, particles, rows, key, threshold):
     def step(cloud, item):
         step_key = derive(key, Stream.STEP, item[0])
         outcome = particle_step(
-            feynman_kac, cloud, item[1], step_key, resampler=Multinomial(), ess_threshold=threshold
+            feynman_kac, cloud, item[1], step_key, resampler=Multinomial(), trigger=ESS(threshold)
         )
         return outcome.belief, outcome
 
@@ -95,7 +96,7 @@ def test_conditional_filter_leaves_the_smoothing_law_invariant():
         slot, states = jax.random.categorical(keys[3], cloud.weights.log), []
         for t in (2, 1, 0):
             states.insert(0, outcomes.belief.particles[t, slot])
-            slot = outcomes.detail.ancestors[t, slot]
+            slot = outcomes.detail.selection.ancestors[t, slot]
         return jnp.stack(states), states[0] != path[1]
 
     states, changed = replicate(sweep, 20_000)
@@ -129,7 +130,7 @@ def test_every_leaf_follows_the_same_ancestor_and_weights_reset(key):
 
     particles = {"real": jnp.arange(9.0), "whole": jnp.arange(18).reshape(9, 2)}
     cloud, outcomes = run(Still(), particles, jnp.array([0.5, 0.0]), key, 0.9)
-    ancestors = outcomes.detail.ancestors[-1]
+    ancestors = outcomes.detail.selection.ancestors[-1]
     assert len(set(ancestors.tolist())) < 9
     for name, leaf in particles.items():
         np.testing.assert_array_equal(cloud.particles[name], leaf[ancestors], strict=True)

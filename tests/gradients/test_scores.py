@@ -153,12 +153,12 @@ def test_mop_equals_autodiff_of_its_recursion(alpha, key, float64):
     call = Call.of(Autoregression(), y, algorithm, key)
     first = call.begin()
     _, history = run_filter(call.step, first, call.timeline, keep=lambda run, outcome: outcome)
-    noises = (history.belief.particles - 0.8 * history.detail.parents) / 0.6
+    noises = (history.belief.particles - 0.8 * history.detail.selection.parents) / 0.6
 
     def recursion(point):
         rho, tau, sigma = point
         x, carried, total = first.belief.particles * tau / jnp.sqrt(1 - rho**2), jnp.zeros(20), 0
-        for t, ancestors in enumerate(history.detail.ancestors):
+        for t, ancestors in enumerate(history.detail.selection.ancestors):
             x = rho * x[ancestors] + tau * noises[t] if t else x
             v, m = alpha * carried[ancestors], jax.scipy.stats.norm.logpdf(y[t], x, sigma)
             total += jax.nn.logsumexp(v + m) - jax.nn.logsumexp(v)

@@ -144,6 +144,13 @@ def as_data(data: Any) -> Data:
     return data
 
 
+def with_times(data: Data, times: Array, errors: Array) -> Data:
+    """The same rows at these times, which may be traced."""
+    timed = Data.tree_unflatten(None, data.tree_flatten()[0])
+    timed.times, timed.time_errors = times, errors
+    return timed
+
+
 def _to_device(array: Any) -> Array:
     if isinstance(array, np.ndarray):
         limits = np.iinfo(jnp.result_type(int))

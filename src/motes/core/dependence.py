@@ -100,6 +100,16 @@ def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -
     return [read(atom) for atom in program.outvars]
 
 
+def varies(fn: Callable[[Any], PyTree], argument: PyTree) -> bool:
+    """Whether the result is computed from the argument, which `vmap` tracks exactly."""
+    batch = jax.tree.map(lambda leaf: leaf[None], argument)
+    try:
+        jax.eval_shape(jax.vmap(fn, out_axes=None), batch)
+    except ValueError:
+        return True
+    return False
+
+
 def trace_reach(
     fn: Callable[..., PyTree],
     arguments: tuple,

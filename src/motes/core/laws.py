@@ -5,12 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.core.model import Model
-from motes.core.timeline import Step, Timeline
+from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
 from motes.distributions.foreign import adopt
+from motes.kernels.keys import Stream, derive
+from motes.runtime.tracing import gate
 
 
 def initial(model: Model, step: Step) -> Distribution:
@@ -25,7 +27,7 @@ def observation(model: Model, x: PyTree, step: Step) -> Distribution:
     return adopt(model.observation(x, step), "What `observation` returns")
 
 
-def _describe(tree: PyTree) -> str:
+def describe(tree: PyTree) -> str:
     return str(jax.tree.map(lambda leaf: "any" if leaf is None else f"array{leaf.shape}", tree))
 
 
@@ -49,10 +51,10 @@ def state_template(model: Model, timeline: Timeline) -> PyTree:
             ),
             template,
         )
-        if _describe(following) != _describe(template):
+        if describe(following) != describe(template):
             raise ValueError(
-                f"`initial` gives states like {_describe(template)}, but `transition` gives "
-                f"{_describe(following)}. Give both the same structure and shapes."
+                f"`initial` gives states like {describe(template)}, but `transition` gives "
+                f"{describe(following)}. Give both the same structure and shapes."
             )
         promoted = jax.tree.map(
             lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a, b)), template, following
@@ -62,11 +64,24 @@ def state_template(model: Model, timeline: Timeline) -> PyTree:
         template = promoted
 
 
-def draw_state(law: Distribution, key: PRNGKeyArray, like: PyTree) -> Draw:
-    """A draw with the dtypes of `like`."""
-    drawn = law.draw(key)
-    x = jax.tree.map(lambda leaf, kind: jnp.asarray(leaf, kind.dtype), drawn.value, like)
-    return drawn._replace(value=x)
+def cast(x: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, kind: jnp.asarray(leaf, kind.dtype), x, like)
+
+
+def any_state(model: Model, timeline: Timeline) -> PyTree:
+    """A state at which to trace the model, for what does not depend on its value."""
+    return jax.tree.map(jnp.zeros_like, state_template(model, timeline))
+
+
+def draw_state(
+    law: Distribution, key: PRNGKeyArray, like: PyTree, noise: Array | None = None
+) -> Draw:
+    """A draw with the dtypes of `like`, from the leading entries of `noise` if that is given."""
+    if noise is None:
+        drawn = law.draw(key)
+    else:
+        drawn = law.draw_with(derive(key, Stream.BESIDE_NOISE), noise[: law.noise_size()])
+    return drawn._replace(value=cast(drawn.value, like))
 
 
 def is_sound(x: PyTree) -> Bool[Array, ""]:
@@ -79,8 +94,8 @@ def conform(y: PyTree, template: PyTree) -> PyTree:
 
     def mismatch() -> ValueError:
         return ValueError(
-            f"`observation` describes values like {_describe(template)}, but a row of `data` is "
-            f"like {_describe(y)}. Put time first, and give the law one entry for each column, as "
+            f"`observation` describes values like {describe(template)}, but a row of `data` is "
+            f"like {describe(y)}. Put time first, and give the law one entry for each column, as "
             "in Normal(jnp.full(n, loc), scale), or use a Joint with the same names as the data, "
             "which Data.from_frame(frame, observations={name: column, ...}) sets."
         )
@@ -120,3 +135,9 @@ def log_observation(model: Model, x: PyTree, y: PyTree, step: Step) -> Scalar:
     """The log-density of what is observed in this row, and exactly 0 if nothing is."""
     law = require_density(observation(model, x, step))
     return jnp.where(any_observed(y), law.observed_log_prob(conform(y, law.template())), 0)
+
+
+def log_observations(model: Model, particles: PyTree, row: Row) -> Float[Array, " particles"]:
+    """The observation log-densities, with no derivative at all from a missing row."""
+    model, particles, step = gate((model, particles, row.step), any_observed(row.y))
+    return jax.vmap(lambda x: log_observation(model, x, row.y, step))(particles)

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from motes.core.constraints import Constraint, Real
+from motes.core.options import hide_functions
 from motes.core.timeline import Step
 
 CONSTRAINT = "motes.constraint"
-_FIELD = dataclasses.Field
 _PLAIN = {"int", "bool", "str"}
 
 
@@ -26,11 +26,6 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, int | float) or hasattr(value, "__array__") or eqx.is_array(value)
 
 
-def _hide_functions(value: Any) -> Any:
-    """Functions as pytrees with no leaves, which plain `jax.jit` and `jax.grad` accept."""
-    return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, value)
-
-
 def as_parameter(value: Any) -> Any:
     """Numbers, and lists of them, as float arrays. Modules keep their structure."""
     if isinstance(value, dict):
@@ -38,7 +33,7 @@ def as_parameter(value: Any) -> Any:
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return type(value)(*map(as_parameter, value))  # pyright: ignore[reportCallIssue]
     if not _is_numeric(value):
-        return _hide_functions(value)
+        return hide_functions(value)
     if isinstance(value, list | tuple) and len({np.shape(item) for item in value}) > 1:
         return type(value)(map(as_parameter, value))
     if eqx.is_inexact_array(value) and isinstance(value, jax.Array):
@@ -77,14 +72,16 @@ def _constant_field(annotation: Any, default: Any) -> Any:
     if words == {"float"}:
         return eqx.field(converter=lambda x: float(x) if type(x) is int else x, default=default)
     if "Callable" in words and "ClassVar" not in words:
-        return eqx.field(converter=_hide_functions, default=default)
+        return eqx.field(converter=hide_functions, default=default)
     return None
 
 
 def _declare_fields(cls: type) -> None:
     """Keep inherited parameters as parameters, and give constants the fields they need."""
     for base in cls.__mro__[1:]:
-        if strays := [name for name, item in vars(base).items() if isinstance(item, _FIELD)]:
+        if strays := [
+            name for name, item in vars(base).items() if isinstance(item, dataclasses.Field)
+        ]:
             raise TypeError(
                 f"{base.__name__} declares the fields {strays}, which would be ignored. Make it a "
                 "subclass of equinox.Module."
@@ -102,7 +99,7 @@ def _declare_fields(cls: type) -> None:
             )
     for name, annotation in annotations.items():
         default = vars(cls).get(name, dataclasses.MISSING)
-        if isinstance(default, _FIELD):
+        if isinstance(default, dataclasses.Field):
             continue
         if constraint := inherited.get(name):
             setattr(cls, name, _parameter_field(constraint, default))

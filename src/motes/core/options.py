@@ -1,9 +1,13 @@
 """Checks on the settings of strategy objects, with errors that name the setting."""
 
+import contextlib
+import inspect
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from motes.runtime.tracing import is_traced
@@ -35,6 +39,42 @@ def number(value: Any, name: str, meaning: str, high: float = math.inf) -> float
     if not 0 <= float(value) <= high:
         raise ValueError(f"`{name}` must be {meaning}, but is {value}.")
     return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or False."""
+    value = _plain(value, name)
+    if not isinstance(value, bool):
+        raise TypeError(f"`{name}` must be True or False, but is {value!r:.60}.")
+    return value
+
+
+def levels(value: Any, name: str) -> tuple[float, ...]:
+    """Probabilities strictly between 0 and 1."""
+    meaning = "probabilities between 0 and 1, as in (0.05, 0.5, 0.95)"
+    items = value if np.ndim(value) else [value]
+    found = tuple(number(item, name, meaning, high=1) for item in items)
+    if 0 in found or 1 in found:
+        raise ValueError(f"`{name}` must be {meaning}, and neither of those, but is {value}.")
+    return found
+
+
+def function(value: Any, name: str, *arguments: str) -> Callable[..., Any]:
+    """A function of these arguments, as a pytree whose only leaves are any arrays it holds."""
+    usage = f"`{name}` must be a function of ({', '.join(arguments)})"
+    if not callable(value):
+        raise TypeError(f"{usage}, but is {value!r:.60}.")
+    with contextlib.suppress(ValueError):  # Some built-in functions have no signature.
+        try:
+            inspect.signature(value).bind(*arguments)
+        except TypeError:
+            raise TypeError(f"{usage}, but takes {inspect.signature(value)}.") from None
+    return hide_functions(value)
+
+
+def hide_functions(value: Any) -> Any:
+    """Functions as pytrees with no leaves, which plain `jax.jit` and `jax.grad` accept."""
+    return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, value)
 
 
 def instance(value: Any, kind: type[Kind], name: str, example: str) -> Kind:

@@ -67,6 +67,15 @@ def tree_columns(name: str, tree: PyTree) -> dict[str, np.ndarray]:
     return columns
 
 
+def quantile_columns(name: str, tree: PyTree, levels: Sequence[float]) -> dict[str, np.ndarray]:
+    """Columns for quantiles whose axes are the row, the level and then the entry."""
+    columns = {}
+    for place, level in enumerate(levels):
+        at_level = jax.tree.map(lambda leaf, place=place: np.asarray(leaf)[:, place], tree)
+        columns |= tree_columns(f"{name}{100 * level:g}%", at_level)
+    return columns
+
+
 def format_table(columns: dict[str, np.ndarray], labels: Labels, *, abridge: bool) -> str:
     """Aligned text, with only the first and last rows of a long table if asked."""
     count = len(next(iter(columns.values())))

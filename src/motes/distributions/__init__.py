@@ -13,6 +13,7 @@ from motes.distributions.continuous import (
     Normal,
     StudentT,
     Uniform,
+    WrappedNormal,
 )
 from motes.distributions.counts import Binomial, Categorical, Multinomial, NegativeBinomial, Poisson
 from motes.distributions.dirac import Dirac
@@ -39,4 +40,5 @@ __all__ = [
     "Simulator",
     "StudentT",
     "Uniform",
+    "WrappedNormal",
 ]

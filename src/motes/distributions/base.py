@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from motes.kernels import draws
 from motes.runtime.tracing import gate
 
 Scalar = Float[Array, ""]
@@ -36,6 +38,13 @@ def is_observed(value: Array) -> Bool[Array, "..."]:
 def any_observed(value: PyTree) -> Bool[Array, ""]:
     """Whether anything in this value is not missing."""
     return ~all_of(jnp.isnan(leaf) for leaf in jax.tree.leaves(value))
+
+
+def log_sum(terms: Array, axis: int = 0) -> Array:
+    """`logsumexp`, with finite derivatives where every term is `-inf`."""
+    possible = jnp.any(terms != -jnp.inf, axis, keepdims=True)
+    total = jax.nn.logsumexp(jnp.where(possible, terms, 0), axis, keepdims=True)
+    return jnp.where(possible, total, -jnp.inf).squeeze(axis)
 
 
 def mark_invalid(value: Array, valid: ArrayLike) -> Array:
@@ -100,6 +109,18 @@ class Distribution(eqx.Module):
         if eqx.is_inexact_array(value) or not self.has_density():
             return Draw(value, jnp.array(True), jnp.zeros(()))
         return Draw(value, jnp.all(value >= 0), self.log_prob(value))
+
+    def noise_size(self) -> int:
+        """How many standard normals a draw is a smooth function of."""
+        return 0
+
+    def draw_with(self, key: PRNGKeyArray, noise: Float[Array, " noise"]) -> Draw:
+        """A draw from these normals, with the key for whatever else is random.
+
+        A guided or quasi-random filter chooses the normals. Their law is the same in every model,
+        so that needs no density for the value, and serves singular and non-additive noise.
+        """
+        return self.draw(key)
 
     def template(self) -> PyTree:
         """The shape and dtype of a value, or None in place of any part that is unknown."""
@@ -183,3 +204,21 @@ class Entrywise(Distribution):
         observed = is_observed(value)
         entries = gate(self, observed)._entries(jnp.where(observed, value, self.stand_in))
         return jnp.sum(jnp.where(observed, entries, 0))
+
+
+class FromNormals(Entrywise):
+    """Independent entries, each made from one standard normal."""
+
+    @abc.abstractmethod
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        """The value, which may also draw on keys derived from `key`."""
+
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        return self._from_normals(key, draws.normal(key, self.value_shape, self.dtype))
+
+    def noise_size(self) -> int:
+        return math.prod(self.value_shape)
+
+    def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
+        value = self._from_normals(key, noise.reshape(self.value_shape))
+        return Draw(mark_invalid(value, self._drawable()), jnp.array(True), jnp.zeros(()))

@@ -1,5 +1,7 @@
 """Distributions built from functions and other distributions."""
 
+import abc
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, final
 
@@ -15,6 +17,7 @@ from motes.distributions.base import (
     Scalar,
     all_of,
     any_observed,
+    log_sum,
     mark_invalid,
 )
 from motes.distributions.counts import Categorical
@@ -23,7 +26,7 @@ from motes.distributions.half_known import require_callable
 from motes.kernels.keys import Stream, as_key, derive
 
 
-def _part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
+def part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
     return derive(as_key(key), Stream.PART, index)
 
 
@@ -52,8 +55,35 @@ class _Compound(Distribution):
     def bounds(self) -> list[Array]:
         return [bound for part in self.parts for bound in part.bounds()]
 
+    @abc.abstractmethod
+    def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
+        """A draw of the whole, given one of each part."""
+
     def sample(self, key: PRNGKeyArray) -> PyTree:
         return self.draw(key).value
+
+    def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
+        return [part_key(key, place) for place in range(len(self.parts))]
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        pairs = zip(self.parts, self._keys(key), strict=True)
+        return self.assemble(key, [part.draw(own) for part, own in pairs])
+
+    def _noise_starts(self) -> list[int]:
+        """Where each part's normals begin."""
+        return [0] * len(self.parts)
+
+    def noise_size(self) -> int:
+        pairs = zip(self.parts, self._noise_starts(), strict=True)
+        return max((start + part.noise_size() for part, start in pairs), default=0)
+
+    def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
+        triples = zip(self.parts, self._keys(key), self._noise_starts(), strict=True)
+        drawn = [
+            part.draw_with(own, noise[start : start + part.noise_size()])
+            for part, own, start in triples
+        ]
+        return self.assemble(key, drawn)
 
 
 @final
@@ -79,8 +109,10 @@ class Joint(_Compound):
     def template(self) -> PyTree:
         return self.structure.unflatten([part.template() for part in self.parts])
 
-    def draw(self, key: PRNGKeyArray) -> Draw:
-        drawn = [part.draw(_part_key(key, index)) for index, part in enumerate(self.parts)]
+    def _noise_starts(self) -> list[int]:
+        return [0, *itertools.accumulate(part.noise_size() for part in self.parts)][:-1]
+
+    def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
         return Draw(
             self.structure.unflatten([one.value for one in drawn]),
             all_of(one.valid for one in drawn),
@@ -131,9 +163,8 @@ class Mixture(_Compound):
         kinds = set(map(_kind, self.parts))
         return kinds >= {"counts", "density"} or ("points" in kinds and "counts" not in kinds)
 
-    def draw(self, key: PRNGKeyArray) -> Draw:
+    def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
         index, valid, log_choice = self.choice.draw(key)
-        drawn = [part.draw(_part_key(key, place)) for place, part in enumerate(self.parts)]
         if len({str(jax.tree.map(jnp.shape, one.value)) for one in drawn}) > 1:
             raise ValueError("The components of a Mixture must give values of the same shape.")
         chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *drawn)
@@ -146,9 +177,7 @@ class Mixture(_Compound):
         # Where one component has a point mass, the density of another counts for nothing.
         on_mass = jnp.any(np.isin(kinds, ["counts", "points"]) & (stacked > -jnp.inf))
         stacked = jnp.where(on_mass & any_observed(value) & (kinds == "density"), -jnp.inf, stacked)
-        stacked += self.choice.log_probabilities()
-        possible = jnp.any(stacked != -jnp.inf)
-        mixed = jnp.where(possible, jax.nn.logsumexp(jnp.where(possible, stacked, 0)), -jnp.inf)
+        mixed = log_sum(stacked + self.choice.log_probabilities())
         return jnp.where(self.choice.in_range(), mixed, jnp.nan)
 
     def log_prob(self, value: PyTree) -> Scalar:
@@ -176,9 +205,11 @@ class Pushforward(_Compound):
     def has_density(self) -> bool:
         return False
 
-    def draw(self, key: PRNGKeyArray) -> Draw:
-        noise = self.parts[0].draw(key)
-        return noise._replace(value=jax.tree.map(jnp.asarray, self.fn(noise.value)))
+    def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
+        return [key]
+
+    def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
+        return drawn[0]._replace(value=jax.tree.map(jnp.asarray, self.fn(drawn[0].value)))
 
     def log_prob(self, value: PyTree) -> Scalar:
         raise TypeError("A Pushforward has no density. Use a named distribution or Density(fn).")

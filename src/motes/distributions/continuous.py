@@ -1,13 +1,15 @@
 """Continuous distributions with independent entries. Their draws are differentiable."""
 
+import math
 from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from motes.distributions.base import Entrywise, as_float
+from motes.distributions.base import Entrywise, FromNormals, as_float
 from motes.distributions.saddle_point import (
     HALF_LOG_TWO_PI,
     log_binomial,
@@ -16,6 +18,13 @@ from motes.distributions.saddle_point import (
 )
 from motes.kernels import draws
 from motes.kernels.keys import Stream, as_key, derive
+
+TURN = 2 * math.pi
+
+
+def wrap(angle: Array, period: ArrayLike = TURN) -> Array:
+    """The angle, moved by whole periods to within half a period of 0."""
+    return angle - period * jnp.round(angle / period)
 
 
 def _positive(value: Array) -> Array:
@@ -47,7 +56,7 @@ def _inside_positives(value: Array) -> Array:
 
 
 @final
-class Normal(Entrywise):
+class Normal(FromNormals):
     """Normal, with standard deviation `scale`. A scale of 0 can be sampled, but has no density."""
 
     loc: Array = eqx.field(converter=as_float)
@@ -56,8 +65,8 @@ class Normal(Entrywise):
     def _in_range(self) -> Array:
         return self.scale >= 0
 
-    def _sample(self, key: PRNGKeyArray) -> Array:
-        return self.loc + self.scale * draws.normal(key, self.value_shape, self.dtype)
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        return self.loc + self.scale * noise
 
     def _log_density(self, value: Array) -> Array:
         return _log_normal(value - self.loc, self.scale)
@@ -68,7 +77,33 @@ class Normal(Entrywise):
 
 
 @final
-class LogNormal(Entrywise):
+class WrappedNormal(FromNormals):
+    """An angle in radians: `Normal(loc, scale)`, taken modulo 2 pi. Draws lie from -pi to pi."""
+
+    loc: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def _in_range(self) -> Array:
+        return self.scale >= 0
+
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        return wrap(self.loc + self.scale * noise)
+
+    def _log_density(self, value: Array) -> Array:
+        # Five turns of the normal suffice below a scale of 2, and three harmonics above it.
+        gap = wrap(value - self.loc)
+        narrow, wide = jnp.where(self.scale < 2, self.scale, 2), jnp.maximum(self.scale, 2)
+        shifts = (TURN * turns for turns in (-2, -1, 1, 2))
+        others = sum(jnp.exp(-jnp.abs(s * (gap + s / 2)) / narrow**2) for s in shifts)
+        c = jnp.cos(gap)
+        cosines = enumerate((c, 2 * c**2 - 1, (4 * c**2 - 3) * c), start=1)
+        waves = sum(jnp.exp(-((n * wide) ** 2) / 2) * cosine for n, cosine in cosines)
+        by_turns = _log_normal(gap, narrow) + jnp.log1p(others)
+        return jnp.where(self.scale < 2, by_turns, jnp.log1p(2 * waves) - math.log(TURN))
+
+
+@final
+class LogNormal(FromNormals):
     """The exponential of `Normal(loc, scale)`."""
 
     loc: Array = eqx.field(converter=as_float)
@@ -77,8 +112,8 @@ class LogNormal(Entrywise):
     def _in_range(self) -> Array:
         return (self.scale >= 0) & ~jnp.isnan(self.loc)
 
-    def _sample(self, key: PRNGKeyArray) -> Array:
-        return jnp.exp(Normal(self.loc, self.scale).sample(key))
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * noise)
 
     def _log_density(self, value: Array) -> Array:
         log_value = jnp.log(jnp.where(_positive(value), value, 1))
@@ -87,7 +122,7 @@ class LogNormal(Entrywise):
 
 
 @final
-class StudentT(Entrywise):
+class StudentT(FromNormals):
     """Student's t with `df` degrees of freedom, shifted and scaled. Infinite `df` is normal."""
 
     df: Array = eqx.field(converter=as_float)
@@ -101,11 +136,11 @@ class StudentT(Entrywise):
         # Beyond this the law is normal to rounding, in either precision.
         return jnp.minimum(self.df, 1e18) / 2
 
-    def _sample(self, key: PRNGKeyArray) -> Array:
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
         half = self._half_df()
         log_gamma = _log_gamma_draw(derive(as_key(key), Stream.PART), half, self)
         spread = self.scale * jnp.exp((jnp.log(half) - log_gamma) / 2)
-        return self.loc + spread * draws.normal(key, self.value_shape, self.dtype)
+        return self.loc + spread * noise
 
     def _log_density(self, value: Array) -> Array:
         half = self._half_df()
@@ -119,7 +154,7 @@ class StudentT(Entrywise):
 
 
 @final
-class Uniform(Entrywise):
+class Uniform(FromNormals):
     """Uniform between `low` and `high`, both included."""
 
     low: Array = eqx.field(converter=as_float)
@@ -132,7 +167,12 @@ class Uniform(Entrywise):
         return _positive(self.high - self.low)
 
     def _sample(self, key: PRNGKeyArray) -> Array:
-        share = draws.uniform(key, self.value_shape, self.dtype)
+        return self._at(draws.uniform(key, self.value_shape, self.dtype))
+
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        return self._at(ndtr(noise))
+
+    def _at(self, share: Array) -> Array:
         value = self.low + (self.high - self.low) * share
         return jnp.where(value > self.high, self.high, value)
 

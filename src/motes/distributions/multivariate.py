@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from motes.distributions.base import Distribution, Scalar, as_float, is_observed, shape_error
+from motes.distributions.base import Distribution, Draw, Scalar, as_float, is_observed, shape_error
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.kernels import draws
 from motes.kernels.factors import decompose, invert
@@ -30,10 +30,15 @@ class MultivariateNormal(Distribution):
             )
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        root, variances = decompose(self.covariance)
-        scales = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
-        noise = draws.normal(key, scales.shape, jnp.result_type(self.loc, scales))
-        return self.loc + (root * scales) @ noise
+        dtype = jnp.result_type(self.loc, self.covariance)
+        return self.draw_with(key, draws.normal(key, (self.noise_size(),), dtype)).value
+
+    def noise_size(self) -> int:
+        return len(self.covariance)
+
+    def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
+        value = self.loc + decompose(self.covariance).columns() @ noise
+        return Draw(value, jnp.array(True), jnp.zeros(()))
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         # No mask here: one that came from the particle would factor the covariance once for each.

@@ -8,8 +8,9 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
+from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
 from motes.resamplers.base import Resampler
 
@@ -21,6 +22,10 @@ class Move(NamedTuple):
     log_potentials: Float[Array, " particles"]
     sound: Bool[Array, " particles"]
     """False for a particle that could not be drawn properly."""
+    blame: Int32[ArrayLike, ""] = Fault.TRANSITION
+    """The fault to report for such a particle."""
+    noise: Float[Array, "particles noise"] | None = None
+    """The normals from which the model's own sampler gives the particles, if they were chosen."""
 
 
 class FeynmanKac(eqx.Module):
@@ -30,7 +35,9 @@ class FeynmanKac(eqx.Module):
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: PyTree) -> Move:
         """Draw each particle from its parent, and weigh it."""
 
-    def look_ahead(self, particles: PyTree, row: PyTree) -> Float[Array, " particles"] | None:
+    def look_ahead(
+        self, key: PRNGKeyArray, cloud: Cloud, row: PyTree
+    ) -> Float[Array, " particles"] | None:
         """Log-weights that steer resampling towards this row. The step corrects for them."""
         return None
 

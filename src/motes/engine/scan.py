@@ -11,8 +11,6 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
 from motes.engine.status import Fault, Status
-from motes.engine.weights import Cloud
-from motes.kernels.platform import is_tiny
 
 Belief = TypeVar("Belief")
 Detail = TypeVar("Detail")
@@ -89,6 +87,16 @@ def over_rows(
     return carry, kept
 
 
+def advance(
+    step: Callable[[Belief, Row], Outcome], run: Run[Belief], row: Row
+) -> tuple[Run[Belief], Outcome]:
+    """Take one step, and enter it in the run."""
+    outcome = step(run.belief, row)
+    # A row with nothing observed adds exactly 0, and not the rounding in its weights.
+    outcome = outcome._replace(increment=jnp.where(any_observed(row.y), outcome.increment, 0))
+    return run.after(outcome, row.step.index), outcome
+
+
 def run_filter(
     step: Callable[[Belief, Row], Outcome],
     run: Run[Belief],
@@ -96,15 +104,12 @@ def run_filter(
     *,
     keep: Callable[[Run[Belief], Outcome], PyTree] = lambda run, outcome: None,
     span: tuple[ArrayLike, int] | None = None,
+    in_branch: bool = False,
 ) -> tuple[Run[Belief], PyTree]:
     """Take a step for each row, and stack what `keep` picks from each."""
 
     def visit(run: Run[Belief], row: Row, _: None) -> tuple[Run[Belief], PyTree]:
-        outcome = step(run.belief, row)
-        # A row with nothing observed adds exactly 0, and not the rounding in its weights.
-        outcome = outcome._replace(increment=jnp.where(any_observed(row.y), outcome.increment, 0))
-        run = run.after(outcome, row.step.index)
+        run, outcome = advance(step, run, row)
         return run, keep(run, outcome)
 
-    in_branch = isinstance(run.belief, Cloud) and is_tiny(run)
     return over_rows(visit, run, timeline, span=span, in_branch=in_branch)

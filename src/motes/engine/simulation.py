@@ -15,6 +15,7 @@ from motes.core.options import whole_number
 from motes.core.parameters import checked
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row, Timeline
+from motes.distributions import Dirac
 from motes.distributions.base import Draw
 from motes.engine.scan import over_rows
 from motes.engine.status import Fault, Status, announce, fault_if
@@ -52,15 +53,19 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
     Costs O(T), and is differentiable through continuous draws.
     """
     model, key = checked(model), as_key(key)
-    if np.isscalar(length_or_data) or getattr(length_or_data, "ndim", None) == 0:
-        length = whole_number(length_or_data, "length_or_data")
-        memory.require(4 * length, f"Simulating {length:,} steps", _FEWER, arguments=())
-        data = Data(np.zeros(length, np.float32))
-    else:
-        data = as_data(length_or_data)
+    data = blank_or_given(length_or_data)
     result = _simulate(model, Timeline(data), key)
     announce(result.status)
     return result.labelled(data.labels)
+
+
+def blank_or_given(length_or_data: Any) -> Data:
+    """The data, or as many rows of nothing as a number says."""
+    if not (np.isscalar(length_or_data) or getattr(length_or_data, "ndim", None) == 0):
+        return as_data(length_or_data)
+    length = whole_number(length_or_data, "length_or_data")
+    memory.require(4 * length, f"Simulating {length:,} steps", _FEWER, arguments=())
+    return Data(np.zeros(length, np.float32))
 
 
 def _failed(drawn: Draw) -> Bool[Array, ""]:
@@ -69,23 +74,38 @@ def _failed(drawn: Draw) -> Bool[Array, ""]:
 
 @eqx.filter_jit
 def _simulate(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
-    template = laws.state_template(model, timeline)
+    template, law = laws.state_template(model, timeline), laws.initial(model, timeline.opening())
+    first = laws.draw_state(law, derive(key, Stream.INITIAL), template)
+    status = Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0)
+    return run_on(model, timeline, key, first.value, status)
+
+
+def run_on(
+    model: Model,
+    timeline: Timeline,
+    key: PRNGKeyArray,
+    first: PyTree,
+    status: Status,
+    *,
+    observes: bool = True,
+) -> Simulation:
+    """A path from this state, with no observations unless it `observes`."""
 
     def visit(carry: tuple[PyTree, Status], row: Row, _: None) -> tuple[PyTree, PyTree]:
         x, status = carry
         index = row.step.index
         law = laws.transition(*gate((model, x, row.step), row.moves))
-        moved = laws.draw_state(law, derive(key, Stream.STEP, index), template)
+        moved = laws.draw_state(law, derive(key, Stream.STEP, index), first)
         x = select(row.moves, moved.value, x)
-        law = laws.require_sampler(laws.observation(model, x, row.step), "observation")
-        y = law.draw(derive(key, Stream.OBSERVATION, index))
+        y = Dirac(None).draw(key)
+        if observes:
+            law = laws.require_sampler(laws.observation(model, x, row.step), "observation")
+            y = law.draw(derive(key, Stream.OBSERVATION, index))
         fault = fault_if(_failed(y), Fault.OBSERVATION)
         fault = fault_if(row.moves & _failed(moved), Fault.TRANSITION, fault)
         return (x, status.after(fault, index)), (x, y.value)
 
-    law = laws.initial(model, timeline.opening())
-    first = laws.draw_state(law, derive(key, Stream.INITIAL), template)
-    carry = (first.value, Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0))
+    carry = (first, status)
     row_size = memory.size_of(jax.eval_shape(lambda: visit(carry, timeline.row(0), None)[1]))
     what = f"Simulating {timeline.num_rows:,} steps"
     memory.require(row_size * timeline.num_rows, what, _FEWER, arguments=(model, timeline, key))

@@ -31,6 +31,9 @@ class Fault(enum.IntEnum):
     OBSERVATION = 4
     GRADIENT = 5
     EXACT_GRADIENT = 6
+    PROPOSAL = 7
+    LOOKAHEAD = 8
+    ESCAPE = 9
 
 
 _CAUSES = (
@@ -58,6 +61,15 @@ _MESSAGES = {
     Fault.EXACT_GRADIENT: (
         "The gradient is NaN or infinite, though the log-likelihood is finite. " + _GRADIENT_CAUSES
     ),
+    Fault.PROPOSAL: (
+        "The custom proposal gave NaN or +inf, or a draw with no density, at step {step}. "
+        + _CAUSES
+    ),
+    Fault.LOOKAHEAD: "The look-ahead gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.ESCAPE: (
+        "At step {step} the model reaches a state that FiniteStateFilter does not list. Raise "
+        "`num_states`, or use ParticleFilter()."
+    ),
 }
 
 
@@ -65,7 +77,10 @@ class Status(eqx.Module):
     """The first failure of a run, if any."""
 
     kind: Int32[Array, "..."]
-    """0: none. 1: zero weights. 2, 3, 4: NaN from `initial`, `transition`, `observation`."""
+    """0: none. 1: zero weights. 2, 3, 4: NaN from `initial`, `transition`, `observation`.
+
+    Higher numbers are other errors, which `message` names.
+    """
     step: Int32[Array, "..."]
     """The index of the observation at which it happened, or -1."""
 
@@ -95,8 +110,8 @@ class Status(eqx.Module):
         return jnp.where(self.ok, value, jnp.where(self.is_error(), jnp.nan, -jnp.inf))
 
 
-def fault_if(condition: ArrayLike, fault: Fault, otherwise: ArrayLike = Fault.NONE) -> Array:
-    return jnp.where(condition, jnp.int32(fault), jnp.asarray(otherwise, jnp.int32))
+def fault_if(condition: ArrayLike, fault: ArrayLike, otherwise: ArrayLike = Fault.NONE) -> Array:
+    return jnp.where(condition, jnp.asarray(fault, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 
 
 def announce(status: Status) -> None:

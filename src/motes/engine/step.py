@@ -1,7 +1,9 @@
 """The particle step: resample if need be, move, and weigh."""
 
+import abc
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
@@ -11,8 +13,19 @@ from motes.engine.scan import Outcome
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights, combine
 from motes.kernels.ancestors import take
-from motes.kernels.keys import offset, per_particle
+from motes.kernels.keys import Stream, derive, offset, per_particle
 from motes.resamplers.base import Resampler
+
+
+class Trigger(eqx.Module):
+    """A rule for when to resample."""
+
+    @abc.abstractmethod
+    def never_fires(self) -> bool: ...
+
+    @abc.abstractmethod
+    def is_due(self, weights: Weights) -> Bool[ArrayLike, ""]:
+        """Whether to resample on these weights."""
 
 
 class Selection(NamedTuple):
@@ -25,6 +38,18 @@ class Selection(NamedTuple):
     """Where each parent stood in the cloud before."""
 
 
+class Passage(NamedTuple):
+    """How one cloud led to the next. What no caller reads is never computed."""
+
+    selection: Selection
+    steering: Weights
+    """The weights that resampling used, or would have used."""
+    resampled: Bool[ArrayLike, ""]
+    noise: Float[Array, "particles noise"] | None
+    weighed: Weights
+    """The new weights, whatever a filter goes on to do to them."""
+
+
 def particle_step(
     feynman_kac: FeynmanKac,
     cloud: Cloud,
@@ -32,9 +57,9 @@ def particle_step(
     key: PRNGKeyArray,
     *,
     resampler: Resampler,
-    ess_threshold: float,
+    trigger: Trigger,
     may_resample: Bool[ArrayLike, ""] = True,
-) -> Outcome[Cloud, Selection]:
+) -> Outcome[Cloud, Passage]:
     """Advance a cloud by one step, with a key from `derive`.
 
     Weights are carried between resamplings, so the product of the increments is an unbiased
@@ -42,7 +67,7 @@ def particle_step(
     """
     size = len(cloud.weights.log)
     log_weights = cloud.weights.log_relative()
-    boost = feynman_kac.look_ahead(cloud.particles, row)
+    boost = feynman_kac.look_ahead(derive(key, Stream.LOOKAHEAD), cloud, row)
     steering = cloud.weights
     if boost is not None:
         steering = Weights.of(combine(log_weights, boost, jnp.ones(size, bool)))
@@ -57,19 +82,21 @@ def particle_step(
     def carry_over() -> Selection:
         return Selection(cloud.particles, cloud.weights.log_relative(), lax.iota(jnp.int32, size))
 
-    if ess_threshold == 0:
-        selection = carry_over()
+    if trigger.never_fires():
+        due, selection = False, carry_over()
     else:
-        due = may_resample
-        if ess_threshold < 1:
-            due = due & (steering.ess() < ess_threshold * size)
+        due = jnp.logical_and(trigger.is_due(steering), may_resample)
         if boost is not None:
-            due = due & (steering.fault() == Fault.NONE)
+            due &= steering.fault() == Fault.NONE
         selection = lax.cond(due, resample, carry_over)
 
     move = feynman_kac.move(per_particle(key, size), selection.parents, row)
     weights = Weights.of(combine(selection.log_weights, move.log_potentials, move.sound))
-    fault = weights.fault()
+    fault = weights.fault(move.blame)
     if boost is not None:
-        fault = fault_if(steering.fault() == Fault.OBSERVATION, Fault.OBSERVATION, fault)
-    return Outcome(Cloud(move.particles, weights), weights.log_mean(), fault, selection)
+        # A model's NaN spoils the look-ahead too, and is the better thing to name.
+        spoilt = (steering.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
+        fault = fault_if(spoilt, Fault.LOOKAHEAD, fault)
+    passage = Passage(selection, steering, due, move.noise, weights)
+    cloud = cloud._replace(particles=move.particles, weights=weights)
+    return Outcome(cloud, weights.log_mean(), fault, passage)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int32, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.engine.status import Fault, fault_if
+from motes.kernels.ancestors import take
+from motes.resamplers import Multinomial
 
 
 class Weights(NamedTuple):
@@ -33,10 +35,10 @@ class Weights(NamedTuple):
         count = jnp.asarray(size, float)
         return cls(jnp.zeros(size), jnp.ones(size), jnp.zeros(()), count, count)
 
-    def fault(self) -> Int32[Array, ""]:
+    def fault(self, unsound: ArrayLike = Fault.TRANSITION) -> Int32[Array, ""]:
         """What `combine` found, read from the largest log-weight."""
         fault = fault_if(~_is_usable(self.peak), Fault.OBSERVATION)
-        fault = fault_if(self.peak == jnp.inf, Fault.TRANSITION, fault)
+        fault = fault_if(self.peak == jnp.inf, unsound, fault)
         return fault_if(self.peak == -jnp.inf, Fault.COLLAPSE, fault)
 
     def log_mean(self) -> Float[Array, ""]:
@@ -80,6 +82,12 @@ class Cloud(NamedTuple):
 
     particles: PyTree
     weights: Weights
+    owed: Float[Array, ""] | None = None
+    """Log-likelihood that was found at rows with nothing observed, and is not yet counted."""
+
+    def centres(self) -> PyTree:
+        """The mean of the state that each particle stands for."""
+        return self.particles
 
     def moments(self) -> tuple[PyTree, PyTree]:
         """The weighted mean and variance of each entry of the state."""
@@ -87,6 +95,24 @@ class Cloud(NamedTuple):
         pairs = [_moments(leaf, self.weights.normalized()) for leaf in leaves]
         means, variances = (structure.unflatten(side) for side in zip(*pairs, strict=True))
         return means, variances
+
+    def quantiles(self, levels: tuple[float, ...]) -> PyTree:
+        """Of each entry of the state, with the levels along the first axis."""
+        weights = self.weights.normalized()
+        return jax.tree.map(lambda leaf: weighted_quantiles(leaf, weights, levels), self.particles)
+
+    def draw(self, key: PRNGKeyArray, count: int) -> PyTree:
+        """Independent states."""
+        chosen = Multinomial().choose(key, self.weights.normalized() * count, count)
+        return take(self.particles, chosen)
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: tuple[float, ...]) -> Array:
+    """The least values at which the weights reach each level."""
+    order = jnp.argsort(values, 0)
+    reached = jnp.cumsum(weights[order], 0)
+    places = jnp.stack([jnp.sum(reached < level * reached[-1], 0) for level in levels])
+    return jnp.take_along_axis(values, jnp.take_along_axis(order, places, 0), 0)
 
 
 def _moments(values: Array, weights: Array) -> tuple[Array, Array]:

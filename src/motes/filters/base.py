@@ -1,26 +1,23 @@
 """What the verbs ask of a filtering algorithm."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from motes.core.model import Model
-from motes.core.timeline import Row, Timeline
+from motes.core.timeline import Row, Step, Timeline
 from motes.engine.scan import Outcome, Run
-
-
-class Summary(NamedTuple):
-    """What a filter keeps of each step."""
-
-    mean: PyTree
-    variance: PyTree
-    ess: Float[Array, ""] | None
+from motes.engine.weights import Cloud
+from motes.kernels.keys import Stream, derive
 
 
 class Algorithm(eqx.Module):
-    """A filter: a belief about the state, and how a row updates it."""
+    """A filter: a belief about the state, and how a row updates it.
+
+    A belief is a `Gaussian` or a `Cloud`, both of which give moments, quantiles and draws.
+    """
 
     is_random: ClassVar[bool]
 
@@ -28,13 +25,39 @@ class Algorithm(eqx.Module):
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
         """The run ahead of the first row. Refuses a model that this filter cannot serve."""
 
+    def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> "Algorithm":
+        """The filter that takes this run along these rows, for one that studies them first."""
+        return self
+
+    def companion(self) -> "Algorithm | None":
+        """Another filter to describe the state, if this one's beliefs serve only the likelihood."""
+        return None
+
     @abc.abstractmethod
     def step(self, model: Model, key: PRNGKeyArray, belief: Any, row: Row) -> Outcome:
         """Take in one row. Randomness must depend only on the run's key and the row's index."""
 
     @abc.abstractmethod
-    def summarize(self, belief: Any) -> Summary:
-        """The moments of the state, in its own structure."""
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Any, row: Row, outcome: Outcome
+    ) -> Float[Array, " entries"]:
+        """The row's quantile residuals, given the belief before it and the step that it led to."""
+
+    def ess(self, outcome: Outcome) -> Float[Array, ""] | None:
+        """The effective sample size after a step, if the filter weighs particles."""
+        return None
+
+    def cloud(self, belief: Any, key: PRNGKeyArray) -> Cloud:
+        """The belief as weighted states."""
+        raise ValueError(
+            f"{type(self).__name__} has no particles to save, or to pass to a function. Save "
+            "quantiles, or use ParticleFilter()."
+        )
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         """Given the concrete row at which `observation` failed, raise if the cause is known."""
+
+
+def step_key(key: PRNGKeyArray, step: Step) -> PRNGKeyArray:
+    """The key of one step of the run with this key."""
+    return derive(key, Stream.STEP, step.index)

@@ -13,8 +13,10 @@ from motes.core.timeline import Row, Timeline
 from motes.engine.scan import Outcome, Run
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
+from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import as_key
+from motes.kernels.platform import is_tiny
 from motes.runtime.tracing import concrete
 
 
@@ -40,6 +42,16 @@ class Call(NamedTuple):
 
     def begin(self) -> Run:
         return self.algorithm.begin(self.model, self.timeline, self.key)
+
+    def planned(self, run: Run) -> "Call":
+        """The call that is ready to take steps, from this run."""
+        return self._replace(
+            algorithm=self.algorithm.plan(self.model, self.timeline, self.key, run)
+        )
+
+    def in_branch(self, run: Run) -> bool:
+        """Whether steps are quicker in a branch of their own."""
+        return isinstance(self.algorithm, ParticleAlgorithm) and is_tiny(run)
 
     def step(self, belief: Any, row: Row) -> Outcome:
         return self.algorithm.step(self.model, self.key, belief, row)

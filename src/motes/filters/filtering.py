@@ -1,24 +1,32 @@
 """The verb `filter`."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import options
+from motes.core.data import Data
 from motes.core.model import Model
-from motes.core.results import Result, tree_columns
-from motes.core.timeline import Clock, Timeline
-from motes.engine.scan import Outcome, Run, run_filter
+from motes.core.results import Result, quantile_columns, tree_columns
+from motes.core.timeline import Clock, Row, Timeline
+from motes.distributions.base import mark_invalid
+from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.lineage import Lineage, MonteCarloVariance
+from motes.filters.saving import Save, checked_save, extras
 from motes.runtime import memory
 from motes.runtime.tracing import concrete, refuse_derivatives
+
+_Carry = tuple[Run, Lineage | None]
 
 
 @final
@@ -28,6 +36,29 @@ class FilterState(eqx.Module):
     run: Run
     clock: Clock
     key: PRNGKeyArray
+    lineage: Lineage | None
+    last_gap: Float[Array, ""] | None
+    """Between the last two times, if the rows had times."""
+    had_inputs: bool = eqx.field(static=True)
+
+    def timeline(self, data: Data) -> Timeline:
+        """These rows, as what comes next."""
+        if data.start is not None:
+            raise ValueError(
+                "`state` already says where the run starts. Drop `start` from the data."
+            )
+        timeline = Timeline(data, self.clock)
+        gap = None if data.times is None else concrete(timeline.row(0).step.dt)
+        if gap is not None and gap <= 0:
+            raise ValueError(
+                "`data` begins no later than the last row that `state` has seen. Pass only newer "
+                "rows."
+            )
+        return timeline
+
+
+def checked_state(state: Any) -> FilterState:
+    return options.instance(state, FilterState, "state", "an earlier result's `.state`")
 
 
 @final
@@ -45,18 +76,37 @@ class FilterResult(Result):
     """The effective sample size before resampling; None for a filter with no particles."""
     status: Status
     state: FilterState
+    # These are None unless `save` asked for them. Axes are the row, then the particle or level.
+    particles: PyTree = None
+    log_weights: Float[Array, "time particles"] | None = None
+    ancestors: Int32[Array, "time particles"] | None = None
+    quantiles: PyTree = None
+    residuals: PyTree = None
+    monte_carlo_variance: MonteCarloVariance | None = None
+    values: PyTree = None
+    levels: tuple[float, ...] = dataclasses.field(default=(), metadata={"static": True})
+    """The probabilities of `quantiles`."""
 
     def _is_batched(self) -> bool:
         return np.ndim(self.log_likelihood) > 0
 
     def _headline(self) -> str:
         headline = f"Filter: log-likelihood {self.log_likelihood:.3f}"
+        if self.monte_carlo_variance is not None:
+            error = np.sqrt(self.monte_carlo_variance.log_likelihood)
+            headline += f", with a Monte Carlo error of {error:.3f}"
         return headline if self.status.ok else f"{headline}\n{self.status.message}"
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = tree_columns("mean", self.mean) | tree_columns("variance", self.variance)
         increments = {"log_likelihood_increment": np.asarray(self.log_likelihood_increments)}
-        return columns | tree_columns("ess", self.ess) | increments
+        columns |= quantile_columns("", self.quantiles, self.levels)
+        columns |= tree_columns("ess", self.ess) | increments
+        if self.monte_carlo_variance is not None:
+            columns |= tree_columns("monte_carlo_variance", self.monte_carlo_variance.mean)
+        return (
+            columns | tree_columns("residual", self.residuals) | tree_columns("value", self.values)
+        )
 
 
 def filter(
@@ -66,6 +116,7 @@ def filter(
     *,
     key: PRNGKeyArray | None = None,
     state: FilterState | None = None,
+    save: Save | str | Sequence[str] | Callable[..., PyTree] | None = None,
 ) -> FilterResult:
     """Estimate the state at each step, given the observations up to it.
 
@@ -78,31 +129,29 @@ def filter(
         key: Needed by a random algorithm, unless `state` is given.
         state: From an earlier result, to carry on with later rows. It holds the first call's key,
             which takes the place of `key`, so a series filtered in pieces equals the whole.
+        save: More to keep of each row: a `motes.Save`, the names of some of its options, or a
+            function of the particles and their weights.
 
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
     if state is not None:
-        key = options.instance(state, FilterState, "state", "an earlier result's `.state`").key
+        key = checked_state(state).key
     call = Call.of(model, data, algorithm, key)
-    labels = call.timeline.data.labels
-    if state is not None:
-        call = call._replace(timeline=_resumed(call.timeline, state))
-    result = _filter(call, None if state is None else state.run)
+    labels, save = call.timeline.data.labels, checked_save(save, call.algorithm)
+    if state is None:
+        result = _filter(call, save, None, None)
+    else:
+        if save.monte_carlo_variance and state.lineage is None:
+            raise ValueError(
+                "`state` holds no genealogy. Save `monte_carlo_variance` from the first call on."
+            )
+        call = call._replace(timeline=state.timeline(call.timeline.data))
+        result = _filter(
+            call, save, state.run, state.lineage if save.monte_carlo_variance else None
+        )
     call.report(result.status)
     return result.labelled(labels)
-
-
-def _resumed(timeline: Timeline, state: FilterState) -> Timeline:
-    if timeline.data.start is not None:
-        raise ValueError("`state` already says where the run starts. Drop `start` from the data.")
-    timeline = Timeline(timeline.data, state.clock)
-    gap = None if timeline.data.times is None else concrete(timeline.row(0).step.dt)
-    if gap is not None and gap <= 0:
-        raise ValueError(
-            "`data` begins no later than the last row that `state` has seen. Pass only newer rows."
-        )
-    return timeline
 
 
 def _require_match(run: Run, fresh: Run) -> None:
@@ -117,8 +166,8 @@ def _require_match(run: Run, fresh: Run) -> None:
 
 
 @eqx.filter_jit
-def _filter(call: Call, run: Run | None) -> FilterResult:
-    if call.algorithm.is_random:
+def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) -> FilterResult:
+    if isinstance(call.algorithm, ParticleAlgorithm):
         call, run = refuse_derivatives(
             (call, run),
             "Derivatives of a particle filter's results would ignore resampling, and be biased. "
@@ -127,22 +176,62 @@ def _filter(call: Call, run: Run | None) -> FilterResult:
     fresh = call.begin()
     if run is not None:
         _require_match(run, fresh)
-
-    def keep(run: Run, outcome: Outcome) -> PyTree:
-        failed = run.status.is_error()
-        increment = jnp.where(outcome.fault == Fault.NONE, outcome.increment, -jnp.inf)
-        kept = (increment, call.algorithm.summarize(run.belief))
-        return jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), kept)
-
-    row_size = memory.size_of(jax.eval_shape(call.algorithm.summarize, fresh.belief))
-    memory.require(
-        row_size * call.timeline.num_rows,
-        f"Keeping means and variances for {call.timeline.num_rows:,} rows",
-        "Filter the series in pieces with `state=`, or use motes.log_likelihood.",
-        arguments=call,
+    run = run or fresh
+    result, companion = _run(call, save, run, lineage), call.algorithm.companion()
+    if companion is None:
+        return result
+    other = _run(call._replace(algorithm=companion), save, run, None)
+    spread = other.monte_carlo_variance
+    if spread is not None and result.monte_carlo_variance is not None:
+        spread = result.monte_carlo_variance._replace(mean=spread.mean)
+    error = jnp.where(other.status.is_error(), other.status.kind, Fault.NONE)
+    return dataclasses.replace(
+        other,
+        log_likelihood=result.log_likelihood,
+        log_likelihood_increments=result.log_likelihood_increments,
+        status=result.status.after(error, other.status.step),
+        state=result.state,
+        monte_carlo_variance=spread,
     )
-    run, (increments, (mean, variance, ess)) = run_filter(
-        call.step, run or fresh, call.timeline, keep=keep
+
+
+def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterResult:
+    if save.monte_carlo_variance and lineage is None:
+        lineage = Lineage.fresh(len(run.belief.weights.log))
+    call, timeline = call.planned(run), call.timeline
+
+    def visit(carry: _Carry, row: Row, _: None) -> tuple[_Carry, dict[str, PyTree]]:
+        before, lineage = carry
+        run, outcome = advance(call.step, before, row)
+        mean, variance = run.belief.moments()
+        kept = extras(save, call, before.belief, row, outcome) | {
+            "log_likelihood_increments": jnp.where(
+                outcome.fault == Fault.NONE, outcome.increment, -jnp.inf
+            ),
+            "mean": mean,
+            "variance": variance,
+            "ess": call.algorithm.ess(outcome),
+        }
+        if lineage is not None:
+            lineage = lineage.after(outcome.detail, run.belief)
+            kept["monte_carlo_variance"] = lineage.of_mean(run.belief, mean)
+        memory.require(
+            memory.size_of(kept) * timeline.num_rows,
+            f"Keeping the results of {timeline.num_rows:,} rows",
+            "Save less, filter the series in pieces with `state=`, or use motes.log_likelihood.",
+            arguments=call,
+        )
+        sound = ~run.status.is_error()
+        return (run, lineage), jax.tree.map(lambda leaf: mark_invalid(leaf, sound), kept)
+
+    (run, lineage), kept = over_rows(visit, (run, lineage), timeline, in_branch=call.in_branch(run))
+    if lineage is not None:
+        total = jnp.where(run.status.ok, lineage.of_log_likelihood(run.belief.weights), jnp.nan)
+        kept["monte_carlo_variance"] = MonteCarloVariance(total, kept["monte_carlo_variance"])
+    gap = None if timeline.data.times is None else timeline.row(timeline.length - 1).step.dt
+    state = FilterState(
+        run, timeline.end(), call.key, lineage, gap, timeline.data.inputs is not None
     )
-    state = FilterState(run, call.timeline.end(), call.key)
-    return FilterResult(run.log_likelihood(), increments, mean, variance, ess, run.status, state)
+    return FilterResult(
+        run.log_likelihood(), status=run.status, state=state, levels=save.quantiles, **kept
+    )

@@ -1,30 +1,60 @@
-"""The Kalman filter."""
+"""The Kalman filter, and its extended, unscented and cubature forms."""
 
 from typing import ClassVar, final
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions.base import all_of, any_observed, is_observed
-from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
-from motes.filters.base import Algorithm, Summary
-from motes.filters.linear import Gaussian, flatten, read_affine, read_gaussian, unflatten
-from motes.kernels.factors import Factor, invert, orthogonalize
-from motes.runtime import memory
-from motes.runtime.tracing import gate, select
+from motes.filters.base import Algorithm
+from motes.filters.kalman_steps import Steps, fault_of
+from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
+from motes.gaussian.reading import Exact, Linearization, Taylor
+from motes.gaussian.sigma_points import SigmaPoints, cubature
+from motes.kernels.factors import orthogonalize
 
-# The joint factor of a state and an observation, and the copies made in orthogonalising it.
-_WORKING_MATRICES = 6
+
+class _GaussianFilter(Algorithm):
+    """A filter whose belief is one normal law."""
+
+    linearization: eqx.AbstractVar[Linearization]
+    is_random: ClassVar[bool] = False
+
+    @property
+    def _steps(self) -> Steps:
+        return Steps(self.linearization, type(self).__name__)
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Gaussian]:
+        self._steps.require_memory(model, timeline)
+        with self._steps.reading("initial"):
+            law = self.linearization.read(laws.initial(model, timeline.opening()))
+        x = self._steps.real_state(model, timeline)
+        if not isinstance(self.linearization, Exact):
+            self._steps.require_signal(model, x, timeline.row(0).step)
+        belief = Gaussian(unflatten(flatten(law.mean), x), orthogonalize(law.factor))
+        return begin(belief, fault_if(~law.is_finite(), Fault.INITIAL))
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row
+    ) -> Outcome[Gaussian, Update]:
+        predicted = self._steps.predict(laws.transition, model, belief, row)
+        update = self._steps.update(laws.observation, model, predicted, row)
+        increment = update.log_evidence()
+        fault = fault_of(predicted.is_finite(), increment)
+        return Outcome(update.posterior(), increment, fault, update)
+
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row, outcome: Outcome
+    ) -> Array:
+        return outcome.detail.standardized()
 
 
 @final
-class KalmanFilter(Algorithm):
+class KalmanFilter(_GaussianFilter):
     """The exact filter for a linear-Gaussian model (Kalman 1960). It needs no key.
 
     Each law must be a `Normal`, `MultivariateNormal` or `Dirac`, or a `Joint` or linear
@@ -33,74 +63,43 @@ class KalmanFilter(Algorithm):
     positive semidefinite in float32. Costs O(T d^3), for d entries of state and observation.
     """
 
-    is_random: ClassVar[bool] = False
-
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Gaussian]:
-        template = laws.state_template(model, timeline)
-        size = sum(leaf.size for leaf in jax.tree.leaves((template, timeline.row(0).y)))
-        memory.require(
-            _WORKING_MATRICES * size**2 * jnp.result_type(float).itemsize,
-            f"A Kalman filter on {size:,} entries of state and observation",
-            "Use a smaller state, or ParticleFilter().",
-            arguments=(model, timeline),
-        )
-        law = read_gaussian(laws.initial(model, timeline.opening()), "initial")
-        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(template)):
-            raise TypeError(
-                "KalmanFilter needs a real-valued state, but this one has integer leaves. Count "
-                "steps with `step.index`, or use ParticleFilter()."
-            )
-        belief = Gaussian(unflatten(flatten(law.mean), law.mean), orthogonalize(law.factor))
-        return begin(belief, fault_if(~_is_finite(law), Fault.INITIAL))
-
-    def step(
-        self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row
-    ) -> Outcome[Gaussian, None]:
-        predicted = _predict(model, belief, row)
-        updated, increment = _update(model, predicted, row)
-        fault = fault_if(increment == -jnp.inf, Fault.COLLAPSE)
-        fault = fault_if(~(increment < jnp.inf), Fault.OBSERVATION, fault)
-        fault = fault_if(~_is_finite(predicted), Fault.TRANSITION, fault)
-        return Outcome(updated, increment, fault, None)
-
-    def summarize(self, belief: Gaussian) -> Summary:
-        return Summary(belief.mean, unflatten(belief.factor.variances(), belief.mean), None)
+    linearization: Linearization = eqx.field(default=Exact(), init=False, repr=False)
 
 
-def _is_finite(law: Gaussian) -> Bool[Array, ""]:
-    return all_of(map(jnp.isfinite, jax.tree.leaves(law)))
+@final
+class ExtendedKalmanFilter(_GaussianFilter):
+    """The Kalman filter on the model's slope at the mean (Jazwinski 1970). It needs no key.
+
+    It takes the laws that `KalmanFilter` does, and `WrappedNormal`, with any smooth dependence on
+    the state and the noise. It is biased unless the model is linear. Costs O(T d^3).
+    """
+
+    linearization: Linearization = eqx.field(default=Taylor(), init=False, repr=False)
 
 
-def _predict(model: Model, belief: Gaussian, row: Row) -> Gaussian:
-    model, before, step = gate((model, belief, row.step), row.moves)
-    affine = read_affine(lambda x: laws.transition(model, x, step), before.mean, "transition")
-    moved = Gaussian(unflatten(flatten(affine.law.mean), belief.mean), affine.spread(before.factor))
-    extra = len(moved.factor.weights) - len(belief.factor.weights)
-    root, weights = belief.factor
-    stayed = Factor(jnp.pad(root, ((0, 0), (0, extra))), jnp.pad(weights, (0, extra)))
-    return select(row.moves, moved, Gaussian(belief.mean, stayed))
+@final
+class UnscentedKalmanFilter(_GaussianFilter):
+    """The Kalman filter on moments from 2 d + 1 sigma points (Julier and Uhlmann 2004).
+
+    It takes the models that `ExtendedKalmanFilter` does, allows for their curvature, and is biased
+    unless they are linear. The points follow the Cholesky factor, and are drawn afresh for each
+    update. Costs O(T d^3).
+
+    Args:
+        alpha: With `kappa`, puts the points `alpha * sqrt(d + kappa)` standard deviations out. A
+            value far below 1 needs float64.
+        beta: Added to the central point's weight in the covariance; 2 suits a normal law.
+        kappa: See `alpha`. One that could give a negative variance is refused.
+    """
+
+    linearization: Linearization
+
+    def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        self.linearization = SigmaPoints(alpha, beta, kappa)
 
 
-def _update(model: Model, predicted: Gaussian, row: Row) -> tuple[Gaussian, Array]:
-    """Condition the state, by orthogonalising its joint covariance with the observation."""
-    present = any_observed(row.y)
-    model, x, step = gate((model, predicted.mean, row.step), present)
-    affine = read_affine(lambda x: laws.observation(model, x, step), x, "observation")
-    affine = select(present, affine, jax.tree.map(jnp.zeros_like, affine))
-    y = flatten(laws.conform(row.y, affine.law.mean))
-    observed, count = is_observed(y), len(y)
+@final
+class CubatureKalmanFilter(_GaussianFilter):
+    """`UnscentedKalmanFilter(1, 0, 0)`: 2 d equal points (Arasaratnam and Haykin 2009)."""
 
-    # A missing entry has no variance and no residual, so the elimination passes it over.
-    seen, weights = affine.spread(predicted.factor)
-    hidden = jnp.pad(predicted.factor.root, ((0, 0), (0, len(affine.law.factor.weights))))
-    joint = Factor(jnp.vstack([jnp.where(observed[:, None], seen, 0), hidden]), weights)
-    root, variances = orthogonalize(joint, ordered=count)
-    residual = jnp.where(observed, y - flatten(affine.law.mean), 0)
-    residual = jnp.sum(invert(root[:count, :count]) * residual, axis=1)
-
-    spread = jnp.where(observed, variances[:count], 1)
-    terms = -0.5 * (residual**2 / spread + jnp.log(spread)) - HALF_LOG_TWO_PI
-    terms = jnp.where(spread == 0, jnp.where(residual == 0, jnp.inf, -jnp.inf), terms)
-    mean = flatten(predicted.mean) + jnp.sum(root[count:, :count] * residual, axis=1)
-    updated = Gaussian(unflatten(mean, x), Factor(root[count:, count:], variances[count:]))
-    return updated, jnp.sum(jnp.where(observed, terms, 0))
+    linearization: Linearization = eqx.field(default=cubature(), init=False, repr=False)

@@ -1,37 +1,74 @@
-"""The particle filter."""
+"""The particle filter, and the two-stage filter that resamples once more."""
 
-from typing import ClassVar, final
+from typing import Self, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from motes.core import laws, options
+from motes.core import options
 from motes.core.model import Model
-from motes.core.timeline import Row, Step, Timeline
-from motes.distributions.base import Draw
-from motes.engine.scan import Outcome, Run, begin
-from motes.engine.status import Fault, fault_if
-from motes.engine.step import Selection, particle_step
+from motes.core.timeline import Row
+from motes.engine.feynman_kac import FeynmanKac
+from motes.engine.scan import Outcome
+from motes.engine.step import Passage, Trigger
 from motes.engine.weights import Cloud, Weights
-from motes.filters.base import Algorithm, Summary
-from motes.kernels.keys import Stream, derive, offset
-from motes.proposals import Bootstrap
+from motes.filters.clouds import ParticleAlgorithm, checked_resampler
+from motes.kernels.keys import Stream, derive
+from motes.lookaheads import PredictedMean
+from motes.lookaheads.base import Auxiliary, Lookahead
+from motes.proposals import Bootstrap, Custom
 from motes.proposals.base import Proposal
-from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
-from motes.runtime import memory
+from motes.triggers import ESS
 
-# A step holds the particles three times (before, resampled, moved), and vectors of weights,
-# positions and ancestors. What the model itself allocates is not counted.
-_COPIES_OF_STATE = 3
-_WORKING_VECTORS = 6
+_HALF = 0.5
+
+
+class GuidedAlgorithm(ParticleAlgorithm):
+    """A particle filter made of a proposal, and perhaps a look-ahead."""
+
+    proposal: eqx.AbstractVar[Proposal]
+    lookahead: eqx.AbstractVar[Lookahead | None]
+
+    def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
+        return self.looking_ahead(model, self.proposal.feynman_kac(model))
+
+    def looking_ahead(self, model: Model, kernel: FeynmanKac) -> FeynmanKac:
+        if self.lookahead is None:
+            return kernel
+        return Auxiliary(model, self.proposal, self.lookahead, kernel)
+
+
+def custom_proposal(algorithm: ParticleAlgorithm) -> Custom | None:
+    """The filter's proposal if the user wrote it, so that the model's sampler cannot replay it."""
+    proposal = algorithm.proposal if isinstance(algorithm, GuidedAlgorithm) else None
+    return proposal if isinstance(proposal, Custom) else None
+
+
+def checked_proposal(proposal: Proposal | None) -> Proposal:
+    proposal = Bootstrap() if proposal is None else proposal
+    return options.instance(proposal, Proposal, "proposal", "motes.proposals.Bootstrap()")
+
+
+def checked_lookahead(lookahead: Lookahead | None) -> Lookahead | None:
+    if lookahead is None:
+        return None
+    return options.instance(lookahead, Lookahead, "lookahead", "motes.lookaheads.Predictive()")
+
+
+def checked_trigger(ess_threshold: float, trigger: Trigger | None) -> Trigger:
+    meaning = "a fraction of the particles from 0 to 1"
+    ess_threshold = options.number(ess_threshold, "ess_threshold", meaning, high=1)
+    if trigger is None:
+        return ESS(ess_threshold)
+    if ess_threshold != _HALF:
+        raise ValueError("`trigger` takes the place of `ess_threshold`. Give only one of them.")
+    return options.instance(trigger, Trigger, "trigger", "motes.triggers.Entropy(0.5)")
 
 
 @final
-class ParticleFilter(Algorithm):
+class ParticleFilter(GuidedAlgorithm):
     """Sequential importance sampling with resampling. Costs O(N T) in time and O(N) in memory.
 
     The estimate of the likelihood is unbiased, so that of its logarithm is low by about half its
@@ -43,93 +80,115 @@ class ParticleFilter(Algorithm):
             1 resamples at every step, and 0 never.
         resampler: From `motes.resamplers`; `Systematic()` by default.
         proposal: From `motes.proposals`; `Bootstrap()` by default.
+        lookahead: From `motes.lookaheads`, for an auxiliary filter.
+        trigger: From `motes.triggers`, in place of `ess_threshold`.
     """
 
     num_particles: int = eqx.field(static=True)
-    ess_threshold: float = eqx.field(static=True)
+    trigger: Trigger
     resampler: Resampler
     proposal: Proposal
-    is_random: ClassVar[bool] = True
+    lookahead: Lookahead | None
 
     def __init__(
         self,
         num_particles: int = 1000,
         *,
-        ess_threshold: float = 0.5,
+        ess_threshold: float = _HALF,
         resampler: Resampler | None = None,
         proposal: Proposal | None = None,
+        lookahead: Lookahead | None = None,
+        trigger: Trigger | None = None,
     ) -> None:
         self.num_particles = options.whole_number(num_particles, "num_particles")
-        self.ess_threshold = options.number(
-            ess_threshold, "ess_threshold", "a fraction of the particles from 0 to 1", high=1
-        )
-        self.resampler = options.instance(
-            Systematic() if resampler is None else resampler,
-            Resampler,
-            "resampler",
-            "motes.resamplers.Systematic()",
-        )
-        self.proposal = options.instance(
-            Bootstrap() if proposal is None else proposal,
-            Proposal,
-            "proposal",
-            "motes.proposals.Bootstrap()",
-        )
+        self.trigger = checked_trigger(ess_threshold, trigger)
+        self.resampler = checked_resampler(resampler)
+        self.proposal = checked_proposal(proposal)
+        self.lookahead = checked_lookahead(lookahead)
+        if lookahead is not None and self.trigger.never_fires():
+            raise ValueError(
+                "A look-ahead acts only on resampling, which this filter never does. Raise "
+                "`ess_threshold`, or drop `lookahead`."
+            )
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        template = laws.state_template(model, timeline)
-        each = _COPIES_OF_STATE * memory.size_of(template)
-        each += _WORKING_VECTORS * jnp.result_type(float).itemsize
-        memory.require(
-            self.num_particles * each,
-            f"A filter with {self.num_particles:,} particles",
-            "Lower `num_particles`.",
-            arguments=(model, timeline, key),
-        )
-        slots = lax.iota(jnp.int32, self.num_particles)
-        drawn = draw_initial(model, timeline.opening(), key, slots, template)
-        sound = drawn.valid.all()
-        # Otherwise the first row sees these very particles, and finds any NaN in them for free.
-        if timeline.moves_first:
-            sound &= laws.is_sound(drawn.value)
-        fault = fault_if(~sound, Fault.INITIAL)
-        return begin(Cloud(drawn.value, Weights.equal(self.num_particles)), fault)
+    @property
+    def ess_threshold(self) -> float | None:
+        """None if another trigger decides."""
+        return self.trigger.fraction if isinstance(self.trigger, ESS) else None
+
+    def may_resample(self, row: Row) -> ArrayLike:
+        # Ahead of the first row the weights are equal, and only a look-ahead can tell them apart.
+        return row.step.index > 0 if self.lookahead is None else row.moves
+
+
+@final
+class TwoStageFilter(GuidedAlgorithm):
+    """The auxiliary filter as Pitt and Shephard (1999) gave it. Costs O(M T), and is unbiased.
+
+    Each step draws M parents by the look-ahead, moves and weighs them, and resamples N of those.
+    That second resampling only adds variance (Olsson, Moulines and Douc 2007). Saved clouds have M
+    particles, weighted by how often it chose each.
+
+    Args:
+        num_particles: N.
+        num_draws: M; N by default.
+        second_resampling: If false, the M weighted draws are the next cloud.
+        resampler: For both stages; `Systematic()` by default.
+        proposal: From `motes.proposals`; `Bootstrap()` by default.
+        lookahead: From `motes.lookaheads`; `PredictedMean()` by default.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    num_draws: int = eqx.field(static=True)
+    second_resampling: bool = eqx.field(static=True)
+    trigger: Trigger = eqx.field(repr=False)
+    resampler: Resampler
+    proposal: Proposal
+    lookahead: Lookahead | None
+
+    def __init__(
+        self,
+        num_particles: int = 1000,
+        num_draws: int | None = None,
+        *,
+        second_resampling: bool = True,
+        resampler: Resampler | None = None,
+        proposal: Proposal | None = None,
+        lookahead: Lookahead | None = None,
+    ) -> None:
+        self.num_particles = options.whole_number(num_particles, "num_particles")
+        num_draws = num_particles if num_draws is None else num_draws
+        self.num_draws = options.whole_number(num_draws, "num_draws")
+        self.second_resampling = options.flag(second_resampling, "second_resampling")
+        self.trigger = ESS(1)
+        self.resampler = checked_resampler(resampler)
+        self.proposal = checked_proposal(proposal)
+        self.lookahead = checked_lookahead(lookahead) or PredictedMean()
+        if not self.second_resampling and self.num_draws != self.num_particles:
+            raise ValueError(
+                "Without the second resampling every draw is kept, so `num_draws` cannot differ "
+                "from `num_particles`. Give only `num_particles`."
+            )
+
+    @property
+    def cloud_size(self) -> int:
+        return self.num_draws
+
+    def resized(self, num_particles: int) -> Self:
+        other = super().resized(num_particles)
+        num_draws = max(round(self.num_draws * num_particles / self.num_particles), 1)
+        object.__setattr__(other, "num_draws", num_draws)
+        return other
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
-    ) -> Outcome[Cloud, Selection]:
-        outcome = particle_step(
-            self.proposal.feynman_kac(model),
-            belief,
-            row,
-            step_key(key, row.step),
-            resampler=self.resampler,
-            ess_threshold=self.ess_threshold,
-            may_resample=row.step.index > 0,
-        )
-        unmoved = (outcome.fault == Fault.TRANSITION) & jnp.logical_not(row.moves)
-        return outcome._replace(fault=fault_if(unmoved, Fault.INITIAL, outcome.fault))
-
-    def summarize(self, belief: Cloud) -> Summary:
-        return Summary(*belief.moments(), belief.weights.ess())
-
-    def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
-        x = jax.tree.map(jnp.zeros_like, laws.state_template(model, timeline))
-        law = laws.observation(model, x, row.step)
-        if not law.can_marginalize(laws.conform(row.y, law.template())):
-            raise ValueError(
-                f"Row {int(row.step.index)} of `data` is partly missing, and the law that "
-                "`observation` returns cannot leave entries out. Use MultivariateNormal, a Joint "
-                "or an entrywise distribution, or mark the whole row as missing."
-            )
-
-
-def draw_initial(model: Model, step: Step, key: PRNGKeyArray, slots: Array, like: PyTree) -> Draw:
-    """The first draws of these particles, in the run with this key."""
-    keys = offset(derive(key, Stream.INITIAL), slots)
-    return jax.vmap(lambda key: laws.draw_state(laws.initial(model, step), key, like))(keys)
-
-
-def step_key(key: PRNGKeyArray, step: Step) -> PRNGKeyArray:
-    """The key of one step of the run with this key."""
-    return derive(key, Stream.STEP, step.index)
+    ) -> Outcome[Cloud, Passage]:
+        outcome = super().step(model, key, belief, row)
+        if not self.second_resampling:
+            return outcome
+        # Counts for weights are the same sample as copies, and keep the cloud at one size.
+        expected = outcome.belief.weights.normalized() * self.num_particles
+        thinning = derive(key, Stream.THINNING, row.step.index)
+        chosen = self.resampler.choose(thinning, expected, self.num_particles)
+        weights = Weights.of(jnp.log(jnp.zeros(self.num_draws).at[chosen].add(1)))
+        return outcome._replace(belief=outcome.belief._replace(weights=weights))

@@ -13,12 +13,13 @@ from motes.core import laws
 from motes.core.dependence import Reach, union
 from motes.core.model import Model
 from motes.core.timeline import Row, Step
-from motes.distributions.base import Scalar
+from motes.distributions.base import Distribution, Scalar
 from motes.engine.step import Selection
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.filters.particle import draw_initial
-from motes.gradients.base import Gradient, Record, Term, log_observations, pairing, real_part
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle import custom_proposal
+from motes.gradients.base import Gradient, Record, Redraw, Term, pairing, real_part
 from motes.gradients.survey import Survey, direct, listing
 from motes.kernels import draws
 from motes.kernels.ancestors import take
@@ -49,8 +50,22 @@ class Backward(Gradient):
     O(N T) in time. Memory is O(N T) for a short series, and O(N sqrt(T)) for a long one.
     """
 
-    def applies(self, survey: Survey) -> bool:
-        return survey.transition_has_density and not _moving_edges(survey) & survey.essential
+    def applies(self, algorithm: ParticleAlgorithm, survey: Survey) -> bool:
+        has_paths = algorithm.holds_states and survey.transition_has_density
+        return has_paths and not _moving_edges(survey) & survey.essential
+
+    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        if not algorithm.holds_states:
+            raise TypeError(
+                f"Backward() needs whole states, which {type(algorithm).__name__} does not draw. "
+                "Pass gradient=motes.gradients.MOP(1.0)."
+            )
+        proposal = custom_proposal(algorithm)
+        if proposal is not None and proposal.initial is not None and _redraws_initial(survey):
+            raise TypeError(
+                "This initial law is differentiated through its own draws, which a custom proposal "
+                "replaces. Drop `initial=` from it."
+            )
 
     def check_model(self, survey: Survey) -> None:
         if not survey.transition_has_density:
@@ -85,7 +100,7 @@ class Backward(Gradient):
         def objective(model: Model, row: Row, states: tuple[PyTree, PyTree]) -> Scalar:
             moving, (before, after), step = gate((model, states, row.step), row.moves)
             moves = jnp.where(row.moves, _log_transitions(moving, before, after, step), 0)
-            return jnp.mean(moves + log_observations(model, states[1], row))
+            return jnp.mean(moves + laws.log_observations(model, states[1], row))
 
         def resume(derivatives: tuple[PyTree, PyTree]) -> _Paths:
             adjoint = None
@@ -96,10 +111,10 @@ class Backward(Gradient):
 
         return Term(objective, (parents, trace.states), resume)
 
-    def opening(self, call: Call, trace: _Paths, model: Model, step: Step, cloud: Cloud) -> Scalar:
+    def opening(self, trace: _Paths, law: Distribution, redraw: Redraw) -> Scalar:
         if trace.adjoint is None:
-            return jnp.mean(jax.vmap(laws.initial(model, step).log_prob)(trace.states))
-        drawn = draw_initial(model, step, call.key, trace.slots, cloud.particles)
+            return jnp.mean(jax.vmap(law.log_prob)(trace.states))
+        drawn = redraw(trace.slots)
         return jnp.mean(drawn.log_choices) + pairing(trace.adjoint, drawn.value)
 
 

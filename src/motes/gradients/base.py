@@ -7,17 +7,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int32, PyTree
 
-from motes.core import laws
 from motes.core.model import Model
-from motes.core.timeline import Row, Step
-from motes.distributions.base import Scalar, any_observed
+from motes.core.timeline import Row
+from motes.distributions.base import Distribution, Draw, Scalar
 from motes.engine.step import Selection
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.survey import Survey
-from motes.runtime.tracing import gate
+
+Redraw = Callable[[Int32[Array, " slots"]], Draw]
+"""Gives the first draws of these particles again, differentiably."""
 
 
 class Record(NamedTuple):
@@ -26,6 +28,8 @@ class Record(NamedTuple):
     selection: Selection
     log_weights: Float[Array, " particles"]
     """After the step, scaled so that the weights average 1."""
+    noise: Float[Array, "particles noise"] | None
+    """The normals behind the particles, if the filter chose them."""
 
 
 class Term(NamedTuple):
@@ -40,6 +44,10 @@ class Term(NamedTuple):
 
 class Gradient(eqx.Module):
     """An estimator of the score that walks back through a filter's history, carrying a trace."""
+
+    @abc.abstractmethod
+    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        """Refuse a filter whose history this estimator cannot use."""
 
     @abc.abstractmethod
     def check_model(self, survey: Survey) -> None:
@@ -58,14 +66,8 @@ class Gradient(eqx.Module):
         """The term of one row."""
 
     @abc.abstractmethod
-    def opening(self, call: Call, trace: PyTree, model: Model, step: Step, cloud: Cloud) -> Scalar:
-        """The objective for the initial law, which gave this cloud."""
-
-
-def log_observations(model: Model, particles: PyTree, row: Row) -> Float[Array, " particles"]:
-    """The observation log-densities, with no derivative at all from a missing row."""
-    model, particles, step = gate((model, particles, row.step), any_observed(row.y))
-    return jax.vmap(lambda x: laws.log_observation(model, x, row.y, step))(particles)
+    def opening(self, trace: PyTree, law: Distribution, redraw: Redraw) -> Scalar:
+        """The objective for the initial law."""
 
 
 def real_part(states: PyTree) -> PyTree:

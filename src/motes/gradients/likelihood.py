@@ -1,5 +1,6 @@
 """The verb `log_likelihood`, whose derivative is an estimate of the score."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.backward import Backward
 from motes.gradients.base import Gradient, pairing, real_part
 from motes.gradients.mop import MOP
@@ -42,8 +44,8 @@ def log_likelihood(
     Args:
         model: The state-space model.
         data: A series, a frame or a `motes.Data`.
-        algorithm: `ParticleFilter()` by default. `KalmanFilter()` is exact, and so are its
-            derivatives of any order. A particle filter has only the first.
+        algorithm: `ParticleFilter()` by default. A particle filter has only a first derivative.
+            Any other is differentiated as it stands, to any order.
         key: Needed by a random algorithm.
         gradient: From `motes.gradients`, for a particle filter. By default `Backward()` where
             `transition` has a density, and `MOP(1.0)` otherwise.
@@ -60,7 +62,7 @@ def log_likelihood(
 def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
     if gradient is None:
         return None
-    if not algorithm.is_random:
+    if not isinstance(algorithm, ParticleAlgorithm):
         name = type(algorithm).__name__
         raise ValueError(
             f"{name} is differentiated exactly, and has no use for `gradient`. Drop it."
@@ -72,15 +74,20 @@ def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
 def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """The differentiable log-likelihood of a checked call, and its status, unannounced."""
     subject = (call.model, call.timeline)
-    if gradient is not None:
-        gradient.check_model(survey(*eqx.partition(subject, False)))
+    if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
+        routes = survey(*eqx.partition(subject, False))
+        gradient.check_model(routes)
+        gradient.check_filter(call.algorithm, routes)
     return _estimate(subject, call.key, algorithm=call.algorithm, gradient=gradient)
 
 
 def _run(call: Call) -> tuple[Scalar, Status]:
-    # An exact filter is differentiated through its steps, each rebuilt to keep only its belief.
-    step = call.step if call.algorithm.is_random else jax.checkpoint(lambda *args: call.step(*args))
-    run, _ = run_filter(step, call.begin(), call.timeline)
+    first = call.begin()
+    call = call.planned(first)
+    # Some filters are differentiated through their steps, each rebuilt to keep only its belief.
+    is_swept = isinstance(call.algorithm, ParticleAlgorithm)
+    step = call.step if is_swept else jax.checkpoint(lambda *args: call.step(*args))
+    run, _ = run_filter(step, first, call.timeline, in_branch=call.in_branch(first))
     return run.log_likelihood(), run.status
 
 
@@ -101,41 +108,54 @@ def _estimate_jvp(
 ) -> tuple[PyTree, PyTree]:
     (subject, key), direction = primals, tangents[0]
     is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), subject, direction)
-    if algorithm.is_random:
-        subject = refuse_derivatives(
-            subject,
-            "A particle filter's log-likelihood has no second derivative here: differentiating "
-            "its score would miss the information lost to the hidden states. motes.fit gives "
-            "standard errors, and KalmanFilter() exact derivatives of any order.",
-        )
-    call, (free, rest) = Call(*subject, algorithm, key), eqx.partition(subject, is_free)
-    if algorithm.is_random:
-        value, status, score = _particle_score(call, gradient, free, rest)
+    if isinstance(algorithm, ParticleAlgorithm):
+        value, status, score = _particle_score(subject, is_free, algorithm, key, gradient)
     else:
-        value, status, score = _exact_score(call, free, rest)
-    slope = _slope(jax.tree.leaves(score), jax.tree.leaves(real_part(direction)), status)
+        value, status, score = _traced_score(Call(*subject, algorithm, key), is_free)
+    slope = _slope(score, jax.tree.leaves(real_part(direction)), status)
     return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
 
 
 def _particle_score(
-    call: Call, gradient: Gradient | None, free: Subject, rest: Subject
-) -> tuple[Scalar, Status, PyTree]:
+    subject: Subject,
+    is_free: PyTree[bool],
+    algorithm: ParticleAlgorithm,
+    key: PRNGKeyArray,
+    gradient: Gradient | None,
+) -> tuple[Scalar, Status, list[Array]]:
+    subject = refuse_derivatives(
+        subject,
+        "A particle filter's log-likelihood has no second derivative here: differentiating "
+        "its score would miss the information lost to the hidden states. motes.fit gives "
+        "standard errors, and KalmanFilter() exact derivatives of any order.",
+    )
+    free, rest = eqx.partition(subject, is_free)
     routes = survey(free, rest)
-    gradient = gradient or (Backward() if Backward().applies(routes) else MOP(1.0))
+    gradient = gradient or (Backward() if Backward().applies(algorithm, routes) else MOP(1.0))
+    gradient.check_filter(algorithm, routes)
     unseen = gradient.check_parameters(routes)
-    run, score = sweep(gradient, call, routes, free)
+    run, score = sweep(gradient, Call(*subject, algorithm, key), routes, free)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
-    pairs = zip(leaf_names(free), jax.tree.leaves((score.model, score.timeline)), strict=True)
-    leaves = [leaf * jnp.nan if name in unseen else leaf for name, leaf in pairs]
-    return run.log_likelihood(), status, leaves
+    return run.log_likelihood(), status, _spoilt((score.model, score.timeline), unseen)
 
 
-def _exact_score(call: Call, free: Subject, rest: Subject) -> tuple[Scalar, Status, PyTree]:
+def _traced_score(call: Call, is_free: PyTree[bool]) -> tuple[Scalar, Status, list[Array]]:
+    """The derivative of the filter's own arithmetic."""
+    free, rest = eqx.partition((call.model, call.timeline), is_free)
+    unseen = frozenset()
+    if call.algorithm.is_random:
+        unseen = survey(free, rest).judge_draws(scores_choices=False)
     (value, status), score = jax.value_and_grad(
         lambda free: _run(call.about(eqx.combine(free, rest))), has_aux=True
     )(free)
     finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free))))
-    return value, status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0), score
+    return value, status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0), _spoilt(score, unseen)
+
+
+def _spoilt(score: Subject, unseen: frozenset[Hashable]) -> list[Array]:
+    """The score's leaves, with NaN for the constants in which it would be wrong."""
+    pairs = zip(leaf_names(score), jax.tree.leaves(score), strict=True)
+    return [leaf * jnp.nan if name in unseen else leaf for name, leaf in pairs]
 
 
 def _slope(score: list[Array], direction: list[Array], status: Status) -> Scalar:

@@ -1,7 +1,7 @@
 """The score of the measurement off-parameter filter, which needs no transition density."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, final
+from typing import NamedTuple, cast, final
 
 import equinox as eqx
 import jax
@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from motes.core import laws, options
-from motes.core.dependence import union
+from motes.core import options
 from motes.core.model import Model
-from motes.core.timeline import Row, Step
-from motes.distributions.base import Scalar
+from motes.core.timeline import Row
+from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
+from motes.filters.base import step_key
 from motes.filters.call import Call
-from motes.filters.particle import draw_initial, step_key
-from motes.gradients.base import Gradient, Record, Term, log_observations, pairing, real_part
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle import custom_proposal
+from motes.gradients.base import Gradient, Record, Redraw, Term, pairing, real_part
 from motes.gradients.survey import Survey
 from motes.kernels.ancestors import take
 from motes.kernels.keys import offset
-from motes.runtime.tracing import gate, select
 
 
 class _Adjoint(NamedTuple):
@@ -49,17 +49,18 @@ class MOP(Gradient):
     def __init__(self, alpha: float = 1.0) -> None:
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
 
+    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        if custom_proposal(algorithm) is not None:
+            raise TypeError(
+                "MOP differentiates the model's own draws, which a custom proposal replaces. Use "
+                "motes.proposals.Laplace(), or Backward() if `transition` has a density."
+            )
+
     def check_model(self, survey: Survey) -> None:
         pass
 
     def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
-        routes = (survey.initial, survey.transition, survey.observation)
-        total = union([[route.choices for route in routes], survey.observation.density])
-        simulated = [leaf.as_value() for route in routes for leaf in route.draw]
-        quantities = union([[route.arguments for route in routes], simulated])
-        states = survey.along_paths()
-        reaches = (total, survey.observation.edges, quantities)
-        return survey.judge(*(survey.through(reach, states) for reach in reaches))
+        return survey.judge_draws()
 
     def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Adjoint:
         zeros = (cloud.weights.log, real_part(cloud.particles))
@@ -72,30 +73,21 @@ class MOP(Gradient):
         # NaN. The best particle is replayed in its place.
         alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
         slots = jnp.where(alive, lax.iota(jnp.int32, size), jnp.argmax(record.log_weights))
-        keys = offset(step_key(call.key, row.step), slots)
+        keys, noise = offset(step_key(call.key, row.step), slots), take(record.noise, slots)
+        algorithm = cast(ParticleAlgorithm, call.algorithm)
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
-            moving, before, step = gate((model, parents, row.step), row.moves)
-            drawn = jax.vmap(
-                lambda key, x: laws.draw_state(laws.transition(moving, x, step), key, x)
-            )(keys, before)
-            particles = select(row.moves, drawn.value, parents)
-            terms = log_observations(model, particles, row)
-            terms += jnp.where(row.moves, drawn.log_choices, 0)
+            particles, terms = algorithm.replay(model, keys, parents, noise, row)
             return jnp.sum(credit * terms) + pairing(trace.particles, particles)
 
         def resume(derivatives: PyTree) -> _Adjoint:
             kept = jnp.where(row.moves, self.alpha, 1)
-            owed = _Adjoint(kept * (credit - jnp.exp(selection.log_weights) / size), derivatives)
+            owed = _Adjoint(kept * (credit - jax.nn.softmax(selection.log_weights)), derivatives)
             return jax.tree.map(lambda x: jnp.zeros_like(x).at[selection.ancestors].add(x), owed)
 
         return Term(objective, take(selection.parents, slots), resume)
 
-    def opening(
-        self, call: Call, trace: _Adjoint, model: Model, step: Step, cloud: Cloud
-    ) -> Scalar:
-        slots = lax.iota(jnp.int32, len(trace.log_weights))
-        drawn = draw_initial(model, step, call.key, slots, cloud.particles)
-        return jnp.sum(trace.log_weights * drawn.log_choices) + pairing(
-            trace.particles, drawn.value
-        )
+    def opening(self, trace: _Adjoint, law: Distribution, redraw: Redraw) -> Scalar:
+        drawn = redraw(lax.iota(jnp.int32, len(trace.log_weights)))
+        choices = jnp.sum(trace.log_weights * drawn.log_choices)
+        return choices + pairing(trace.particles, drawn.value)

@@ -20,6 +20,7 @@ from motes.core.parameters import parameters
 from motes.core.timeline import Timeline
 from motes.distributions.base import Distribution
 from motes.engine.status import warn
+from motes.gaussian.normal import flatten
 
 Subject = tuple[Model, Timeline]
 
@@ -69,6 +70,21 @@ class Survey:
             if grown == states:
                 return states
             states = grown
+
+    def judge_draws(self, *, scores_choices: bool = True) -> frozenset[Hashable]:
+        """`judge` for an estimator that differentiates through the draws."""
+        routes = (self.initial, self.transition, self.observation)
+        states, choices = self.along_paths(), union([route.choices for route in routes])
+        unseen = frozenset() if scores_choices else self.through(choices, states).smooth
+        if stranded := unseen & self.essential:
+            raise ValueError(
+                f"{listing(stranded)} sets the odds of a discrete draw, which this filter's "
+                f"gradient cannot see. Use ParticleFilter(). {_HOLD_FIXED}"
+            )
+        simulated = [leaf.as_value() for route in routes for leaf in route.draw]
+        quantities = union([[route.arguments for route in routes], simulated])
+        reaches = (union([choices, self.observation.density]), self.observation.edges, quantities)
+        return unseen | self.judge(*(self.through(reach, states) for reach in reaches))
 
     def judge(self, total: Reach, edges: Reach, quantities: Reach) -> frozenset[Hashable]:
         """Refuse or warn, given what reaches an estimator's objective and what it cannot see.
@@ -154,7 +170,10 @@ def survey(free: Subject, rest: Subject) -> Survey:
             density = law.log_prob(x) if has_density[-1] else none
             found.append((law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law)))
         law = laws.observation(model, x, row.step)
-        density = laws.log_observation(model, x, row.y, row.step)
+        density = laws.log_observation(model, x, row.y, row.step) if law.has_density() else none
+        if law.has_sampler() and not _has_density(law):
+            # A filter that reads the observation's moments feels whatever moves a draw.
+            density += flatten(law.sample(key)).sum()
         return [*found, (law.bounds(), density, [], none, _arguments(law))]
 
     labels = [*leaf_names(free), *range(len(jax.tree.leaves(template)))]

@@ -1,7 +1,8 @@
 """Running a particle filter forwards, and a gradient estimator back through its history."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int32, PyTree
 
+from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions.base import Scalar, all_of
+from motes.distributions.base import Draw, Scalar, all_of
 from motes.engine.scan import Outcome, Run, over_rows, run_filter
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.base import Gradient, Record, pairing, real_part
 from motes.gradients.survey import Subject, Survey, essential_leaves
+from motes.kernels.ancestors import take
 from motes.runtime import memory
 
 HISTORY_BUDGET = 2**27
@@ -35,17 +39,19 @@ class _Carry(NamedTuple):
     trace: PyTree
     total: Model
     failed_at: Int32[Array, ""]
+    noise: Array | None
+    """Of the row last visited."""
 
 
 def _record(run: Run, outcome: Outcome) -> Record:
-    return Record(outcome.detail, run.belief.weights.log_relative())
+    return Record(outcome.detail.selection, run.belief.weights.log_relative(), outcome.detail.noise)
 
 
-def _segment_length(call: Call, run: Run) -> int:
+def _segment_length(call: Call, run: Run, noise: PyTree) -> int:
     """All rows if their history is within budget, and otherwise no fewer than sqrt(T)."""
     num_rows = call.timeline.num_rows
     weights = run.belief.weights.log
-    each = memory.size_of((run.belief.particles, weights, weights, weights))
+    each = memory.size_of((run.belief.particles, weights, weights, weights, noise))
     length = min(max(HISTORY_BUDGET // each, math.isqrt(num_rows)), num_rows)
     count = -(-num_rows // length)
     memory.require(
@@ -77,25 +83,29 @@ def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tupl
         in_row = in_row if wants_rows else None
         failed_at = note_failure(carry.failed_at, (in_model, None), row.step.index)
         total = jax.tree.map(jnp.add, carry.total, in_model)
-        return _Carry(term.resume(in_states), total, failed_at), in_row
+        return _Carry(term.resume(in_states), total, failed_at, record.noise), in_row
 
     def start(run: Run) -> _Carry:
         zeros = jax.tree.map(jnp.zeros_like, free_model)
-        return _Carry(gradient.start(call, survey, run.belief), zeros, jnp.int32(-1))
+        noise = jax.tree.map(jnp.zeros_like, shapes.noise)
+        return _Carry(gradient.start(call, survey, run.belief), zeros, jnp.int32(-1), noise)
 
     first = call.begin()
-    length = _segment_length(call, first)
+    call = call.planned(first)
+    shapes = jax.eval_shape(lambda: call.step(first.belief, timeline.row(0)).detail)
+    length = _segment_length(call, first, shapes.noise)
+    forwards = functools.partial(run_filter, call.step, in_branch=call.in_branch(first))
     if length == timeline.num_rows:
-        run, history = run_filter(call.step, first, timeline, keep=_record)
+        run, history = forwards(first, timeline, keep=_record)
         carry, in_rows = over_rows(visit, start(run), timeline, stored=history, reverse=True)
     else:
 
         def ahead(run: Run, position: Array) -> tuple[Run, Run]:
-            return run_filter(call.step, run, timeline, span=(position, length))[0], run
+            return forwards(run, timeline, span=(position, length))[0], run
 
         def back(carry: _Carry, saved: tuple[Array, Run]) -> tuple[_Carry, PyTree]:
             span = (saved[0], length)
-            _, history = run_filter(call.step, saved[1], timeline, keep=_record, span=span)
+            _, history = forwards(saved[1], timeline, keep=_record, span=span)
             return over_rows(visit, carry, timeline, span=span, stored=history, reverse=True)
 
         positions = jnp.arange(0, timeline.num_rows, length)
@@ -105,7 +115,12 @@ def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tupl
 
     def remainder(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))
-        objective = gradient.opening(call, carry.trace, model, series.opening(), first.belief)
+        algorithm = cast(ParticleAlgorithm, call.algorithm)
+
+        def redraw(slots: Array) -> Draw:
+            return algorithm.first_draws(model, series, call.key, slots, take(carry.noise, slots))
+
+        objective = gradient.opening(carry.trace, laws.initial(model, series.opening()), redraw)
         if not wants_rows:
             return objective
         return objective + pairing(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from motes.kernels.platform import dispatch
 
@@ -50,7 +50,7 @@ def fraction_from_bits(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return word >> (32 - FRACTION_BITS)
 
 
-def take(tree: PyTree, indices: Int32[Array, "..."]) -> PyTree:
+def take(tree: PyTree, indices: Int32[ArrayLike, "..."]) -> PyTree:
     """These rows of every leaf. The indices must be in range."""
     return jax.tree.map(
         lambda leaf: leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False),

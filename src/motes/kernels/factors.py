@@ -11,6 +11,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from motes.kernels.small import total
+
 # Up to this size the elimination is written out, so that it fuses and costs no loop.
 _UNROLLED = 4
 
@@ -22,7 +24,27 @@ class Factor(NamedTuple):
     weights: Float[Array, " sources"]
 
     def variances(self) -> Float[Array, " size"]:
-        return jnp.sum(self.root**2 * self.weights, axis=1)
+        return total(self.root**2 * self.weights, axis=1)
+
+    def columns(self) -> Float[Array, "size sources"]:
+        """The root for noise of unit variance."""
+        return self.root * safe_sqrt(self.weights)
+
+    def widened(self, sources: int) -> "Factor":
+        """The same covariance, with idle sources added to make up this many."""
+        extra = sources - len(self.weights)
+        return Factor(jnp.pad(self.root, ((0, 0), (0, extra))), jnp.pad(self.weights, (0, extra)))
+
+
+def side_by_side(*factors: Factor) -> Factor:
+    """The sum of covariances."""
+    roots, weights = zip(*factors, strict=True)
+    return Factor(jnp.hstack(roots), jnp.hstack(weights))
+
+
+def safe_sqrt(variances: Array) -> Array:
+    """The square root, with a derivative of 0 rather than infinity at 0."""
+    return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
 def _multipliers(column: Array, pivot: Array, index: Array, pending: Array) -> Array:
@@ -58,7 +80,7 @@ def decompose(covariance: Float[Array, "size size"], *, triangular: bool = True)
         index, left = _next_row(turn, jnp.diagonal(rest), pending, size if triangular else 0)
         # What is left of each row is a combination of the original ones, and so is its rounding.
         # That moves a pivot of zero to either side; only a clearly negative one is a mistake.
-        extent = jnp.sum(mixing**2 * diagonal, axis=1)
+        extent = total(mixing**2 * diagonal, axis=1)
         column, pivot = rest[:, index], rest[index, index]
         vanishes = pivot <= 2 * size * epsilon * extent[index]
         slack = 4 * jnp.sqrt(size * epsilon * extent) * jnp.sqrt(extent[index])
@@ -88,22 +110,23 @@ def invert(root: Float[Array, "size size"]) -> Float[Array, "size size"]:
     return jnp.stack(rows)
 
 
-def orthogonalize(factor: Factor, ordered: int = 0) -> Factor:
+def orthogonalize(factor: Factor, ordered: int = 0, *, turns: int | None = None) -> Factor:
     """A square factor of the same covariance, unit lower triangular in its first `ordered` rows.
 
     This is weighted Gram-Schmidt (Thornton and Bierman 1977), which never forms the covariance.
     Each weight is the variance of one entry given those eliminated before it, and keeps its
-    precision beside others that are far larger.
+    precision beside others that are far larger. `turns` stops it after so many columns.
     """
     size = len(factor.root)
+    turns = size if turns is None else turns
 
     def eliminate(carry: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
         rest, pending = carry
         index, left = _next_row(turn, Factor(rest, factor.weights).variances(), pending, ordered)
-        column = jnp.sum(rest * (rest[index] * factor.weights), axis=1)
+        column = total(rest * (rest[index] * factor.weights), axis=1)
         multipliers = _multipliers(column, column[index], index, left)
         return (rest - jnp.outer(multipliers, rest[index]), left), (multipliers, column[index])
 
     start = (factor.root, jnp.ones(size, bool))
-    _, (columns, pivots) = lax.scan(eliminate, start, jnp.arange(size), unroll=size <= _UNROLLED)
+    _, (columns, pivots) = lax.scan(eliminate, start, jnp.arange(turns), unroll=turns <= _UNROLLED)
     return Factor(columns.T, pivots)

@@ -33,6 +33,13 @@ class Stream(enum.IntEnum):
     PART = 5
     MIXING = 6
     ESTIMATOR = 7
+    BESIDE_NOISE = 8
+    LOOKAHEAD = 9
+    POINTS = 10
+    PILOT = 11
+    THINNING = 12
+    SAVED = 13
+    FORECAST = 14
 
 
 def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:

@@ -1,0 +1,1 @@
+"""Verbs that examine a model or a filter before the real work."""

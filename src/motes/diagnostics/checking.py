@@ -1,0 +1,175 @@
+"""The verb `check`."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.dependence import trace_reach, union
+from motes.core.model import Model
+from motes.core.parameters import Space
+from motes.core.timeline import Timeline
+from motes.diagnostics.samplers import disagreement, untested_parts
+from motes.distributions import Mixture
+from motes.distributions.base import Distribution
+from motes.distributions.foreign import Foreign
+from motes.engine.scan import Outcome, Run, run_filter
+from motes.engine.simulation import run_on
+from motes.engine.status import Fault, Status
+from motes.filters.call import Call
+from motes.filters.particle import ParticleFilter
+from motes.kernels.ancestors import take
+from motes.runtime.tracing import is_traced
+
+_PARTICLES = 2000
+_ROWS_NAMED = 5
+
+
+class Problem(NamedTuple):
+    """One mistake."""
+
+    kind: str
+    """One of "shape", "sampler", "support", "unused" and "nan"."""
+    message: str
+
+
+@final
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What `check` found."""
+
+    problems: tuple[Problem, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        count = len(self.problems)
+        headline = f"Check: {count or 'no'} problem{'' if count == 1 else 's'} found"
+        return "\n".join([headline, *(f"- {problem.message}" for problem in self.problems)])
+
+
+def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report:
+    """Look for mistakes in a model, at its present values.
+
+    It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
+    the data that the model cannot explain, NaN, and parameters that nothing uses. It costs about
+    one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed one.
+    """
+    key = jax.random.key(0) if key is None else key
+    call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
+    if is_traced(call):
+        raise TypeError("`check` reads values, so it cannot run under jit or vmap. Call it first.")
+    try:
+        jax.eval_shape(lambda: _everything(call.model, call.timeline))
+    except (ValueError, TypeError, IndexError, KeyError) as error:
+        return Report((Problem("shape", f"The model cannot run on this data. {error}"),))
+    return Report((*_unused(call), *_samplers(call), *_unexplained(call)))
+
+
+def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
+    """Whatever any filter could read of the three laws."""
+    x, row, key = laws.any_state(model, timeline), timeline.row(0), jax.random.key(0)
+    observation = laws.observation(model, x, row.step)
+    y = laws.conform(row.y, observation.template())
+    found = []
+    for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
+        found += [law.sample(key), law.log_prob(x) if law.has_density() else None]
+    if observation.has_density():
+        return [*found, observation.observed_log_prob(y)]
+    return [*found, observation.sample(key)]
+
+
+def _unused(call: Call) -> Iterator[Problem]:
+    space = Space(call.model)
+    values = space.values(call.model)
+    leaves, structure = jax.tree.flatten(call.model)
+
+    def traced(arrays: list[Array]) -> list[PyTree]:
+        given = dict(zip((one.position for one in space.free), arrays, strict=True))
+        model = structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))
+        return _everything(model, call.timeline)
+
+    barriers = frozenset({"stop_gradient"})
+    reach = union(trace_reach(traced, (list(values.values()),), list(values), barriers))
+    for name in values:
+        if name not in reach.smooth | reach.rough:
+            message = f"Nothing uses the parameter `{name}`. Remove it, or look for a slip of name."
+            yield Problem("unused", message)
+
+
+def _laws_met(call: Call) -> Iterator[tuple[str, int, Distribution]]:
+    """The initial law, and the others at the start and the end of one simulated path."""
+    model, timeline = call.model, call.timeline
+    initial = laws.initial(model, timeline.opening())
+    yield "initial", 0, initial
+    first = laws.draw_state(initial, call.key, laws.state_template(model, timeline)).value
+    path = eqx.filter_jit(run_on)(model, timeline, call.key, first, Status.clean(), observes=False)
+    last = int(jnp.where(path.status.ok, timeline.length, path.status.step)) - 1
+    for position in sorted({min(1, last), last} - {-1}):
+        step = timeline.row(position).step
+        before = take(path.states, position - 1) if position else first
+        yield "transition", position, laws.transition(model, before, step)
+        yield "observation", position, laws.observation(model, take(path.states, position), step)
+
+
+def _samplers(call: Call) -> Iterator[Problem]:
+    reported = set()
+    for method, position, law in _laws_met(call):
+        for place, part in enumerate(untested_parts(law)):
+            if (method, place) in reported or not (fault := disagreement(part, call.key)):
+                continue
+            reported.add((method, place))
+            name = type(part.law if isinstance(part, Foreign) else part).__name__
+            yield Problem(
+                "sampler",
+                f"At step {position}, `{method}` returns a {name}, and {fault}. Compare the two, "
+                "the normalising constant included.",
+            )
+
+
+@eqx.filter_jit
+def _faults(call: Call) -> Array:
+    def keep(run: Run, outcome: Outcome) -> Array:
+        return jnp.where(run.status.is_error(), run.status.kind, outcome.fault)
+
+    return run_filter(call.step, call.begin(), call.timeline, keep=keep)[1]
+
+
+def _unexplained(call: Call) -> Iterator[Problem]:
+    x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
+    law = laws.observation(call.model, x, step)
+    if not law.has_density() or (law.is_singular() and not isinstance(law, Mixture)):
+        return
+    faults = np.asarray(_faults(call))
+    errors = np.flatnonzero(faults > Fault.COLLAPSE)[:1]
+    if len(rows := np.flatnonzero(faults == Fault.COLLAPSE)):
+        named = ", ".join(_row(call.timeline, position) for position in rows[:_ROWS_NAMED])
+        more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+        yield Problem(
+            "support",
+            f"The data is outside the support of `observation`, for all {_PARTICLES:,} states "
+            f"tried, at {named}{more}. Mend those rows, mark them as missing, or use another law.",
+        )
+    for position in errors:
+        try:
+            call.report(Status(jnp.int32(faults[position]), jnp.int32(position)))
+        except ValueError as error:
+            yield Problem("nan", str(error))
+
+
+def _row(timeline: Timeline, position: int) -> str:
+    labels, y = timeline.data.labels.values, timeline.row(position).y
+    label = "" if labels is None or labels[position] == position else f"{labels[position]}: "
+    values = jax.tree.map(lambda leaf: np.array2string(np.asarray(leaf), threshold=8), y)
+    return f"row {position} ({label}{values})"

@@ -1,0 +1,174 @@
+"""What all particle filters share: a cloud that the one particle step carries along."""
+
+import abc
+import copy
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Step, Timeline
+from motes.distributions.base import Draw
+from motes.engine.feynman_kac import FeynmanKac
+from motes.engine.scan import Outcome, Run, begin
+from motes.engine.status import Fault, fault_if
+from motes.engine.step import Passage, Trigger, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.filters import residuals
+from motes.filters.base import Algorithm, step_key
+from motes.kernels.keys import Stream, derive, offset, per_particle
+from motes.proposals.bootstrap import predict
+from motes.resamplers import Systematic
+from motes.resamplers.base import Resampler
+from motes.runtime import memory
+from motes.runtime.tracing import gate, select
+
+# A step holds the particles three times (before, resampled, moved), and vectors of weights,
+# positions and ancestors. What the model itself allocates is not counted.
+_COPIES_OF_STATE = 3
+_WORKING_VECTORS = 6
+
+
+class ParticleAlgorithm(Algorithm):
+    """A Feynman-Kac model for each row, with a rule for when and how to resample."""
+
+    num_particles: eqx.AbstractVar[int]
+    resampler: eqx.AbstractVar[Resampler]
+    trigger: eqx.AbstractVar[Trigger]
+    is_random: ClassVar[bool] = True
+    holds_states: ClassVar[bool] = True
+    """Whether each particle is a whole state of the model."""
+
+    @abc.abstractmethod
+    def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
+        """What moves and weighs this cloud, at this row of the run with this key."""
+
+    @property
+    def cloud_size(self) -> int:
+        return self.num_particles
+
+    def resized(self, num_particles: int) -> Self:
+        """The same filter with this many particles."""
+        other = copy.copy(self)
+        object.__setattr__(other, "num_particles", num_particles)
+        return other
+
+    def fewest_particles(self, model: Model, timeline: Timeline) -> int:
+        """How small `tune` may make the filter."""
+        return 2
+
+    def may_resample(self, row: Row) -> ArrayLike:
+        return row.moves
+
+    def require_memory(self, particle: PyTree, arguments: PyTree) -> None:
+        each = _COPIES_OF_STATE * memory.size_of(particle)
+        each += _WORKING_VECTORS * jnp.result_type(float).itemsize
+        what = f"A filter with {self.cloud_size:,} particles"
+        memory.require(self.cloud_size * each, what, "Lower `num_particles`.", arguments=arguments)
+
+    def first_draws(
+        self,
+        model: Model,
+        timeline: Timeline,
+        key: PRNGKeyArray,
+        slots: Array,
+        noise: Array | None = None,
+    ) -> Draw:
+        """What the initial law gave these particles, given the noise of their first step if any."""
+        template, step = laws.state_template(model, timeline), timeline.opening()
+        if noise is None or timeline.moves_first:
+            return draw_initial(model, step, derive(key, Stream.INITIAL), slots, template, None)
+        return draw_initial(model, step, step_key(key, step), slots, template, noise)
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        self.require_memory(laws.state_template(model, timeline), (model, timeline, key))
+        drawn = self.first_draws(model, timeline, key, lax.iota(jnp.int32, self.cloud_size))
+        sound = drawn.valid.all()
+        # Otherwise the first row sees these very particles, and finds any NaN in them for free.
+        if timeline.moves_first:
+            sound &= laws.is_sound(drawn.value)
+        fault = fault_if(~sound, Fault.INITIAL)
+        return begin(Cloud(drawn.value, Weights.equal(self.cloud_size)), fault)
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
+    ) -> Outcome[Cloud, Passage]:
+        outcome = particle_step(
+            self.feynman_kac(model, key, belief, row),
+            belief,
+            row,
+            step_key(key, row.step),
+            resampler=self.resampler,
+            trigger=self.trigger,
+            may_resample=self.may_resample(row),
+        )
+        if not self.holds_states:
+            return outcome
+        # With no transition each particle is its own parent, even if a proposal drew it afresh.
+        selection = outcome.detail.selection
+        parents = select(row.moves, selection.parents, outcome.belief.particles)
+        detail = outcome.detail._replace(selection=selection._replace(parents=parents))
+        return outcome._replace(detail=detail)
+
+    def replay(
+        self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
+    ) -> tuple[PyTree, Float[Array, " particles"]]:
+        """A step's particles again, as a function to differentiate with its noise held fixed.
+
+        With them comes the log-density of their discrete choices and of the observation.
+        """
+        moving, before, step = gate((model, parents, row.step), row.moves)
+        drawn = jax.vmap(
+            lambda key, x, own: laws.draw_state(laws.transition(moving, x, step), key, x, own)
+        )(keys, before, noise)
+        particles = select(row.moves, drawn.value, parents)
+        choices = jnp.where(row.moves, drawn.log_choices, 0)
+        return particles, choices + laws.log_observations(model, particles, row)
+
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: Outcome
+    ) -> Array:
+        keys = per_particle(derive(key, Stream.STEP), self.cloud_size)
+        states, _ = jax.vmap(lambda key, x: predict(model, key, x, row))(keys, belief.particles)
+        return residuals.from_states(model, key, Cloud(states, belief.weights), row)
+
+    def ess(self, outcome: Outcome[Cloud, Passage]) -> Array:
+        return outcome.detail.weighed.ess()
+
+    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
+        return belief
+
+    def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
+        require_marginal(model, timeline, row)
+
+
+def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:
+    """Refuse a partly missing row that the observation's density cannot serve."""
+    law = laws.observation(model, laws.any_state(model, timeline), row.step)
+    if not law.can_marginalize(laws.conform(row.y, law.template())):
+        raise ValueError(
+            f"Row {int(row.step.index)} of `data` is partly missing, and the law that "
+            "`observation` returns cannot leave entries out. Use MultivariateNormal, a Joint "
+            "or an entrywise distribution, or mark the whole row as missing."
+        )
+
+
+def draw_initial(
+    model: Model, step: Step, key: PRNGKeyArray, slots: Array, like: PyTree, noise: Array | None
+) -> Draw:
+    """Draws from the initial law for these particles, with a derived key."""
+
+    def one(key: PRNGKeyArray, own: Array | None) -> Draw:
+        return laws.draw_state(laws.initial(model, step), key, like, own)
+
+    return jax.vmap(one)(offset(key, slots), noise)
+
+
+def checked_resampler(resampler: Resampler | None) -> Resampler:
+    resampler = Systematic() if resampler is None else resampler
+    return options.instance(resampler, Resampler, "resampler", "motes.resamplers.Systematic()")

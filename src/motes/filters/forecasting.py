@@ -1,0 +1,145 @@
+"""The verb `forecast`."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.data import Data, with_times
+from motes.core.model import Model
+from motes.core.parameters import checked
+from motes.core.results import Result, quantile_columns
+from motes.core.timeline import Timeline
+from motes.engine.simulation import blank_or_given, run_on
+from motes.engine.status import Status, announce
+from motes.engine.weights import weighted_quantiles
+from motes.filters.filtering import FilterState, checked_state
+from motes.filters.saving import USUAL_LEVELS
+from motes.kernels.ancestors import take
+from motes.kernels.keys import Stream, as_key, derive, per_particle
+from motes.runtime import memory
+
+
+class Quantiles(NamedTuple):
+    """Of each entry. Axes are the row, and then the level."""
+
+    states: PyTree
+    observations: PyTree
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Forecast(Result):
+    """Equally weighted futures. Axes are the draw, and then the row."""
+
+    states: PyTree
+    observations: PyTree
+    """None if `observation` has no sampler."""
+    quantiles: Quantiles
+    status: Status
+    levels: tuple[float, ...] = dataclasses.field(metadata={"static": True})
+    """The probabilities of `quantiles`."""
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.status.kind) > 0
+
+    def _headline(self) -> str:
+        headline = f"Forecast from {len(jax.tree.leaves(self.states)[0]):,} draws"
+        return headline if self.status.ok else f"{headline}\n{self.status.message}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = quantile_columns("state ", self.quantiles.states, self.levels)
+        return columns | quantile_columns("observation ", self.quantiles.observations, self.levels)
+
+
+def forecast(
+    model: Model,
+    state: FilterState,
+    length_or_data: Any,
+    *,
+    key: PRNGKeyArray,
+    num_samples: int = 1000,
+    quantiles: float | Iterable[float] = USUAL_LEVELS,
+) -> Forecast:
+    """Draw the states and observations that follow those a filter has seen.
+
+    The parameters are taken as known. Costs O(`num_samples` T).
+
+    Args:
+        model: The state-space model.
+        state: The `state` of any filter's result.
+        length_or_data: How many steps, each as long as the last one seen; or data whose times and
+            inputs to use, and whose observations are ignored.
+        key: For the draws.
+        num_samples: How many futures to draw.
+        quantiles: The probabilities at which to summarise them.
+    """
+    model, state, key = checked(model), checked_state(state), as_key(key)
+    num_samples = options.whole_number(num_samples, "num_samples")
+    levels = options.levels(quantiles, "quantiles")
+    if not levels:
+        raise ValueError("`quantiles` is empty. Give at least one probability, such as 0.5.")
+    data = blank_or_given(length_or_data)
+    if state.had_inputs and data.inputs is None:
+        raise ValueError(
+            "The filter was given inputs, so the forecast needs theirs too. Pass "
+            "motes.Data(np.full(n, np.nan), inputs=...) as `length_or_data`."
+        )
+    result = _forecast(model, state, state.timeline(data), key, num_samples, levels)
+    announce(result.status)
+    return result.labelled(data.labels)
+
+
+def _spaced(data: Data, state: FilterState) -> Data:
+    """Rows with no times, placed at the last gap after the rows seen if those had times."""
+    if state.last_gap is None:
+        return data
+    ahead = state.last_gap * jnp.arange(1, data.num_rows + 1) + state.clock.time_error
+    times = state.clock.time + ahead
+    return with_times(data, times, ahead - (times - state.clock.time))
+
+
+@eqx.filter_jit
+def _forecast(
+    model: Model,
+    state: FilterState,
+    timeline: Timeline,
+    key: PRNGKeyArray,
+    num_samples: int,
+    levels: tuple[float, ...],
+) -> Forecast:
+    if timeline.data.times is None:
+        timeline = Timeline(_spaced(timeline.data, state), state.clock)
+    template = laws.state_template(model, timeline)
+    memory.require(
+        3 * memory.size_of(template) * timeline.num_rows * num_samples,
+        f"A forecast with {num_samples:,} draws of {timeline.num_rows:,} steps",
+        "Lower `num_samples`.",
+        arguments=(model, state, timeline, key),
+    )
+    firsts = state.run.belief.draw(derive(key, Stream.INITIAL), num_samples)
+    if laws.describe(x := take(firsts, 0)) != laws.describe(template):
+        raise ValueError(
+            f"`state` holds states like {laws.describe(x)}, but this model's are like "
+            f"{laws.describe(template)}. Pass the model that was filtered."
+        )
+    firsts = laws.cast(firsts, template)
+    observes = laws.observation(model, take(firsts, 0), timeline.row(0).step).has_sampler()
+    paths = jax.vmap(
+        lambda key, x: run_on(model, timeline, key, x, state.run.status, observes=observes)
+    )(per_particle(derive(key, Stream.FORECAST), num_samples), firsts)
+
+    def summary(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(weighted_quantiles(leaf, jnp.ones(num_samples), levels), 0, 1)
+
+    first_failed = jnp.argmin(jnp.where(paths.status.ok, 2**31 - 1, paths.status.step))
+    quantiles = jax.tree.map(summary, Quantiles(paths.states, paths.observations))
+    status = take(paths.status, first_failed)
+    return Forecast(paths.states, paths.observations, quantiles, status, levels)

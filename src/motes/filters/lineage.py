@@ -1,0 +1,109 @@
+"""The Monte Carlo variance of a particle filter, from its own genealogy.
+
+Particles with different founders err almost independently, so the squared errors of whole families
+sum to the variance (Chan and Lai 2013; Lee and Whiteley 2018). A family's error in the
+log-likelihood is what its share has gained by weighting. What it gains by resampling is left out,
+so this holds for any scheme and trigger.
+
+Families die out, so founders are renewed (Olsson and Douc 2019). Two sets are kept: the older is in
+use, and gives way when the younger has thinned to a number of families of order sqrt(N).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32, PyTree
+
+from motes.distributions.base import Scalar
+from motes.engine.step import Passage
+from motes.engine.weights import Cloud, Weights
+from motes.kernels.ancestors import take
+from motes.runtime.tracing import select
+
+# With fewer families than 2, their spread says nothing.
+_MOST_CROWDED = 0.5
+
+
+class MonteCarloVariance(NamedTuple):
+    """How much a filter's estimates would vary over keys."""
+
+    log_likelihood: Scalar
+    mean: PyTree
+
+
+class _Families(NamedTuple):
+    founders: Int32[Array, " particles"]
+    offsets: Float[Array, " particles"]
+    """Each family's error, less its present share."""
+    crowding: Scalar
+    """The chance that two particles were of one family, just after the last resampling."""
+    squares: Scalar
+    """The sum of squared errors at that time."""
+
+    @classmethod
+    def fresh(cls, size: int) -> "_Families":
+        share = jnp.full((), 1 / size)
+        return cls(lax.iota(jnp.int32, size), jnp.full(size, -share), share, jnp.zeros(()))
+
+    def totals(self, values: Array) -> Array:
+        return jnp.zeros_like(values).at[self.founders].add(values, mode="promise_in_bounds")
+
+    def errors(self, weights: Weights) -> Array:
+        return self.offsets + self.totals(weights.normalized())
+
+    def growth(self, weights: Weights) -> Scalar:
+        """The variance added since the last resampling. Centring took one family's worth of it."""
+        return (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.crowding)
+
+    def resampled(self, steering: Weights, ancestors: Array) -> "_Families":
+        errors, moved = (
+            self.errors(steering),
+            self._replace(founders=take(self.founders, ancestors)),
+        )
+        shares = moved.totals(jnp.full(len(ancestors), 1 / len(ancestors)))
+        return _Families(moved.founders, errors - shares, jnp.sum(shares**2), jnp.sum(errors**2))
+
+
+class Lineage(NamedTuple):
+    """What a run must carry to estimate its own variance."""
+
+    older: _Families
+    younger: _Families
+    settled: Scalar
+    """The variance of the log-likelihood up to the last resampling."""
+
+    @classmethod
+    def fresh(cls, size: int) -> "Lineage":
+        return cls(_Families.fresh(size), _Families.fresh(size), jnp.zeros(()))
+
+    def after(self, passage: Passage, cloud: Cloud) -> "Lineage":
+        """The lineage of the cloud that this step led to."""
+        lineage = lax.cond(passage.resampled, lambda: self._resampled(passage), lambda: self)
+        if cloud.weights is passage.weighed:
+            return lineage
+        luck = cloud.weights.normalized() - passage.weighed.normalized()
+        sets = (one._replace(offsets=one.offsets - one.totals(luck)) for one in lineage[:2])
+        return Lineage(*sets, settled=lineage.settled)
+
+    def _resampled(self, passage: Passage) -> "Lineage":
+        steering, ancestors = passage.steering, passage.selection.ancestors
+        older, younger = (one.resampled(steering, ancestors) for one in self[:2])
+        fresh = _Families.fresh(len(ancestors))
+        renews = younger.crowding > 1 / math.sqrt(len(ancestors))
+        older, younger = select(renews, (younger, fresh), (older, younger))
+        older = select(older.crowding > _MOST_CROWDED, fresh, older)
+        return Lineage(older, younger, self.settled + self.older.growth(steering))
+
+    def of_log_likelihood(self, weights: Weights) -> Scalar:
+        return jnp.maximum(self.settled + self.older.growth(weights), 0)
+
+    def of_mean(self, cloud: Cloud, mean: PyTree) -> PyTree:
+        def of_leaf(values: Array, centre: Array) -> Array:
+            weights = cloud.weights.normalized().reshape(-1, *[1] * centre.ndim)
+            errors = self.older.totals(jnp.where(weights > 0, weights * (values - centre), 0))
+            return jnp.sum(errors**2, 0) / (1 - self.older.crowding)
+
+        return jax.tree.map(of_leaf, cloud.centres(), mean)

@@ -1,0 +1,110 @@
+"""What `filter` can keep of each step beyond its means and variances."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from motes.core import options
+from motes.core.timeline import Row
+from motes.engine.scan import Outcome
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.quasi import QuasiParticleFilter
+from motes.gaussian.normal import unflatten
+from motes.kernels.keys import Stream, derive
+
+USUAL_LEVELS = (0.05, 0.5, 0.95)
+_NAMES = ("particles", "ancestors", "quantiles", "residuals", "monte_carlo_variance")
+
+
+@final
+class Save(eqx.Module):
+    """Extra results to ask of `filter`, each in the result's field of the same name.
+
+    Args:
+        particles: Each row's cloud, and its normalised `log_weights`.
+        ancestors: For each particle, the index of its parent in the row before.
+        quantiles: Probabilities at which to take the quantiles of each entry of the state. True
+            means 0.05, 0.5 and 0.95.
+        residuals: For each observed entry, the normal quantile of its rank in its one-step
+            prediction. Under the true model they are standard normal, and independent over rows.
+        monte_carlo_variance: Of `log_likelihood` and `mean`, estimated from this one run.
+        fn: `fn(particles, weights)` of each row's cloud, whose weights sum to 1. Its results are
+            the field `values`.
+    """
+
+    particles: bool = eqx.field(static=True)
+    ancestors: bool = eqx.field(static=True)
+    quantiles: tuple[float, ...] = eqx.field(static=True)
+    residuals: bool = eqx.field(static=True)
+    monte_carlo_variance: bool = eqx.field(static=True)
+    fn: Callable[..., PyTree] | None
+
+    def __init__(
+        self,
+        *,
+        particles: bool = False,
+        ancestors: bool = False,
+        quantiles: bool | float | Iterable[float] = False,
+        residuals: bool = False,
+        monte_carlo_variance: bool = False,
+        fn: Callable[..., PyTree] | None = None,
+    ) -> None:
+        self.particles = options.flag(particles, "particles")
+        self.ancestors = options.flag(ancestors, "ancestors")
+        if isinstance(quantiles, bool):
+            quantiles = USUAL_LEVELS if quantiles else ()
+        self.quantiles = options.levels(quantiles, "quantiles")
+        self.residuals = options.flag(residuals, "residuals")
+        self.monte_carlo_variance = options.flag(monte_carlo_variance, "monte_carlo_variance")
+        self.fn = None if fn is None else options.function(fn, "fn", "particles", "weights")
+
+
+def checked_save(save: Any, algorithm: Algorithm) -> Save:
+    """A `Save`, from itself, its options' names or a function, if the filter can give it."""
+    names = [save] if isinstance(save, str) else [] if save is None else save
+    if isinstance(names, list | tuple | set):
+        if strays := [name for name in names if not (isinstance(name, str) and name in _NAMES)]:
+            raise ValueError(f"`save` names {strays[0]!r}, but can name only {list(_NAMES)}.")
+        flags: dict[str, Any] = dict.fromkeys(names, True)
+        save = Save(**flags)
+    elif callable(save) and not isinstance(save, type):
+        save = Save(fn=save)
+    save = options.instance(save, Save, "save", "motes.Save(quantiles=(0.05, 0.95))")
+    name = type(algorithm).__name__
+    if save.ancestors and not isinstance(algorithm, ParticleAlgorithm):
+        raise ValueError(f"{name} does not resample, so it has no ancestors. Use ParticleFilter().")
+    if save.monte_carlo_variance and not algorithm.is_random:
+        raise ValueError(f"{name} is not random. Drop `monte_carlo_variance` from `save`.")
+    has_families = isinstance(algorithm, ParticleAlgorithm) and algorithm.cloud_size > 1
+    if save.monte_carlo_variance and (not has_families or type(algorithm) is QuasiParticleFilter):
+        raise ValueError(
+            f"One run cannot show the variance of this {name}, which has no independent particles. "
+            "Use jax.vmap over several keys, or ParticleFilter()."
+        )
+    return save
+
+
+def extras(save: Save, call: Call, before: Any, row: Row, outcome: Outcome) -> dict[str, PyTree]:
+    """What is saved of the step from the belief `before`, by the name of its field."""
+    key, kept = derive(call.key, Stream.SAVED, row.step.index), {}
+    if save.particles or save.fn is not None:
+        particles, weights, _ = call.algorithm.cloud(outcome.belief, derive(key, Stream.PART))
+        if save.particles:
+            log_weights = weights.log_relative() - jnp.log(len(weights.log))
+            kept |= {"particles": particles, "log_weights": log_weights}
+        if save.fn is not None:
+            kept["values"] = jax.tree.map(jnp.asarray, save.fn(particles, weights.normalized()))
+    if save.ancestors:
+        kept["ancestors"] = outcome.detail.selection.ancestors
+    if save.quantiles:
+        kept["quantiles"] = outcome.belief.quantiles(save.quantiles)
+    if save.residuals:
+        found = call.algorithm.residuals(call.model, key, before, row, outcome)
+        kept["residuals"] = unflatten(found, row.y)
+    return kept

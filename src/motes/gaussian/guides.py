@@ -1,0 +1,151 @@
+"""Normal approximations to the law of a transition's noise, given the observation it leads to.
+
+The noise is standard normal beforehand, whatever the model. A guide is where to draw it instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.timeline import Row
+from motes.distributions.base import Distribution, Scalar, all_of
+from motes.gaussian.normal import Gaussian, Image, Update
+from motes.gaussian.reading import Linearization, exact_image
+from motes.kernels.factors import Factor, decompose, invert
+from motes.kernels.small import apply, total
+from motes.runtime.tracing import select
+
+_MOST_ITERATIONS = 40
+# The search stops once Newton's step is under a tenth of a standard deviation, and then takes it.
+_SMALL_DECREMENT = 1e-2
+
+
+class Guide(NamedTuple):
+    """A normal law for the noise."""
+
+    mean: Float[Array, " noise"]
+    root: Float[Array, "noise noise"]
+    inverse: Float[Array, "noise noise"]
+    log_volume: Scalar
+    """The logarithm of the determinant of `root`."""
+
+    @classmethod
+    def standard(cls, size: int) -> "Guide":
+        return cls(jnp.zeros(size), jnp.eye(size), jnp.eye(size), jnp.zeros(()))
+
+    @classmethod
+    def from_covariance(cls, law: Gaussian) -> "Guide":
+        """From a law whose factor is unit lower triangular."""
+        root, scales = law.factor.root, jnp.sqrt(law.factor.weights)
+        return cls(law.mean, root * scales, invert(root) / scales[:, None], total(jnp.log(scales)))
+
+    @classmethod
+    def from_precision(cls, point: Array, slope: Array, precision: Array) -> "Guide":
+        """From a log-density's slope and curvature at a point. Not finite unless it has a peak."""
+        root, weights = decompose(precision)
+        scales = jnp.sqrt(weights)
+        spread = invert(root).T / scales
+        mean = point + apply(spread, apply(spread.T, slope))
+        return cls(mean, spread, (root * scales).T, -total(jnp.log(scales)))
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return all_of(map(jnp.isfinite, self))
+
+    def or_standard(self, usable: Bool[Array, ""] | bool = True) -> "Guide":
+        """The noise's own law, in place of a guide that failed."""
+        return select(usable & self.is_finite(), self, Guide.standard(len(self.mean)))
+
+
+class Prospect(NamedTuple):
+    """What one particle's noise would lead to."""
+
+    model: Model
+    law: Distribution
+    key: PRNGKeyArray
+    """For whatever in the law is not made from normals. It is drawn once, and held."""
+    like: PyTree
+    row: Row
+
+    def state(self, noise: Array) -> PyTree:
+        return laws.draw_state(self.law, self.key, self.like, noise).value
+
+    def observation(self, noise: Array) -> Distribution:
+        return laws.observation(self.model, self.state(noise), self.row.step)
+
+    def log_likelihood(self, noise: Array) -> Scalar:
+        return laws.log_observation(self.model, self.state(noise), self.row.y, self.row.step)
+
+    def log_evidence(self, guide: Guide) -> Scalar:
+        """The observation's log-density given the parent, if the guide is the true posterior."""
+        return self.log_likelihood(guide.mean) - total(guide.mean**2) / 2 + guide.log_volume
+
+    def _prior(self) -> Gaussian:
+        size = self.law.noise_size()
+        return Gaussian(jnp.zeros(size), Factor(jnp.eye(size), jnp.ones(size)))
+
+    def _conditioned(self, image: Image) -> Guide:
+        return Guide.from_covariance(Update.of(image, self.row.y, ordered=True).posterior())
+
+    def exact(self) -> Guide | None:
+        """The true posterior, if the observation is linear-Gaussian in the noise."""
+        image = exact_image(self.observation, self._prior())
+        return None if image is None else self._conditioned(image)
+
+    def linearized(self, linearization: Linearization) -> Guide:
+        return self._conditioned(linearization.image(self.observation, self._prior()))
+
+    def laplace(self) -> Guide:
+        """Centred on a mode, with the curvature there. Not finite where none is found."""
+        return _find_mode(
+            lambda noise: self.log_likelihood(noise) - total(noise**2) / 2, self.law.noise_size()
+        )
+
+
+class _Search(NamedTuple):
+    point: Array
+    value: Scalar
+    slope: Array
+    precision: Array
+    damping: Scalar
+    trial: Array
+    found: Bool[Array, ""]
+
+
+def _find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
+    """Newton's method from 0, damped (Levenberg 1944) wherever a step would not climb."""
+
+    def slope_and_value(point: Array) -> tuple[Array, tuple[Array, Scalar]]:
+        value, slope = jax.value_and_grad(log_density)(point)
+        return slope, (slope, value)
+
+    def iterate(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        count, old = carry
+        hessian, (slope, value) = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
+        better = (value > old.value) & all_of(map(jnp.isfinite, (slope, hessian)))
+        tried = (old.trial, value.astype(float), slope, -(hessian + hessian.T) / 2)
+        point, value, slope, precision = select(better, tried, tuple(old[:4]))
+        scale = jnp.sqrt(total(precision**2))
+        damping = jnp.where(better, old.damping / 4, 4 * old.damping + scale)
+        newton = Guide.from_precision(point, slope, precision)
+        found = total(slope * (newton.mean - point)) < _SMALL_DECREMENT
+        # Where there is no peak, damping beyond the largest eigenvalue makes one.
+        damping = jnp.where(newton.is_finite(), damping, jnp.maximum(damping, 2 * scale))
+        trial = Guide.from_precision(point, slope, precision + damping * jnp.eye(size)).mean
+        new = _Search(point, value, slope, precision, damping, trial, found & newton.is_finite())
+        return count + 1, new
+
+    zero, none = jnp.zeros(size), jnp.zeros(())
+    start = _Search(zero, none - jnp.inf, zero, jnp.eye(size), none, zero, jnp.array(False))
+    _, end = lax.while_loop(
+        lambda carry: (carry[0] < _MOST_ITERATIONS) & ~carry[1].found,
+        iterate,
+        (jnp.int32(0), start),
+    )
+    point = jnp.where(end.found & jnp.isfinite(end.value), end.point, jnp.nan)
+    return Guide.from_precision(point, end.slope, end.precision)

@@ -1,0 +1,175 @@
+"""Reading a model's laws as normal, and carrying a normal point through them."""
+
+import abc
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, PyTree
+
+from motes.core.dependence import STEP_FUNCTIONS, trace_reach, union, varies
+from motes.distributions import (
+    Dirac,
+    Joint,
+    MultivariateNormal,
+    Normal,
+    Pushforward,
+    WrappedNormal,
+)
+from motes.distributions.base import Distribution
+from motes.distributions.continuous import wrap
+from motes.distributions.foreign import Foreign
+from motes.gaussian.angles import periods_of
+from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten
+from motes.kernels.factors import Factor, decompose, side_by_side
+from motes.kernels.small import product
+
+LawAt = Callable[[PyTree], Distribution | Gaussian]
+
+# These have a constant slope, and yet are not linear.
+_NOT_LINEAR = STEP_FUNCTIONS | {"rem", "stop_gradient"}
+
+
+class UnsuitableError(TypeError):
+    """A law is not of the form that a method needs. The message has `{}` for the law's name."""
+
+
+class NotNormalError(UnsuitableError):
+    """A law is not made of normal parts."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.kind = type(law.law if isinstance(law, Foreign) else law).__name__
+        super().__init__(f"{{}} returns a {self.kind}, which is not normal")
+
+
+class RefusalError(TypeError):
+    """A method cannot serve a model. The message names one that can."""
+
+
+def join(structure: Any, parts: Sequence[Gaussian]) -> Gaussian:
+    """Independent parts as one law."""
+    roots, weights = zip(*(part.factor for part in parts), strict=True)
+    mean = structure.unflatten(part.mean for part in parts)
+    return Gaussian(mean, Factor(block_diag(*roots), jnp.concatenate(weights)))
+
+
+class Linearization(eqx.Module):
+    """A way to give a normal law to a value that is drawn given a normal point."""
+
+    @abc.abstractmethod
+    def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
+        """The joint law of the point and the value. `argument` names the point in errors."""
+
+    def read(self, law: Distribution | Gaussian) -> Gaussian:
+        """The mean and covariance of a law with normal noise."""
+        match law:
+            case Gaussian():
+                return law
+            case Normal() | WrappedNormal():
+                mean, scale = jnp.broadcast_arrays(law.loc, law.scale)
+                variances = jnp.where(scale >= 0, scale**2, jnp.nan)
+                mean = wrap(mean) if isinstance(law, WrappedNormal) else mean
+                return Gaussian(mean, Factor(jnp.eye(mean.size), flatten(variances)))
+            case MultivariateNormal():
+                mean = jnp.broadcast_to(law.loc, law.covariance.shape[:1])
+                return Gaussian(mean, decompose(law.covariance.astype(float), triangular=False))
+            case Dirac():
+                size = len(flatten(law.value))
+                return Gaussian(law.value, Factor(jnp.zeros((size, 0)), jnp.zeros(0)))
+            case Joint():
+                return join(law.structure, [self.read(part) for part in law.parts])
+            case Pushforward():
+                noise = self.read(law.parts[0])
+                return self.image(lambda value: Dirac(law.fn(value)), noise, "noise").value
+        raise NotNormalError(law)
+
+
+class Reading:
+    """A law as a function of a flattened point, and what its traced program shows about it.
+
+    Nothing is judged from values, so no choice of test points can be unlucky.
+    """
+
+    def __init__(self, linearization: Linearization, law_at: LawAt, point: PyTree) -> None:
+        def at(vector: Array) -> tuple[Array, Gaussian]:
+            law = linearization.read(law_at(unflatten(vector, point)))
+            return flatten(law.mean), law
+
+        self.at, self.vector, self._law_at, self._point = at, flatten(point), law_at, point
+        self.linearize = jax.jit(jax.jacfwd(at, has_aux=True))
+
+    def _mean(self, vector: Array) -> Array:
+        return self.at(vector)[0]
+
+    def mean_varies(self) -> bool:
+        return varies(self._mean, self.vector)
+
+    @functools.cached_property
+    def variance_varies(self) -> bool:
+        return varies(lambda vector: self.linearize(vector)[1].factor, self.vector)
+
+    @functools.cached_property
+    def mean_is_linear(self) -> bool:
+        jumps = union(trace_reach(self._mean, (self.vector,), ["point"], _NOT_LINEAR)).rough
+        return not jumps and not varies(lambda vector: self.linearize(vector)[0], self.vector)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.mean_is_linear and not self.variance_varies
+
+    def periods(self) -> Periods:
+        law = self._law_at(self._point)
+        return None if isinstance(law, Gaussian) else periods_of(law, self._mean, self.vector)
+
+    def tangent(self, point: Gaussian, periods: Periods = None) -> Image:
+        """The image under the law's first-order expansion at the mean."""
+        slope, law = self.linearize(self.vector)
+        carried = product(slope, point.factor.root)
+        factor = side_by_side(Factor(carried, point.factor.weights), law.factor)
+        return Image(Gaussian(law.mean, factor), point, periods)
+
+
+@final
+class Exact(Linearization):
+    """No approximation: a law that is not linear-Gaussian is refused."""
+
+    def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
+        reading = Reading(self, law_at, point.mean)
+        image = reading.tangent(point)
+        if not reading.mean_is_linear:
+            raise UnsuitableError(f"the mean of {{}} is not linear in the {argument}")
+        if reading.variance_varies:
+            raise UnsuitableError(f"the variance of {{}} depends on the {argument}")
+        return image
+
+
+@final
+class Taylor(Linearization):
+    """The slope and the noise at the mean, by automatic differentiation."""
+
+    def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
+        reading = Reading(self, law_at, point.mean)
+        return reading.tangent(point, reading.periods())
+
+
+def exact_image(law_at: LawAt, point: Gaussian) -> Image | None:
+    """The image if the law is linear-Gaussian, and otherwise None."""
+    try:
+        return Exact().image(law_at, point)
+    except UnsuitableError:
+        return None
+
+
+@contextlib.contextmanager
+def refusing(method: str, needs: str, remedy: Callable[[UnsuitableError], str]) -> Iterator[None]:
+    """Turn an unsuitable law from the model's `method` into an error for the user."""
+    try:
+        yield
+    except UnsuitableError as error:
+        problem = str(error).format(f"`{method}`")
+        raise RefusalError(f"{needs}, but {problem}. {remedy(error)}") from None

@@ -1,0 +1,125 @@
+"""Look-aheads that predict how well each particle will explain the next observation."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.dependence import varies
+from motes.core.model import Model
+from motes.core.timeline import Row
+from motes.distributions.base import Scalar, all_of, is_observed
+from motes.engine.weights import Cloud
+from motes.gaussian.guides import Prospect
+from motes.kernels.keys import Stream, derive, per_particle
+from motes.lookaheads.base import Boost, Lookahead, defended
+from motes.proposals.base import Proposal
+from motes.proposals.noise import noise_size
+
+_DRAWS_FOR_A_MEAN = 8
+
+
+def prospect_of(model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Prospect:
+    return Prospect(model, laws.transition(model, x, row.step), key, x, row)
+
+
+def has_other_noise(prospect: Prospect) -> bool:
+    """Whether the state is random even once its normals are fixed."""
+    zeros = jnp.zeros(prospect.law.noise_size())
+    return varies(lambda key: prospect._replace(key=key).state(zeros), prospect.key)
+
+
+def is_linear_gaussian(prospect: Prospect) -> bool:
+    """Whether the observation is exactly normal, given the parent."""
+    has_noise = prospect.law.noise_size() > 0
+    return has_noise and prospect.exact() is not None and not has_other_noise(prospect)
+
+
+@final
+class PredictedMean(Lookahead):
+    """The observation's density at each particle's predicted state (Pitt and Shephard 1999).
+
+    Normal noise is set to 0, and any other is averaged over eight draws. A tenth of the offspring
+    go by the plain weights. It suits a transition that is narrower than the observation; with a
+    sharper observation it does worse than no look-ahead, so use `Predictive` there.
+    """
+
+    def log_weights(
+        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> Boost:
+        def average(leaf: Array) -> Array:
+            mean = leaf.mean(0)
+            return mean if eqx.is_inexact_array(leaf) else jnp.round(mean).astype(leaf.dtype)
+
+        def one(key: PRNGKeyArray, x: PyTree) -> Scalar:
+            prospect = prospect_of(model, key, x, row)
+            zeros = jnp.zeros(prospect.law.noise_size())
+            if not has_other_noise(prospect):
+                return prospect.log_likelihood(zeros)
+            keys = per_particle(derive(key, Stream.PILOT), _DRAWS_FOR_A_MEAN)
+            states = jax.vmap(lambda key: prospect._replace(key=key).state(zeros))(keys)
+            return laws.log_observation(model, jax.tree.map(average, states), row.y, row.step)
+
+        keys = per_particle(key, len(cloud.weights.log))
+        return defended(jax.vmap(one)(keys, cloud.particles), cloud)
+
+
+@final
+class Predictive(Lookahead):
+    """The density of the next observation given each particle, with the transition integrated out.
+
+    It needs normal noise in `transition`. It is exact if the observation is linear-Gaussian in that
+    noise, and an automatic proposal then leaves all weights equal. Otherwise it is Laplace's
+    approximation, and a tenth of the offspring go by the plain weights.
+    """
+
+    def log_weights(
+        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> Boost:
+        x = jax.tree.map(lambda leaf: leaf[0], cloud.particles)
+        noise_size(model, x, row.step, "Predictive()")
+
+        def one(key: PRNGKeyArray, x: PyTree) -> Scalar:
+            prospect = prospect_of(model, key, x, row)
+            return prospect.log_evidence((prospect.exact() or prospect.laplace()).or_standard())
+
+        boost = jax.vmap(one)(per_particle(key, len(cloud.weights.log)), cloud.particles)
+        is_exact = is_linear_gaussian(prospect_of(model, key, x, row))
+        return boost if is_exact else defended(boost, cloud)
+
+
+@final
+class Custom(Lookahead):
+    """A log-weight of your own for each parent.
+
+    Args:
+        fn: `fn(model, x, y, step)` gives one number for the state `x` before the observation `y`;
+            the best is near the log-density of `y` given `x`. It is not used at a row with anything
+            missing. A parent at `-inf` keeps a small chance, so that the filter stays unbiased.
+    """
+
+    fn: Callable[..., Any]
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = options.function(fn, "fn", "model", "x", "y", "step")
+
+    def log_weights(
+        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> Boost:
+        def one(x: PyTree) -> Scalar:
+            y = laws.conform(row.y, laws.observation(model, x, row.step).template())
+            value = self.fn(model, x, y, row.step)
+            if not (eqx.is_array_like(value) and jnp.size(value) == 1):
+                got = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+                raise TypeError(
+                    f"A custom look-ahead must return one log-weight, but returns {got}. Use a "
+                    "distribution's log_prob(y), or sum the entries."
+                )
+            return jnp.reshape(value, ())
+
+        complete = all_of(map(is_observed, jax.tree.leaves(row.y)))
+        return jnp.where(complete, jax.vmap(one)(cloud.particles), 0)

@@ -1,0 +1,15 @@
+"""Ready-made models. Each uses only the public interface, and is short enough to copy from."""
+
+from motes.models.linear import LinearGaussian
+from motes.models.nonlinear import BearingsOnly, Growth
+from motes.models.regimes import HiddenMarkov, SwitchingLinear
+from motes.models.volatility import StochasticVolatility
+
+__all__ = [
+    "BearingsOnly",
+    "Growth",
+    "HiddenMarkov",
+    "LinearGaussian",
+    "StochasticVolatility",
+    "SwitchingLinear",
+]

@@ -1,0 +1,132 @@
+"""Proposals that approximate the optimal one, from the model's three methods alone."""
+
+import abc
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from motes.core import options
+from motes.distributions.base import Scalar, any_observed
+from motes.gaussian.guides import Guide, Prospect
+from motes.gaussian.reading import Linearization, Taylor, refusing
+from motes.gaussian.sigma_points import SigmaPoints
+from motes.kernels import draws
+from motes.kernels.keys import Stream, derive
+from motes.kernels.small import apply, total
+from motes.proposals.noise import NoiseProposal
+
+DEFENSIVE_SHARE = 0.1
+"""Of the draws that ignore an approximation (Hesterberg 1995). However wrong that is, as when it
+misses a mode, no weight is then more than ten times what the bootstrap filter would give."""
+
+_FAR = 40
+
+
+class Automatic(NoiseProposal):
+    """The optimal proposal where the observation is linear-Gaussian, and a guess elsewhere."""
+
+    df: eqx.AbstractVar[float | None]
+
+    @abc.abstractmethod
+    def approximate(self, prospect: Prospect) -> Guide:
+        """A guide for an observation that is not linear-Gaussian. It need not be finite."""
+
+    def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
+        exact = prospect.exact()
+        guide = self.approximate(prospect) if exact is None else exact
+        usable = guide.is_finite() & any_observed(prospect.row.y)
+        guide = guide.or_standard(usable)
+        standard = jnp.where(usable, self._stretched(prospect, normals), normals)
+        noise = guide.mean + apply(guide.root, standard)
+        if exact is None:
+            noise = jnp.where(spare < DEFENSIVE_SHARE, normals, noise)
+            standard = apply(guide.inverse, noise - guide.mean)
+        log_odds = self._log_shape(standard) - guide.log_volume + total(noise**2) / 2
+        if exact is None:
+            guided, plain = math.log1p(-DEFENSIVE_SHARE), math.log(DEFENSIVE_SHARE)
+            log_odds = jnp.logaddexp(log_odds + guided, plain)
+        log_ratio = jnp.where(usable, -log_odds, 0)
+        if self.df is None:
+            return noise, log_ratio
+        # Heavy tails reach where a weight is zero in any precision, and the model may overflow.
+        is_lost = (total(standard**2) > _FAR**2) & (total(noise**2 - guide.mean**2) > _FAR**2)
+        return jnp.where(is_lost, guide.mean, noise), jnp.where(is_lost, -jnp.inf, log_ratio)
+
+    def _stretched(self, prospect: Prospect, normals: Array) -> Array:
+        """Student's t in place of each normal, by the polar method (Bailey 1994)."""
+        if self.df is None:
+            return normals
+        others = draws.normal(derive(prospect.key, Stream.PILOT), normals.shape, normals.dtype)
+        squares = normals**2 + others**2
+        return normals * jnp.sqrt(self.df * jnp.expm1(squares / self.df) / squares)
+
+    def _log_shape(self, standard: Array) -> Scalar:
+        """The log-density of a standardised draw, without the normal's constant."""
+        if self.df is None:
+            return -total(standard**2) / 2
+        half = self.df / 2
+        constant = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(half) / 2
+        return total(constant - (half + 0.5) * jnp.log1p(standard**2 / self.df))
+
+    def _linearized(self, prospect: Prospect, linearization: Linearization) -> Guide:
+        needs = f"{type(self).__name__}() needs normal noise in the observation"
+        with refusing("observation", needs, lambda _: "Use motes.proposals.Laplace()."):
+            return prospect.linearized(linearization)
+
+
+@final
+class Extended(Automatic):
+    """Draw from one extended Kalman update for each particle (Doucet, Godsill and Andrieu 2000).
+
+    It needs normal noise in `transition` and in `observation`, additive or not. It is optimal if
+    the observation is linear in the transition's noise. Otherwise a tenth of the draws come from
+    the transition, which bounds the weights. It gains nothing where the state sets only the
+    observation's variance. Costs O(N T d^3), for d entries of noise and observation.
+    """
+
+    df: float | None = eqx.field(static=True, default=None, init=False, repr=False)
+
+    def approximate(self, prospect: Prospect) -> Guide:
+        return self._linearized(prospect, Taylor())
+
+
+@final
+class Unscented(Automatic):
+    """As `Extended`, by sigma points (van der Merwe, Doucet, de Freitas and Wan 2000).
+
+    It allows for the observation's curvature over the width of the transition.
+    """
+
+    df: float | None = eqx.field(static=True, default=None, init=False, repr=False)
+
+    def approximate(self, prospect: Prospect) -> Guide:
+        return self._linearized(prospect, SigmaPoints(alpha=1, beta=2, kappa=0))
+
+
+@final
+class Laplace(Automatic):
+    """Draw around the mode of transition times observation (Doucet, Godsill and Andrieu 2000).
+
+    It needs normal noise in `transition`, and an observation density that is twice differentiable
+    in the state. It is optimal if the observation is linear-Gaussian in that noise. Otherwise a
+    tenth of the draws come from the transition, which bounds the weights, and so does any particle
+    for which Newton's method finds no mode. Costs O(N T d^3), for d entries of noise.
+
+    Args:
+        df: The degrees of freedom of Student-t tails, or None for normal ones.
+    """
+
+    df: float | None = eqx.field(static=True)
+
+    def __init__(self, df: float | None = None) -> None:
+        if df is not None:
+            df = options.number(df, "df", "1 or more, or None for normal tails")
+            if df < 1:
+                raise ValueError(f"`df` must be 1 or more, or None for normal tails, but is {df}.")
+        self.df = None if df is None or df > 1e6 else df  # Beyond that, t is normal to rounding.
+
+    def approximate(self, prospect: Prospect) -> Guide:
+        return prospect.laplace()

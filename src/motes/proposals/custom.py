@@ -1,0 +1,115 @@
+"""A proposal that the user writes."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row
+from motes.distributions.base import Distribution, all_of, is_observed
+from motes.distributions.foreign import adopt
+from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.status import Fault, fault_if
+from motes.proposals.base import Proposal, drawn_from
+from motes.proposals.bootstrap import Bootstrap
+
+
+@final
+class Custom(Proposal):
+    """Draw from a law of your own, and weigh by transition times observation over its density.
+
+    The law must cover every state that the model allows given the observation, and `transition`
+    needs a density. A row with anything missing is drawn from the transition.
+
+    Args:
+        fn: `fn(model, x, y, step)` gives the law of the next state, from the state `x` before and
+            the observation `y`.
+        initial: `initial(model, y, step)` does the same at a first row that no transition leads to.
+            By default that is drawn from the model's initial law.
+    """
+
+    fn: Callable[..., Any]
+    initial: Callable[..., Any] | None
+
+    def __init__(self, fn: Callable[..., Any], initial: Callable[..., Any] | None = None) -> None:
+        self.fn = options.function(fn, "fn", "model", "x", "y", "step")
+        if initial is not None:
+            initial = options.function(initial, "initial", "model", "y", "step")
+        self.initial = initial
+
+    def feynman_kac(self, model: Model) -> FeynmanKac:
+        return _CustomKernel(model, self)
+
+
+def _require_comparable(proposal: Distribution, law: Distribution, method: str, x: PyTree) -> None:
+    if not law.has_density():
+        raise TypeError(
+            f"Custom(fn) needs a density for `{method}`, which returns a law with none. Use "
+            "motes.proposals.Laplace() for a Pushforward of normal noise, or a look-ahead."
+        )
+    if not (proposal.has_sampler() and proposal.has_density()):
+        raise TypeError("A custom proposal needs both a sampler and a density. Use a named law.")
+    if laws.describe(proposal.template()) != laws.describe(x):
+        raise ValueError(
+            f"The custom proposal gives states like {laws.describe(proposal.template())}, but the "
+            f"model's are like {laws.describe(x)}. Give both the same structure and shapes."
+        )
+    if proposal.is_singular() != law.is_singular():
+        raise TypeError(
+            f"Only one of `{method}` and the custom proposal has a Dirac part, so their densities "
+            "cannot be compared. Give the proposal the same Dirac parts as the model."
+        )
+
+
+@final
+class _CustomKernel(FeynmanKac):
+    model: Model
+    proposal: Custom
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
+        model, step, first = self.model, row.step, self.proposal.initial
+
+        def guided(method: str, pair: Callable[[PyTree, PyTree], tuple[Any, Distribution]]) -> Move:
+            def one(key: PRNGKeyArray, parent: PyTree) -> Move:
+                y = laws.conform(row.y, laws.observation(model, parent, step).template())
+                proposal, law = pair(parent, y)
+                proposal = adopt(proposal, "What a custom proposal returns")
+                _require_comparable(proposal, law, method, parent)
+                x, valid, _ = laws.draw_state(proposal, key, parent)
+                own, prior = proposal.log_prob(x), law.log_prob(x)
+                proposed = laws.is_sound(x) & valid & jnp.isfinite(own)
+                # A state that the model rules out has no weight, whatever the observation says.
+                seen = jnp.where(prior == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))
+                potential = (prior - own + seen).astype(float)
+                return Move(x, potential, proposed & (prior < jnp.inf), proposed)
+
+            move = jax.vmap(one)(keys, parents)
+            return move._replace(
+                blame=fault_if(all_of([move.blame]), drawn_from(row), Fault.PROPOSAL)
+            )
+
+        def plain() -> Move:
+            move = Bootstrap().feynman_kac(model).move(keys, parents, row)
+            return move._replace(log_potentials=move.log_potentials.astype(float))
+
+        def moved() -> Move:
+            return guided(
+                "transition",
+                lambda x, y: (self.proposal.fn(model, x, y, step), laws.transition(model, x, step)),
+            )
+
+        branches = [plain, moved]
+        if first is not None:
+            branches.append(
+                lambda: guided(
+                    "initial", lambda _, y: (first(model, y, step), laws.initial(model, step))
+                )
+            )
+        complete = all_of(map(is_observed, jax.tree.leaves(row.y)))
+        choice = jnp.where(row.moves, 1, 0 if first is None else 2)
+        return lax.switch(jnp.where(complete, choice, 0), branches)

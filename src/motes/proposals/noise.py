@@ -1,0 +1,94 @@
+"""Proposals that choose the normal noise, and leave the rest of a draw to the model."""
+
+import abc
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.timeline import Row, Step
+from motes.distributions.base import Distribution, Scalar
+from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.gaussian.guides import Prospect
+from motes.kernels import draws
+from motes.kernels.keys import hash_counter
+from motes.proposals.base import Proposal, drawn_from
+
+
+class NoiseProposal(Proposal):
+    """A proposal that is a map of standard normals, which may therefore be quasi-random."""
+
+    @abc.abstractmethod
+    def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
+        """The noise, and the log-ratio of its own density to the proposal's.
+
+        `spare` is a uniform, for choosing between the parts of a mixture.
+        """
+
+    def feynman_kac(self, model: Model) -> FeynmanKac:
+        return NoiseKernel(model, self, type(self).__name__ + "()")
+
+
+def noise_size(model: Model, x: PyTree, step: Step, user: str) -> int:
+    """How many normals the transition takes; refused, on behalf of `user`, if it takes none."""
+    size = laws.transition(model, x, step).noise_size()
+    if not size:
+        raise TypeError(
+            f"{user} needs normal noise in `transition`, as in a Normal, a MultivariateNormal or a "
+            "Pushforward of one, and finds none. Use ParticleFilter(), with a look-ahead or with "
+            "motes.proposals.Custom(fn), or FiniteStateFilter() for a discrete state."
+        )
+    return size
+
+
+@final
+class NoiseKernel(FeynmanKac):
+    """The move of a `NoiseProposal`, which guides the initial law too."""
+
+    model: Model
+    proposal: NoiseProposal
+    user: str
+    """What to call the method in an error."""
+    normals: Float[Array, "particles noise"] | None = None
+    """In place of random ones, with one more for the spare."""
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
+        x = jax.tree.map(lambda leaf: leaf[0], parents)
+        width = noise_size(self.model, x, row.step, self.user)
+        if row.moves is not True:
+            width = max(width, laws.initial(self.model, row.step).noise_size())
+
+        def one(law: Distribution, key: PRNGKeyArray, given: Array | None) -> Move:
+            size = law.noise_size()
+            if given is None:
+                normals = draws.normal(key, (size,), jnp.result_type(float))
+                spare = draws.uniform_from_bits(hash_counter(key, 0, size)[0])
+            else:
+                normals, spare = given[:size], ndtr(given[-1])
+            noise, log_ratio = normals, jnp.zeros(())
+            if size:
+                prospect = Prospect(self.model, law, key, x, row)
+                noise, log_ratio = self.proposal.steer(prospect, normals, spare)
+            state, valid, _ = laws.draw_state(law, key, x, noise)
+            return Move(state, log_ratio, valid, noise=jnp.pad(noise, (0, width - size)))
+
+        def moved() -> Move:
+            def from_parent(parent: PyTree, key: PRNGKeyArray, given: Array | None) -> Move:
+                return one(laws.transition(self.model, parent, row.step), key, given)
+
+            return jax.vmap(from_parent)(parents, keys, self.normals)
+
+        def begun() -> Move:
+            law = laws.initial(self.model, row.step)
+            return jax.vmap(lambda *own: one(law, *own))(keys, self.normals)
+
+        # Weighed outside the branch, so that XLA does not redo the draw within each density.
+        move = moved() if row.moves is True else lax.cond(row.moves, moved, begun)
+        potentials = move.log_potentials + laws.log_observations(self.model, move.particles, row)
+        sound = move.sound & jax.vmap(laws.is_sound)(move.particles)
+        return Move(move.particles, potentials, sound, drawn_from(row), move.noise)
