@@ -59,6 +59,15 @@ def _programs(parameters: dict[str, Any]) -> list[Jaxpr]:
     return [item for item in inner if isinstance(item, Jaxpr)]
 
 
+def contains(program: Jaxpr, primitive: str) -> bool:
+    """Whether the program, or any within it, applies the primitive of this name."""
+    return any(
+        equation.primitive.name == primitive
+        or any(contains(inner, primitive) for inner in _programs(equation.params))
+        for equation in program.eqns
+    )
+
+
 def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> list[Reach]:
     """What reaches each input of a loop's body: all that enters the loop, if it is carried."""
     entering = [joined if _is_real(variable) else Reach() for variable in body.invars]

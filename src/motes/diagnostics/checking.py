@@ -20,8 +20,8 @@ from motes.distributions import Mixture
 from motes.distributions.base import Distribution
 from motes.distributions.foreign import Foreign
 from motes.engine.scan import Outcome, Run, run_filter
-from motes.engine.simulation import run_on
-from motes.engine.status import Fault, Status
+from motes.engine.simulation import run_on, simulate
+from motes.engine.status import Fault, ModelError, Status
 from motes.filters.call import Call
 from motes.filters.particle import ParticleFilter
 from motes.kernels.ancestors import take
@@ -64,7 +64,8 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
 
     It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
     the data that the model cannot explain, NaN, and parameters that nothing uses. It costs about
-    one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed one.
+    one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed one. It judges
+    the rows only if `observation` has a density.
     """
     key = jax.random.key(0) if key is None else key
     call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
@@ -72,7 +73,7 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
         raise TypeError("`check` reads values, so it cannot run under jit or vmap. Call it first.")
     try:
         jax.eval_shape(lambda: _everything(call.model, call.timeline))
-    except (ValueError, TypeError, IndexError, KeyError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
         return Report((Problem("shape", f"The model cannot run on this data. {error}"),))
     return Report((*_unused(call), *_samplers(call), *_unexplained(call)))
 
@@ -150,6 +151,11 @@ def _unexplained(call: Call) -> Iterator[Problem]:
     x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
     law = laws.observation(call.model, x, step)
     if not law.has_density() or (law.is_singular() and not isinstance(law, Mixture)):
+        # No particle filter can run, so only a simulation can show NaN.
+        try:
+            simulate(call.model, call.timeline.data, key=call.key)
+        except ModelError as error:
+            yield Problem("nan", str(error))
         return
     faults = np.asarray(_faults(call))
     errors = np.flatnonzero(faults > Fault.COLLAPSE)[:1]

@@ -38,8 +38,10 @@ def untested_parts(law: Distribution) -> Iterator[Distribution]:
 class _Reference:
     """A law like the draws: their own frequencies in whole-numbered columns, and else normal."""
 
-    def __init__(self, draws: np.ndarray) -> None:
-        self.is_count = (draws == np.round(draws)).all(0) | (draws == draws[0]).all(0)
+    def __init__(self, draws: np.ndarray, is_integer: np.ndarray) -> None:
+        # Far from 0, every float32 is whole.
+        is_whole = (draws == np.round(draws)).all(0) & (np.abs(draws).max(0) < 2**23)
+        self.is_count = is_integer | is_whole | (draws == draws[0]).all(0)
         self._counts = draws[:, self.is_count]
         rows, frequencies = np.unique(self._counts + 0.0, axis=0, return_counts=True)
         self._chances = dict(zip(map(bytes, rows), frequencies / len(draws), strict=True))
@@ -94,7 +96,8 @@ def disagreement(law: Distribution, key: PRNGKeyArray) -> str | None:
         return "its sampler gives NaN or infinite values"
     like = law.template()
     density = jax.jit(jax.vmap(lambda row: law.log_prob(laws.cast(unflatten(row, like), like))))
-    reference, drawn = _Reference(values[:_DRAWS]), values[_DRAWS:]
+    is_integer = [np.full(leaf.size, leaf.dtype.kind in "biu") for leaf in jax.tree.leaves(like)]
+    reference, drawn = _Reference(values[:_DRAWS], np.concatenate(is_integer)), values[_DRAWS:]
     at_drawn = np.asarray(density(drawn), float)
     if np.mean(~(at_drawn > -np.inf)) > 1e-3:
         return "its sampler gives values that its log_prob rules out, or makes NaN"

@@ -43,6 +43,8 @@ class ParticleAlgorithm(Algorithm):
     is_random: ClassVar[bool] = True
     holds_states: ClassVar[bool] = True
     """Whether each particle is a whole state of the model."""
+    sorts_states: ClassVar[bool] = False
+    """Whether neighbours in the cloud are neighbours in space."""
 
     @abc.abstractmethod
     def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
@@ -46,21 +46,25 @@ class _Policy(eqx.Module):
 
     twists: Twist
     first_index: Int32[Array, ""]
+    by_laplace: Bool[Array, ""]
+    """Whether to draw by that proposal instead. The twists are then flat."""
 
 
 @final
 class ControlledFilter(ParticleAlgorithm):
     """A filter that learns to steer by all later observations (Heng et al. 2020).
 
-    Each iteration runs the filter, and then fits a quadratic twist of the transition to each row,
-    backwards. Twists that do clearly worse than earlier ones are dropped. A last, fresh run gives
-    an unbiased likelihood, of far less variance than the bootstrap's where the smoothed state has
-    one mode. It needs a normal `transition`. Costs O(N T) in memory, and in time for each of
-    `num_iterations` + 2 runs.
+    A first run uses the `Laplace` proposal. Each iteration then fits a quadratic twist of the
+    transition to each row, backwards, and runs the twisted filter. Twists that do clearly worse
+    than an earlier run are dropped. A last, fresh run gives an unbiased likelihood, of far less
+    variance than the bootstrap's where the smoothed state has one mode. It needs what `Laplace`
+    does, and a normal `transition`. The law at `Data(start=)` is not twisted, so a diffuse one
+    costs most of the gain. Costs O(N T) in memory, and in time for `num_iterations` + 2 runs.
 
     Its particles follow the smoothed state, and would give poor filter means. So `motes.filter`
-    takes all but the likelihood and `state` from one more run, with the `Laplace` proposal. With
-    `state=` it steers by the rows of each call, so pieces equal the whole only in expectation.
+    takes each row's results from one more run with `Laplace`, and shifts that run's increments to
+    sum to the likelihood. With `state=` it steers by the rows of each call, so pieces equal the
+    whole only in expectation.
 
     Args:
         num_particles: N.
@@ -125,13 +129,13 @@ class ControlledFilter(ParticleAlgorithm):
     ) -> "ControlledFilter":
         first_index = timeline.row(0).step.index
 
-        def following(twists: Twist) -> ControlledFilter:
-            policy = _Policy(twists, first_index)
+        def following(twists: Twist, by_laplace: Array) -> ControlledFilter:
+            policy = _Policy(twists, first_index, by_laplace)
             return eqx.tree_at(lambda one: one._policy, self, policy, is_leaf=lambda x: x is None)
 
-        def iterate(iteration: Array, carry: tuple[Twist, Twist, Scalar]) -> tuple:
+        def iterate(iteration: Array, carry: tuple[Twist, tuple[Twist, Array], Scalar]) -> tuple:
             trial, kept, best = carry
-            algorithm, own = following(trial), derive(key, Stream.PILOT, iteration)
+            algorithm, own = following(trial, iteration == 0), derive(key, Stream.PILOT, iteration)
             end, history = run_filter(
                 lambda cloud, row: algorithm.step(model, own, cloud, row),
                 begin(run.belief, Fault.NONE),
@@ -139,7 +143,7 @@ class ControlledFilter(ParticleAlgorithm):
                 keep=lambda run, _: (run.belief.particles, run.belief.weights.log),
             )
             value = end.log_likelihood()
-            kept = select(value > best - _SHORTFALL, trial, kept)
+            kept = select(value > best - _SHORTFALL, (trial, iteration == 0), kept)
             trial = lax.cond(
                 iteration < self.num_iterations,
                 lambda: _fit_backwards(model, timeline, key, history),
@@ -149,13 +153,13 @@ class ControlledFilter(ParticleAlgorithm):
 
         flat = Twist.flat(len(flatten(take(run.belief.particles, 0))))
         flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
-        start = (flat, flat, jnp.full((), -jnp.inf, float))
-        return following(lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
+        start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
+        return following(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
 
     def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
         assert self._policy is not None, "The filter must be planned first."
         twist = take(self._policy.twists, row.step.index - self._policy.first_index)
-        return _Twisted(model, twist)
+        return _Twisted(model, twist, self._policy.by_laplace)
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
@@ -211,9 +215,13 @@ class _Twisted(FeynmanKac):
 
     model: Model
     twist: Twist
+    by_laplace: Bool[Array, ""]
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        return NoiseKernel(self.model, _Twisting(self.twist), _NAME).move(keys, parents, row)
+        def by(proposal: NoiseProposal) -> Move:
+            return NoiseKernel(self.model, proposal, _NAME).move(keys, parents, row)
+
+        return lax.cond(self.by_laplace, lambda: by(Laplace()), lambda: by(_Twisting(self.twist)))
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array:
         return jnp.where(row.moves, _expected(self.twist, self.model, key, cloud.particles, row), 0)

@@ -87,7 +87,8 @@ class EnsembleKalmanFilter(Algorithm):
         members = select(row.moves, moved, belief.particles)
         like = take(members, 0)
         present = any_observed(row.y)
-        centre, gaps = _centred(jax.vmap(flatten)(members), _state_periods(model, key, like, row))
+        periods = periods_of(lambda: laws.transition(model, like, row.step))
+        centre, gaps = _centred(jax.vmap(flatten)(members), periods)
         gaps *= jnp.where(present, self.inflation, 1)
         members = jax.vmap(lambda vector: unflatten(vector, like))(centre + gaps)
 
@@ -115,13 +116,6 @@ def _centred(values: Array, periods: Periods) -> tuple[Array, Array]:
     """The mean of the rows and their distances from it, with angles kept on one side of the cut."""
     gaps = wrapped(values - values[0], periods)
     return values[0] + gaps.mean(0), gaps - gaps.mean(0)
-
-
-def _state_periods(model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Periods:
-    def drawn(vector: Array) -> Array:
-        return flatten(laws.transition(model, unflatten(vector, x), row.step).sample(key))
-
-    return periods_of(laws.transition(model, x, row.step), drawn, flatten(x))
 
 
 def _image(

@@ -188,11 +188,20 @@ def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) ->
     return dataclasses.replace(
         other,
         log_likelihood=result.log_likelihood,
-        log_likelihood_increments=result.log_likelihood_increments,
+        log_likelihood_increments=_with_total(
+            other.log_likelihood_increments, result.log_likelihood_increments
+        ),
         status=result.status.after(error, other.status.step),
         state=result.state,
         monte_carlo_variance=spread,
     )
+
+
+def _with_total(increments: Array, others: Array) -> Array:
+    """The increments, shifted evenly to have the sum of the others; a missing row's stays 0."""
+    counted = increments != 0
+    shift = jnp.sum(others - increments) / jnp.maximum(counted.sum(), 1)
+    return jnp.where(jnp.isfinite(shift), increments + counted * shift, others)
 
 
 def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterResult:

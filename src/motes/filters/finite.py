@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions import Binomial, Categorical, Joint, Mixture
+from motes.distributions import Categorical, Joint, Mixture
 from motes.distributions.base import Distribution, log_sum
 from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
@@ -22,7 +22,7 @@ from motes.filters.base import Algorithm
 from motes.filters.clouds import require_marginal
 from motes.gaussian.normal import unflatten
 from motes.runtime import memory
-from motes.runtime.tracing import concrete, gate
+from motes.runtime.tracing import gate
 
 _WORKING_MATRICES = 3
 _MOST_LOST = 1e-4
@@ -35,12 +35,14 @@ class FiniteStateFilter(Algorithm):
 
     Every entry of the state must be an integer from 0, and every law needs a density. `mean` and
     `variance` are those of the integers; `save="particles"` gives each state's probability.
-    It needs no key. Costs O(T K^2), for K combinations of values.
+    It needs no key. Costs O(T K^2), for K combinations of values. A probability of exactly 0 is
+    taken to be structural, and has no derivative.
 
     Args:
         num_states: How many values each entry takes: one number, or one for each leaf of the state,
             in its structure. A `Categorical` says so itself. If more than 1e-4 of the probability
-            leaves those values in a step, that is an error.
+            leaves those values in a step, that is an error. Less is dropped, so list every state
+            that an observation could point to.
     """
 
     _counts: tuple[int, ...] = eqx.field(static=True)
@@ -136,8 +138,6 @@ def _counts(law: Distribution) -> list[int]:
     match law:
         case Categorical():
             return [law.chances.shape[-1]]
-        case Binomial() if (total := concrete(law.total_count)) is not None:
-            return [int(total.max()) + 1]
         case Joint():
             return [count for part in law.parts for count in _counts(part)]
         case Mixture():

@@ -20,6 +20,7 @@ from motes.engine.weights import Weights, combine
 from motes.filters import residuals
 from motes.filters.base import Algorithm
 from motes.filters.kalman_steps import LawOf, Steps
+from motes.gaussian.angles import periods_of
 from motes.gaussian.mixtures import GaussianCloud, components, merge, split
 from motes.gaussian.normal import Gaussian, flatten, unflatten
 from motes.gaussian.reading import Reading, Taylor
@@ -66,10 +67,14 @@ class GaussianSumFilter(Algorithm):
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
         log_weights = jnp.stack(chances).astype(float)
         sound = stacked.is_finite() & ~jnp.isnan(log_weights).any()
-        return begin(self._merged(log_weights, stacked), fault_if(~sound, Fault.INITIAL))
+        belief = self._merged(model, timeline.row(0).step, log_weights, stacked)
+        return begin(belief, fault_if(~sound, Fault.INITIAL))
 
-    def _merged(self, log_weights: Array, parts: Gaussian) -> GaussianCloud:
-        log_weights, parts = merge(log_weights, parts, self.num_components)
+    def _merged(
+        self, model: Model, step: Step, log_weights: Array, parts: Gaussian
+    ) -> GaussianCloud:
+        periods = periods_of(lambda: laws.transition(model, take(parts.mean, 0), step))
+        log_weights, parts = merge(log_weights, parts, self.num_components, periods)
         return GaussianCloud(parts, Weights.of(log_weights))
 
     def step(self, model: Model, key: PRNGKeyArray, belief: GaussianCloud, row: Row) -> Outcome:
@@ -93,7 +98,7 @@ class GaussianSumFilter(Algorithm):
         evidence = jnp.where(jnp.isnan(prior), jnp.nan, evidence)
         weights = Weights.of(combine(prior, evidence, sound & ~jnp.isnan(moved).any()))
         increment = weights.log_mean() + jnp.log(len(prior))
-        merged = self._merged(weights.log_relative(), parts)
+        merged = self._merged(model, row.step, weights.log_relative(), parts)
         return Outcome(merged, increment, weights.fault(), (prior, standardized))
 
     def residuals(
@@ -126,9 +131,12 @@ def _branch(
     x = take(parts.mean, 0)
     choices = [component(place) for place in range(len(chances(x)))]
     curved = [law_of for law_of in choices if not reading(law_of, x).is_linear]
-    if curved or varies(chances, x):
+    fully = varies(chances, x)
+    if curved or fully:
         guide = (curved or choices)[0]
-        shares, finer = jax.vmap(lambda part: split(part, reading(guide, part.mean)))(parts)
+        shares, finer = jax.vmap(lambda part: split(part, reading(guide, part.mean), fully=fully))(
+            parts
+        )
         log_weights = (log_weights[:, None] + shares).ravel()
         parts = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), finer)
     only_first = jnp.where(jnp.arange(len(choices)) == 0, 0, -jnp.inf)

@@ -49,13 +49,15 @@ class Steps(NamedTuple):
 
     linearization: Linearization
     name: str
+    remedy: str | None = None
+    """For every refusal, in place of the one that suits its cause."""
 
     @contextmanager
     def reading(self, method: str) -> Iterator[None]:
         """Where an unsuitable law from this method is refused."""
         is_exact = isinstance(self.linearization, Exact)
         needs = f"{self.name} needs {'a linear-Gaussian model' if is_exact else 'normal noise'}"
-        with refusing(method, needs, _remedy):
+        with refusing(method, needs, lambda error: self.remedy or _remedy(error)):
             yield
 
     def real_state(self, model: Model, timeline: Timeline) -> PyTree:

@@ -25,10 +25,12 @@ from motes.runtime.tracing import select
 
 # With fewer families than 2, their spread says nothing.
 _MOST_CROWDED = 0.5
+# Once one particle has nearly all the weight, the error may be of any size.
+_LEAST_ESS = 1.1
 
 
 class MonteCarloVariance(NamedTuple):
-    """How much a filter's estimates would vary over keys."""
+    """How much a filter's estimates would vary over keys. Infinite where one run cannot tell."""
 
     log_likelihood: Scalar
     mean: PyTree
@@ -56,7 +58,8 @@ class _Families(NamedTuple):
 
     def growth(self, weights: Weights) -> Scalar:
         """The variance added since the last resampling. Centring took one family's worth of it."""
-        return (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.crowding)
+        added = (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.crowding)
+        return jnp.where(weights.ess() < _LEAST_ESS, jnp.inf, added)
 
     def resampled(self, steering: Weights, ancestors: Array) -> "_Families":
         errors, moved = (
@@ -101,9 +104,12 @@ class Lineage(NamedTuple):
         return jnp.maximum(self.settled + self.older.growth(weights), 0)
 
     def of_mean(self, cloud: Cloud, mean: PyTree) -> PyTree:
+        crowding = jnp.sum(self.older.totals(cloud.weights.normalized()) ** 2)
+
         def of_leaf(values: Array, centre: Array) -> Array:
             weights = cloud.weights.normalized().reshape(-1, *[1] * centre.ndim)
             errors = self.older.totals(jnp.where(weights > 0, weights * (values - centre), 0))
-            return jnp.sum(errors**2, 0) / (1 - self.older.crowding)
+            variance = jnp.sum(errors**2, 0) / (1 - crowding)
+            return jnp.where(crowding * _LEAST_ESS > 1, jnp.inf, variance)
 
         return jax.tree.map(of_leaf, cloud.centres(), mean)

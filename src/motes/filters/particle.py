@@ -8,9 +8,9 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
-from motes.core.timeline import Row
+from motes.core.timeline import Row, Timeline
 from motes.engine.feynman_kac import FeynmanKac
-from motes.engine.scan import Outcome
+from motes.engine.scan import Outcome, Run
 from motes.engine.step import Passage, Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.clouds import ParticleAlgorithm, checked_resampler
@@ -30,6 +30,15 @@ class GuidedAlgorithm(ParticleAlgorithm):
 
     proposal: eqx.AbstractVar[Proposal]
     lookahead: eqx.AbstractVar[Lookahead | None]
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        custom = custom_proposal(self)
+        if custom is not None and custom.initial is not None and timeline.data.start is not None:
+            raise ValueError(
+                "With Data(start=) a transition leads to the first row, so the custom proposal's "
+                "`initial` would not be used. Drop it."
+            )
+        return super().begin(model, timeline, key)
 
     def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
         return self.looking_ahead(model, self.proposal.feynman_kac(model))

@@ -1,6 +1,6 @@
 """Sequential quasi-Monte Carlo."""
 
-from typing import cast, final
+from typing import ClassVar, cast, final
 
 import equinox as eqx
 import jax
@@ -49,6 +49,7 @@ class QuasiParticleFilter(GuidedAlgorithm):
     resampler: Resampler = eqx.field(repr=False)
     proposal: Proposal
     lookahead: Lookahead | None
+    sorts_states: ClassVar[bool] = True
 
     def __init__(
         self,

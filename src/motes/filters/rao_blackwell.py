@@ -23,6 +23,7 @@ from motes.filters import residuals
 from motes.filters.clouds import ParticleAlgorithm, checked_resampler
 from motes.filters.kalman_steps import Steps
 from motes.filters.particle import checked_trigger
+from motes.gaussian.angles import declared_periods
 from motes.gaussian.conditional import Settled, settle
 from motes.gaussian.mixtures import GaussianCloud
 from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
@@ -36,7 +37,7 @@ from motes.resamplers.base import Resampler
 from motes.runtime.tracing import gate, select
 
 _NAME = "RaoBlackwellizedFilter"
-_STEPS = Steps(Exact(), f"{_NAME}, given the sampled leaves,")
+_STEPS = Steps(Exact(), f"{_NAME}, given the sampled leaves,", "Use ParticleFilter().")
 
 
 @final
@@ -257,6 +258,8 @@ class _Kernel(FeynmanKac):
 
         given, part = (self.model, predicted.mean), split.part(predicted)
         update = _STEPS.update(lambda *own: seen(*own).law, given, part, row)
+        periods = declared_periods(laws.observation(self.model, predicted.mean, row.step))
+        update = update._replace(image=update.image._replace(periods=periods))
         chosen = seen(*gate((given, part.mean, row.step), present)).log_choices
         choices = jnp.where(row.moves, choices, 0) + jnp.where(present, chosen, 0)
         return Draw(split.whole(predicted.mean, update.posterior()), sound, choices), update

@@ -53,7 +53,8 @@ def from_states(
     def standardized(x: PyTree) -> Array:
         reading = Reading(Exact(), lambda _: laws.observation(model, x, row.step), ())
         mean, normal = reading.at(reading.vector)
-        return wrapped(y - mean, reading.periods()) / jnp.sqrt(normal.factor.variances())
+        residual = wrapped(y - mean, reading.periods(only_declared=True))
+        return residual / jnp.sqrt(normal.factor.variances())
 
     try:
         return from_normals(cloud.weights.log_relative(), jax.vmap(standardized)(cloud.particles))

@@ -65,7 +65,8 @@ def _pairs(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _tempered(log_weights: Array) -> Array:
     relative = log_weights - jnp.max(log_weights)
-    ladder = jnp.where(relative > -jnp.inf, jnp.exp(jnp.asarray(_POWERS)[:, None] * relative), 0)
+    powers = jnp.asarray(_POWERS.tolist(), relative.dtype)
+    ladder = jnp.where(relative > -jnp.inf, jnp.exp(powers[:, None] * relative), 0)
     effective = ladder.sum(1) ** 2 / (ladder**2).sum(1)
     weights = ladder[jnp.argmax(effective >= _EFFECTIVE_SHARE * effective[-1])]
     return weights / weights.sum()

@@ -1,5 +1,6 @@
 """Which entries of a law are angles, whose differences must be taken the short way round."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,51 +10,72 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array
 
-from motes.distributions import Joint, WrappedNormal
+from motes.core.dependence import contains
+from motes.distributions import Joint, Mixture, WrappedNormal
 from motes.distributions.base import Distribution
 from motes.distributions.continuous import TURN
-from motes.gaussian.normal import Periods
+from motes.gaussian.normal import Gaussian, Periods, flatten
+
+_RADIANS_AND_DEGREES = (1.0, math.degrees(1))
 
 
-def _declared(law: Distribution) -> list[float]:
-    if isinstance(law, Joint):
-        return [period for part in law.parts for period in _declared(part)]
+def _declared(law: Distribution | Gaussian) -> np.ndarray:
+    match law:
+        case Gaussian():
+            return np.zeros(len(law.factor.root))
+        case Joint():
+            return np.concatenate([np.zeros(0), *map(_declared, law.parts)])
+        case Mixture():
+            return np.max(list(map(_declared, law.parts)), 0)
     size = sum(leaf.size for leaf in jax.tree.leaves(law.template()))
-    return [TURN if isinstance(law, WrappedNormal) else 0.0] * size
+    return np.full(size, TURN if isinstance(law, WrappedNormal) else 0.0)
 
 
-def _inherited(mean_at: Callable[[Array], Array], vector: Array) -> Periods:
-    """How far each entry jumps when an `arctan2` crosses its cut, if it is linear in that angle.
+def declared_periods(law: Distribution | Gaussian) -> Periods:
+    """A turn for each entry of a `WrappedNormal`."""
+    periods = _declared(law)
+    return jnp.asarray(periods) if periods.any() else None
 
-    The traced program is run with chosen values in place of each `arctan2`. So a bearing in
-    degrees has a period of 360, and the sine of one has none.
+
+def _inherited(centre: Callable[[], Array]) -> Periods:
+    """A turn for each entry that moves one for one with an `arctan2`, in radians or in degrees.
+
+    The traced program is run with chosen values in place of each `arctan2`. So a bearing less a
+    heading is an angle, and neither its sine nor a steering term in proportion to it is.
     """
-    traced = jax.make_jaxpr(mean_at)(vector)
+    if not contains(jax.make_jaxpr(centre)().jaxpr, "atan2"):
+        return None
+    with jax.disable_jit():  # Opens up calls, such as that of jnp.angle.
+        traced = jax.make_jaxpr(lambda: centre())()
     program = traced.jaxpr
     cuts = [equation.outvars[0] for equation in program.eqns if equation.primitive is lax.atan2_p]
     if not cuts:
         return None
     opened = program.replace(
-        invars=[*program.invars, *cuts],
+        invars=cuts,
         eqns=[equation for equation in program.eqns if equation.primitive is not lax.atan2_p],
         debug_info=program.debug_info._replace(arg_names=None),
     )
 
-    def mean_with(moved: object, angle: Array) -> Array:
-        angles = [jnp.full_like(cut.aval, angle if cut is moved else 1) for cut in cuts]
-        return eval_jaxpr(opened, traced.consts, vector, *angles)[0]
+    def steepest(angle: float) -> Array:
+        slopes = jax.jacfwd(
+            lambda angles: eval_jaxpr(opened, lax.stop_gradient(traced.consts), *angles)[0]
+        )([jnp.full_like(cut.aval, angle) for cut in cuts])
+        return jnp.abs(jnp.hstack([slope.reshape(len(slope), -1) for slope in slopes])).max(1)
 
-    periods = []
-    for cut in cuts:
-        base, near, far = (mean_with(cut, jnp.array(angle)) for angle in (1.0, 2.0, 1 + TURN))
-        is_linear = jnp.abs((far - base) - TURN * (near - base)) < 1e-2 * jnp.abs(far - base)
-        periods.append(jnp.where(is_linear, jnp.abs(far - base), 0))
-    return lax.stop_gradient(jnp.stack(periods).max(0))
+    slopes = jnp.stack([steepest(1.0), steepest(-2.0)])
+    matches = [(jnp.abs(slopes / unit - 1) < 1e-5).all(0) for unit in _RADIANS_AND_DEGREES]
+    return jnp.select(matches, [TURN * unit for unit in _RADIANS_AND_DEGREES], 0.0)
 
 
-def periods_of(law: Distribution, mean_at: Callable[[Array], Array], vector: Array) -> Periods:
-    """The period of each entry: of a `WrappedNormal`, or with a mean that is an `arctan2`."""
-    declared, inherited = np.array(_declared(law)), _inherited(mean_at, vector)
-    if inherited is None:
-        return jnp.asarray(declared) if declared.any() else None
+def periods_of(make_law: Callable[[], Distribution]) -> Periods:
+    """The period of each entry that is a `WrappedNormal`, or that an `arctan2` gives."""
+
+    def centre() -> Array:
+        law = make_law()
+        return flatten(law.draw_with(jax.random.key(0), jnp.zeros(law.noise_size())).value)
+
+    declared, inherited = declared_periods(make_law()), _inherited(centre)
+    if declared is None or inherited is None:
+        return inherited if declared is None else declared
     return jnp.where(declared > 0, declared, inherited)

@@ -13,16 +13,19 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 from motes.distributions import Joint, Mixture, Pushforward
 from motes.distributions.base import Distribution, Scalar, log_sum
 from motes.engine.weights import Cloud, weighted_quantiles
-from motes.gaussian.normal import Gaussian, flatten, unflatten
+from motes.gaussian.normal import Gaussian, Periods, flatten, unflatten, wrapped
 from motes.gaussian.reading import Reading
 from motes.gaussian.sigma_points import differences, pooled
-from motes.kernels.factors import Factor, orthogonalize, side_by_side
+from motes.kernels.factors import Factor, orthogonalize, safe_sqrt, side_by_side
 from motes.kernels.keys import Stream, derive, per_particle
 
-# Gauss-Hermite nodes and weights. They take this share of one source's variance, and so keep the
+# Gauss-Hermite nodes and weights. They take up to this share of one source's variance, and keep the
 # first five moments of the law that they replace.
 _NODES, _SHARES = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
 _SPLIT_VARIANCE = 0.75
+# A split ripples the density, and so is made half as wide where the law bends by this share of its
+# noise.
+_SLIGHT_BEND = 0.03
 _BISECTIONS = 60
 
 
@@ -96,7 +99,7 @@ def components(law: Distribution) -> list[tuple[Scalar, Distribution]]:
     return [(jnp.zeros(()), law)]
 
 
-def split(law: Gaussian, reading: Reading) -> tuple[Float[Array, " 3"], Gaussian]:
+def split(law: Gaussian, reading: Reading, *, fully: bool) -> tuple[Float[Array, " 3"], Gaussian]:
     """Three narrower laws with their log-shares, spread along where `reading` bends most."""
     factor = orthogonalize(law.factor)
     columns = factor.columns().T
@@ -105,10 +108,16 @@ def split(law: Gaussian, reading: Reading) -> tuple[Float[Array, " 3"], Gaussian
     bending = jnp.sum(even**2 / jnp.where(spread > 0, spread, 1), 1)
     # Where only the noise depends on the state, nothing bends: take the first, and widest, source.
     source = jnp.argmax(jnp.nan_to_num(bending))
-    narrower = Factor(factor.root, factor.weights.at[source].multiply(1 - _SPLIT_VARIANCE))
+    share = jnp.full((), _SPLIT_VARIANCE)
+    if not (fully or reading.variance_varies):
+        # An entry with no noise is judged against a tenth of its whole spread.
+        noise = centre.factor.variances() + spread / 100
+        bend = jnp.sum(even**2 / jnp.where(noise > 0, noise, 1))
+        share *= bend / (bend + 3 * _SLIGHT_BEND**2)
+    narrower = Factor(factor.root, factor.weights.at[source].multiply(1 - share))
 
     def at(node: Array) -> Gaussian:
-        shift = node * math.sqrt(_SPLIT_VARIANCE) * columns[source]
+        shift = node * safe_sqrt(share) * columns[source]
         return Gaussian(unflatten(flatten(law.mean) + shift, law.mean), narrower)
 
     return jnp.log(jnp.array(_SHARES)), jax.vmap(at)(jnp.array(_NODES))
@@ -135,7 +144,9 @@ def _clusters(weights: Array, means: Array, variances: Array, count: int) -> Int
     return lax.fori_loop(1, count, add, start)[1]
 
 
-def merge(log_weights: Array, laws: Gaussian, count: int) -> tuple[Array, Gaussian]:
+def merge(
+    log_weights: Array, laws: Gaussian, count: int, periods: Periods
+) -> tuple[Array, Gaussian]:
     """`count` laws and their log-weights, with the mean and covariance of the many given.
 
     Nothing is lost while at most `count` have any weight. Slots left over get a weight of zero.
@@ -146,6 +157,8 @@ def merge(log_weights: Array, laws: Gaussian, count: int) -> tuple[Array, Gaussi
         alive, laws
     )
     means, variances = jax.vmap(flatten)(laws.mean), jax.vmap(Factor.variances)(laws.factor)
+    if periods is not None:
+        means = flatten(heaviest.mean) + wrapped(means - flatten(heaviest.mean), periods)
     labels = _clusters(*lax.stop_gradient((jax.nn.softmax(log_weights), means, variances)), count)
 
     def matched(cluster: Array) -> tuple[Array, Gaussian]:

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from motes.distributions import (
 from motes.distributions.base import Distribution
 from motes.distributions.continuous import wrap
 from motes.distributions.foreign import Foreign
-from motes.gaussian.angles import periods_of
+from motes.gaussian.angles import declared_periods, periods_of
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten
 from motes.kernels.factors import Factor, decompose, side_by_side
 from motes.kernels.small import product
@@ -122,11 +122,13 @@ class Reading:
     def is_linear(self) -> bool:
         return self.mean_is_linear and not self.variance_varies
 
-    def periods(self) -> Periods:
+    def periods(self, *, only_declared: bool = False) -> Periods:
         law = self._law_at(self._point)
-        return None if isinstance(law, Gaussian) else periods_of(law, self._mean, self.vector)
+        if only_declared or isinstance(law, Gaussian):
+            return declared_periods(law)
+        return periods_of(lambda: cast(Distribution, self._law_at(self._point)))
 
-    def tangent(self, point: Gaussian, periods: Periods = None) -> Image:
+    def tangent(self, point: Gaussian, periods: Periods) -> Image:
         """The image under the law's first-order expansion at the mean."""
         slope, law = self.linearize(self.vector)
         carried = product(slope, point.factor.root)
@@ -140,7 +142,7 @@ class Exact(Linearization):
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
         reading = Reading(self, law_at, point.mean)
-        image = reading.tangent(point)
+        image = reading.tangent(point, reading.periods(only_declared=True))
         if not reading.mean_is_linear:
             raise UnsuitableError(f"the mean of {{}} is not linear in the {argument}")
         if reading.variance_varies:

@@ -58,7 +58,7 @@ class SigmaPoints(Linearization):
         reading, size = Reading(self, law_at, point.mean), len(point.factor.root)
         if reading.is_linear:
             # The same answer, without the rounding in differences of nearby points.
-            return reading.tangent(point)
+            return reading.tangent(point, reading.periods())
         reach = self.alpha**2 * (size + self.kappa)
         leftover = self.beta + self.alpha**2 * self.kappa / size
         if reach <= 0 or leftover < 0:

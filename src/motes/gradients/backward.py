@@ -1,13 +1,13 @@
 """The score by Fisher's identity, on paths sampled backwards."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, final
+from typing import NamedTuple, cast, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int32, PyTree
 
 from motes.core import laws
 from motes.core.dependence import Reach, union
@@ -29,6 +29,8 @@ from motes.runtime.tracing import gate, select
 
 # 2**32 over the golden ratio. Its multiples spread evenly over the 32-bit words.
 _GOLDEN = np.uint32(0x9E3779B9)
+# So do those of 2**32 (sqrt(2) - 1), and the two together cover the square.
+_SILVER = np.uint32(0x6A09E667)
 
 
 class _Paths(NamedTuple):
@@ -95,7 +97,7 @@ class Backward(Gradient):
         return _Paths(slots, states, adjoint if _redraws_initial(survey) else None)
 
     def retreat(self, call: Call, trace: _Paths, record: Record, row: Row) -> Term:
-        chosen, parents = _step_back(call.model, call.key, trace, record.selection, row)
+        chosen, parents = _step_back(call, trace, record.selection, row)
 
         def objective(model: Model, row: Row, states: tuple[PyTree, PyTree]) -> Scalar:
             moving, (before, after), step = gate((model, states, row.step), row.moves)
@@ -137,7 +139,7 @@ def _log_transitions(model: Model, parents: PyTree, states: PyTree, step: Step) 
 
 
 def _step_back(
-    model: Model, key: PRNGKeyArray, paths: _Paths, selection: Selection, row: Row
+    call: Call, paths: _Paths, selection: Selection, row: Row
 ) -> tuple[Int32[Array, " paths"], PyTree]:
     """For each path, a parent's slot and its state.
 
@@ -146,25 +148,32 @@ def _step_back(
     share two random words: one turns the proposals, and one shifts a lattice of uniforms.
     """
     size = len(paths.slots)
-    word, shift = hash_counter(key, Stream.BACKWARD, row.step.index)
+    word, shift = hash_counter(call.key, Stream.BACKWARD, row.step.index)
     turn = draws.index_from_bits(word, size).astype(jnp.int32)
     pool = (selection.log_weights, selection.parents)
     own = take(pool, paths.slots)
     twice = jax.tree.map(lambda leaf: lax.collapse(lax.broadcast(leaf, (2,)), 0, 2), pool)
 
     def weigh(log_weights: Array, parents: PyTree) -> Array:
-        return log_weights + _log_transitions(model, parents, paths.states, row.step)
+        return log_weights + _log_transitions(call.model, parents, paths.states, row.step)
 
-    def metropolis() -> tuple[Array, PyTree]:
-        other = jax.tree.map(
+    def propose() -> tuple[Array, tuple[Array, PyTree]]:
+        if cast(ParticleAlgorithm, call.algorithm).sorts_states:
+            # One turn would move every path the same way, and no N would average that out.
+            words = lax.iota(jnp.uint32, size) * _SILVER + word
+            slots = draws.index_from_bits(words, size).astype(jnp.int32)
+            return slots, take(pool, slots)
+        turned = lax.iota(jnp.int32, size) + turn
+        return jnp.where(turned < size, turned, turned - size), jax.tree.map(
             lambda leaf: lax.dynamic_slice_in_dim(leaf, turn, size, allow_negative_indices=False),
             twice,
         )
+
+    def metropolis() -> tuple[Array, PyTree]:
+        slots, other = propose()
         uniforms = draws.uniform_from_bits(lax.iota(jnp.uint32, size) * _GOLDEN + shift)
         accepted = uniforms < jnp.exp(weigh(*other) - weigh(*own))
-        turned = lax.iota(jnp.int32, size) + turn
-        proposed = (jnp.where(turned < size, turned, turned - size), other[1])
-        return jax.vmap(select)(accepted, proposed, (paths.slots, own[1]))
+        return jax.vmap(select)(accepted, (slots, other[1]), (paths.slots, own[1]))
 
     # The first row needs no move. The branch also keeps the gathers above from fusing with the
     # densities, which XLA would then compile without vector instructions.

@@ -18,6 +18,7 @@ class LinearGaussian(Model):
     The state is a vector. A number stands for that multiple of the identity, and a vector in place
     of a square matrix for its diagonal. The law of the first state is a constant, by default
     standard normal. The data cannot determine A, Q and C at once: hold some with `fixed=` in `fit`.
+    Q and R must be positive definite; for noise of lower rank, write a model with a `Pushforward`.
     """
 
     initial_mean: Array
@@ -37,8 +38,10 @@ class LinearGaussian(Model):
         initial_covariance: Any = 1.0,
     ) -> None:
         a = jnp.asarray(transition_matrix, float)
-        size = len(a) if a.ndim else 1
         c = jnp.asarray(observation_matrix, float)
+        others = (transition_covariance, initial_mean, initial_covariance)
+        shapes = [a.shape, c.shape, *(jnp.asarray(other).shape for other in others)]
+        size = next((shape[-1] for shape in shapes if shape), 1)
         c = jnp.atleast_2d(c) if c.ndim else c * jnp.eye(size)
         if c.shape[1:] != (size,):
             raise ValueError(

@@ -6,11 +6,12 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row
+from motes.distributions import Dirac, Joint
 from motes.distributions.base import Distribution, all_of, is_observed
 from motes.distributions.foreign import adopt
 from motes.engine.feynman_kac import FeynmanKac, Move
@@ -59,11 +60,35 @@ def _require_comparable(proposal: Distribution, law: Distribution, method: str, 
             f"The custom proposal gives states like {laws.describe(proposal.template())}, but the "
             f"model's are like {laws.describe(x)}. Give both the same structure and shapes."
         )
+    kinds = (jax.tree.leaves(one.template()) for one in (proposal, law))
+    if any((a.dtype.kind == "f") != (b.dtype.kind == "f") for a, b in zip(*kinds, strict=True)):
+        raise TypeError(
+            f"Only one of `{method}` and the custom proposal gives integers, so their densities "
+            "cannot be compared. Use the same kind of distribution in both."
+        )
+
+
+def _compared(proposal: Distribution, law: Distribution, x: PyTree) -> tuple[PyTree, Array, Array]:
+    """A proposed state, and its log-density under each law.
+
+    The model's own Dirac parts take the place of the proposal's, which rounding would rule out.
+    """
+    if isinstance(proposal, Dirac) and isinstance(law, Dirac):
+        return laws.cast(law.value, x), jnp.zeros(()), jnp.zeros(())
+    if (
+        isinstance(proposal, Joint)
+        and isinstance(law, Joint)
+        and proposal.structure == law.structure
+    ):
+        found = map(_compared, proposal.parts, law.parts, law.structure.flatten_up_to(x))
+        values, own, prior = zip(*found, strict=True)
+        return law.structure.unflatten(values), jnp.stack(own).sum(), jnp.stack(prior).sum()
     if proposal.is_singular() != law.is_singular():
         raise TypeError(
-            f"Only one of `{method}` and the custom proposal has a Dirac part, so their densities "
-            "cannot be compared. Give the proposal the same Dirac parts as the model."
+            "Only one of the model and the custom proposal has a Dirac part here, so their "
+            "densities cannot be compared. Give the proposal the same Dirac parts as the model."
         )
+    return x, proposal.log_prob(x), law.log_prob(x)
 
 
 @final
@@ -81,7 +106,7 @@ class _CustomKernel(FeynmanKac):
                 proposal = adopt(proposal, "What a custom proposal returns")
                 _require_comparable(proposal, law, method, parent)
                 x, valid, _ = laws.draw_state(proposal, key, parent)
-                own, prior = proposal.log_prob(x), law.log_prob(x)
+                x, own, prior = _compared(proposal, law, x)
                 proposed = laws.is_sound(x) & valid & jnp.isfinite(own)
                 # A state that the model rules out has no weight, whatever the observation says.
                 seen = jnp.where(prior == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))

@@ -69,7 +69,7 @@ class NoiseKernel(FeynmanKac):
                 normals = draws.normal(key, (size,), jnp.result_type(float))
                 spare = draws.uniform_from_bits(hash_counter(key, 0, size)[0])
             else:
-                normals, spare = given[:size], ndtr(given[-1])
+                normals, spare = given[:size], ndtr(given[size])
             noise, log_ratio = normals, jnp.zeros(())
             if size:
                 prospect = Prospect(self.model, law, key, x, row)
