@@ -122,3 +122,22 @@ def vector_series():
     y = np.random.default_rng(1).normal(size=(15, 3)) * 1.3
     y[0, 1] = y[4] = y[7, :2] = y[14, 2] = np.nan
     return y
+
+
+class Twice(Autoregression):
+    """One state seen by two instruments, so that a row can be partly missing."""
+
+    def observation(self, x, step):
+        return dist.Normal(x * jnp.array([1.0, 0.5]), self.sigma)
+
+
+def twice_series():
+    y = np.stack([series(7), series(7, seed=2)], 1)
+    y[2] = y[4, 0] = np.nan
+    return y
+
+
+def switching():
+    return motes.models.SwitchingLinear(
+        [[0.8, 0.2], [0.3, 0.7]], [[[0.9]], [[-0.4]]], [[[0.3]], [[1.2]]], [[1.0]], [[0.5]]
+    )

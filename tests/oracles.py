@@ -1,6 +1,7 @@
 """Answers that do not come from motes, and the comparison of noisy estimates with them."""
 
 import types
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -109,3 +110,92 @@ def volatility_information(returns, point):
         return volatility(types.SimpleNamespace(mu=moved[0], phi=moved[1], sigma=moved[2]), returns)
 
     return -differences(lambda *moved: differences(value, moved, 1e-4), point, 1e-4)
+
+
+def twice(y, rho=0.8, tau=0.6, sigma=0.9):
+    matrices = {"a": rho, "q": tau**2, "c": [[1], [0.5]], "r": sigma**2 * np.eye(2)}
+    return kalman(y, **matrices, mean=0, covariance=tau**2 / (1 - rho**2))
+
+
+class Exact(NamedTuple):
+    """A filter's true results, with a column for each entry of the state."""
+
+    log_likelihood: float
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, result):
+        return cls(result.llf, result.filtered_state.T, np.diagonal(result.filtered_state_cov))
+
+    @classmethod
+    def over_paths(cls, weights, means, variances):
+        """From each path's joint density with the rows so far, and its moments."""
+        shares = (weights / weights.sum(0))[..., None]
+        mean = np.sum(shares * means, 0)
+        variance = np.sum(shares * (variances + (means - mean) ** 2), 0)
+        return cls(np.log(weights[:, -1].sum()), mean, variance)
+
+
+def regime_paths(length, first, moves):
+    """Every path of a chain, and its probability."""
+    paths = np.array(list(np.ndindex(*[len(first)] * length)))
+    moves = np.array(moves, float) / np.sum(moves, 1, keepdims=True)
+    return paths, np.array(first)[paths[:, 0]] * moves[paths[:, :-1], paths[:, 1:]].prod(1)
+
+
+def enumerated_chain(y, moves, means):
+    paths, chances = regime_paths(len(y), moves[0] / np.sum(moves[0]), moves)
+    seen = np.nan_to_num(stats.norm.pdf(y, np.array(means, float)[paths]), nan=1)
+    return Exact.over_paths(chances[:, None] * seen.cumprod(1), paths[..., None], 0)
+
+
+def enumerated_switching(y, moves, slopes, variances, c, r):
+    """A scalar Kalman filter along every path of regimes. The entries are regime and state."""
+    slopes, variances, c, r = (np.array(one, float).squeeze() for one in (slopes, variances, c, r))
+    paths, weight = regime_paths(len(y), np.full(len(moves), 1 / len(moves)), moves)
+    mean, variance, rows = np.zeros(len(paths)), np.ones(len(paths)), []
+    for index, regime in enumerate(paths.T):
+        if index:
+            mean = slopes[regime] * mean
+            variance = slopes[regime] ** 2 * variance + variances[regime]
+        if not np.isnan(y[index]):
+            spread = c**2 * variance + r
+            weight = weight * stats.norm.pdf(y[index], c * mean, np.sqrt(spread))
+            mean = mean + c * variance / spread * (y[index] - c * mean)
+            variance = variance * r / spread
+        rows.append((weight, np.c_[regime, mean], np.c_[0 * regime, variance]))
+    return Exact.over_paths(*(np.stack(part, 1) for part in zip(*rows, strict=True)))
+
+
+def quadrature(x, initial, moves, likelihoods):
+    """A scalar model's filter on the even grid `x`. `moves(t)` has a row for each state before."""
+    law, total, means, variances = initial * (x[1] - x[0]), 0.0, [], []
+    for index, row in enumerate(likelihoods):
+        law = (law @ moves(index) * (x[1] - x[0]) if index else law) * np.nan_to_num(row, nan=1)
+        total, law = total + np.log(law.sum()), law / law.sum()
+        means.append(law @ x)
+        variances.append(law @ (x - means[-1]) ** 2)
+    return Exact(total, np.array(means)[:, None], np.array(variances)[:, None])
+
+
+def autoregressive(likelihoods, rho=0.8, tau=0.6):
+    """The filter for the state of `Autoregression`, under any observation."""
+    x = np.linspace(-8, 8, 801)
+    initial = stats.norm.pdf(x, 0, tau / np.sqrt(1 - rho**2))
+    moves = stats.norm.pdf(x, rho * x[:, None], tau)
+    return quadrature(x, initial, lambda _: moves, likelihoods(x))
+
+
+def columns(tree):
+    """Batched per-row results, with the entries of the state along the last axis."""
+    leaves = [np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(leaves, -1).astype(float)
+
+
+def assert_filters(runs, exact, *, error_below=0.01, bias=0.0):
+    """Replicated runs have an unbiased likelihood, and means and variances with little bias."""
+    ratios = np.exp(np.asarray(runs.log_likelihood, float) - exact.log_likelihood)
+    assert_mean(ratios, 1, error_below=error_below)
+    assert_mean(columns(runs.mean), exact.mean, error_below=error_below, slack=bias + 1e-5)
+    assert_mean(columns(runs.variance), exact.variance, error_below=error_below, slack=bias + 1e-5)

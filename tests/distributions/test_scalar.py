@@ -165,3 +165,14 @@ def test_nothing_is_broadcast_silently():
         dist.Normal(jnp.zeros(3), jnp.ones(2))
     with pytest.raises(TypeError, match="exactly one"):
         dist.Binomial(3, probs=0.5, logits=0.0)
+
+
+@pytest.mark.parametrize("scale", [0.3, 1.9, 2.1, 6.0])
+def test_wrapped_normal_is_the_sum_over_turns(scale, key):
+    law, x = dist.WrappedNormal(3.0, scale), np.linspace(-np.pi, np.pi, 21)
+    turns = x + 2 * np.pi * np.arange(-20, 21)[:, None]
+    expected = special.logsumexp(stats.norm.logpdf(turns, 3, scale), 0)
+    np.testing.assert_allclose(jax.vmap(law.log_prob)(x), expected, rtol=2e-5, atol=2e-5)
+    values = np.sort(jax.vmap(law.sample)(jax.random.split(key, 100_000)))
+    below = stats.norm.cdf(turns, 3, scale).sum(0)
+    np.testing.assert_allclose(np.searchsorted(values, x) / 100_000, below - below[0], atol=0.007)

@@ -1,0 +1,136 @@
+"""One table of every filter, and what holds for all of them."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+import motes
+from motes import distributions as dist
+from motes import lookaheads, proposals, triggers
+from tests import oracles
+from tests.models import Chain, Twice, series, switching, twice_series
+from tests.oracles import Exact, assert_filters, assert_mean, differences, replicate, rows
+
+N, RUNS = 512, 400
+BIAS = 3 / N
+"""A weighted mean is a ratio of estimates, and so has a bias of order 1 / N."""
+
+
+class Case(NamedTuple):
+    make: Callable
+    y: np.ndarray
+    oracle: Callable
+
+    def exact(self):
+        return self.oracle(self.y, *map(np.asarray, jax.tree.leaves(self.make())))
+
+
+LINEAR = Case(Twice, twice_series(), lambda y, *p: Exact.of(oracles.twice(y, *map(float, p))))
+CHAIN = Case(Chain, series(7, gaps=[2]), oracles.enumerated_chain)
+SWITCHING = Case(switching, series(5, gaps=[2]), oracles.enumerated_switching)
+
+particle = functools.partial(motes.ParticleFilter, N)
+eager = functools.partial(particle, ess_threshold=0.9)
+CUSTOM = proposals.Custom(
+    lambda model, x, y, step: dist.Normal(0.6 * x + 0.3 * y[0], 0.7),
+    initial=lambda model, y, step: dist.StudentT(5, y[0] / 2, 0.8),
+)
+# It favours the wrong parents.
+POOR = lookaheads.Custom(lambda model, x, y, step: -0.5 * x * y[0])
+
+STRATEGIES = {
+    "kalman": (motes.KalmanFilter(), LINEAR),
+    "extended kalman": (motes.ExtendedKalmanFilter(), LINEAR),
+    "unscented kalman": (motes.UnscentedKalmanFilter(), LINEAR),
+    "cubature kalman": (motes.CubatureKalmanFilter(), LINEAR),
+    "gaussian sum": (motes.GaussianSumFilter(4), LINEAR),
+    "ensemble": (motes.EnsembleKalmanFilter(N), LINEAR),
+    "finite": (motes.FiniteStateFilter(), CHAIN),
+    "rao-blackwellized": (motes.RaoBlackwellizedFilter(N, ess_threshold=0.9), SWITCHING),
+    "bootstrap": (particle(), LINEAR),
+    "custom proposal, by entropy": (
+        particle(proposal=CUSTOM, trigger=triggers.Entropy(0.9)),
+        LINEAR,
+    ),
+    "extended, by variation": (
+        particle(proposal=proposals.Extended(), trigger=triggers.CoefficientOfVariation(0.3)),
+        LINEAR,
+    ),
+    "unscented, predicted mean": (
+        eager(proposal=proposals.Unscented(), lookahead=lookaheads.PredictedMean()),
+        LINEAR,
+    ),
+    "laplace with tails": (particle(proposal=proposals.Laplace(5)), LINEAR),
+    "fully adapted": (
+        eager(proposal=proposals.Laplace(), lookahead=lookaheads.Predictive()),
+        LINEAR,
+    ),
+    "poor look-ahead": (particle(ess_threshold=0.7, lookahead=POOR), LINEAR),
+    "optimal allocation": (eager(lookahead=lookaheads.OptimalAllocation(lambda x: x)), LINEAR),
+    "two-stage": (motes.TwoStageFilter(N, 2 * N), LINEAR),
+    "quasi": (motes.QuasiParticleFilter(N), LINEAR),
+    "controlled": (motes.ControlledFilter(N), LINEAR),
+}
+every_strategy = pytest.mark.parametrize("name", STRATEGIES)
+
+
+def replicates(name):
+    algorithm, case = STRATEGIES[name]
+    return replicate(lambda key: motes.filter(case.make(), case.y, algorithm, key=key), RUNS)
+
+
+def assert_right(name, runs, precision):
+    algorithm, case = STRATEGIES[name]
+    assert runs.status.ok.all()
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((runs.log_likelihood, runs.mean))} == {
+        precision
+    }
+    assert_filters(runs, case.exact(), bias=BIAS if algorithm.is_random else 0)
+    increments = runs.log_likelihood_increments
+    assert not increments[:, 2].any()
+    np.testing.assert_allclose(increments.sum(1), runs.log_likelihood, rtol=1e-5)
+
+
+@every_strategy
+def test_right_in_float64(name, float64):
+    assert_right(name, replicates(name), "float64")
+
+
+@every_strategy
+def test_right_in_float32_whole_and_row_by_row(name, caplog):
+    algorithm, case = STRATEGIES[name]
+    runs = replicates(name)
+    assert_right(name, runs, "float32")
+
+    key, model = jax.random.split(jax.random.key(0), RUNS)[0], case.make()
+    pieces = [motes.filter(model, case.y[:1], algorithm, key=key)]
+    for index in range(1, len(case.y)):
+        with jax.log_compiles(index > 1):
+            row = case.y[index : index + 1]
+            pieces.append(motes.filter(model, row, algorithm, state=pieces[-1].state))
+    assert not caplog.records
+    means = oracles.columns(jax.tree.map(lambda *rows: np.stack(rows), *(p.mean for p in pieces)))
+    if name == "controlled":  # It steers by the rows of each call, so it takes other draws.
+        np.testing.assert_allclose(means[:, 0], case.exact().mean, atol=0.15)
+        assert pieces[-1].log_likelihood == pytest.approx(case.exact().log_likelihood, abs=0.2)
+        return
+    np.testing.assert_allclose(means[:, 0], oracles.columns(runs.mean)[0], atol=1e-4)
+    assert pieces[-1].log_likelihood == pytest.approx(float(runs.log_likelihood[0]), rel=1e-5)
+
+
+@every_strategy
+def test_score(name):
+    algorithm, case = STRATEGIES[name]
+    model = case.make()
+    expected = differences(
+        lambda *p: case.oracle(case.y, *p).log_likelihood, jax.tree.leaves(model)
+    )
+    scores = replicate(
+        lambda key: jax.grad(motes.log_likelihood)(model, case.y, algorithm, key=key), RUNS
+    )
+    slack = 10 * BIAS if algorithm.is_random else 1e-4
+    assert_mean(rows(scores), expected, error_below=0.03, slack=slack)
