@@ -20,6 +20,7 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
+	.venv-bench/bin/python -m benchmarks.variance
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench .venv-particles .cache
