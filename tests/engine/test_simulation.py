@@ -46,3 +46,9 @@ def test_bad_requests(key):
         motes.simulate(Autoregression(), 0, key=key)
     with pytest.raises(TypeError, match=r"`observation` must be sampled.*Simulator"):
         motes.simulate(variant(observation=lambda *_: dist.Density(jnp.sin)), 3, key=key)
+
+
+def test_a_filter_with_the_same_key_does_not_know_the_path(key):
+    path = motes.simulate(Autoregression(), 5, key=key)
+    found = motes.filter(Autoregression(), path.observations, key=key, save="particles")
+    assert not np.isin(path.states, found.particles).any()

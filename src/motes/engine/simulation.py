@@ -75,6 +75,8 @@ def _failed(drawn: Draw) -> Bool[Array, ""]:
 @eqx.filter_jit
 def _simulate(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     template, law = laws.state_template(model, timeline), laws.initial(model, timeline.opening())
+    # Otherwise a filter that is given the same key would have the true path as its first particle.
+    key = derive(key, Stream.SIMULATION)
     first = laws.draw_state(law, derive(key, Stream.INITIAL), template)
     status = Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0)
     return run_on(model, timeline, key, first.value, status)

@@ -40,6 +40,10 @@ class Stream(enum.IntEnum):
     THINNING = 12
     SAVED = 13
     FORECAST = 14
+    PERTURBATION = 15
+    METRIC = 16
+    STARTS = 17
+    SIMULATION = 18
 
 
 def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
