@@ -6,20 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy import stats
-from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 
 def kalman(y, *, a, q, c, r, mean, covariance, drift=None):
-    """statsmodels' Kalman filter, in float64."""
+    """statsmodels' Kalman filter and smoother, in float64."""
     a, q, c, r, covariance = (np.atleast_2d(np.array(m, float)) for m in (a, q, c, r, covariance))
-    method = KalmanFilter(len(c), len(a), tolerance=0)
+    method = KalmanSmoother(len(c), len(a), tolerance=0)
     method.bind(np.array(y, float).reshape(len(y), -1))
     method["transition"], method["state_cov"], method["selection"] = a, q, np.eye(len(a))
     method["design"], method["obs_cov"] = c, r
     if drift is not None:
         method["state_intercept"] = np.array(drift, float)
     method.initialize_known(np.atleast_1d(np.array(mean, float)), covariance)
-    return method.filter()
+    return method.smooth()
 
 
 def autoregression(y, rho=0.8, tau=0.6, sigma=0.9):
@@ -199,3 +199,21 @@ def assert_filters(runs, exact, *, error_below=0.01, bias=0.0):
     assert_mean(ratios, 1, error_below=error_below)
     assert_mean(columns(runs.mean), exact.mean, error_below=error_below, slack=bias + 1e-5)
     assert_mean(columns(runs.variance), exact.variance, error_below=error_below, slack=bias + 1e-5)
+
+
+def smoothed(result):
+    """From statsmodels' result: the smoothed means and variances, a row for each step."""
+    return result.smoothed_state.T, np.diagonal(result.smoothed_state_cov)
+
+
+def lagged_products(result):
+    """The smoothed sum of the outer products of each state with the one before."""
+    means = result.smoothed_state.T
+    return result.smoothed_state_autocov[..., :-1].sum(-1) + means[1:].T @ means[:-1]
+
+
+def smoothed_chain(y, moves, means):
+    """Every path of a chain, and its probability given all the rows."""
+    paths, chances = regime_paths(len(y), moves[0] / np.sum(moves[0]), moves)
+    weights = chances * np.nanprod(stats.norm.pdf(y, np.array(means, float)[paths]), 1)
+    return paths, weights / weights.sum()

@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 
-from examples import allocation, resampling, weight_decay
+from examples import allocation, neural, online_em, resampling, smoothed_sums, weight_decay
 
 
 def assert_draws(figure):
@@ -37,3 +37,25 @@ def test_optimal_allocation_is_best_and_a_second_resampling_adds_variance():
     assert mean["optimal allocation"][-1] < mean["Pitt-Shephard"][-1] < mean["bootstrap"][-1]
     assert (mean["Pitt-Shephard, resampled again"] > mean["Pitt-Shephard"]).all()
     assert_draws(allocation.draw(errors))
+
+
+def test_the_variance_of_a_sum_grows_faster_on_the_genealogy():
+    found = smoothed_sums.experiment(600, (25,), 100)
+    assert smoothed_sums.growth(found["genealogy"][625]) > 1.5
+    assert 0.7 < smoothed_sums.growth(found["FFBSm"][25]) < 1.3
+    assert_draws(smoothed_sums.draw(found))
+
+
+def test_online_em_converges_and_the_genealogy_varies_more():
+    found = online_em.experiment(10_000, 100, 20, 12)
+    for traces in found.values():
+        np.testing.assert_allclose(traces[..., -1].mean(0), [0.8, 1], atol=0.05)
+    assert found["FFBSm"][..., -1].var(0).sum() < found["genealogy"][..., -1].var(0).sum()
+    assert_draws(online_em.draw(found, 10_000))
+
+
+def test_a_neural_transition_and_proposal_are_learned():
+    model, losses, scores = neural.experiment(150)
+    truth, learned, bootstrap = scores.values()
+    assert bootstrap + 0.1 < truth - 0.05 < learned
+    assert_draws(neural.draw(model, losses))

@@ -12,6 +12,7 @@ from motes import (
     models,
     proposals,
     resamplers,
+    smoothers,
     triggers,
 )
 from motes.core.constraints import Interval, Positive, PositiveDefinite, Simplex
@@ -22,6 +23,7 @@ from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
 from motes.engine.status import CollapseWarning, ModelError
 from motes.estimators.fitting import fit
+from motes.estimators.profiles import profile
 from motes.filters.controlled import ControlledFilter
 from motes.filters.ensemble import EnsembleKalmanFilter
 from motes.filters.filtering import filter
@@ -38,7 +40,10 @@ from motes.filters.particle import ParticleFilter, TwoStageFilter
 from motes.filters.quasi import QuasiParticleFilter
 from motes.filters.rao_blackwell import RaoBlackwellizedFilter
 from motes.filters.saving import Save
+from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
+from motes.smoothers.smoothing import smooth
+from motes.smoothers.sums import smooth_sum
 
 __all__ = [
     "CollapseWarning",
@@ -72,10 +77,15 @@ __all__ = [
     "log_likelihood",
     "lookaheads",
     "models",
+    "observed_information",
     "param",
+    "profile",
     "proposals",
     "resamplers",
     "simulate",
+    "smooth",
+    "smooth_sum",
+    "smoothers",
     "triggers",
     "tune",
 ]

@@ -8,7 +8,7 @@ import pytest
 import motes
 from motes import distributions as dist
 from motes.gradients import MOP, Backward
-from tests.models import Autoregression, SimulatedAutoregression, series, variant
+from tests.models import Autoregression, Chain, SimulatedAutoregression, series, variant
 
 
 def trace_score(model, key, **options):
@@ -122,3 +122,9 @@ def test_an_edge_moved_through_the_first_state_falls_to_mop(key):
     assert trace_score(model, key).rho.shape == ()
     with pytest.raises(ValueError, match="`rho` would move an edge of the support of `transition`"):
         trace_score(model, key, gradient=Backward())
+
+
+def test_an_integer_state_from_a_simulator(key):
+    start = dist.Simulator(lambda key: jax.random.randint(key, (), 0, 2))
+    model = variant(Chain, initial=lambda self, step: start)
+    assert trace_score(model, key, gradient=motes.gradients.Marginal()).means.shape == (2,)

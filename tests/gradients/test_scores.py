@@ -1,4 +1,4 @@
-"""Both estimators against exact scores."""
+"""The consistent estimators against exact scores."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from examples.volatility import Volatility
 from motes import distributions as dist
 from motes.engine.scan import run_filter
 from motes.filters.call import Call
-from motes.gradients import MOP, Backward, sweep
+from motes.gradients import MOP, Backward, Continuous, Marginal, Path
+from motes.smoothers import history as walking
 from tests import oracles
 from tests.models import (
     Autoregression,
@@ -25,11 +26,14 @@ from tests.models import (
 from tests.oracles import assert_mean, differences, flat, replicate, rows
 
 both = pytest.mark.parametrize("gradient", [Backward(), MOP(1.0)], ids=["Backward", "MOP"])
+every = pytest.mark.parametrize("gradient", [Backward(), MOP(1.0), Path(), Marginal()], ids=repr)
 Y, POINT = series(12, gaps=[0, 5, 6]), [0.8, 0.6, 0.9]
 
 
 def scores(model, data, gradient=None, *, algorithm=None, runs=100):
     algorithm = algorithm or motes.ParticleFilter(2000)
+    if isinstance(gradient, Marginal):  # As many particles in all, and far fewer pairs.
+        algorithm, runs = algorithm.resized(algorithm.num_particles // 4), 4 * runs
     score = jax.grad(motes.log_likelihood)
     return rows(replicate(lambda k: score(model, data, algorithm, key=k, gradient=gradient), runs))
 
@@ -46,6 +50,68 @@ def test_kalman_score_with_missing_rows(gradient, threshold):
     )
 
 
+@pytest.mark.parametrize(
+    ("gradient", "proposal"),
+    [
+        (Backward(centred=True), None),
+        (Path(), None),
+        (Marginal(), None),
+        (Continuous(), None),
+        (Path(), motes.proposals.Laplace()),
+        (Marginal(), motes.proposals.Laplace()),
+    ],
+    ids=repr,
+)
+def test_the_other_estimators_with_missing_rows(gradient, proposal):
+    expected = differences(lambda *p: oracles.autoregression(Y, *p).llf, POINT)
+    algorithm = motes.ParticleFilter(2000, proposal=proposal)
+    found = scores(Autoregression(), Y, gradient, algorithm=algorithm, runs=150)
+    # Marginal runs with a quarter of the particles, at which its bias of order T / N shows.
+    slack = 4 * len(Y) / 500 if isinstance(gradient, Marginal) else 1e-5
+    assert_mean(found, expected, error_below=0.06, slack=slack)
+
+
+def test_blending_lowers_the_error_however_narrow_the_noise():
+    for tau, sigma, gain in ((0.6, 0.9, 1.5), (0.01, 0.9, 30), (1.5, 0.2, 0.95)):
+        model, y = Autoregression(0.8, tau, sigma), series(12)
+        expected = differences(lambda *p, y=y: oracles.autoregression(y, *p).llf, [0.8, tau, sigma])
+        blended, centred = (
+            scores(model, y, Backward(centred=one), runs=700)[:, 1] for one in (False, True)
+        )
+        assert_mean(blended, expected[1], error_below=0.02, slack=0.01)
+        assert blended.std() < centred.std() / gain
+
+
+@pytest.mark.parametrize(
+    "observation",
+    [
+        lambda self, x, step: dist.Normal(jnp.where(x > 0, x + 1, x - 1), self.sigma),
+        lambda self, x, step: dist.Normal(x % 1, self.sigma),
+        lambda self, x, step: dist.Uniform(x - 3, x + 3),
+        lambda self, x, step: dist.Density(lambda y: -((y - x) ** 2) - (y > x)),
+    ],
+)
+def test_a_jump_in_the_state_is_never_differentiated_through(observation, key):
+    def program(gradient):
+        score = jax.grad(lambda model: motes.log_likelihood(model, Y, key=key, gradient=gradient))
+        return str(jax.make_jaxpr(score)(variant(observation=observation))).count("\n")
+
+    assert program(Backward()) == program(Backward(centred=True))
+
+
+def test_blending_in_a_joint_state_with_log_normal_and_discrete_parts():
+    def law(mean, scale):
+        return dist.Joint({"size": dist.LogNormal(mean, scale), "coin": dist.Binomial(1, 0.5)})
+
+    model = variant(
+        initial=lambda self, step: law(0.0, self.tau / jnp.sqrt(1 - self.rho**2)),
+        transition=lambda self, x, step: law(self.rho * jnp.log(x["size"]), self.tau),
+        observation=lambda self, x, step: dist.Normal(jnp.log(x["size"]), self.sigma),
+    )
+    expected = differences(lambda *p: oracles.autoregression(Y, *p).llf, POINT)
+    assert_mean(scores(model, Y, runs=300), expected, error_below=0.015)
+
+
 @both
 def test_matrices_and_partly_missing_rows_in_float64(gradient, float64):
     y, model = vector_series(), Vector()
@@ -53,14 +119,14 @@ def test_matrices_and_partly_missing_rows_in_float64(gradient, float64):
     assert_mean(scores(model, y, gradient), expected, error_below=0.08)
 
 
-@both
+@every
 def test_discrete_states(gradient):
     y, model = series(10), Chain()
     expected = differences(lambda *p: oracles.chain(y, *p), jax.tree.leaves(model))
     assert_mean(scores(model, y, gradient), expected, error_below=0.03)
 
 
-@both
+@pytest.mark.parametrize("gradient", [Backward(), MOP(1.0), Marginal()], ids=repr)
 @pytest.mark.parametrize("start", [None, -1])
 def test_a_parameter_as_the_initial_state(gradient, start):
     model, y = variant(initial=lambda self, step: dist.Dirac(2 * self.tau)), series(6)
@@ -176,9 +242,28 @@ def test_pound_dollar_loss_and_spread(reference):
     information = oracles.volatility_information(y, [-0.91933, 0.97413, 0.17148])
     errors = scores(Volatility(*point), y, algorithm=motes.ParticleFilter(1000))
     errors = errors - np.array([-6.239, 37.193, -29.881])
-    assert np.einsum("ri,ij,rj->", errors, np.linalg.inv(information), errors) / 200 < 0.5
-    # The spreads of the plain centred estimator, with a Metropolis step that proposes by weight.
-    assert (errors.std(0) < 1.25 * np.array([0.13, 7.4, 10.6])).all()
+    assert np.einsum("ri,ij,rj->", errors, np.linalg.inv(information), errors) / 200 < 0.2
+
+
+@pytest.mark.parametrize(
+    ("gradient", "size", "runs", "error_below"),
+    [
+        (Backward(), 2000, 30, [0.1, 2, 1]),
+        (MOP(1.0), 4000, 30, [1, 8, 4]),
+        (Path(), 4000, 30, [0.2, 8, 12]),
+        (Marginal(), 1000, 13, [0.1, 3, 4]),
+        (Continuous(), 1000, 10, [0.3, 4, 3]),
+    ],
+    ids=repr,
+)
+def test_the_exact_pound_dollar_score(reference, gradient, size, runs, error_below):
+    y, algorithm = reference("pound_dollar")["ret_demeaned"].to_numpy(), motes.ParticleFilter(size)
+    score = jax.jit(jax.grad(motes.log_likelihood))
+    found = [
+        flat(score(Volatility(-0.8, 0.95, 0.25), y, algorithm, key=key, gradient=gradient))
+        for key in jax.random.split(jax.random.key(0), runs)
+    ]
+    assert_mean(found, [-6.239, 37.193, -29.881], error_below=np.array(error_below))
 
 
 @both
@@ -192,7 +277,7 @@ def test_a_long_gradient_is_checkpointed(gradient, key, monkeypatch):
 
     arguments = (Autoregression(), series(23), motes.ParticleFilter(64))
     whole = score(*arguments)
-    monkeypatch.setattr(sweep, "HISTORY_BUDGET", 1)
+    monkeypatch.setattr(walking, "HISTORY_BUDGET", 1)
     jax.clear_caches()
     np.testing.assert_allclose(flat(score(*arguments)), flat(whole), rtol=1e-4, atol=1e-5)
     jax.clear_caches()

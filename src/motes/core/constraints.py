@@ -38,6 +38,11 @@ class Constraint(abc.ABC):
     def accepts_shape(self, shape: tuple[int, ...]) -> bool:
         return True
 
+    def around(self, value: Array, shift: Array) -> Array:
+        """Each entry shifted on a scale that keeps it in range: by `shift`, to first order."""
+        free, slope = jax.jvp(self.unconstrain, (value,), (jnp.ones_like(value),))
+        return self.constrain(free + slope * shift)
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +169,9 @@ class Simplex(Constraint):
     def log_jacobian(self, free: Array) -> Float[Array, ""]:
         return jnp.sum(jax.nn.log_softmax(self._logits(free)))
 
+    def around(self, value: Array, shift: Array) -> Array:
+        return Interval(0, 1).around(value, shift)
+
     def _logits(self, free: Array) -> Array:
         return jnp.concatenate([free, jnp.zeros((*free.shape[:-1], 1), free.dtype)], -1)
 
@@ -209,6 +217,10 @@ class PositiveDefinite(Constraint):
     def log_jacobian(self, free: Array) -> Float[Array, ""]:
         size, rows, columns = self._layout(free)
         return jnp.sum((size + 1) * free[..., rows == columns] + math.log(2))
+
+    def around(self, value: Array, shift: Array) -> Array:
+        on_diagonal = jnp.eye(value.shape[-1], dtype=bool)
+        return jnp.where(on_diagonal, Positive().around(value, shift), value + shift)
 
     def _layout(self, free: Array) -> tuple[int, np.ndarray, np.ndarray]:
         size = math.isqrt(2 * free.shape[-1])

@@ -14,6 +14,8 @@ from jaxtyping import PyTree
 
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
 """The primitives with real values and no useful derivative."""
+NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
+"""These have a constant slope, and yet are not linear."""
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 
 

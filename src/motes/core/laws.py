@@ -40,6 +40,11 @@ def require_sampler(law: Distribution, method: str) -> Distribution:
     return law
 
 
+def is_regular(law: Distribution) -> bool:
+    """Whether the law has a density, with no real-valued part that is certain."""
+    return law.has_density() and not law.is_singular()
+
+
 def state_template(model: Model, timeline: Timeline) -> PyTree:
     """The shapes and dtypes of a state: the initial law's, promoted to hold the transition's."""
     step = timeline.opening()

@@ -21,22 +21,22 @@ def _plain(value: Any, name: str) -> Any:
     return value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
 
 
-def whole_number(value: Any, name: str) -> int:
-    """A positive integer."""
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """An integer, by default a positive one."""
     value = _plain(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be an integer, but is {value!r}. Write it as in 1000.")
-    if value < 1:
-        raise ValueError(f"`{name}` must be at least 1, but is {value}.")
+    if value < least:
+        raise ValueError(f"`{name}` must be at least {least}, but is {value}.")
     return int(value)
 
 
-def number(value: Any, name: str, meaning: str, high: float = math.inf) -> float:
-    """A number from 0 to `high`."""
+def number(value: Any, name: str, meaning: str, high: float = math.inf, low: float = 0) -> float:
+    """A number from `low` to `high`."""
     value = _plain(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a number, {meaning}, but is {value!r}.")
-    if not 0 <= float(value) <= high:
+    if not low <= float(value) <= high:
         raise ValueError(f"`{name}` must be {meaning}, but is {value}.")
     return float(value)
 
@@ -47,6 +47,11 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"`{name}` must be True or False, but is {value!r:.60}.")
     return value
+
+
+def level(value: Any, name: str) -> float:
+    """A probability strictly between 0 and 1."""
+    return number(value, name, "a probability between 0 and 1, as in 0.95", 1 - 1e-15, 1e-15)
 
 
 def levels(value: Any, name: str) -> tuple[float, ...]:

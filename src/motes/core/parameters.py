@@ -1,6 +1,8 @@
 """Finding a model's parameters, checking them, and laying them out as one unconstrained vector."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from motes.core.constraints import Constraint, Real
 from motes.core.frames import is_table
@@ -99,6 +101,11 @@ def _check_value(name: str, value: Array, constraint: Constraint) -> None:
     )
 
 
+@functools.cache
+def _free_shape(constraint: Constraint, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return jax.eval_shape(constraint.unconstrain, jax.ShapeDtypeStruct(shape, jnp.float32)).shape
+
+
 def _within(name: str, prefix: str) -> bool:
     return name == prefix or name.startswith((f"{prefix}.", f"{prefix}["))
 
@@ -108,8 +115,12 @@ class Space(eqx.Module):
 
     model: Model
     free: tuple[Parameter, ...] = eqx.field(static=True)
+    pinned: int | None = eqx.field(static=True)
+    """The place of one entry that keeps the model's value, and is left out of the vector."""
 
-    def __init__(self, model: Model, fixed: str | Iterable[str] = ()) -> None:
+    def __init__(
+        self, model: Model, fixed: str | Iterable[str] = (), pinned: int | None = None
+    ) -> None:
         known = parameters(model)
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         for prefix in fixed:
@@ -118,7 +129,7 @@ class Space(eqx.Module):
                     f"`fixed` names {prefix!r}, which is not a parameter of this model. "
                     f"Its parameters are {[one.name for one in known]}."
                 )
-        self.model = model
+        self.model, self.pinned = model, pinned
         self.free = tuple(one for one in known if not any(_within(one.name, p) for p in fixed))
 
     def values(self, model: Model) -> dict[str, Array]:
@@ -133,19 +144,22 @@ class Space(eqx.Module):
 
     def origin(self) -> Float[Array, " size"]:
         """The point that stands for the model as given."""
-        return jnp.concatenate([piece.ravel() for piece in self.pieces()]).astype(float)
+        whole = self.join(self.pieces())
+        return whole if self.pinned is None else jnp.delete(whole, self.pinned)
 
     def _shapes(self) -> list[tuple[int, ...]]:
-        return [piece.shape for piece in jax.eval_shape(lambda: self.pieces())]
+        values = self.values(self.model)
+        return [_free_shape(one.constraint, values[one.name].shape) for one in self.free]
 
     def owners(self) -> list[Parameter]:
         """The parameter that each entry of the vector belongs to."""
         pairs = zip(self.free, self._shapes(), strict=True)
-        return [one for one, shape in pairs for _ in range(math.prod(shape))]
+        owners = [one for one, shape in pairs for _ in range(math.prod(shape))]
+        return [one for place, one in enumerate(owners) if place != self.pinned]
 
     def has_units(self) -> np.ndarray:
         """Which entries are on the user's own scale. The rest are logarithms, logits or ratios."""
-        return np.array([isinstance(one.constraint, Real) for one in self.owners()])
+        return np.array([isinstance(one.constraint, Real) for one in self.owners()], bool)
 
     def epsilon(self) -> float:
         """The relative precision of the coarsest arithmetic that a parameter goes through."""
@@ -155,12 +169,49 @@ class Space(eqx.Module):
         ]
         return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
+    def is_free(self) -> PyTree[bool]:
+        """For each leaf of the model, whether it is being estimated."""
+        structure, places = jax.tree.structure(self.model), {one.position for one in self.free}
+        return structure.unflatten(place in places for place in range(structure.num_leaves))
+
+    def holding(self, values: Iterable[Array]) -> Model:
+        """The model with these natural values, in the order of the free parameters."""
+        leaves, structure = jax.tree.flatten(self.model)
+        for one, value in zip(self.free, values, strict=True):
+            leaves[one.position] = value
+        return structure.unflatten(leaves)
+
+    def split(self, point: Float[Array, " size"]) -> list[Array]:
+        """A vector in the shapes of `pieces`, with no entry pinned."""
+        ends = itertools.accumulate(map(math.prod, shapes := self._shapes()))
+        pairs = zip(shapes, ends, strict=True)
+        return [point[end - math.prod(shape) : end].reshape(shape) for shape, end in pairs]
+
+    def join(self, pieces: list[Array]) -> Float[Array, " size"]:
+        return jnp.concatenate([piece.ravel() for piece in pieces]).astype(float)
+
+    def from_pieces(self, pieces: list[Array]) -> Model:
+        leaves = jax.tree.leaves(self.model)
+        return self.holding(
+            one.constraint.constrain(piece.astype(leaves[one.position].dtype))
+            for one, piece in zip(self.free, pieces, strict=True)
+        )
+
     def at(self, point: Float[Array, " size"]) -> Model:
         """The model at this point."""
-        leaves, structure = jax.tree.flatten(self.model)
-        begin = 0
-        for one, shape in zip(self.free, self._shapes(), strict=True):
-            piece = point[begin : (begin := begin + math.prod(shape))].reshape(shape)
-            dtype = leaves[one.position].dtype
-            leaves[one.position] = one.constraint.constrain(piece.astype(dtype))
-        return structure.unflatten(leaves)
+        if self.pinned is not None:
+            point = jnp.insert(point, self.pinned, self.join(self.pieces())[self.pinned])
+        return self.from_pieces(self.split(point))
+
+    def about(self, model: Model) -> "Space":
+        """The same parameters, of a model like this one."""
+        return eqx.tree_at(lambda space: space.model, self, model)
+
+
+def entry_names(values: dict[str, Any]) -> list[str]:
+    """A name for each entry of each array."""
+    return [
+        name + (str(list(entry)) if entry else "")
+        for name, value in values.items()
+        for entry in np.ndindex(value.shape)
+    ]

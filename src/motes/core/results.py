@@ -42,13 +42,16 @@ class Result(abc.ABC):
         object.__setattr__(self, "_labels", labels)
         return self
 
-    def to_frame(self) -> Any:
-        """A pandas frame, or a Polars one if the data came as one, with the user's row labels."""
+    def _require_single(self) -> None:
         if self._is_batched():
             raise ValueError(
                 "This result is a batch. Take one member first, with "
                 "jax.tree.map(lambda leaf: leaf[i], result)."
             )
+
+    def to_frame(self) -> Any:
+        """A pandas frame, or a Polars one if the data came as one, with the user's row labels."""
+        self._require_single()
         return build_frame(self._columns(), self._row_labels())
 
     def __repr__(self) -> str:

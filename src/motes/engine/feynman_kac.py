@@ -8,10 +8,12 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
+from motes.kernels.ancestors import take
 from motes.resamplers.base import Resampler
 
 
@@ -26,6 +28,16 @@ class Move(NamedTuple):
     """The fault to report for such a particle."""
     noise: Float[Array, "particles noise"] | None = None
     """The normals from which the model's own sampler gives the particles, if they were chosen."""
+
+
+class Selection(NamedTuple):
+    """The cloud between resampling and moving. Particle i of the next cloud comes from parent i."""
+
+    parents: PyTree
+    log_weights: Float[Array, " particles"]
+    """Scaled so that the weights average 1: in expectation, after a look-ahead."""
+    ancestors: Int32[Array, " particles"]
+    """Where each parent stood in the cloud before."""
 
 
 class FeynmanKac(eqx.Module):
@@ -46,3 +58,10 @@ class FeynmanKac(eqx.Module):
     ) -> Int32[Array, " particles"]:
         """The ancestors, in a step that resamples on `weights`."""
         return resampler.choose(key, weights.expected_offspring(), len(weights.log))
+
+    def resample(
+        self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
+    ) -> Selection:
+        """The parents in such a step: copies of those ancestors, unless it is differentiable."""
+        ancestors = self.choose(resampler, key, cloud, weights, row)
+        return Selection(take(cloud.particles, ancestors), jnp.zeros_like(weights.log), ancestors)

@@ -34,6 +34,10 @@ class Fault(enum.IntEnum):
     PROPOSAL = 7
     LOOKAHEAD = 8
     ESCAPE = 9
+    DENSITY = 10
+    SUMMAND = 11
+    STATISTICS = 12
+    SCHEDULE = 13
 
 
 _CAUSES = (
@@ -70,6 +74,21 @@ _MESSAGES = {
         "At step {step} the model reaches a state that FiniteStateFilter does not list. Raise "
         "`num_states`, or use ParticleFilter()."
     ),
+    Fault.DENSITY: (
+        "At step {step} the density of `transition` is NaN or +inf, or 0 from every parent, so the "
+        "smoother cannot step back. A zero scale or a singular covariance, as when `dt` is 0, "
+        "makes part of the state deterministic: use motes.smoothers.FixedLag(lag) or Genealogy(). "
+        "Otherwise see that its sampler agrees with its density, with motes.check."
+    ),
+    Fault.STATISTICS: (
+        "The model's `sufficient_statistics` gave NaN or infinity. At a missing row `y` is NaN: "
+        "count the rows that are observed, or pass closed_form=False. " + _CAUSES
+    ),
+    Fault.SCHEDULE: "At step {step}, `step_size` gave something that is not from 0 to 1.",
+    Fault.SUMMAND: (
+        "The function being summed gave NaN or infinity at step {step}. At a missing row "
+        "`y` is NaN: leave it out with jnp.where(jnp.isnan(y), 0, ...). " + _CAUSES
+    ),
 }
 
 
@@ -101,6 +120,11 @@ class Status(eqx.Module):
         """The status once step `index` has had this fault, which may be none."""
         new = Status(jnp.asarray(fault, jnp.int32), jnp.asarray(index, jnp.int32))
         return select(self.ok & ~new.ok, new, self)
+
+    def worst(self) -> "Status":
+        """Of a batch, the status of one that failed, if any did."""
+        place = jnp.argmax(self.kind)
+        return Status(self.kind[place], self.step[place])
 
     def is_error(self) -> Bool[Array, "..."]:
         return self.kind > Fault.COLLAPSE

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from motes.engine.feynman_kac import FeynmanKac
+from motes.engine.feynman_kac import FeynmanKac, Selection
 from motes.engine.scan import Outcome
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights, combine
@@ -26,16 +26,6 @@ class Trigger(eqx.Module):
     @abc.abstractmethod
     def is_due(self, weights: Weights) -> Bool[ArrayLike, ""]:
         """Whether to resample on these weights."""
-
-
-class Selection(NamedTuple):
-    """The cloud between resampling and moving. Particle i of the next cloud comes from parent i."""
-
-    parents: PyTree
-    log_weights: Float[Array, " particles"]
-    """Scaled so that the weights average 1: in expectation, after a look-ahead."""
-    ancestors: Int32[Array, " particles"]
-    """Where each parent stood in the cloud before."""
 
 
 class Passage(NamedTuple):
@@ -73,11 +63,10 @@ def particle_step(
         steering = Weights.of(combine(log_weights, boost, jnp.ones(size, bool)))
 
     def resample() -> Selection:
-        ancestors = feynman_kac.choose(resampler, offset(key, size), cloud, steering, row)
-        correction = jnp.zeros_like(log_weights)
-        if boost is not None:
-            correction = steering.log_mean() - take(boost, ancestors)
-        return Selection(take(cloud.particles, ancestors), correction, ancestors)
+        chosen = feynman_kac.resample(resampler, offset(key, size), cloud, steering, row)
+        if boost is None:
+            return chosen
+        return chosen._replace(log_weights=steering.log_mean() - take(boost, chosen.ancestors))
 
     def carry_over() -> Selection:
         return Selection(cloud.particles, cloud.weights.log_relative(), lax.iota(jnp.int32, size))

@@ -1,27 +1,25 @@
 """Maximum likelihood by following the score."""
 
-from collections.abc import Callable
-from typing import TypeVar, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.nn import logsumexp
 
 from motes.core import options
-from motes.engine.status import Status
+from motes.estimators import appraisal
+from motes.estimators.appraisal import MOST_FOR_NEWTON
 from motes.estimators.first_order import Climb, FirstOrder
-from motes.estimators.newton import Newton, SecondOrder
 from motes.estimators.objective import Objective
-from motes.estimators.search import Estimate, Estimator, History, Verdict, first_that_holds
-from motes.runtime.loop import run_rounds
-from motes.runtime.tracing import select
-
-State = TypeVar("State", Climb, Newton)
-
-# A round of Newton's method costs four scores for each number being estimated.
-MOST_FOR_NEWTON = 50
+from motes.estimators.search import (
+    Estimate,
+    Estimator,
+    History,
+    Verdict,
+    first_that_holds,
+    run_search,
+)
 
 # Rprop's steps grow while a slope keeps its sign, so it finds the scale of each parameter.
 _APPROACH = optax.rprop(0.05, eta_plus=1.3, max_step_size=np.inf)
@@ -83,22 +81,12 @@ class GradientAscent(Estimator):
             self.num_steps or (_APPROACH_STEPS if polishes else _OPTIMIZER_STEPS),
             backs_off=is_default,
         )
-        has_units = jnp.asarray(objective.space.has_units())
-        second_order = SecondOrder(
-            has_units,
-            objective.space.epsilon(),
-            is_exact,
-            polishes,
-            self.tolerance,
-            self.max_rounds,
-        )
+        second_order = appraisal.second_order(objective, polishes, self.tolerance, self.max_rounds)
         repeats = second_order.repeats if is_small else 1 if is_exact else 4
         width = second_order.width if is_small else repeats
 
         first = objective.repeat(origin, jnp.int32(-width), min(repeats, 2), width)
-        objective.call.report(
-            select(first.ok.any() & ~first.worst().is_error(), Status.clean(), first.worst())
-        )
+        appraisal.report_start(objective, first.status)
         history = History.blank(
             first_order.num_steps + self.max_rounds, len(origin) if is_small else None
         )
@@ -107,41 +95,14 @@ class GradientAscent(Estimator):
             found = objective.repeat(climb.trial, climb.history.length, 1, width)
             return first_order.update(objective, climb, found)
 
-        def round_(search: Newton) -> Newton:
-            return second_order.update(search, objective.evaluate(*second_order.plan(search)))
-
-        climb = _run(step, first_order.start(origin, first, history), "Climbing", progress)
-        point, state = first_order.estimate(climb, is_exact), climb
-        spread = flat = None
-        verdict = climb.verdict
+        climb = run_search(step, first_order.start(origin, first, history), "Climbing", progress)
+        point, verdict = first_order.estimate(climb, is_exact), climb.verdict
         if is_small:
             resumes = (verdict == Verdict.CLIMBING, Verdict.RUNNING)
             verdict = first_that_holds(resumes, otherwise=verdict)
-            search = second_order.start(point, verdict, climb.status, climb.history)
-            state = _run(round_, search, "Refining" if polishes else "Measuring", progress)
-            (point, spread, flat), verdict = second_order.conclude(state), state.verdict
-        else:
-            level = (verdict == Verdict.CLIMBING) & first_order.has_levelled(climb, self.tolerance)
-            verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=verdict)
-
-        last = objective.repeat(point, jnp.int32(-2 * width), repeats, width)
-        value = logsumexp(last.values) - jnp.log(repeats)
-        return Estimate(point, value, spread, flat, verdict, state.status, state.history, state)
-
-
-def _run(
-    advance: Callable[[State], State], state: State, label: str, progress: bool | None
-) -> State:
-    def describe(state: State) -> str:
-        return (
-            f"log-likelihood {np.asarray(state.history.values)[int(state.history.length) - 1]:.1f}"
-        )
-
-    return run_rounds(
-        advance,
-        state,
-        finished=lambda state: state.verdict != Verdict.RUNNING,
-        describe=describe,
-        label=label,
-        progress=progress,
-    )
+            stop = appraisal.Stop(point, verdict, climb.status, climb.history)
+            return appraisal.by_scores(objective, second_order, stop, progress)
+        level = (verdict == Verdict.CLIMBING) & first_order.has_levelled(climb, self.tolerance)
+        verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=verdict)
+        stop = appraisal.Stop(point, verdict, climb.status, climb.history)
+        return appraisal.unmeasured(objective, stop, scores_width=width)

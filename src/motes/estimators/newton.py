@@ -195,7 +195,7 @@ class SecondOrder(eqx.Module):
         remaining, curved = _shortfall(slopes, spectrum), spectrum.is_curved().all()
         if self.is_exact:
             # Near a maximum the shortfall falls steeply, until rounding or a boundary holds it.
-            stalled = (search.shortfall > before.shortfall / 4) | (not self.moves)
+            stalled = (search.shortfall >= before.shortfall / 4) | (not self.moves)
             rounding = jnp.sum(search.curvature.grain() ** 2)
             close = jnp.minimum(1e-3 * self.tolerance + rounding, self.tolerance)
             level = search.shortfall < (close if self.moves else self.tolerance)

@@ -1,6 +1,8 @@
 """The log-likelihood as an estimator sees it: a function of one unconstrained vector."""
 
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +14,15 @@ from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.base import Gradient
-from motes.gradients.likelihood import evaluate
+from motes.gradients.joint import survey_of
+from motes.gradients.likelihood import chosen_gradient, evaluate
+from motes.gradients.survey import PartialGradientWarning
 from motes.kernels.keys import Stream, derive
 
 Point = Float[Array, " size"]
+Found = TypeVar("Found")
 
 
 class Evaluations(NamedTuple):
@@ -34,8 +40,7 @@ class Evaluations(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
     def worst(self) -> Status:
-        """The status of one that failed, if any did."""
-        return self.part(jnp.argmax(self.status.kind)).status
+        return self.status.worst()
 
 
 class Objective(eqx.Module):
@@ -49,10 +54,33 @@ class Objective(eqx.Module):
     def is_exact(self) -> bool:
         return not self.call.algorithm.is_random
 
-    def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
-        """The log-likelihood, from the run with this number. Equal numbers share their noise."""
+    def has_score(self) -> bool:
+        """Whether a gradient can be had that misses no part of any parameter's effect."""
+        if not isinstance(self.call.algorithm, ParticleAlgorithm):
+            return True
+        routes = survey_of(self.call, self.space)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", PartialGradientWarning)
+            try:
+                chosen_gradient(self.gradient, self.call.algorithm, routes)
+            except (TypeError, ValueError, PartialGradientWarning):
+                return False
+        return True
+
+    def call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> Call:
+        """The run with this number. Equal numbers share their noise."""
         key = derive(self.call.key, Stream.ESTIMATOR, draw)
-        return evaluate(self.call._replace(model=self.space.at(point), key=key), self.gradient)
+        return self.call._replace(model=self.space.at(point), key=key)
+
+    def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+        return evaluate(self.call_at(point, draw), self.gradient)
+
+    @eqx.filter_jit
+    def values(
+        self, points: Float[Array, "points size"], draws: Int32[Array, " points"], count: Array
+    ) -> tuple[Float[Array, " points"], Status]:
+        """As `evaluate`, with no score."""
+        return _in_turn(self.value, (jnp.zeros(()), Status.clean()), points, draws, count)
 
     @eqx.filter_jit
     def evaluate(
@@ -70,16 +98,28 @@ class Objective(eqx.Module):
             )
             return Evaluations(value, score, status.after(overflow, 0))
 
-        def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Evaluations]:
-            place, point, draw = item
-            blank = Evaluations(jnp.zeros(()), jnp.zeros_like(point), Status.clean())
-            return None, lax.cond(place < count, lambda: one(point, draw), lambda: blank)
-
-        return lax.scan(visit, None, (jnp.arange(len(points)), points, draws))[1]
+        blank = Evaluations(jnp.zeros(()), jnp.zeros_like(points[0]), Status.clean())
+        return _in_turn(one, blank, points, draws, count)
 
     def repeat(self, point: Point, first_draw: Array, count: int, width: int) -> Evaluations:
         """`count` independent evaluations at one point, in a call shaped for `width`."""
         return _leading(self.evaluate(*_repeated(point, first_draw, count, width)), count)
+
+    def repeat_values(
+        self, point: Point, first_draw: Array, count: int, width: int
+    ) -> tuple[Array, Status]:
+        """As `repeat`, with no score."""
+        return _leading(self.values(*_repeated(point, first_draw, count, width)), count)
+
+
+def _in_turn(
+    one: Callable[[Point, Array], Found], blank: Found, points: Array, draws: Array, count: Array
+) -> Found:
+    def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Found]:
+        place, point, draw = item
+        return None, lax.cond(place < count, lambda: one(point, draw), lambda: blank)
+
+    return lax.scan(visit, None, (jnp.arange(len(points)), points, draws))[1]
 
 
 @eqx.filter_jit
@@ -91,5 +131,5 @@ def _repeated(
 
 
 @eqx.filter_jit
-def _leading(evaluations: Evaluations, count: int) -> Evaluations:
-    return evaluations.part(slice(count))
+def _leading(found: Found, count: int) -> Found:
+    return jax.tree.map(lambda leaf: leaf[:count], found)

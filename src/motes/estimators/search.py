@@ -2,15 +2,18 @@
 
 import abc
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
+from motes.runtime.loop import run_rounds
 
 
 class Verdict(enum.IntEnum):
@@ -23,6 +26,8 @@ class Verdict(enum.IntEnum):
     CLIMBING = 4
     NOISY = 5
     FLAT = 6
+    UNCHECKED = 7
+    DRIFTING = 8
 
     def code(self) -> Int32[Array, ""]:
         return jnp.int32(self)
@@ -56,6 +61,7 @@ class Estimate(NamedTuple):
 
     point: Point
     log_likelihood: Scalar
+    log_likelihood_error: Scalar
     spread: Float[Array, "size size"] | None
     """Independent directions of uncertainty, in columns one standard error long."""
     flat: Float[Array, "size size"] | None
@@ -73,3 +79,45 @@ class Estimator(eqx.Module):
     @abc.abstractmethod
     def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
         """Climb from the model as it was given. Must work under `jit` and `vmap`."""
+
+    def resume(self, objective: Objective, state: Any, progress: bool | None) -> Estimate:
+        """Carry on from an earlier fit, with the rows that came after it."""
+        raise ValueError(
+            f"{type(self).__name__} reads the whole series again and again, and has no use for "
+            "`state`. Fit the earlier result's `.model` instead, or use OnlineEM() or "
+            "RecursiveML()."
+        )
+
+    def refuse_gradient(self, objective: Objective) -> None:
+        if objective.gradient is not None:
+            raise ValueError(f"{type(self).__name__} has no use for `gradient`. Drop it.")
+
+
+class Search(Protocol):
+    """An estimator between two rounds."""
+
+    @property
+    def verdict(self) -> Array: ...
+
+
+State = TypeVar("State", bound=Search)
+
+
+def run_search(
+    advance: Callable[[State], State], state: State, label: str, progress: bool | None
+) -> State:
+    """Take rounds until there is a verdict."""
+
+    def describe(state: State) -> str:
+        if (history := getattr(state, "history", None)) is None:
+            return ""
+        return f"log-likelihood {np.asarray(history.values)[int(history.length) - 1]:.1f}"
+
+    return run_rounds(
+        advance,
+        state,
+        finished=lambda state: state.verdict != Verdict.RUNNING,
+        describe=describe,
+        label=label,
+        progress=progress,
+    )

@@ -17,7 +17,12 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import as_key
 from motes.kernels.platform import is_tiny
-from motes.runtime.tracing import concrete
+from motes.runtime.tracing import concrete, refuse_derivatives
+
+IGNORES_RESAMPLING = (
+    "Derivatives of a particle filter's results would ignore resampling, and be biased. "
+    "Differentiate motes.log_likelihood, or pass the model through jax.lax.stop_gradient."
+)
 
 
 class Call(NamedTuple):
@@ -37,8 +42,11 @@ class Call(NamedTuple):
         key = jax.random.key(0) if key is None and not algorithm.is_random else as_key(key)
         return cls(model, Timeline(as_data(data)), algorithm, key)
 
-    def about(self, subject: tuple[Model, Timeline]) -> "Call":
-        return self._replace(model=subject[0], timeline=subject[1])
+    def undifferentiated(self) -> "Call":
+        """The same call, which refuses to be differentiated if it runs a particle filter."""
+        if not isinstance(self.algorithm, ParticleAlgorithm):
+            return self
+        return refuse_derivatives(self, IGNORES_RESAMPLING)
 
     def begin(self) -> Run:
         return self.algorithm.begin(self.model, self.timeline, self.key)

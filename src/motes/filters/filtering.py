@@ -19,7 +19,7 @@ from motes.distributions.base import mark_invalid
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
-from motes.filters.call import Call
+from motes.filters.call import IGNORES_RESAMPLING, Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.lineage import Lineage, MonteCarloVariance
 from motes.filters.saving import Save, checked_save, extras
@@ -40,6 +40,13 @@ class FilterState(eqx.Module):
     last_gap: Float[Array, ""] | None
     """Between the last two times, if the rows had times."""
     had_inputs: bool = eqx.field(static=True)
+
+    @classmethod
+    def after(cls, call: Call, run: Run, lineage: Lineage | None) -> "FilterState":
+        """At the end of this call's rows."""
+        timeline, data = call.timeline, call.timeline.data
+        gap = None if data.times is None else timeline.row(timeline.length - 1).step.dt
+        return cls(run, timeline.end(), call.key, lineage, gap, data.inputs is not None)
 
     def timeline(self, data: Data) -> Timeline:
         """These rows, as what comes next."""
@@ -154,10 +161,12 @@ def filter(
     return result.labelled(labels)
 
 
-def _require_match(run: Run, fresh: Run) -> None:
-    def layout(tree: PyTree) -> PyTree:
-        return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
+def layout(tree: PyTree) -> PyTree:
+    """What two states must share for one to take the other's place."""
+    return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
+
+def _require_match(run: Run, fresh: Run) -> None:
     if layout(run) != layout(fresh):
         raise ValueError(
             "`state` comes from another algorithm, number of particles, kind of state or "
@@ -168,11 +177,7 @@ def _require_match(run: Run, fresh: Run) -> None:
 @eqx.filter_jit
 def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) -> FilterResult:
     if isinstance(call.algorithm, ParticleAlgorithm):
-        call, run = refuse_derivatives(
-            (call, run),
-            "Derivatives of a particle filter's results would ignore resampling, and be biased. "
-            "Differentiate motes.log_likelihood, or pass the model through jax.lax.stop_gradient.",
-        )
+        call, run = refuse_derivatives((call, run), IGNORES_RESAMPLING)
     fresh = call.begin()
     if run is not None:
         _require_match(run, fresh)
@@ -237,10 +242,7 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
     if lineage is not None:
         total = jnp.where(run.status.ok, lineage.of_log_likelihood(run.belief.weights), jnp.nan)
         kept["monte_carlo_variance"] = MonteCarloVariance(total, kept["monte_carlo_variance"])
-    gap = None if timeline.data.times is None else timeline.row(timeline.length - 1).step.dt
-    state = FilterState(
-        run, timeline.end(), call.key, lineage, gap, timeline.data.inputs is not None
-    )
+    state = FilterState.after(call, run, lineage)
     return FilterResult(
         run.log_likelihood(), status=run.status, state=state, levels=save.quantiles, **kept
     )

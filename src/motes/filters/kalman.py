@@ -18,7 +18,7 @@ from motes.gaussian.sigma_points import SigmaPoints, cubature
 from motes.kernels.factors import orthogonalize
 
 
-class _GaussianFilter(Algorithm):
+class GaussianFilter(Algorithm):
     """A filter whose belief is one normal law."""
 
     linearization: eqx.AbstractVar[Linearization]
@@ -54,7 +54,7 @@ class _GaussianFilter(Algorithm):
 
 
 @final
-class KalmanFilter(_GaussianFilter):
+class KalmanFilter(GaussianFilter):
     """The exact filter for a linear-Gaussian model (Kalman 1960). It needs no key.
 
     Each law must be a `Normal`, `MultivariateNormal` or `Dirac`, or a `Joint` or linear
@@ -67,7 +67,7 @@ class KalmanFilter(_GaussianFilter):
 
 
 @final
-class ExtendedKalmanFilter(_GaussianFilter):
+class ExtendedKalmanFilter(GaussianFilter):
     """The Kalman filter on the model's slope at the mean (Jazwinski 1970). It needs no key.
 
     It takes the laws that `KalmanFilter` does, and `WrappedNormal`, with any smooth dependence on
@@ -78,7 +78,7 @@ class ExtendedKalmanFilter(_GaussianFilter):
 
 
 @final
-class UnscentedKalmanFilter(_GaussianFilter):
+class UnscentedKalmanFilter(GaussianFilter):
     """The Kalman filter on moments from 2 d + 1 sigma points (Julier and Uhlmann 2004).
 
     It takes the models that `ExtendedKalmanFilter` does, allows for their curvature, and is biased
@@ -99,7 +99,7 @@ class UnscentedKalmanFilter(_GaussianFilter):
 
 
 @final
-class CubatureKalmanFilter(_GaussianFilter):
+class CubatureKalmanFilter(GaussianFilter):
     """`UnscentedKalmanFilter(1, 0, 0)`: 2 d equal points (Arasaratnam and Haykin 2009)."""
 
     linearization: Linearization = eqx.field(default=cubature(), init=False, repr=False)

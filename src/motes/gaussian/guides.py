@@ -15,8 +15,8 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar, all_of
-from motes.gaussian.normal import Gaussian, Image, Update
-from motes.gaussian.reading import Linearization, exact_image
+from motes.gaussian.normal import Gaussian, Image, Update, flatten, unflatten
+from motes.gaussian.reading import Linearization, Taylor, exact_image
 from motes.kernels.factors import Factor, decompose, invert
 from motes.kernels.small import apply, total
 from motes.runtime.tracing import select
@@ -100,6 +100,15 @@ class Prospect(NamedTuple):
     def linearized(self, linearization: Linearization) -> Guide:
         return self._conditioned(linearization.image(self.observation, self._prior()))
 
+    def relinearized(self, guide: Guide) -> Guide:
+        """From the observation's slope at the mean of an earlier guide (Bell and Cathey 1993)."""
+        prior = self._prior()
+        image = Taylor().image(self.observation, prior._replace(mean=guide.mean))
+        level, factor = image.value
+        at_zero = flatten(level) - apply(factor.root[:, : len(guide.mean)], guide.mean)
+        value = Gaussian(unflatten(at_zero, level), factor)
+        return self._conditioned(Image(value, prior, image.periods))
+
     def laplace(self) -> Guide:
         """Centred on a mode, with the curvature there. Not finite where none is found."""
         return _find_mode(
@@ -126,7 +135,9 @@ def _find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
 
     def iterate(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
         count, old = carry
-        hessian, (slope, value) = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
+        # Any guide is a valid one, so a gradient through the filter may take it as given.
+        found = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
+        hessian, (slope, value) = lax.stop_gradient(found)
         better = (value > old.value) & all_of(map(jnp.isfinite, (slope, hessian)))
         tried = (old.trial, value.astype(float), slope, -(hessian + hessian.T) / 2)
         point, value, slope, precision = select(better, tried, tuple(old[:4]))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PyTree
 
-from motes.core.dependence import STEP_FUNCTIONS, trace_reach, union, varies
+from motes.core.dependence import NOT_POLYNOMIAL, trace_reach, union, varies
 from motes.distributions import (
     Dirac,
     Joint,
@@ -30,9 +30,6 @@ from motes.kernels.factors import Factor, decompose, side_by_side
 from motes.kernels.small import product
 
 LawAt = Callable[[PyTree], Distribution | Gaussian]
-
-# These have a constant slope, and yet are not linear.
-_NOT_LINEAR = STEP_FUNCTIONS | {"rem", "stop_gradient"}
 
 
 class UnsuitableError(TypeError):
@@ -115,7 +112,7 @@ class Reading:
 
     @functools.cached_property
     def mean_is_linear(self) -> bool:
-        jumps = union(trace_reach(self._mean, (self.vector,), ["point"], _NOT_LINEAR)).rough
+        jumps = union(trace_reach(self._mean, (self.vector,), ["point"], NOT_POLYNOMIAL)).rough
         return not jumps and not varies(lambda vector: self.linearize(vector)[0], self.vector)
 
     @property

@@ -1,9 +1,12 @@
 """How `jax.grad` differentiates a particle filter's log-likelihood.
 
-The default is `Backward()` where it applies and `MOP(1.0)` otherwise. Neither changes the value.
+The default is `Backward()` where it applies and `MOP(1.0)` otherwise. `Soft`, `OptimalTransport`
+and `Continuous` change how the filter resamples, and so its value too. The others leave it alone.
 """
 
-from motes.gradients.backward import Backward
+from motes.gradients.backward import Backward, Path
+from motes.gradients.marginal import Marginal
 from motes.gradients.mop import MOP
+from motes.gradients.relaxations import Continuous, OptimalTransport, Soft
 
-__all__ = ["MOP", "Backward"]
+__all__ = ["MOP", "Backward", "Continuous", "Marginal", "OptimalTransport", "Path", "Soft"]

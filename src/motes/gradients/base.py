@@ -1,4 +1,4 @@
-"""What the backward sweep asks of a gradient estimator."""
+"""What `log_likelihood` and the backward sweep ask of a gradient estimator."""
 
 import abc
 from collections.abc import Callable, Hashable
@@ -7,29 +7,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32, PyTree
+from jaxtyping import Array, Int32, PyTree
 
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Draw, Scalar
-from motes.engine.step import Selection
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.survey import Survey
+from motes.smoothers.history import Record
 
 Redraw = Callable[[Int32[Array, " slots"]], Draw]
 """Gives the first draws of these particles again, differentiably."""
-
-
-class Record(NamedTuple):
-    """What the filter left behind at one step. Parts that an estimator ignores are not stored."""
-
-    selection: Selection
-    log_weights: Float[Array, " particles"]
-    """After the step, scaled so that the weights average 1."""
-    noise: Float[Array, "particles noise"] | None
-    """The normals behind the particles, if the filter chose them."""
 
 
 class Term(NamedTuple):
@@ -43,19 +33,22 @@ class Term(NamedTuple):
 
 
 class Gradient(eqx.Module):
-    """An estimator of the score that walks back through a filter's history, carrying a trace."""
+    """An estimator of a particle filter's score."""
 
     @abc.abstractmethod
     def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
         """Refuse a filter whose history this estimator cannot use."""
 
-    @abc.abstractmethod
     def check_model(self, survey: Survey) -> None:
         """Refuse a model whose laws lack what this estimator needs."""
 
     @abc.abstractmethod
     def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
         """Refuse a parameter that this estimator would be wrong in, and name any such constants."""
+
+
+class Sweeping(Gradient):
+    """An estimator that walks back through a filter's history, carrying a trace."""
 
     @abc.abstractmethod
     def start(self, call: Call, survey: Survey, cloud: Cloud) -> PyTree:

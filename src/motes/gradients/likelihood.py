@@ -1,7 +1,7 @@
 """The verb `log_likelihood`, whose derivative is an estimate of the score."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -17,10 +17,19 @@ from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
+from motes.gradients import fisher
 from motes.gradients.backward import Backward
-from motes.gradients.base import Gradient, pairing, real_part
+from motes.gradients.base import Gradient, Sweeping, pairing, real_part
 from motes.gradients.mop import MOP
-from motes.gradients.survey import Subject, essential_leaves, essential_names, leaf_names, survey
+from motes.gradients.relaxed import Relaxation, Relaxed
+from motes.gradients.survey import (
+    Subject,
+    Survey,
+    essential_leaves,
+    essential_names,
+    leaf_names,
+    survey,
+)
 from motes.gradients.sweep import sweep
 from motes.runtime.tracing import refuse_derivatives
 
@@ -35,8 +44,9 @@ def log_likelihood(
 ) -> Scalar:
     """The log-likelihood of the data, as a scalar that `jax.grad` turns into the score.
 
-    It is the value that `motes.filter` gives for the same key, in memory that does not grow with
-    the series. It is `-inf` if every weight falls to zero, and its gradient is then 0.
+    It is the value that `motes.filter` gives for the same key, unless `gradient` changes the
+    resampling, in memory that does not grow with the series. It is `-inf` if every weight
+    falls to zero, and its gradient is then 0.
 
     A particle gradient cannot see a parameter move a jump, such as a threshold or a discrete draw
     inside a `Simulator`. It is refused, or warns, where the traced model shows one.
@@ -78,14 +88,31 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
         routes = survey(*eqx.partition(subject, False))
         gradient.check_model(routes)
         gradient.check_filter(call.algorithm, routes)
-    return _estimate(subject, call.key, algorithm=call.algorithm, gradient=gradient)
+    return _estimate(subject, call.algorithm, call.key, gradient=gradient)
 
 
-def _run(call: Call) -> tuple[Scalar, Status]:
+def chosen_gradient(
+    gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: Survey
+) -> tuple[Gradient, frozenset[Hashable]]:
+    """The estimator, and the constants that it is wrong in. One that cannot serve is refused."""
+    gradient = gradient or (Backward() if fisher.applies(algorithm, routes) else MOP(1.0))
+    gradient.check_filter(algorithm, routes)
+    return gradient, gradient.check_parameters(routes)
+
+
+def _relaxed(call: Call, gradient: Gradient | None) -> Call:
+    if not isinstance(gradient, Relaxation):
+        return call
+    return call._replace(algorithm=gradient.applied(cast(ParticleAlgorithm, call.algorithm)))
+
+
+def run_call(call: Call) -> tuple[Scalar, Status]:
+    """The log-likelihood and the status, as the filter's own arithmetic gives them."""
     first = call.begin()
     call = call.planned(first)
     # Some filters are differentiated through their steps, each rebuilt to keep only its belief.
     is_swept = isinstance(call.algorithm, ParticleAlgorithm)
+    is_swept &= not isinstance(call.algorithm, Relaxed)
     step = call.step if is_swept else jax.checkpoint(lambda *args: call.step(*args))
     run, _ = run_filter(step, first, call.timeline, in_branch=call.in_branch(first))
     return run.log_likelihood(), run.status
@@ -93,63 +120,69 @@ def _run(call: Call) -> tuple[Scalar, Status]:
 
 @eqx.filter_custom_jvp
 def _estimate(
-    subject: Subject, key: PRNGKeyArray, *, algorithm: Algorithm, gradient: Gradient | None
+    subject: Subject, algorithm: Algorithm, key: PRNGKeyArray, *, gradient: Gradient | None
 ) -> tuple[Scalar, Status]:
-    return _run(Call(*subject, algorithm, key))
+    return run_call(_relaxed(Call(*subject, algorithm, key), gradient))
 
 
 @_estimate.def_jvp
 def _estimate_jvp(
-    primals: tuple[Subject, PRNGKeyArray],
-    tangents: tuple[Subject, None],
-    *,
-    algorithm: Algorithm,
-    gradient: Gradient | None,
+    primals: tuple[Subject, Algorithm, PRNGKeyArray], tangents: tuple, *, gradient: Gradient | None
 ) -> tuple[PyTree, PyTree]:
-    (subject, key), direction = primals, tangents[0]
-    is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), subject, direction)
+    (subject, algorithm, key), direction = primals, tangents[:2]
+    is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), primals[:2], direction)
+    if any(jax.tree.leaves(is_free[1])) and not isinstance(gradient, Relaxation):
+        raise TypeError(
+            "The likelihood does not depend on a proposal, so its score cannot train one. Pass "
+            "gradient=motes.gradients.Soft(1.0), which differentiates the filter's estimate of it."
+        )
+    call = Call(*subject, algorithm, key)
     if isinstance(algorithm, ParticleAlgorithm):
-        value, status, score = _particle_score(subject, is_free, algorithm, key, gradient)
+        value, status, score = _particle_score(call, is_free, gradient)
     else:
-        value, status, score = _traced_score(Call(*subject, algorithm, key), is_free)
+        unseen = frozenset()
+        if algorithm.is_random:
+            blind = "this filter's gradient cannot see. Use ParticleFilter()."
+            unseen = survey(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
+        value, status, score = _traced_score(call, is_free, None, unseen)
     slope = _slope(score, jax.tree.leaves(real_part(direction)), status)
     return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
 
 
 def _particle_score(
-    subject: Subject,
-    is_free: PyTree[bool],
-    algorithm: ParticleAlgorithm,
-    key: PRNGKeyArray,
-    gradient: Gradient | None,
+    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None
 ) -> tuple[Scalar, Status, list[Array]]:
-    subject = refuse_derivatives(
-        subject,
+    call = refuse_derivatives(
+        call,
         "A particle filter's log-likelihood has no second derivative here: differentiating "
-        "its score would miss the information lost to the hidden states. motes.fit gives "
-        "standard errors, and KalmanFilter() exact derivatives of any order.",
+        "its score would miss the information lost to the hidden states. Use "
+        "motes.observed_information, or KalmanFilter() for exact derivatives of any order.",
     )
-    free, rest = eqx.partition(subject, is_free)
+    free, rest = eqx.partition((call.model, call.timeline), is_free[0])
     routes = survey(free, rest)
-    gradient = gradient or (Backward() if Backward().applies(algorithm, routes) else MOP(1.0))
-    gradient.check_filter(algorithm, routes)
-    unseen = gradient.check_parameters(routes)
-    run, score = sweep(gradient, Call(*subject, algorithm, key), routes, free)
+    gradient, unseen = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), routes)
+    if not isinstance(gradient, Sweeping):
+        return _traced_score(call, is_free, gradient, unseen)
+    run, score = sweep(gradient, call, routes, free)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
     return run.log_likelihood(), status, _spoilt((score.model, score.timeline), unseen)
 
 
-def _traced_score(call: Call, is_free: PyTree[bool]) -> tuple[Scalar, Status, list[Array]]:
+def _traced_score(
+    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None, unseen: frozenset
+) -> tuple[Scalar, Status, list[Array]]:
     """The derivative of the filter's own arithmetic."""
-    free, rest = eqx.partition((call.model, call.timeline), is_free)
-    unseen = frozenset()
-    if call.algorithm.is_random:
-        unseen = survey(free, rest).judge_draws(scores_choices=False)
-    (value, status), score = jax.value_and_grad(
-        lambda free: _run(call.about(eqx.combine(free, rest))), has_aux=True
-    )(free)
-    finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free))))
-    return value, status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0), _spoilt(score, unseen)
+    free, rest = eqx.partition(((call.model, call.timeline), call.algorithm), is_free)
+
+    def value_of(free: PyTree) -> tuple[Scalar, Status]:
+        (model, timeline), algorithm = eqx.combine(free, rest)
+        return run_call(_relaxed(Call(model, timeline, algorithm, call.key), gradient))
+
+    (value, status), (score, own) = jax.value_and_grad(value_of, has_aux=True)(free)
+    own = jax.tree.leaves(own)
+    finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + own))
+    status = status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0)
+    return value, status, _spoilt(score, unseen) + own
 
 
 def _spoilt(score: Subject, unseen: frozenset[Hashable]) -> list[Array]:

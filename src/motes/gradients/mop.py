@@ -18,10 +18,12 @@ from motes.filters.base import step_key
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import custom_proposal
-from motes.gradients.base import Gradient, Record, Redraw, Term, pairing, real_part
+from motes.gradients.base import Redraw, Sweeping, Term, pairing, real_part
 from motes.gradients.survey import Survey
 from motes.kernels.ancestors import take
 from motes.kernels.keys import offset
+from motes.smoothers.history import Record
+from motes.smoothers.kernel import living
 
 
 class _Adjoint(NamedTuple):
@@ -32,7 +34,7 @@ class _Adjoint(NamedTuple):
 
 
 @final
-class MOP(Gradient):
+class MOP(Sweeping):
     """Differentiate through the draws, with weights that remember their derivative on resampling.
 
     This is MOP-alpha (Tan, Hooker and Ionides 2024). It needs samplers that are differentiable in
@@ -56,9 +58,6 @@ class MOP(Gradient):
                 "motes.proposals.Laplace(), or Backward() if `transition` has a density."
             )
 
-    def check_model(self, survey: Survey) -> None:
-        pass
-
     def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
         return survey.judge_draws()
 
@@ -72,7 +71,7 @@ class MOP(Gradient):
         # A particle with no weight earns no credit, but its derivative may be NaN, and 0 * NaN is
         # NaN. The best particle is replayed in its place.
         alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
-        slots = jnp.where(alive, lax.iota(jnp.int32, size), jnp.argmax(record.log_weights))
+        slots = living(alive, record.log_weights)
         keys, noise = offset(step_key(call.key, row.step), slots), take(record.noise, slots)
         algorithm = cast(ParticleAlgorithm, call.algorithm)
 

@@ -5,7 +5,8 @@ through something discrete. Both show in the traced model.
 """
 
 import dataclasses
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,11 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from motes.core import laws
-from motes.core.dependence import STEP_FUNCTIONS, Reach, trace_reach, union
+from motes.core.dependence import STEP_FUNCTIONS, Reach, contains, trace_reach, union
 from motes.core.model import Model
 from motes.core.parameters import parameters
 from motes.core.timeline import Timeline
+from motes.distributions import Density
 from motes.distributions.base import Distribution
+from motes.distributions.foreign import Foreign
 from motes.engine.status import warn
 from motes.gaussian.normal import flatten
 
@@ -26,6 +29,12 @@ Subject = tuple[Model, Timeline]
 
 # Reverse-mode differentiation cannot enter a `while_loop`.
 _BARRIERS = STEP_FUNCTIONS | {"while"}
+# These jump, though their derivatives do not show it.
+_CUTS = ("atan2", "rem")
+
+
+class PartialGradientWarning(RuntimeWarning):
+    """A gradient misses part of a parameter's effect."""
 
 
 class Route(NamedTuple):
@@ -49,6 +58,20 @@ class Survey:
     initial_has_density: bool
     transition_has_density: bool
     essential: frozenset[str]
+    state: PyTree
+    """Its shapes and dtypes."""
+    is_opaque: bool
+    """Whether a jump could hide: in a density that the user wrote, an angle or a remainder."""
+
+    @property
+    def is_smooth_in_state(self) -> bool:
+        """Whether moving a real leaf of the state shows no jump in any later density."""
+        leaves = enumerate(jax.tree.leaves(self.state))
+        real = {place for place, leaf in leaves if leaf.dtype.kind == "f"}
+        routes = (self.transition, self.observation)
+        edges = union([route.edges for route in routes])
+        rough = union([route.arguments for route in routes]).rough | edges.rough | edges.smooth
+        return not self.is_opaque and not rough & real
 
     def through(self, reach: Reach, states: list[Reach]) -> Reach:
         """The names in `reach`, with those that arrive in it by way of the state's leaves."""
@@ -71,15 +94,17 @@ class Survey:
                 return states
             states = grown
 
-    def judge_draws(self, *, scores_choices: bool = True) -> frozenset[Hashable]:
-        """`judge` for an estimator that differentiates through the draws."""
+    def judge_draws(self, *, blind: str | None = None) -> frozenset[Hashable]:
+        """`judge` for an estimator that differentiates through the draws.
+
+        One that is `blind` to the odds of discrete draws gives the words in which to say so.
+        """
         routes = (self.initial, self.transition, self.observation)
         states, choices = self.along_paths(), union([route.choices for route in routes])
-        unseen = frozenset() if scores_choices else self.through(choices, states).smooth
+        unseen = frozenset() if blind is None else self.through(choices, states).smooth
         if stranded := unseen & self.essential:
             raise ValueError(
-                f"{listing(stranded)} sets the odds of a discrete draw, which this filter's "
-                f"gradient cannot see. Use ParticleFilter(). {_HOLD_FIXED}"
+                f"{listing(stranded)} sets the odds of a discrete draw, which {blind} {_HOLD_FIXED}"
             )
         simulated = [leaf.as_value() for route in routes for leaf in route.draw]
         quantities = union([[route.arguments for route in routes], simulated])
@@ -107,12 +132,15 @@ class Survey:
                 f"The gradient in {listing(partial)} misses its effect through a discrete draw, a "
                 f"comparison or a rounding, and is biased if the model jumps there. {_REMEDY} "
                 "Write a kink with jnp.maximum or jnp.abs.",
-                RuntimeWarning,
+                PartialGradientWarning,
             )
         return edges.smooth | (total.rough - total.smooth)
 
 
-_REMEDY = "Write a discrete draw as one of motes.distributions, rather than inside a Simulator."
+_REMEDY = (
+    "Write a discrete draw as one of motes.distributions, rather than inside a Simulator, or fit "
+    "with motes.estimators.IteratedFiltering(), which needs no gradient."
+)
 _HOLD_FIXED = "Or hold it fixed, with `fixed=` in motes.fit or with jax.lax.stop_gradient."
 
 
@@ -147,8 +175,14 @@ def essential_leaves(tree: Subject, essential: frozenset[str]) -> list[Array]:
     return [leaf for name, leaf in pairs if name in essential]
 
 
-def _has_density(law: Distribution) -> bool:
-    return law.has_density() and not law.is_singular()
+def _hides_density(law: Distribution) -> bool:
+    parts = getattr(law, "parts", ())
+    return isinstance(law, Density | Foreign) or any(map(_hides_density, parts))
+
+
+def _is_opaque(make_law: Callable[[], Distribution]) -> bool:
+    program = jax.make_jaxpr(lambda: _arguments(make_law()))().jaxpr
+    return _hides_density(make_law()) or any(contains(program, name) for name in _CUTS)
 
 
 def _arguments(law: Distribution) -> list[Array]:
@@ -159,19 +193,22 @@ def survey(free: Subject, rest: Subject) -> Survey:
     """Trace the model, split by `eqx.partition` into what is differentiated and what is not."""
     template = laws.state_template(*eqx.combine(free, rest))
     has_density: list[bool] = []
+    opaque: list[bool] = []
 
     def parts(free: Subject, x: PyTree) -> list[tuple]:
         model, timeline = eqx.combine(free, rest)
         row, key, none = timeline.row(0), jax.random.key(0), jnp.zeros(())
         found = []
         for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
-            has_density.append(_has_density(law))
+            has_density.append(laws.is_regular(law))
             value, _, choices = laws.draw_state(law, key, template)
             density = law.log_prob(x) if has_density[-1] else none
             found.append((law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law)))
         law = laws.observation(model, x, row.step)
+        for method in (laws.transition, laws.observation):
+            opaque.append(_is_opaque(functools.partial(method, model, x, row.step)))
         density = laws.log_observation(model, x, row.y, row.step) if law.has_density() else none
-        if law.has_sampler() and not _has_density(law):
+        if law.has_sampler() and not laws.is_regular(law):
             # A filter that reads the observation's moments feels whatever moves a draw.
             density += flatten(law.sample(key)).sum()
         return [*found, (law.bounds(), density, [], none, _arguments(law))]
@@ -183,6 +220,5 @@ def survey(free: Subject, rest: Subject) -> Survey:
             parts, (free, template), labels, _BARRIERS
         )
     )
-    return Survey(
-        initial, transition, observation, has_density[0], has_density[1], essential_names(free)
-    )
+    facts = (has_density[0], has_density[1], essential_names(free), template, any(opaque))
+    return Survey(initial, transition, observation, *facts)

@@ -1,29 +1,23 @@
-"""Running a particle filter forwards, and a gradient estimator back through its history."""
+"""Summing a gradient estimator's terms, back through a particle filter's history."""
 
-import functools
-import math
 from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int32, PyTree
 
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Draw, Scalar, all_of
-from motes.engine.scan import Outcome, Run, over_rows, run_filter
+from motes.engine.scan import Run
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
-from motes.gradients.base import Gradient, Record, pairing, real_part
+from motes.gradients.base import Sweeping, pairing, real_part
 from motes.gradients.survey import Subject, Survey, essential_leaves
 from motes.kernels.ancestors import take
-from motes.runtime import memory
-
-HISTORY_BUDGET = 2**27
-"""Bytes of history to store. A longer one is rebuilt in segments, which costs one more filter."""
+from motes.smoothers.history import Record, walk_back
 
 
 class Score(NamedTuple):
@@ -43,27 +37,7 @@ class _Carry(NamedTuple):
     """Of the row last visited."""
 
 
-def _record(run: Run, outcome: Outcome) -> Record:
-    return Record(outcome.detail.selection, run.belief.weights.log_relative(), outcome.detail.noise)
-
-
-def _segment_length(call: Call, run: Run, noise: PyTree) -> int:
-    """All rows if their history is within budget, and otherwise no fewer than sqrt(T)."""
-    num_rows = call.timeline.num_rows
-    weights = run.belief.weights.log
-    each = memory.size_of((run.belief.particles, weights, weights, weights, noise))
-    length = min(max(HISTORY_BUDGET // each, math.isqrt(num_rows)), num_rows)
-    count = -(-num_rows // length)
-    memory.require(
-        each * (length + count),
-        f"A gradient over {num_rows:,} rows with {len(weights):,} particles",
-        "Lower `num_particles`.",
-        arguments=call,
-    )
-    return -(-num_rows // count)
-
-
-def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tuple[Run, Score]:
+def sweep(gradient: Sweeping, call: Call, survey: Survey, free: Subject) -> tuple[Run, Score]:
     """The finished run, and the score in the leaves of `free` that are not None."""
     timeline = call.timeline
     free_model, free_timeline = free
@@ -73,7 +47,7 @@ def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tupl
         finite = all_of(map(jnp.isfinite, essential_leaves(terms, survey.essential)))
         return jnp.where(finite, failed_at, index)
 
-    def visit(carry: _Carry, row: Row, record: Record) -> tuple[_Carry, PyTree]:
+    def visit(call: Call, carry: _Carry, row: Row, record: Record) -> tuple[_Carry, PyTree]:
         term = gradient.retreat(call, carry.trace, record, row)
         given = (call.model, row, term.states)
         moving = (free_model, real_part(row), real_part(term.states))
@@ -85,33 +59,12 @@ def sweep(gradient: Gradient, call: Call, survey: Survey, free: Subject) -> tupl
         total = jax.tree.map(jnp.add, carry.total, in_model)
         return _Carry(term.resume(in_states), total, failed_at, record.noise), in_row
 
-    def start(run: Run) -> _Carry:
+    def start(run: Run, shapes: Record) -> _Carry:
         zeros = jax.tree.map(jnp.zeros_like, free_model)
         noise = jax.tree.map(jnp.zeros_like, shapes.noise)
         return _Carry(gradient.start(call, survey, run.belief), zeros, jnp.int32(-1), noise)
 
-    first = call.begin()
-    call = call.planned(first)
-    shapes = jax.eval_shape(lambda: call.step(first.belief, timeline.row(0)).detail)
-    length = _segment_length(call, first, shapes.noise)
-    forwards = functools.partial(run_filter, call.step, in_branch=call.in_branch(first))
-    if length == timeline.num_rows:
-        run, history = forwards(first, timeline, keep=_record)
-        carry, in_rows = over_rows(visit, start(run), timeline, stored=history, reverse=True)
-    else:
-
-        def ahead(run: Run, position: Array) -> tuple[Run, Run]:
-            return forwards(run, timeline, span=(position, length))[0], run
-
-        def back(carry: _Carry, saved: tuple[Array, Run]) -> tuple[_Carry, PyTree]:
-            span = (saved[0], length)
-            _, history = forwards(saved[1], timeline, keep=_record, span=span)
-            return over_rows(visit, carry, timeline, span=span, stored=history, reverse=True)
-
-        positions = jnp.arange(0, timeline.num_rows, length)
-        run, checkpoints = lax.scan(ahead, first, positions)
-        carry, in_rows = lax.scan(back, start(run), (positions, checkpoints), reverse=True)
-        in_rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: timeline.num_rows], in_rows)
+    run, carry, in_rows = walk_back(call, start, visit)
 
     def remainder(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))

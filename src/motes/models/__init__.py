@@ -1,4 +1,4 @@
-"""Ready-made models. Each uses only the public interface, and is short enough to copy from."""
+"""Ready-made models. Each is short enough to copy from, and has a closed form for EM."""
 
 from motes.models.linear import LinearGaussian
 from motes.models.nonlinear import BearingsOnly, Growth

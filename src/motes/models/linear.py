@@ -10,6 +10,7 @@ from motes import distributions as dist
 from motes.core.constraints import PositiveDefinite
 from motes.core.model import Model, param
 from motes.core.timeline import Step
+from motes.models.regression import Regression
 
 
 class LinearGaussian(Model):
@@ -64,6 +65,18 @@ class LinearGaussian(Model):
 
     def observation(self, x: Array, step: Step) -> dist.MultivariateNormal:
         return dist.MultivariateNormal(self.observation_matrix @ x, self.observation_covariance)
+
+    def sufficient_statistics(self, x_prev: Array, x: Array, y: Array, step: Step) -> Any:
+        seen = Regression.with_gaps(x, y, self.observation_matrix, self.observation_covariance)
+        return Regression.of(x_prev, x, self.transition_matrix), seen
+
+    def m_step(self, statistics: Any, fixed: frozenset[str] = frozenset()) -> dict[str, Array]:
+        found = {}
+        for law, regression in zip(("transition", "observation"), statistics, strict=True):
+            names = (f"{law}_matrix", f"{law}_covariance")
+            best = regression.maximum(*(getattr(self, name) for name in names), names[0] in fixed)
+            found |= dict(zip(names, best, strict=True))
+        return found
 
 
 def _square(value: ArrayLike, size: int, name: str) -> Array:

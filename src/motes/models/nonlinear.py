@@ -1,6 +1,7 @@
 """The two examples with which Gordon, Salmond and Smith (1993) introduced the bootstrap filter."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +32,14 @@ class Growth(Model):
     def observation(self, x: Array, step: Step) -> dist.Normal:
         return dist.Normal(x**2 / 20, self.observation_scale)
 
+    def sufficient_statistics(self, x_prev: Array, x: Array, y: Array, step: Step) -> Any:
+        errors = (x - self.transition(x_prev, step).loc, y - self.observation(x, step).loc)
+        return errors[0] ** 2, _observed_square(errors[1])
+
+    def m_step(self, statistics: Any, fixed: frozenset[str] = frozenset()) -> dict[str, Array]:
+        scale = _root_mean(statistics[1], self.observation_scale)
+        return {"transition_scale": jnp.sqrt(statistics[0]), "observation_scale": scale}
+
 
 class BearingsOnly(Model):
     """A target in the plane, under random accelerations, of which only the bearing is seen.
@@ -57,3 +66,22 @@ class BearingsOnly(Model):
     def observation(self, x: Array, step: Step) -> dist.WrappedNormal:
         east, north = x[:2] if step.inputs is None else x[:2] - step.inputs
         return dist.WrappedNormal(jnp.arctan2(north, east), self.bearing_scale)
+
+    def sufficient_statistics(self, x_prev: Array, x: Array, y: Array, step: Step) -> Any:
+        """These take the bearing's noise to be well under half a turn."""
+        error = (y - self.observation(x, step).loc + math.pi) % math.tau - math.pi
+        return jnp.mean(((x[2:] - x_prev[2:]) / step.dt) ** 2), _observed_square(error)
+
+    def m_step(self, statistics: Any, fixed: frozenset[str] = frozenset()) -> dict[str, Array]:
+        scale = _root_mean(statistics[1], self.bearing_scale)
+        return {"acceleration_scale": jnp.sqrt(statistics[0]), "bearing_scale": scale}
+
+
+def _observed_square(error: Array) -> tuple[Array, Array]:
+    """The square, and whether it counts."""
+    return jnp.where(jnp.isnan(error), 0, error**2), ~jnp.isnan(error)
+
+
+def _root_mean(observed: tuple[Array, Array], otherwise: Array) -> Array:
+    squares, count = observed
+    return jnp.where(count > 0, jnp.sqrt(squares / count), otherwise)

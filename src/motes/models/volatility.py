@@ -46,3 +46,21 @@ class StochasticVolatility(Model):
         return dist.Normal(
             scale * self.leverage * x["shock"], scale * jnp.sqrt(1 - self.leverage**2)
         )
+
+    def sufficient_statistics(self, x_prev: Any, x: Any, y: Array, step: Step) -> Any:
+        """None with leverage, which has no closed form."""
+        return (x_prev, x, x_prev**2, x_prev * x, x**2) if self.leverage is None else None
+
+    def m_step(self, statistics: Any, fixed: frozenset[str] = frozenset()) -> dict[str, Array]:
+        before, after, squares_before, products, squares_after = statistics
+
+        def about(a: Array, b: Array) -> tuple[Array, Array, Array]:
+            """The second moments of (x_prev - a, x - b)."""
+            cross = products - a * after - b * before + a * b
+            return squares_before - a * (2 * before - a), cross, squares_after - b * (2 * after - b)
+
+        spread, cross, _ = about(self.mu, self.mu) if "mu" in fixed else about(before, after)
+        phi = self.phi if "phi" in fixed else jnp.clip(cross / spread, -0.9999, 0.9999)
+        mu = self.mu if "mu" in fixed else (after - phi * before) / (1 - phi)
+        spread, cross, later = about(mu, mu)
+        return {"mu": mu, "phi": phi, "sigma": jnp.sqrt(later - 2 * phi * cross + phi**2 * spread)}

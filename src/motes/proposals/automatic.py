@@ -79,18 +79,19 @@ class Automatic(NoiseProposal):
 
 @final
 class Extended(Automatic):
-    """Draw from one extended Kalman update for each particle (Doucet, Godsill and Andrieu 2000).
+    """Draw from an extended Kalman update for each particle (Doucet, Godsill and Andrieu 2000).
 
     It needs normal noise in `transition` and in `observation`, additive or not. It is optimal if
-    the observation is linear in the transition's noise. Otherwise a tenth of the draws come from
-    the transition, which bounds the weights. It gains nothing where the state sets only the
-    observation's variance. Costs O(N T d^3), for d entries of noise and observation.
+    the observation is linear in the transition's noise. Otherwise the update is made again with the
+    slope at its own result, and a tenth of the draws come from the transition, which bounds the
+    weights. It gains nothing where the state sets only the observation's variance. Costs
+    O(N T d^3), for d entries of noise and observation.
     """
 
     df: float | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def approximate(self, prospect: Prospect) -> Guide:
-        return self._linearized(prospect, Taylor())
+        return prospect.relinearized(self._linearized(prospect, Taylor()))
 
 
 @final

@@ -27,14 +27,14 @@ def run_rounds(
     The loop runs on the host, so the bar needs no callback from compiled code. Under `jit` or
     `vmap` it is a `while_loop`, and has no bar. With `progress=None` only a terminal shows one.
     """
-    if is_traced(state):
-        return jax.lax.while_loop(lambda state: ~finished(state), advance, state)
-    shown = sys.stderr.isatty() if progress is None else progress
+    shown = (sys.stderr.isatty() if progress is None else progress) and not is_traced(state)
     layout = "{desc}: round {n_fmt} [{elapsed}{postfix}]"
     with tqdm(desc=label, disable=not shown, bar_format=layout, mininterval=0.5) as bar:
-        while not finished(state):
+        while not is_traced(state) and not finished(state):
             state = advance(state)
-            if shown:
+            if shown and not is_traced(state):
                 bar.set_postfix_str(describe(state), refresh=False)
                 bar.update()
-    return state
+    if not is_traced(state):
+        return state
+    return jax.lax.while_loop(lambda state: ~finished(state), lambda state: advance(state), state)

@@ -1,0 +1,220 @@
+"""Maximum likelihood by comparing values."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from motes.core import options
+from motes.distributions.base import Scalar
+from motes.engine.status import Status
+from motes.estimators import appraisal
+from motes.estimators.objective import Objective, Point
+from motes.estimators.search import (
+    Estimate,
+    Estimator,
+    History,
+    Verdict,
+    first_that_holds,
+    run_search,
+)
+from motes.filters.clouds import ParticleAlgorithm
+from motes.gradients import Continuous, OptimalTransport
+from motes.gradients.joint import survey_of
+from motes.gradients.relaxed import require_no_trigger
+from motes.runtime.tracing import select
+
+_STEPS_PER_NUMBER = 200
+
+
+class _Simplex(NamedTuple):
+    """Its vertices are in order, best first, unless they are `stale`."""
+
+    vertices: Float[Array, "vertices size"]
+    values: Float[Array, " vertices"]
+    stale: Bool[Array, ""]
+    """Whether the vertices have yet to be evaluated."""
+    restarted_at: Scalar
+    verdict: Int32[Array, ""]
+    status: Status
+    history: History
+
+    def beyond(self, share: float | Array) -> Point:
+        """On the line from the worst vertex through the centre of the others."""
+        centre = self.vertices[:-1].mean(0)
+        return centre + share * (centre - self.vertices[-1])
+
+
+@final
+class DirectSearch(Estimator):
+    """The simplex search of Nelder and Mead (1965), on a likelihood with no noise in it.
+
+    A particle filter uses the same random numbers at every point, and resamples as `Continuous()`
+    does, so the state must be one real number; for more, pass `gradient=OptimalTransport()` to
+    `fit`, which is biased. Half of each step's relative variance is added, to correct the bias of
+    the logarithm (Pitt 2002). The estimate has the Monte Carlo error of those random numbers. It
+    takes no derivative, and suits up to ten or so numbers. Standard errors are measured
+    afterwards, from values of the ordinary filter's likelihood.
+
+    Args:
+        num_steps: The most steps; by default 200 for each number being estimated.
+        num_runs: How many runs of a particle filter to average at each point; 2 by default.
+        corrects_bias: If false, maximise the plain logarithm.
+        tolerance: How far below the maximum, in log-likelihood, still counts as converged.
+    """
+
+    num_steps: int | None = eqx.field(static=True)
+    num_runs: int | None = eqx.field(static=True)
+    corrects_bias: bool = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        num_steps: int | None = None,
+        *,
+        num_runs: int | None = None,
+        corrects_bias: bool = True,
+        tolerance: float = 0.2,
+    ) -> None:
+        self.num_steps = None if num_steps is None else options.whole_number(num_steps, "num_steps")
+        self.num_runs = None if num_runs is None else options.whole_number(num_runs, "num_runs")
+        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
+        self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
+
+    def _continuous(self, objective: Objective) -> Objective:
+        call, relaxation = objective.call, objective.gradient or Continuous()
+        if not isinstance(call.algorithm, ParticleAlgorithm):
+            if not self.corrects_bias or (self.num_runs and objective.is_exact):
+                name = type(call.algorithm).__name__
+                raise ValueError(f"{name} has no use for `num_runs` or `corrects_bias`. Drop them.")
+            return objective
+        if not isinstance(relaxation, Continuous | OptimalTransport):
+            raise ValueError(
+                "DirectSearch needs a continuous likelihood. Drop `gradient`, or pass "
+                "motes.gradients.OptimalTransport()."
+            )
+        routes = survey_of(call, objective.space)
+        try:
+            relaxation.check_model(routes)
+        except TypeError as error:
+            raise TypeError(
+                f"For DirectSearch: {error} IteratedFiltering() takes any state."
+            ) from None
+        relaxation.check_filter(call.algorithm, routes)
+        require_no_trigger(call.algorithm, "DirectSearch")
+        relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
+        return Objective(call._replace(algorithm=relaxed), objective.space, None)
+
+    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+        smooth, plain = (
+            self._continuous(objective),
+            Objective(objective.call, objective.space, None),
+        )
+        appraisal.check_start(plain)
+        origin, none = objective.space.origin(), jnp.full((), -jnp.inf, float)
+        num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
+        steps = _Steps(
+            smooth, 1 if smooth.is_exact else self.num_runs or 2, num_steps, self.tolerance
+        )
+        simplex = _Simplex(
+            steps.around(origin),
+            jnp.zeros(len(origin) + 1),
+            jnp.array(True),
+            none,
+            Verdict.RUNNING.code(),
+            Status.clean(),
+            appraisal.blank_history(objective, num_steps),
+        )
+        simplex = run_search(steps.advance, simplex, "Searching", progress)
+        ended = (simplex.verdict == Verdict.CLIMBING, Verdict.RUNNING)
+        verdict = first_that_holds(ended, otherwise=simplex.verdict)
+        stop = appraisal.Stop(simplex.vertices[0], verdict, simplex.status, simplex.history)
+        return appraisal.by_values(plain, stop, self.tolerance, progress)
+
+
+class _Steps(eqx.Module):
+    """The steps of one search. Every call of the filter has one shape, and compiles once."""
+
+    objective: Objective
+    num_runs: int = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def around(self, point: Point) -> Array:
+        has_units = self.objective.space.has_units()
+        lengths = jnp.where(has_units & (point != 0), jnp.abs(point) / 2, 0.5)
+        return point + jnp.vstack([jnp.zeros_like(point), jnp.diag(lengths)])
+
+    def advance(self, simplex: _Simplex) -> _Simplex:
+        values = self.objective.values
+        simplex, runs = self._reflect(simplex, *values(*self._refresh(simplex)))
+        reflected = values(*runs)
+        share, runs = self._probe(simplex, *reflected)
+        return self._update(simplex, reflected, share, values(*runs))
+
+    def _runs(self, points: Array, count: Array) -> tuple[Array, Array, Array]:
+        size = len(self.objective.space.owners())
+        points = jnp.repeat(jnp.broadcast_to(points, (size + 1, size)), self.num_runs, 0)
+        draws = 2**20 + jnp.tile(jnp.arange(self.num_runs, dtype=jnp.int32), size + 1)
+        return points, draws, (count * self.num_runs).astype(jnp.int32)
+
+    def _heights(self, values: Array, status: Status) -> Float[Array, " vertices"]:
+        """A point at which the filter fails is worse than any other."""
+        return jnp.where(status.ok, values, -jnp.inf).reshape(-1, self.num_runs).mean(1)
+
+    @eqx.filter_jit
+    def _refresh(self, simplex: _Simplex) -> tuple[Array, Array, Array]:
+        return self._runs(simplex.vertices, simplex.stale * len(simplex.values))
+
+    @eqx.filter_jit
+    def _reflect(self, simplex: _Simplex, values: Array, status: Status) -> tuple[_Simplex, tuple]:
+        heights = jnp.where(simplex.stale, self._heights(values, status), simplex.values)
+        simplex = _sorted(
+            simplex._replace(
+                values=heights, status=select(status.ok.all(), simplex.status, status.worst())
+            )
+        )
+        return simplex, self._runs(simplex.beyond(1), jnp.int32(1))
+
+    @eqx.filter_jit
+    def _probe(self, simplex: _Simplex, values: Array, status: Status) -> tuple[Array, tuple]:
+        """Expand, keep the reflection, or contract outside or inside."""
+        beaten = self._heights(values, status)[0] > simplex.values[jnp.array([0, -2, -1])]
+        share = jnp.select(list(beaten), [2.0, 1.0, 0.5], -0.5)
+        return share, self._runs(simplex.beyond(share), share != 1)
+
+    @eqx.filter_jit
+    def _update(self, old: _Simplex, first: tuple, share: Array, second: tuple) -> _Simplex:
+        reflected, probed = self._heights(*first)[0], self._heights(*second)[0]
+        takes_probe = (share != 1) & (probed > jnp.maximum(reflected, old.values[-1]))
+        vertex = old.beyond(jnp.where(takes_probe, share, 1))
+        value = jnp.where(takes_probe, probed, reflected)
+        moved = old._replace(
+            vertices=old.vertices.at[-1].set(vertex), values=old.values.at[-1].set(value)
+        )
+        shrinks = (share < 1) & ~takes_probe
+        shrunk = old._replace(vertices=(old.vertices + old.vertices[0]) / 2)
+        new = select(shrinks, shrunk, _sorted(moved))
+
+        # A simplex may flatten short of the maximum, so it starts again until that gains nothing.
+        best, exact = new.values[0], self.objective.is_exact
+        close = self.tolerance * (
+            1e-3 if exact else 0.05
+        ) + 4 * self.objective.space.epsilon() * jnp.abs(best)
+        is_flat = best - new.values[-1] <= close
+        history = old.history.after(best, new.vertices[0])
+        verdict = first_that_holds(
+            (best == -jnp.inf, Verdict.FAILED),
+            (is_flat & (best - old.restarted_at <= 5 * close), Verdict.CLIMBING),
+            (history.length >= self.num_steps, Verdict.CLIMBING),
+            otherwise=Verdict.RUNNING,
+        )
+        restarted = new._replace(vertices=self.around(new.vertices[0]), restarted_at=best)
+        new = select(is_flat, restarted, new)
+        return new._replace(stale=shrinks | is_flat, verdict=verdict, history=history)
+
+
+def _sorted(simplex: _Simplex) -> _Simplex:
+    order = jnp.argsort(-simplex.values)
+    return simplex._replace(vertices=simplex.vertices[order], values=simplex.values[order])

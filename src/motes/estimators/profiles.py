@@ -1,0 +1,195 @@
+"""The profile likelihood."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from scipy.special import ndtri
+
+from motes.core import options
+from motes.core.constraints import Interval, Positive, Real
+from motes.core.frames import Labels
+from motes.core.model import Model
+from motes.core.parameters import Space, checked, entry_names, parameters
+from motes.core.results import Result
+from motes.engine.status import Status
+from motes.estimators import appraisal
+from motes.estimators.fitting import chosen_method, fit_each
+from motes.estimators.objective import Objective
+from motes.estimators.results import FitResult
+from motes.estimators.search import Estimator, History, Verdict
+from motes.estimators.stream import Online
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.gradients.base import Gradient
+from motes.gradients.likelihood import checked_gradient
+
+# In standard errors. A 95% interval ends near 2, and further out on the side where it is flatter.
+_GRID = np.linspace(-3.5, 3.5, 11)
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Profile(Result):
+    """The log-likelihood at each value of one parameter, maximised over the others."""
+
+    values: Float[Array, " points"]
+    log_likelihood: Float[Array, " points"]
+    log_likelihood_error: Float[Array, " points"]
+    converged: Bool[Array, " points"]
+    models: Model
+    """The estimate at each value, along the first axis of each leaf."""
+    name: str = dataclasses.field(metadata={"static": True})
+    _peak: Float[Array, "2"]
+    """The fit's own estimate, and the profile there."""
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The values at which the likelihood ratio test would not reject (Wilks 1938).
+
+        An end is NaN if the profile has not fallen far enough within `values`. The root of the
+        fall is interpolated between them, which is exact where the profile is a parabola.
+        """
+        cutoff = ndtri((1 + options.level(level, "level")) / 2)
+        places = np.append(self.values, self._peak[0]).astype(float)
+        heights = np.append(self.log_likelihood, self._peak[1]).astype(float)
+        known = np.flatnonzero(np.isfinite(heights))
+        places, heights = (side[known[np.argsort(places[known])]] for side in (places, heights))
+        roots = np.sqrt(2 * (heights.max(initial=-np.inf) - heights))
+        inside = np.flatnonzero(roots < cutoff)
+
+        def crossing(last: int, beyond: int) -> float:
+            if not 0 <= beyond < len(places):
+                return np.nan
+            return float(np.interp(cutoff, roots[[last, beyond]], places[[last, beyond]]))
+
+        if not inside.size:
+            return np.nan, np.nan
+        return crossing(inside[0], inside[0] - 1), crossing(inside[-1], inside[-1] + 1)
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.values) > 1
+
+    def _headline(self) -> str:
+        low, high = self.confidence_interval()
+        advice = "; give `values` that reach further" if np.isnan(low + high) else ""
+        if not np.all(self.converged):
+            advice += "; where a fit did not converge, the profile may be too low"
+        return f"Profile of `{self.name}`: 95% interval from {low:.5g} to {high:.5g}{advice}"
+
+    def _row_labels(self) -> Labels:
+        return Labels(library=self._labels.library)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        fields = ("log_likelihood", "log_likelihood_error", "converged")
+        return {self.name: np.asarray(self.values)} | {
+            name: np.asarray(getattr(self, name)) for name in fields
+        }
+
+
+def profile(
+    fit: FitResult,
+    data: Any,
+    algorithm: Algorithm | None = None,
+    *,
+    parameter: str,
+    key: PRNGKeyArray | None = None,
+    values: ArrayLike | None = None,
+    method: Estimator | None = None,
+    gradient: Gradient | None = None,
+) -> Profile:
+    """Hold one parameter at each of several values and fit the others, all as one batch.
+
+    Its interval holds better than `fit.confidence_intervals` where the likelihood is skewed.
+
+    Args:
+        fit: From `motes.fit`. Its estimate is the start, and what it held fixed stays so.
+        data: The series that was fitted.
+        algorithm: `ParticleFilter()` by default.
+        parameter: A name, or that of one entry, as in "b[1]".
+        key: Needed by a random algorithm.
+        values: By default 11, out to 3.5 standard errors on the unconstrained scale.
+        method: As in `motes.fit`, but not an online one.
+        gradient: As in `motes.fit`.
+    """
+    fit = options.instance(fit, FitResult, "fit", "the result of motes.fit")
+    call = Call.of(fit.model, data, algorithm, key)
+    fixed = [one.name for one in parameters(call.model) if one.name not in fit.standard_errors]
+    whole = Space(call.model, fixed)
+    owner, entry = _located(whole, parameter)
+    space = Space(call.model, fixed, pinned=whole.owners().index(owner) + entry)
+    natural = whole.values(call.model)
+    estimate = natural[owner.name].ravel()[entry]
+    if values is None:
+        error = fit.standard_errors[owner.name].ravel()[entry]
+        if not np.isfinite(error):
+            raise ValueError(
+                f"`{parameter}` has no standard error to space a profile by. Give `values`."
+            )
+        values = owner.constraint.around(estimate, error * jnp.asarray(_GRID, estimate.dtype))
+    grid = jnp.asarray(values, estimate.dtype)
+    if grid.ndim != 1 or not grid.size:
+        raise ValueError(f"`values` must be a list of numbers, but has shape {grid.shape}.")
+
+    def holding(value: Array) -> Model:
+        array = natural[owner.name]
+        return whole.holding(
+            (
+                natural | {owner.name: array.ravel().at[entry].set(value).reshape(array.shape)}
+            ).values()
+        )
+
+    models = [checked(holding(value)) for value in (*grid, estimate)]
+    columns = jax.tree.map(
+        lambda *own: jnp.stack(own), *(list(whole.values(one).values()) for one in models)
+    )
+    objective = Objective(call, space, checked_gradient(gradient, call.algorithm))
+    chosen = chosen_method(method, objective) if space.owners() else _Nothing()
+    if isinstance(chosen, Online):
+        raise TypeError("An online estimator gives no likelihood at one point. Drop `method`.")
+    fits = fit_each(chosen, objective, columns)
+    # Measured afresh, since the fit's own value may be an online one, or another filter's.
+    peak = jnp.stack([estimate, fits.log_likelihood[-1]])
+    fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)
+    found = Profile(
+        grid,
+        fits.log_likelihood,
+        fits.log_likelihood_error,
+        fits.converged,
+        fits.model,
+        parameter,
+        peak,
+    )
+    return found.labelled(call.timeline.data.labels)
+
+
+def _located(space: Space, parameter: str) -> tuple[Any, int]:
+    """The parameter that holds this entry, and the entry's place in it."""
+    values = space.values(space.model)
+    for one in space.free:
+        names = entry_names({one.name: values[one.name]})
+        if parameter in names or (parameter == one.name and len(names) == 1):
+            if not isinstance(one.constraint, Real | Positive | Interval):
+                raise ValueError(
+                    f"`{parameter}` is tied to other entries by its constraint, and cannot be held "
+                    "alone. Give the model a separate parameter for it."
+                )
+            return one, names.index(parameter) if parameter in names else 0
+    raise ValueError(
+        f"`parameter` is {parameter!r}, but the fitted ones are {entry_names(values)[:20]}."
+    )
+
+
+@final
+class _Nothing(Estimator):
+    """For a model whose only parameter is the one being held."""
+
+    def maximize(self, objective: Objective, progress: bool | None) -> Any:
+        stop = appraisal.Stop(
+            jnp.zeros(0), Verdict.CONVERGED.code(), Status.clean(), History.blank(1, None)
+        )
+        return appraisal.unmeasured(objective, stop)

@@ -1,0 +1,68 @@
+"""The log-density of a path and the data together, one row at a time."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.parameters import Space
+from motes.core.timeline import Row, Step
+from motes.distributions.base import Scalar, any_observed
+from motes.filters.call import Call
+from motes.gradients.backward import Path
+from motes.gradients.fisher import redraws_initial
+from motes.gradients.survey import Survey, direct, listing, survey
+from motes.runtime.tracing import gate
+
+
+def of_observation(model: Model, x: PyTree, row: Row) -> Scalar:
+    model, x = gate((model, x), any_observed(row.y))
+    return laws.log_observation(model, x, row.y, row.step).astype(float)
+
+
+def of_move(model: Model, parent: PyTree, x: PyTree, row: Row) -> Scalar:
+    """The term of a row that a transition leads to."""
+    return laws.transition(model, parent, row.step).log_prob(x) + of_observation(model, x, row)
+
+
+def of_initial(model: Model, x: PyTree, opening: Step) -> Scalar:
+    """Nothing for a law with no density, which `require_scores` allows if it is constant."""
+    law = laws.initial(model, opening)
+    return law.log_prob(x).astype(float) if laws.is_regular(law) else jnp.zeros(())
+
+
+def of_first(model: Model, x: PyTree, row: Row, opening: Step) -> Scalar:
+    """The term of a row at which the initial law holds."""
+    return of_initial(model, x, opening) + of_observation(model, x, row)
+
+
+def survey_of(call: Call, space: Space) -> Survey:
+    """How the free parameters reach the likelihood."""
+    is_free = (space.is_free(), jax.tree.map(lambda _: False, call.timeline))
+    return survey(*eqx.partition((call.model, call.timeline), is_free))
+
+
+def require_scores(call: Call, space: Space, user: str, remedy: str) -> None:
+    """Refuse a model in which the gradient of these terms is not the whole story."""
+    routes = survey_of(call, space)
+    x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
+    if not (
+        routes.transition_has_density and laws.is_regular(laws.observation(call.model, x, step))
+    ):
+        raise TypeError(
+            f"{user} needs densities for `transition` and `observation`, and one of them returns "
+            f"a Simulator, a Pushforward or a law with a Dirac in it. {remedy}"
+        )
+    hidden = routes.transition.edges.smooth & routes.essential
+    if redraws_initial(routes):
+        drawn = [direct(one) for one in (*routes.initial.draw, routes.initial.choices)]
+        moved = frozenset().union(*(one.smooth | one.rough for one in drawn))
+        hidden |= routes.initial.edges.smooth if routes.initial_has_density else moved
+    if hidden:
+        raise ValueError(
+            f"{listing(hidden)} sets a state exactly, or an edge of its support, which {user} "
+            f"cannot move. Hold it with `fixed=`. {remedy}"
+        )
+    Path().check_parameters(routes)

@@ -1,0 +1,137 @@
+"""A particle filter whose resampling is differentiable, so that JAX can follow it as it stands."""
+
+import abc
+from collections.abc import Hashable
+from typing import ClassVar, cast, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.engine.feynman_kac import FeynmanKac, Move, Selection
+from motes.engine.scan import Outcome, Run
+from motes.engine.step import Trigger
+from motes.engine.weights import Cloud, Weights
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle import ParticleFilter
+from motes.gradients.base import Gradient
+from motes.gradients.survey import Survey
+from motes.kernels.ancestors import take
+from motes.proposals import Bootstrap
+from motes.resamplers import Systematic
+from motes.resamplers.base import Resampler
+from motes.smoothers.kernel import living
+from motes.triggers import ESS
+
+
+def require_no_trigger(algorithm: ParticleAlgorithm, user: str) -> None:
+    """Refuse a rule for resampling other than the default, or at every step."""
+    if cast(ParticleFilter, algorithm).ess_threshold not in (0.5, 1):
+        raise ValueError(
+            f"{user} resamples at every step. Drop the filter's `ess_threshold` or `trigger`."
+        )
+
+
+class Relaxation(Gradient):
+    """An estimator that puts a resampling of its own in the filter."""
+
+    uses_resampler: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
+    """Whether it resamples at every step, since a trigger would make the likelihood jump."""
+
+    @abc.abstractmethod
+    def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection: ...
+
+    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        name = type(self).__name__
+        if not isinstance(algorithm, ParticleFilter) or algorithm.lookahead is not None:
+            raise TypeError(
+                f"{name} takes over the resampling, so it needs a ParticleFilter with no "
+                "look-ahead. Use one, or the default gradient."
+            )
+        if not self.uses_resampler and not isinstance(algorithm.resampler, Systematic):
+            raise ValueError(f"{name} resamples in its own way. Drop the filter's `resampler`.")
+        if self.is_continuous and not isinstance(algorithm.proposal, Bootstrap):
+            raise TypeError(
+                f"{name} is continuous only with the bootstrap proposal. Drop `proposal`, or pass "
+                "gradient=motes.gradients.OptimalTransport()."
+            )
+        if self.is_continuous:
+            require_no_trigger(algorithm, name)
+
+    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+        return survey.judge_draws(
+            blind=f"{type(self).__name__} cannot see. Use the default gradient."
+        )
+
+    def applied(
+        self, algorithm: ParticleAlgorithm, *, always: bool = False, corrects_bias: bool = False
+    ) -> "Relaxed":
+        """The filter with this resampling in place of its own, at every step if `always`."""
+        plain = cast(ParticleFilter, algorithm)
+        trigger = ESS(1) if self.is_continuous or always else plain.trigger
+        return Relaxed(plain, self, trigger, corrects_bias)
+
+
+@final
+class Relaxed(ParticleAlgorithm):
+    """A `ParticleFilter` under a relaxation."""
+
+    plain: ParticleFilter
+    relaxation: Relaxation
+    num_particles: int = eqx.field(static=True)
+    trigger: Trigger
+    resampler: Resampler
+    corrects_bias: bool = eqx.field(static=True)
+    """Whether to add half the relative variance of each step's mean weight (Pitt 2002), by which
+    its logarithm is low."""
+
+    def __init__(
+        self, plain: ParticleFilter, relaxation: Relaxation, trigger: Trigger, corrects_bias: bool
+    ) -> None:
+        self.plain, self.relaxation, self.trigger = plain, relaxation, trigger
+        self.num_particles, self.resampler = plain.num_particles, plain.resampler
+        self.corrects_bias = corrects_bias
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        return self.plain.begin(model, timeline, key)
+
+    def may_resample(self, row: Row) -> ArrayLike:
+        return self.plain.may_resample(row)
+
+    def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
+        return _Kernel(model, self, self.plain.feynman_kac(model, key, cloud, row))
+
+    def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> Outcome:
+        outcome = super().step(model, key, belief, row)
+        if not self.corrects_bias or self.num_particles == 1:
+            return outcome
+        spread = (self.num_particles / self.ess(outcome) - 1) / (self.num_particles - 1)
+        return outcome._replace(increment=outcome.increment + spread / 2)
+
+
+@final
+class _Kernel(FeynmanKac):
+    model: Model
+    algorithm: Relaxed
+    inner: FeynmanKac
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
+        move = self.inner.move(keys, parents, row)
+        if not isinstance(self.algorithm.plain.proposal, Bootstrap):
+            return move
+        # The bootstrap's own move lets through the derivatives of what it discards.
+        particles, terms = self.algorithm.replay(self.model, keys, parents, None, row)
+        tangent = jnp.where(jnp.isfinite(terms), terms - lax.stop_gradient(terms), 0)
+        potentials = lax.stop_gradient(move.log_potentials) + tangent
+        return move._replace(particles=particles, log_potentials=potentials)
+
+    def resample(
+        self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
+    ) -> Selection:
+        # A particle with no weight may be NaN, and would spoil an average of its neighbours.
+        particles = take(cloud.particles, living(weights.log > -jnp.inf, weights.log))
+        return self.algorithm.relaxation.resample(resampler, key, Cloud(particles, weights))

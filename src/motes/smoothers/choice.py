@@ -1,0 +1,97 @@
+"""Which smoother serves a filter and a model, and what to say when none does."""
+
+from typing import Any, TypeVar
+
+from motes.core import laws, options
+from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.finite import FiniteStateFilter
+from motes.filters.kalman import GaussianFilter
+from motes.smoothers.base import Offline, Smoother, Tracker
+from motes.smoothers.gaussian import RTS
+from motes.smoothers.lag import FixedLag
+from motes.smoothers.marginal import FFBSm
+from motes.smoothers.paris import PaRIS
+from motes.smoothers.paths import BackwardSampling, Genealogy
+
+Kind = TypeVar("Kind", bound=Smoother)
+
+
+def checked_smoother(method: Any, name: str) -> Any:
+    """Any smoother, or None. Whether it suits the verb is for `offline` or `tracker` to say."""
+    if method is None:
+        return None
+    return options.instance(method, Smoother, name, "motes.smoothers.FFBSm()")
+
+
+def has_density(call: Call) -> bool:
+    """Whether the transition can weigh a parent other than the true one."""
+    x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
+    return laws.is_regular(laws.transition(call.model, x, step))
+
+
+def exact_smoother(call: Call) -> RTS | FFBSm | None:
+    """The filter's own smoother; None for a particle filter, which has a choice."""
+    if isinstance(call.algorithm, GaussianFilter):
+        return RTS()
+    if isinstance(call.algorithm, FiniteStateFilter):
+        return FFBSm()
+    if isinstance(call.algorithm, ParticleAlgorithm) and call.algorithm.holds_states:
+        return None
+    raise TypeError(
+        f"{type(call.algorithm).__name__} has no smoother. Use ParticleFilter(), or "
+        "UnscentedKalmanFilter() for a model with normal noise."
+    )
+
+
+def require_filtering(call: Call, user: str) -> None:
+    """Refuse a filter whose clouds say little until its last row."""
+    if call.algorithm.companion() is not None:
+        raise TypeError(
+            f"{type(call.algorithm).__name__} steers by the whole series, and {user} needs "
+            "estimates along the way. Use ParticleFilter(proposal=motes.proposals.Laplace())."
+        )
+
+
+def _served(call: Call, method: Kind | None, default: Kind) -> Any:
+    if (exact := exact_smoother(call)) is not None:
+        if method is not None and not isinstance(method, type(exact)):
+            raise ValueError(
+                f"{type(call.algorithm).__name__} has a smoother of its own, and no use for "
+                f"{type(method).__name__}. Drop it, or use ParticleFilter()."
+            )
+        return exact
+    if method is None:
+        return default if has_density(call) else Genealogy()
+    if method.needs_density and not has_density(call):
+        raise TypeError(
+            f"{type(method).__name__} needs a density for `transition`, which returns a Simulator, "
+            "a Pushforward or a law with a deterministic part. Use motes.smoothers.FixedLag(lag) "
+            "or Genealogy(), or a Kalman filter if the noise is normal."
+        )
+    if not isinstance(method, FixedLag):
+        return method
+    require_filtering(call, "FixedLag")
+    return method.within(call)
+
+
+def offline(call: Call, method: Smoother | None) -> Offline:
+    """The smoother that describes each row."""
+    if not isinstance(method, Offline | None):
+        raise TypeError(
+            f"{type(method).__name__} smooths only sums. Call motes.smooth_sum, or use "
+            "motes.smoothers.BackwardSampling()."
+        )
+    return _served(call, method, BackwardSampling())
+
+
+def tracker(call: Call, method: Smoother | None, default: Tracker | None = None) -> Tracker:
+    """The smoother that carries a statistic forwards."""
+    if not isinstance(method, Tracker | None):
+        raise TypeError(
+            f"{type(method).__name__} walks backwards, and cannot keep a running sum. Use "
+            "motes.smoothers.PaRIS() or FFBSm()."
+        )
+    if isinstance(method, Genealogy) and method.num_paths is not None:
+        raise ValueError("A sum follows every particle, and draws no paths. Drop `num_paths`.")
+    return _served(call, method, default or PaRIS())

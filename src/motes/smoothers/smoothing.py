@@ -1,0 +1,111 @@
+"""The verb `smooth`."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from motes.core.model import Model
+from motes.core.results import Result, tree_columns
+from motes.distributions.base import mark_invalid
+from motes.engine.status import Status
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.kernels.keys import as_key
+from motes.smoothers import choice
+from motes.smoothers.base import Offline
+from motes.smoothers.gaussian import RTS
+from motes.smoothers.marginal import FFBSm
+from motes.smoothers.paths import BackwardSampling
+
+_EXACT_PATHS = 1000
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SmoothResult(Result):
+    """The state at each row, given the whole series."""
+
+    mean: PyTree
+    variance: PyTree
+    paths: PyTree
+    """Equally weighted, with axes for the draw and the row; None unless the method draws them."""
+    probabilities: Float[Array, "time states"] | None
+    """With `FiniteStateFilter`, of each state, in the order of its saved particles."""
+    log_likelihood: Float[Array, ""]
+    status: Status
+    _method: str = dataclasses.field(metadata={"static": True})
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.log_likelihood) > 0
+
+    def _headline(self) -> str:
+        headline = f"Smoothed by {self._method}: log-likelihood {self.log_likelihood:.3f}"
+        return headline if self.status.ok else f"{headline}\n{self.status.message}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = tree_columns("mean", self.mean) | tree_columns("variance", self.variance)
+        return columns | tree_columns("probability", self.probabilities)
+
+
+def smooth(
+    model: Model,
+    data: Any,
+    algorithm: Algorithm | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Offline | None = None,
+) -> SmoothResult:
+    """Estimate the state at each step, given all the observations.
+
+    With the Kalman filter this is the RTS smoother (plain, extended or unscented), and with
+    `FiniteStateFilter` the forward-backward algorithm. `BackwardSampling()` adds paths to those.
+
+    Args:
+        model: The state-space model.
+        data: A series, a frame or a `motes.Data`.
+        algorithm: `ParticleFilter()` by default.
+        key: Needed by a random algorithm, and to draw paths.
+        method: From `motes.smoothers`. For a particle filter, by default `BackwardSampling()` where
+            `transition` has a density, and `Genealogy()` otherwise.
+
+    Raises:
+        ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
+    """
+    call, chosen = Call.of(model, data, algorithm, key), choice.checked_smoother(method, "method")
+    if isinstance(chosen, BackwardSampling):
+        as_key(key)
+    result = _smooth(call, chosen)
+    call.report(result.status)
+    return result.labelled(call.timeline.data.labels)
+
+
+def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | None]:
+    """What gives the moments, and what gives the paths if that is another."""
+    exact = choice.exact_smoother(call)
+    if exact is None or not isinstance(method, BackwardSampling):
+        return choice.offline(call, method), None
+    if method.num_moves is not None:
+        raise ValueError(f"{type(call.algorithm).__name__} draws exactly. Drop `num_moves`.")
+    count = method.num_paths or _EXACT_PATHS
+    if isinstance(exact, FFBSm):
+        return exact, BackwardSampling(count, exact=True)
+    return RTS(count), None
+
+
+@eqx.filter_jit
+def _smooth(call: Call, method: Offline | None) -> SmoothResult:
+    call = call.undifferentiated()
+    smoother, sampler = _smoothers(call, method)
+    run, found = smoother.marginals(call)
+    paths = found.paths if sampler is None else sampler.marginals(call)[1].paths
+    found = found._replace(paths=jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths))
+    found = jax.tree.map(lambda leaf: mark_invalid(leaf, ~run.status.is_error()), found)
+    mean, variance, paths, chances = found
+    name = type(smoother).__name__
+    return SmoothResult(mean, variance, paths, chances, run.log_likelihood(), run.status, name)

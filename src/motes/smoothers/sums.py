@@ -1,0 +1,155 @@
+"""The verb `smooth_sum`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.dependence import NOT_POLYNOMIAL, trace_reach, union, varies
+from motes.core.model import Model
+from motes.core.results import Result, tree_columns
+from motes.core.timeline import Row
+from motes.distributions.base import all_of, mark_invalid
+from motes.engine.scan import Run, advance, over_rows
+from motes.engine.status import Fault, Status, fault_if
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.gaussian.normal import flatten, unflatten
+from motes.kernels.ancestors import take
+from motes.smoothers import choice
+from motes.smoothers.base import Tracker, require_room
+from motes.smoothers.gaussian import RTS
+
+Summand = Callable[[PyTree, PyTree, PyTree, Any], PyTree]
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SumResult(Result):
+    """The mean of a sum along the hidden path, given the observations."""
+
+    value: PyTree
+    running: PyTree
+    """Row t holds the sum up to row t, given the observations up to it."""
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.log_likelihood) > 0
+
+    def _headline(self) -> str:
+        headline = f"Smoothed sum: log-likelihood {self.log_likelihood:.3f}"
+        return headline if self.status.ok else f"{headline}\n{self.status.message}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return tree_columns("running", self.running)
+
+
+def smooth_sum(
+    fn: Summand,
+    model: Model,
+    data: Any,
+    algorithm: Algorithm | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Tracker | None = None,
+) -> SumResult:
+    """The sum of `fn(x_prev, x, y, step)` along the hidden path, given all the observations.
+
+    The sum is over the rows that a transition leads to: all but the first, or all with
+    `Data(start=)`. It is found in one pass, whose working memory does not grow with the series.
+
+    Args:
+        fn: Gives any pytree of numbers. Missing entries of `y` are NaN, and it must allow for them.
+            With a Gaussian filter it must be quadratic in the states.
+        model: The state-space model.
+        data: A series, a frame or a `motes.Data`.
+        algorithm: `ParticleFilter()` by default. Exact filters give exact sums.
+        key: Needed by a random algorithm.
+        method: From `motes.smoothers`. For a particle filter, by default `PaRIS()` where
+            `transition` has a density, and `Genealogy()` otherwise.
+
+    Raises:
+        ModelError: If the model or `fn` gives NaN. Under `jit` or `vmap`, see `status` instead.
+    """
+    fn = options.function(fn, "fn", "x_prev", "x", "y", "step")
+    call = Call.of(model, data, algorithm, key)
+    result = summed(fn, call, choice.checked_smoother(method, "method"))
+    call.report(result.status)
+    return result.labelled(call.timeline.data.labels)
+
+
+def term_of(fn: Summand, model: Model, parent: PyTree, x: PyTree, row: Row) -> PyTree:
+    """What a user's function gives at this row, as floats."""
+    y = laws.conform(row.y, laws.observation(model, x, row.step).template())
+    found = fn(parent, x, y, row.step)
+    leaves = jax.tree.leaves(found)
+    if not leaves or not all(map(eqx.is_array_like, leaves)):
+        raise TypeError(f"A summand must be a number, or a pytree of arrays, but is {found!r:.60}.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
+
+
+def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user: str) -> None:
+    def at(vector: Array) -> Array:
+        return flatten(term(*unflatten(vector, (x, x))))
+
+    vector = flatten((x, x))
+    jumps = union(trace_reach(at, (vector,), ["states"], NOT_POLYNOMIAL)).rough
+    if jumps or varies(jax.jacfwd(jax.jacfwd(at)), vector):
+        raise TypeError(
+            f"{user} smooths only sums of terms that are quadratic in the states, such as "
+            "x_prev * x or (y - x)**2. Use ParticleFilter(), or average over the paths that "
+            "motes.smooth draws with method=motes.smoothers.BackwardSampling()."
+        )
+
+
+@eqx.filter_jit
+def summed(fn: Summand, call: Call, method: Tracker | None) -> SumResult:
+    """The result of a checked call, unannounced."""
+    call = call.undifferentiated()
+    choice.require_filtering(call, "smooth_sum")
+    tracker, first, timeline = choice.tracker(call, method), call.begin(), call.timeline
+    call, x = call.planned(first), laws.any_state(call.model, timeline)
+
+    def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:
+        return term_of(fn, call.model, parent, x, row)
+
+    sample = functools.partial(term, row=timeline.row(0))
+    if isinstance(tracker, RTS):
+        _require_quadratic(sample, x, type(call.algorithm).__name__)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(sample, x, x))
+    require_room(call, zero)
+
+    def visit(carry: tuple[Run, PyTree, PyTree, PyTree], row: Row, _: None) -> tuple:
+        # Particles carry only their difference from the sum so far, which float32 would swamp.
+        before, carried, total, booked = carry
+        run, outcome = advance(call.step, before, row)
+
+        def extend(old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+            return jax.tree.map(lambda a, b, c: (a - b) + c, old, booked, term(parent, x, row))
+
+        carried, fault = tracker.step(
+            call, carried, before.belief, outcome, row, extend, lambda _: zero
+        )
+        gained = tracker.mean(carried, run.belief)
+        finite = all_of(map(jnp.isfinite, jax.tree.leaves(gained)))
+        status = run.status.after(fault, row.step.index)
+        status = status.after(fault_if(~finite, Fault.SUMMAND), row.step.index)
+        grown = jax.tree.map(jnp.add, total, gained)
+        booked = jax.tree.map(jnp.subtract, grown, total)
+        kept = jax.tree.map(lambda leaf: mark_invalid(leaf, ~status.is_error()), grown)
+        return (run._replace(status=status), carried, grown, booked), kept
+
+    start = (first, tracker.opened(first.belief, lambda _: zero), zero, zero)
+    (run, *_), running = over_rows(visit, start, timeline)
+    return SumResult(
+        take(running, jnp.asarray(timeline.length) - 1), running, run.log_likelihood(), run.status
+    )
