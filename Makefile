@@ -18,6 +18,7 @@ lint: .venv/ready
 
 bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.smoothers --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance

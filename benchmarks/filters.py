@@ -1,14 +1,13 @@
 """The bootstrap filter's log-likelihood in motes and four peers, timed in turns."""
 
 import argparse
-import json
-import subprocess
 import sys
 from contextlib import ExitStack
 
 import numpy as np
 
 from benchmarks.timing import PARAMETERS, describe_machine, interleave, print_table, print_verdict
+from benchmarks.worker import Worker
 from examples.volatility import load_returns
 
 JAX_PEERS = ("cuthbert", "smcx", "pypomp")
@@ -16,25 +15,6 @@ PEERS = ("particles", *JAX_PEERS)
 # Particles, and rows. The largest clouds see fewer rows, to keep the slowest peer to seconds.
 SIZES = ((100, 1000), (1000, 1000), (10_000, 500), (100_000, 100))
 CELLS = [(size, adaptive) for size in SIZES for adaptive in (False, True)]
-
-
-class Worker:
-    """A library in its own process, which remembers the log-likelihoods that it gave."""
-
-    def __init__(self, name: str, python: str, stack: ExitStack) -> None:
-        command = [python, "-m", "benchmarks.worker", name]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.name, self.values = name, []
-        self.process = stack.enter_context(subprocess.Popen(command, **pipes))
-
-    def time(self, seed: int, **setup: object) -> float:
-        print(json.dumps({"seed": seed, **setup}), file=self.process.stdin, flush=True)
-        reply = self.process.stdout.readline()
-        if not reply:
-            raise SystemExit(f"The worker for {self.name} stopped; its error is above.")
-        elapsed, value = json.loads(reply)
-        self.values = [value] if setup else [*self.values, value]
-        return elapsed
 
 
 def require_agreement(workers: list[Worker], cell: str) -> None:

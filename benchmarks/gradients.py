@@ -10,13 +10,20 @@ import numpy as np
 import motes
 from benchmarks.timing import interleave, print_table, print_verdict, seconds
 from examples.volatility import Volatility, load_returns
+from motes import gradients
 
-LENGTH, RUNS = 945, 100
-POINT = [0.4, 0.95, 0.2]
+LENGTH, POINT, DEFAULT = 945, [0.4, 0.95, 0.2], "Backward()"
+# Each with its particles and its runs, which are fewer for the two that cost N^2.
 ESTIMATORS = {
-    "Backward()": motes.gradients.Backward(),
-    "MOP(1.0)": motes.gradients.MOP(1.0),
-    "MOP(0.97)": motes.gradients.MOP(0.97),
+    DEFAULT: (gradients.Backward(), 1000, 100),
+    "Backward(centred=True)": (gradients.Backward(centred=True), 1000, 100),
+    "Marginal()": (gradients.Marginal(), 1000, 20),
+    "Path()": (gradients.Path(), 1000, 100),
+    "MOP(1.0)": (gradients.MOP(1.0), 1000, 100),
+    "MOP(0.97)": (gradients.MOP(0.97), 1000, 100),
+    "Soft(0.5)": (gradients.Soft(0.5), 1000, 100),
+    "OptimalTransport(0.25)": (gradients.OptimalTransport(0.25), 100, 20),
+    "Continuous()": (gradients.Continuous(), 1000, 100),
 }
 
 
@@ -47,7 +54,7 @@ def runner(returns: np.ndarray, size: int, gradient: object) -> Callable[[int], 
 
 
 def costs(runners: dict[str, Callable[[int], np.ndarray]]) -> dict[str, float]:
-    return interleave({name: functools.partial(seconds, run) for name, run in runners.items()}, 21)
+    return interleave({name: functools.partial(seconds, run) for name, run in runners.items()}, 11)
 
 
 def main() -> None:
@@ -56,30 +63,28 @@ def main() -> None:
         exact = np.asarray(jax.grad(by_grid)(jnp.array(POINT), returns))
         information = -np.asarray(jax.hessian(by_grid)(jnp.array(POINT), returns))
 
-    runners = {name: runner(returns, 1000, one) for name, one in {"": None, **ESTIMATORS}.items()}
-    times, losses = costs(runners), {}
-    rows = [["estimator", "ms", "filters", "loss", "bias", "spread"]]
-    for name in ESTIMATORS:
-        errors = np.array([runners[name](seed) for seed in range(RUNS)]) - exact
-        losses[name] = np.einsum("ri,ij,rj", errors, np.linalg.inv(information), errors) / 2 / RUNS
+    runners = {name: runner(returns, size, one) for name, (one, size, _) in ESTIMATORS.items()}
+    times, losses = costs(runners | {"": runner(returns, 1000, None)}), {}
+    rows = [["estimator", "N", "ms", "filters", "loss", "bias", "spread"]]
+    for name, (_, size, runs) in ESTIMATORS.items():
+        errors = np.array([runners[name](seed) for seed in range(runs)]) - exact
+        losses[name] = np.einsum("ri,ij,rj", errors, np.linalg.inv(information), errors) / 2 / runs
         moments = (", ".join(f"{x:.2f}" for x in side) for side in (errors.mean(0), errors.std(0)))
         cost = f"{times[name] * 1e3:.0f}", f"{times[name] / times['']:.1f}"
-        rows.append([f"`{name}`", *cost, f"{losses[name]:.2f}", *moments])
-    print_table(f"Scores with N = 1,000 and T = {LENGTH}; the exact one is {exact.round(2)}", rows)
+        rows.append([f"`{name}`", f"{size:,}", *cost, f"{losses[name]:.3f}", *moments])
+    print_table(f"Scores with T = {LENGTH}; the exact one is {exact.round(2)}", rows)
 
-    ratios = {1000: times["Backward()"] / times[""]}
+    ratios, default = {1000: times[DEFAULT] / times[""]}, ESTIMATORS[DEFAULT][0]
     for size in (100, 10_000, 100_000):
         rows = returns[: 945 if size < 100_000 else 200]
-        pair = costs({one: runner(rows, size, one) for one in (None, ESTIMATORS["Backward()"])})
-        ratios[size] = pair[ESTIMATORS["Backward()"]] / pair[None]
+        pair = costs({one: runner(rows, size, one) for one in (None, default)})
+        ratios[size] = pair[default] / pair[None]
     print()
     for size, ratio in sorted(ratios.items()):
         print_verdict(
             f"at N = {size:,} a gradient costs {ratio:.1f} filters, against 4", ratio <= 4
         )
-    print_verdict(
-        f"its loss is {losses['Backward()']:.2f}, against 0.5", losses["Backward()"] <= 0.5
-    )
+    print_verdict(f"its loss is {losses[DEFAULT]:.3f}, against 0.2", losses[DEFAULT] <= 0.2)
 
 
 if __name__ == "__main__":

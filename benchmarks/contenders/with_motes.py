@@ -21,3 +21,26 @@ def build(
 
     model, ys = Volatility(*parameters), jnp.array(returns)
     return lambda seed: float(run(model, ys, seed))
+
+
+def build_smoother(
+    parameters: list[float], returns: np.ndarray, num_particles: int, task: str
+) -> Callable[[int], float]:
+    algorithm, smoothers = motes.ParticleFilter(num_particles), motes.smoothers
+
+    @jax.jit
+    def run(model: Volatility, ys: jax.Array, seed: int) -> jax.Array:
+        key = jax.random.key(seed)
+        if task in ("FFBSm", "PaRIS"):
+            method = smoothers.FFBSm() if task == "FFBSm" else smoothers.PaRIS(2)
+            return motes.smooth_sum(product, model, ys, algorithm, key=key, method=method).value
+        method = smoothers.BackwardSampling(exact=task == "exact")
+        paths = motes.smooth(model, ys, algorithm, key=key, method=method).paths
+        return jnp.sum(paths[:, :-1] * paths[:, 1:]) / num_particles
+
+    model, ys = Volatility(*parameters), jnp.array(returns)
+    return lambda seed: float(run(model, ys, seed))
+
+
+def product(x_prev: jax.Array, x: jax.Array, y: jax.Array, step: object) -> jax.Array:
+    return x_prev * x
