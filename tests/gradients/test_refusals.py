@@ -38,6 +38,7 @@ def test_moving_supports(key):
         lambda self, x, step: dist.Simulator(lambda key: x + jax.random.poisson(key, self.rho)),
         lambda self, x, step: dist.Simulator(lambda key: jax.random.binomial(key, 9, self.rho)),
         lambda self, x, step: dist.Normal(jnp.where(x > self.rho, x, 0), 1),
+        lambda self, x, step: dist.Normal(x + jax.pure_callback(np.sin, self.rho, self.rho), 1),
     ],
 )
 def test_a_parameter_that_no_gradient_reaches(transition, key):

@@ -93,7 +93,9 @@ def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -
         if joined == Reach() or (name == "stop_gradient" and name not in barriers):
             continue
         if name in _CALLS and len(inner) == 1:
-            results = _follow(inner[0], given, barriers)
+            # A rule of the user's own gives a callback its derivative.
+            inside = barriers - {"pure_callback"} if name.startswith("custom") else barriers
+            results = _follow(inner[0], given, inside)
             if name.startswith("custom"):
                 results = [union([result, joined]) for result in results]
         elif name == "cond":

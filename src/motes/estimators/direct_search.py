@@ -97,9 +97,10 @@ class DirectSearch(Estimator):
         routes = survey_of(call, objective.space)
         try:
             relaxation.check_model(routes)
-        except TypeError as error:
+        except TypeError:
             raise TypeError(
-                f"For DirectSearch: {error} IteratedFiltering() takes any state."
+                "DirectSearch needs a state that is one number, or any real-valued state with "
+                "gradient=motes.gradients.OptimalTransport(). IteratedFiltering() takes any state."
             ) from None
         relaxation.check_filter(call.algorithm, routes)
         require_no_trigger(call.algorithm, "DirectSearch")

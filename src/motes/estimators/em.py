@@ -107,10 +107,8 @@ class EM(Estimator):
             if not is_closed:
                 raise
             has_scores = False
-        origin, history = (
-            objective.space.origin(),
-            appraisal.blank_history(objective, self.num_steps),
-        )
+        origin = objective.space.origin()
+        history = appraisal.blank_history(objective, self.num_steps)
         state = _Iterate(
             origin,
             origin,
@@ -151,10 +149,7 @@ class _Steps(eqx.Module):
             objective, m_step.Expectation(pairs, call.timeline), old.point
         )
         status = run.status.after(fault_if(~is_sound, Fault.STATISTICS), 0)
-        history, drift = (
-            old.history.after(run.log_likelihood(), old.point),
-            old.drift.after(point),
-        )
+        history, drift = old.history.after(run.log_likelihood(), old.point), old.drift.after(point)
         drifted_at = jnp.where(drift.has_stopped(1.5), old.drifted_at, history.length)
         if objective.is_exact:
             settled = _has_levelled(history, self.method.tolerance, objective.space.epsilon())

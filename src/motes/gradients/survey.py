@@ -27,8 +27,8 @@ from motes.gaussian.normal import flatten
 
 Subject = tuple[Model, Timeline]
 
-# Reverse-mode differentiation cannot enter a `while_loop`.
-_BARRIERS = STEP_FUNCTIONS | {"while"}
+# Reverse-mode differentiation cannot enter a `while_loop` or a callback.
+_BARRIERS = STEP_FUNCTIONS | {"while", "pure_callback"}
 # These jump, though their derivatives do not show it.
 _CUTS = ("atan2", "rem")
 
@@ -125,7 +125,8 @@ class Survey:
         if stranded := (total.rough - total.smooth) & self.essential:
             raise ValueError(
                 f"No gradient reaches {listing(stranded)}, which acts on the data only through a "
-                f"discrete draw, a comparison, a rounding or a while_loop. {_REMEDY} {_HOLD_FIXED}"
+                f"discrete draw, a comparison, a rounding, a while_loop or a callback. {_REMEDY} "
+                f"{_HOLD_FIXED}"
             )
         if partial := quantities.jumps & total.smooth & self.essential:
             warn(
