@@ -40,7 +40,7 @@ def test_optimal_allocation_is_best_and_a_second_resampling_adds_variance():
 
 
 def test_the_variance_of_a_sum_grows_faster_on_the_genealogy():
-    found = smoothed_sums.experiment(600, (25,), 100)
+    found = smoothed_sums.experiment(1000, (25,), 100)
     assert smoothed_sums.growth(found["genealogy"][625]) > 1.5
     assert 0.7 < smoothed_sums.growth(found["FFBSm"][25]) < 1.3
     assert_draws(smoothed_sums.draw(found))
