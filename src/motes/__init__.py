@@ -10,6 +10,7 @@ from motes import (
     gradients,
     lookaheads,
     models,
+    montecarlo,
     proposals,
     resamplers,
     smoothers,
@@ -21,7 +22,7 @@ from motes.core.model import Model, param
 from motes.diagnostics.checking import check
 from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
-from motes.engine.status import CollapseWarning, ModelError
+from motes.engine.status import CollapseWarning, ModelError, MonteCarloWarning
 from motes.estimators.fitting import fit
 from motes.estimators.profiles import profile
 from motes.filters.controlled import ControlledFilter
@@ -58,6 +59,7 @@ __all__ = [
     "KalmanFilter",
     "Model",
     "ModelError",
+    "MonteCarloWarning",
     "ParticleFilter",
     "Positive",
     "PositiveDefinite",
@@ -77,6 +79,7 @@ __all__ = [
     "log_likelihood",
     "lookaheads",
     "models",
+    "montecarlo",
     "observed_information",
     "param",
     "profile",

@@ -7,8 +7,11 @@ import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from motes.runtime.tracing import is_traced
 
@@ -89,3 +92,14 @@ def instance(value: Any, kind: type[Kind], name: str, example: str) -> Kind:
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"`{name}` is a class. Call it, as in {value.__name__}().")
     raise TypeError(f"`{name}` must be an object such as {example}, but is {value!r:.60}.")
+
+
+def scalar(value: Any, name: str) -> Array:
+    """What the user's function `name` returned, as one float."""
+    if not (eqx.is_array_like(value) and jnp.size(value) == 1):
+        got = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+        raise TypeError(
+            f"`{name}` must return one number, but returns {got}. Write it for a single value, and "
+            "sum any terms."
+        )
+    return jnp.reshape(value, ()).astype(float)

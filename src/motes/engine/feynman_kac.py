@@ -28,6 +28,8 @@ class Move(NamedTuple):
     """The fault to report for such a particle."""
     noise: Float[Array, "particles noise"] | None = None
     """The normals from which the model's own sampler gives the particles, if they were chosen."""
+    notes: PyTree = None
+    """What else the move found, such as a temperature, for the caller of the step."""
 
 
 class Selection(NamedTuple):

@@ -4,6 +4,7 @@ import enum
 import inspect
 import warnings
 from pathlib import Path
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +20,10 @@ class ModelError(ValueError):
 
 class CollapseWarning(RuntimeWarning):
     """Every particle had zero weight at some step, so the log-likelihood is `-inf`."""
+
+
+class MonteCarloWarning(RuntimeWarning):
+    """An estimate or a sample should not be trusted. The message says why, and what to change."""
 
 
 class Fault(enum.IntEnum):
@@ -38,9 +43,12 @@ class Fault(enum.IntEnum):
     SUMMAND = 11
     STATISTICS = 12
     SCHEDULE = 13
+    BOUND = 14
+    UNFINISHED = 15
+    STUCK = 16
 
 
-_CAUSES = (
+CAUSES = (
     "Look there for a negative scale or rate, a probability outside [0, 1], the logarithm or root "
     "of a negative number, or an overflow."
 )
@@ -54,9 +62,9 @@ _MESSAGES = {
         "log-likelihood is -inf. Check that it lies in the support of `observation`, or use more "
         "particles or other parameter values."
     ),
-    Fault.INITIAL: "The model's `initial` gave NaN or +inf at step {step}. " + _CAUSES,
-    Fault.TRANSITION: "The model's `transition` gave NaN or +inf at step {step}. " + _CAUSES,
-    Fault.OBSERVATION: "The model's `observation` gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.INITIAL: "The model's `initial` gave NaN or +inf at step {step}. " + CAUSES,
+    Fault.TRANSITION: "The model's `transition` gave NaN or +inf at step {step}. " + CAUSES,
+    Fault.OBSERVATION: "The model's `observation` gave NaN or +inf at step {step}. " + CAUSES,
     Fault.GRADIENT: (
         "The gradient is NaN or infinite at step {step}, though the log-likelihood is finite. If "
         "`transition` has a zero scale or a singular covariance there, as when `dt` is 0, pass "
@@ -66,10 +74,9 @@ _MESSAGES = {
         "The gradient is NaN or infinite, though the log-likelihood is finite. " + _GRADIENT_CAUSES
     ),
     Fault.PROPOSAL: (
-        "The custom proposal gave NaN or +inf, or a draw with no density, at step {step}. "
-        + _CAUSES
+        "The custom proposal gave NaN or +inf, or a draw with no density, at step {step}. " + CAUSES
     ),
-    Fault.LOOKAHEAD: "The look-ahead gave NaN or +inf at step {step}. " + _CAUSES,
+    Fault.LOOKAHEAD: "The look-ahead gave NaN or +inf at step {step}. " + CAUSES,
     Fault.ESCAPE: (
         "At step {step} the model reaches a state that FiniteStateFilter does not list. Raise "
         "`num_states`, or use ParticleFilter()."
@@ -82,12 +89,12 @@ _MESSAGES = {
     ),
     Fault.STATISTICS: (
         "The model's `sufficient_statistics` gave NaN or infinity. At a missing row `y` is NaN: "
-        "count the rows that are observed, or pass closed_form=False. " + _CAUSES
+        "count the rows that are observed, or pass closed_form=False. " + CAUSES
     ),
     Fault.SCHEDULE: "At step {step}, `step_size` gave something that is not from 0 to 1.",
     Fault.SUMMAND: (
         "The function being summed gave NaN or infinity at step {step}. At a missing row "
-        "`y` is NaN: leave it out with jnp.where(jnp.isnan(y), 0, ...). " + _CAUSES
+        "`y` is NaN: leave it out with jnp.where(jnp.isnan(y), 0, ...). " + CAUSES
     ),
 }
 
@@ -101,7 +108,9 @@ class Status(eqx.Module):
     Higher numbers are other errors, which `message` names.
     """
     step: Int32[Array, "..."]
-    """The index of the observation at which it happened, or -1."""
+    """The index of the observation, or of the stage, at which it happened; otherwise -1."""
+    wording: ClassVar[dict[Fault, str]] = {}
+    """A subclass's own messages, for a run that is no filter."""
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -110,21 +119,26 @@ class Status(eqx.Module):
     @property
     def message(self) -> str:
         """The failure in words, with what to change."""
-        return _MESSAGES[Fault(int(self.kind))].format(step=int(self.step))
+        return (_MESSAGES | self.wording)[Fault(int(self.kind))].format(step=int(self.step))
 
     @classmethod
-    def clean(cls) -> "Status":
+    def of(cls, status: "Status") -> Self:
+        """The same status, in this class's words."""
+        return cls(status.kind, status.step)
+
+    @classmethod
+    def clean(cls) -> Self:
         return cls(jnp.int32(Fault.NONE), jnp.int32(-1))
 
-    def after(self, fault: ArrayLike, index: ArrayLike) -> "Status":
+    def after(self, fault: ArrayLike, index: ArrayLike) -> Self:
         """The status once step `index` has had this fault, which may be none."""
-        new = Status(jnp.asarray(fault, jnp.int32), jnp.asarray(index, jnp.int32))
+        new = type(self)(jnp.asarray(fault, jnp.int32), jnp.asarray(index, jnp.int32))
         return select(self.ok & ~new.ok, new, self)
 
-    def worst(self) -> "Status":
+    def worst(self) -> Self:
         """Of a batch, the status of one that failed, if any did."""
         place = jnp.argmax(self.kind)
-        return Status(self.kind[place], self.step[place])
+        return type(self)(self.kind[place], self.step[place])
 
     def is_error(self) -> Bool[Array, "..."]:
         return self.kind > Fault.COLLAPSE

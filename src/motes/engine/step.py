@@ -38,6 +38,7 @@ class Passage(NamedTuple):
     noise: Float[Array, "particles noise"] | None
     weighed: Weights
     """The new weights, whatever a filter goes on to do to them."""
+    notes: PyTree = None
 
 
 def particle_step(
@@ -49,21 +50,27 @@ def particle_step(
     resampler: Resampler,
     trigger: Trigger,
     may_resample: Bool[ArrayLike, ""] = True,
+    size: int | None = None,
 ) -> Outcome[Cloud, Passage]:
     """Advance a cloud by one step, with a key from `derive`.
 
     Weights are carried between resamplings, so the product of the increments is an unbiased
-    estimate of the normalising constant at any threshold.
+    estimate of the normalising constant at any threshold. A new `size` forces a resampling.
     """
-    size = len(cloud.weights.log)
+    old_size = len(cloud.weights.log)
+    size = size or old_size
     log_weights = cloud.weights.log_relative()
     boost = feynman_kac.look_ahead(derive(key, Stream.LOOKAHEAD), cloud, row)
     steering = cloud.weights
     if boost is not None:
-        steering = Weights.of(combine(log_weights, boost, jnp.ones(size, bool)))
+        steering = Weights.of(combine(log_weights, boost, jnp.ones(old_size, bool)))
 
     def resample() -> Selection:
-        chosen = feynman_kac.resample(resampler, offset(key, size), cloud, steering, row)
+        if size == old_size:
+            chosen = feynman_kac.resample(resampler, offset(key, size), cloud, steering, row)
+        else:
+            ancestors = resampler.choose(offset(key, size), steering.normalized() * size, size)
+            chosen = Selection(take(cloud.particles, ancestors), jnp.zeros(size), ancestors)
         if boost is None:
             return chosen
         return chosen._replace(log_weights=steering.log_mean() - take(boost, chosen.ancestors))
@@ -71,7 +78,9 @@ def particle_step(
     def carry_over() -> Selection:
         return Selection(cloud.particles, cloud.weights.log_relative(), lax.iota(jnp.int32, size))
 
-    if trigger.never_fires():
+    if size != old_size:
+        due, selection = True, resample()
+    elif trigger.never_fires():
         due, selection = False, carry_over()
     else:
         due = jnp.logical_and(trigger.is_due(steering), may_resample)
@@ -86,6 +95,6 @@ def particle_step(
         # A model's NaN spoils the look-ahead too, and is the better thing to name.
         spoilt = (steering.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
         fault = fault_if(spoilt, Fault.LOOKAHEAD, fault)
-    passage = Passage(selection, steering, due, move.noise, weights)
+    passage = Passage(selection, steering, due, move.noise, weights, move.notes)
     cloud = cloud._replace(particles=move.particles, weights=weights)
     return Outcome(cloud, weights.log_mean(), fault, passage)

@@ -84,6 +84,8 @@ class Cloud(NamedTuple):
     weights: Weights
     owed: Float[Array, ""] | None = None
     """Log-likelihood that was found at rows with nothing observed, and is not yet counted."""
+    past: PyTree = None
+    """Earlier states and their rows, for a filter that moves them."""
 
     def centres(self) -> PyTree:
         """The mean of the state that each particle stands for."""

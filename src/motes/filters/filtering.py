@@ -16,12 +16,12 @@ from motes.core.model import Model
 from motes.core.results import Result, quantile_columns, tree_columns
 from motes.core.timeline import Clock, Row, Timeline
 from motes.distributions.base import mark_invalid
+from motes.engine.lineage import Lineage, MonteCarloVariance
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
 from motes.filters.call import IGNORES_RESAMPLING, Call
 from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.lineage import Lineage, MonteCarloVariance
 from motes.filters.saving import Save, checked_save, extras
 from motes.runtime import memory
 from motes.runtime.tracing import concrete, refuse_derivatives

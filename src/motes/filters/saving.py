@@ -94,7 +94,7 @@ def extras(save: Save, call: Call, before: Any, row: Row, outcome: Outcome) -> d
     """What is saved of the step from the belief `before`, by the name of its field."""
     key, kept = derive(call.key, Stream.SAVED, row.step.index), {}
     if save.particles or save.fn is not None:
-        particles, weights, _ = call.algorithm.cloud(outcome.belief, derive(key, Stream.PART))
+        particles, weights = call.algorithm.cloud(outcome.belief, derive(key, Stream.PART))[:2]
         if save.particles:
             log_weights = weights.log_relative() - jnp.log(len(weights.log))
             kept |= {"particles": particles, "log_weights": log_weights}

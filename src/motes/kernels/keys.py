@@ -44,6 +44,10 @@ class Stream(enum.IntEnum):
     METRIC = 16
     STARTS = 17
     SIMULATION = 18
+    MOVE = 19
+    ACCEPTANCE = 20
+    TARGET = 21
+    STAGE = 22
 
 
 def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
