@@ -19,6 +19,7 @@ lint: .venv/ready
 bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.smoothers --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.tempering --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance
@@ -28,7 +29,7 @@ clean:
 
 .venv/ready: REQUIREMENTS = --editable '.[dev]'
 .venv-demo/ready: REQUIREMENTS = --editable '.[examples]'
-.venv-bench/ready: REQUIREMENTS = --editable '.[examples]' cuthbert==0.1.1 smcx==2.1.0 pypomp==1.1.0
+.venv-bench/ready: REQUIREMENTS = --editable '.[examples]' cuthbert==0.1.1 smcx==2.1.0 pypomp==1.1.0 blackjax==1.7.1
 # particles needs NumPy 1, which JAX does not accept.
 .venv-particles/ready: REQUIREMENTS = particles==0.4
 

@@ -47,7 +47,7 @@ def main() -> None:
         pythons = {"particles": arguments.particles_python}
         workers = [Worker(name, pythons.get(name, sys.executable), stack) for name in names]
         for (size, length), adaptive in CELLS:
-            setup = {"parameters": PARAMETERS, "returns": returns[:length].tolist()}
+            setup = {"parameters": PARAMETERS, "data": returns[:length].tolist()}
             first = {one.name: one.time(0, cell=(size, adaptive), **setup) for one in workers}
             warm = interleave({one.name: one.time for one in workers}, arguments.rounds)
             cell = [f"{size:,}", "adaptive" if adaptive else "always"]

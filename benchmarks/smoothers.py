@@ -91,7 +91,7 @@ def main() -> None:
         }
         for task, title, size, length, peers in CELLS:
             workers = [everyone[name] for name in ("motes", *peers)]
-            setup = {"parameters": PARAMETERS, "returns": returns[:length].tolist()}
+            setup = {"parameters": PARAMETERS, "data": returns[:length].tolist()}
             for one in workers:
                 one.time(0, builder="build_smoother", cell=(size, task), **setup)
             times = interleave({one.name: one.time for one in workers}, arguments.rounds)

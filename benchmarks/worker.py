@@ -19,12 +19,17 @@ class Worker:
         self.name, self.values = name, []
         self.process = stack.enter_context(subprocess.Popen(command, **pipes))
 
-    def time(self, seed: int, **setup: object) -> float:
-        print(json.dumps({"seed": seed, **setup}), file=self.process.stdin, flush=True)
+    def ask(self, seed: int, form: str = "", **setup: object) -> tuple[float, float]:
+        """The seconds and value of one run. A setup builds the run, which is kept under `form`."""
+        request = {"seed": seed, "form": form, "setup": setup}
+        print(json.dumps(request), file=self.process.stdin, flush=True)
         reply = self.process.stdout.readline()
         if not reply:
             raise SystemExit(f"The worker for {self.name} stopped; its error is above.")
-        elapsed, value = json.loads(reply)
+        return tuple(json.loads(reply))
+
+    def time(self, seed: int, **setup: object) -> float:
+        elapsed, value = self.ask(seed, **setup)
         self.values = [value] if setup else [*self.values, value]
         return elapsed
 
@@ -32,14 +37,15 @@ class Worker:
 def serve(name: str) -> None:
     library = importlib.import_module(f"benchmarks.contenders.with_{name}")
     replies, sys.stdout = sys.stdout, sys.stderr
-    run = None
+    runs = {}
     for line in sys.stdin:
         request = json.loads(line)
-        if "returns" in request:
-            build = getattr(library, request.get("builder", "build"))
-            run = build(request["parameters"], np.array(request["returns"]), *request["cell"])
+        if setup := request["setup"]:
+            build = getattr(library, setup.get("builder", "build"))
+            arguments = setup["parameters"], np.array(setup["data"]), *setup["cell"]
+            runs[request["form"]] = build(*arguments, **setup.get("options", {}))
         start = time.perf_counter()
-        value = run(request["seed"])
+        value = runs[request["form"]](request["seed"])
         print(json.dumps([time.perf_counter() - start, value]), file=replies, flush=True)
 
 

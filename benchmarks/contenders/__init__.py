@@ -1,7 +1,11 @@
-"""One module for each library in the race, all filtering the same volatility model.
+"""One module for each library in the race. Each peer runs in the fastest form that we found for it.
 
-Each has `build(parameters, returns, num_particles, adaptive)`, which gives a function from a seed
-to the log-likelihood of a bootstrap filter with systematic resampling. One that smooths has
-`build_smoother(parameters, returns, num_particles, task)` too, for the smoothed sum of the products
-of neighbouring states. Each peer runs in the fastest form that we found for it.
+A builder gives a function from a seed to an estimate. A library has those that it can support:
+
+- `build(parameters, returns, num_particles, adaptive)`: the log-likelihood of the volatility
+  model, from a bootstrap filter with systematic resampling.
+- `build_smoother(parameters, returns, num_particles, task)`: the smoothed sum of the products of
+  neighbouring states in that model.
+- `build_sampler(scale, design, num_particles, **options)`: the log-evidence of the regression in
+  `logistic`, by adaptive tempering. With no options it runs the library's defaults.
 """

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import motes
+from benchmarks.contenders import logistic
 from examples.volatility import Volatility
 
 
@@ -44,3 +45,20 @@ def build_smoother(
 
 def product(x_prev: jax.Array, x: jax.Array, y: jax.Array, step: object) -> jax.Array:
     return x_prev * x
+
+
+def build_sampler(
+    scale: float, design: np.ndarray, num_particles: int, **options: object
+) -> Callable[[int], float]:
+    @jax.jit
+    def run(design: jax.Array, seed: int) -> jax.Array:
+        return motes.temper(
+            {"beta": motes.distributions.Normal(jnp.zeros(design.shape[1]), scale)},
+            lambda theta: logistic.log_likelihood(design, theta["beta"]),
+            num_particles=num_particles,
+            key=jax.random.key(seed),
+            **options,
+        ).log_evidence
+
+    rows = jnp.array(design)
+    return lambda seed: float(run(rows, seed))

@@ -1,12 +1,16 @@
-"""smcx, jitted and with no stored history."""
+"""smcx, jitted where it can be and with no stored history."""
 
+import functools
 from collections.abc import Callable
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import smcx
 from jax.scipy.stats import norm
+
+from benchmarks.contenders import logistic, smcx_hooks
 
 
 def build(
@@ -28,3 +32,37 @@ def build(
 
     theta, ys = jnp.array(parameters), jnp.array(returns)
     return lambda seed: float(run(theta, ys, seed))
+
+
+def build_sampler(
+    scale: float,
+    design: np.ndarray,
+    num_particles: int,
+    move: str = "random walk",
+    moves: int = 5,
+    ess: float = 0.5,
+) -> Callable[[int], float]:
+    """`smcx.temper` is a loop on the host, so each piece that it calls is jitted instead."""
+    shape = (num_particles, design.shape[1])
+    draw = jax.jit(lambda key: scale * jax.random.normal(key, shape))
+    log_prior = jax.jit(functools.partial(logistic.log_prior, scale))
+    log_likelihood = functools.partial(jax.jit(logistic.log_likelihood), jnp.array(design))
+    options = {
+        "num_mcmc_steps": moves,
+        "resampling_fn": jax.jit(smcx.systematic, static_argnums=2),
+        "schedule_fn": functools.partial(smcx_hooks.next_temperature, ess),
+        **smcx_hooks.MOVES[move],
+    }
+    sweeps = {}
+
+    # smcx jits a new closure on every call, and so compiles every time. Hand it the first again.
+    def jit_once(sweep: Callable) -> Callable:
+        return sweeps.setdefault(sweep.__name__, jax.jit(sweep))
+
+    def run(seed: int) -> float:
+        with mock.patch("smcx.tempering.jit", jit_once):
+            model = (lambda key, _: draw(key)), log_prior, log_likelihood
+            posterior = smcx.temper(jax.random.key(seed), *model, num_particles, **options)
+        return float(posterior.marginal_loglik)
+
+    return run
