@@ -9,6 +9,7 @@ from motes import (
     estimators,
     gradients,
     lookaheads,
+    mcmc,
     models,
     montecarlo,
     proposals,
@@ -43,6 +44,7 @@ from motes.filters.rao_blackwell import RaoBlackwellizedFilter
 from motes.filters.saving import Save
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
+from motes.samplers.tempering import temper
 from motes.smoothers.smoothing import smooth
 from motes.smoothers.sums import smooth_sum
 
@@ -78,6 +80,7 @@ __all__ = [
     "gradients",
     "log_likelihood",
     "lookaheads",
+    "mcmc",
     "models",
     "montecarlo",
     "observed_information",
@@ -89,6 +92,7 @@ __all__ = [
     "smooth",
     "smooth_sum",
     "smoothers",
+    "temper",
     "triggers",
     "tune",
 ]

@@ -213,3 +213,12 @@ class Pushforward(_Compound):
 
     def log_prob(self, value: PyTree) -> Scalar:
         raise TypeError("A Pushforward has no density. Use a named distribution or Density(fn).")
+
+
+def as_law(laws: Any, what: str) -> Distribution:
+    """A distribution, or a container of independent ones, as one. `what` names it in an error."""
+    if looks_like_distribution(laws) or not isinstance(laws, dict | list | tuple) or not laws:
+        return adopt(laws, what)
+    for path, part in jax.tree.leaves_with_path(laws, is_leaf=looks_like_distribution):
+        adopt(part, f"{what}, at {jax.tree_util.keystr(path)},")
+    return Joint(laws)

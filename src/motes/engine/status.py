@@ -153,13 +153,13 @@ def fault_if(condition: ArrayLike, fault: ArrayLike, otherwise: ArrayLike = Faul
 
 
 def announce(status: Status) -> None:
-    """Raise for an error and warn of a collapse, unless the status is traced."""
+    """Raise for an error, and warn of a collapse or a halt, unless the status is traced."""
     kind = concrete(status.kind)
     if kind is None or kind == Fault.NONE:
         return
-    if kind != Fault.COLLAPSE:
+    if kind not in (Fault.COLLAPSE, Fault.UNFINISHED, Fault.STUCK):
         raise ModelError(status.message)
-    warn(status.message, CollapseWarning)
+    warn(status.message, CollapseWarning if kind == Fault.COLLAPSE else MonteCarloWarning)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,0 +1,194 @@
+"""A run of stages, from a law that can be drawn to the last level of a schedule."""
+
+import abc
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from motes.annealing.schedules import Schedule
+from motes.annealing.stage import Renewed, stage
+from motes.annealing.stirring import Summary
+from motes.distributions.base import Scalar
+from motes.engine.lineage import Lineage
+from motes.engine.scan import Outcome, Run, begin
+from motes.engine.status import Fault, fault_if
+from motes.engine.weights import Cloud, Weights
+from motes.kernels.keys import Stream, derive
+from motes.mcmc.base import Dials
+from motes.resamplers import Systematic
+from motes.runtime import memory
+from motes.runtime.loop import run_rounds
+from motes.runtime.tracing import concrete, select
+
+# Before and after resampling, moved, proposed, and the weighted cloud that is kept.
+_COPIES_OF_CLOUD = 6
+
+
+class Problem(eqx.Module):
+    """How to draw particles, and renew them at a level. Their notes are a `Summary`."""
+
+    @abc.abstractmethod
+    def draw(self, keys: PRNGKeyArray) -> Renewed: ...
+
+    @abc.abstractmethod
+    def renew(
+        self,
+        keys: PRNGKeyArray,
+        parents: PyTree,
+        cloud: Cloud,
+        schedule: Schedule,
+        level: Scalar,
+        dials: Dials,
+    ) -> Renewed:
+        """From parents that were resampled out of this weighted cloud."""
+
+    def num_chains(self, size: int) -> int | None:
+        return None
+
+    def is_stuck(self, particles: PyTree) -> Bool[Array, ""]:
+        """Whether moves have left the particles with no spread to work from."""
+        return jnp.array(False)
+
+
+class Stages(NamedTuple):
+    """A row for each stage. Under `jit` or `vmap`, rows past the last are NaN."""
+
+    level: Float[Array, " stages"]
+    """The temperature or threshold that the stage reached."""
+    log_increment: Float[Array, " stages"]
+    ess: Float[Array, " stages"]
+    num_moves: Float[Array, " stages"]
+    """Of each particle, at the level before."""
+    acceptance_rate: Float[Array, " stages"]
+
+    def trimmed(self, count: Array) -> "Stages":
+        if (known := concrete(count)) is None:
+            return self
+        return Stages(*(jnp.asarray(np.asarray(column)[:known]) for column in self))
+
+
+class Climb(NamedTuple):
+    """A ladder part-way. The last stage only renews, and leaves the weights equal."""
+
+    run: Run[Cloud]
+    weighted: Cloud
+    """As the stage before left it."""
+    level: Scalar
+    num_stages: Int32[Array, ""]
+    """That rose."""
+    is_closed: Bool[Array, ""]
+    summary: Summary
+    failed: Int32[Array, ""]
+    least_mixing: Scalar
+    lineage: Lineage
+    stages: Stages
+
+    def variance(self) -> Scalar:
+        """Of the logarithm of the normalising constant, from the genealogy."""
+        return self.lineage.of_log_likelihood(self.run.belief.weights)
+
+
+@final
+class Ladder(eqx.Module):
+    """Everything that a climb does not change."""
+
+    problem: Problem
+    schedule: Schedule
+    key: PRNGKeyArray
+    num_particles: int
+    max_stages: int
+
+    def climb(self, label: str, progress: bool | None) -> Climb:
+        return run_rounds(
+            self._advance,
+            self._start(),
+            finished=_is_over,
+            describe=lambda state: f"level {float(state.level):.3g}",
+            label=label,
+            progress=progress,
+        )
+
+    @eqx.filter_jit
+    def _start(self) -> Climb:
+        size, level = self.num_particles, self.schedule.first()
+        outcome = stage(
+            self.schedule,
+            level,
+            Cloud(None, Weights.equal(size)),
+            lambda keys, _: self.problem.draw(keys),
+            derive(self.key, Stream.STAGE),
+            Systematic(),
+            resamples=False,
+        )
+        cloud, none = outcome.belief, jnp.int32(0)
+        memory.require(
+            _COPIES_OF_CLOUD * memory.size_of(cloud),
+            f"A cloud of {size:,} particles",
+            "Lower `num_particles`.",
+            arguments=cloud,
+        )
+        blank = Stages(*[jnp.full(self.max_stages, jnp.nan, float)] * len(Stages._fields))
+        state = Climb(
+            run=begin(cloud, Fault.NONE),
+            weighted=cloud,
+            level=level,
+            num_stages=none,
+            is_closed=jnp.array(False),
+            summary=outcome.detail.notes[1],
+            failed=none,
+            least_mixing=jnp.full((), jnp.inf, float),
+            lineage=Lineage.fresh(size),
+            stages=blank,
+        )
+        return self._entered(state, outcome, jnp.array(False))
+
+    @eqx.filter_jit
+    def _advance(self, state: Climb) -> Climb:
+        cloud, level, problem = state.run.belief, state.level, self.problem
+        outcome = stage(
+            self.schedule,
+            level,
+            cloud,
+            lambda *own: problem.renew(*own, cloud, self.schedule, level, state.summary.dials),
+            derive(self.key, Stream.STAGE, state.num_stages),
+            Systematic(),
+            num_chains=problem.num_chains(self.num_particles),
+        )
+        is_stuck = problem.is_stuck(outcome.belief.particles)
+        state = state._replace(
+            weighted=cloud,
+            lineage=state.lineage.after(outcome.detail, outcome.belief),
+            least_mixing=jnp.minimum(state.least_mixing, outcome.detail.notes[1].mixing.min()),
+        )
+        outcome = outcome._replace(fault=fault_if(is_stuck, Fault.STUCK, outcome.fault))
+        return self._entered(state, outcome, level >= self.schedule.last())
+
+    def _entered(self, state: Climb, outcome: Outcome, closes: Array) -> Climb:
+        (level, summary), count = outcome.detail.notes, state.num_stages + ~closes
+        run, rate = state.run.after(outcome, state.num_stages), summary.accepted / summary.num_moves
+        is_short = (count >= self.max_stages) & (level < self.schedule.last())
+        status = run.status.after(fault_if(is_short, Fault.UNFINISHED), state.num_stages)
+        row = Stages(
+            level, outcome.increment, outcome.belief.weights.ess(), summary.num_moves, rate
+        )
+        stages = jax.tree.map(
+            lambda rows, new: rows.at[state.num_stages].set(new), state.stages, row
+        )
+        return state._replace(
+            run=run._replace(status=status),
+            level=level,
+            num_stages=count,
+            is_closed=closes,
+            summary=summary,
+            failed=state.failed + summary.failed,
+            stages=select(closes, state.stages, stages),
+        )
+
+
+@jax.jit
+def _is_over(state: Climb) -> Bool[Array, ""]:
+    return state.is_closed | ~state.run.status.ok

@@ -1,0 +1,191 @@
+"""What a kernel is given and must do, and the one Metropolis step."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.distributions import Simulator
+from motes.distributions.base import Distribution, Scalar, all_of, mark_invalid
+from motes.distributions.foreign import adopt
+from motes.kernels import draws
+from motes.kernels.keys import Stream, derive
+from motes.mcmc import positions
+from motes.mcmc.geometry import Geometry
+from motes.runtime.tracing import select
+
+Dials = Float[Array, " dials"]
+"""What a kernel tunes by its own results, such as the logarithm of a step size. They start at 0."""
+
+
+@final
+class PseudoMarginal(eqx.Module):
+    """A density known only through an unbiased estimate (Andrieu and Roberts 2009).
+
+    Pass it in place of a log-density or a log-likelihood. Each point keeps the estimate with which
+    it was accepted, so the samples are exact however noisy that is. They mix well if its logarithm
+    has a standard deviation under about 1.5.
+
+    Args:
+        fn: `fn(key, x)` gives the logarithm of an unbiased estimate of the density at `x`.
+    """
+
+    fn: Callable[..., Any]
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = options.function(fn, "fn", "key", "x")
+
+
+@final
+class LogDensity(eqx.Module):
+    """A user's function, distribution or `PseudoMarginal`, called in one way."""
+
+    source: Any
+    name: str = eqx.field(static=True)
+
+    def __init__(self, source: Any, name: str) -> None:
+        if hasattr(source, "log_prob"):
+            source = adopt(source, f"`{name}`")
+        elif not isinstance(source, PseudoMarginal):
+            source = options.function(source, name, "x")
+        self.source, self.name = source, name
+
+    @property
+    def is_estimate(self) -> bool:
+        return isinstance(self.source, PseudoMarginal)
+
+    def __call__(self, key: PRNGKeyArray, x: PyTree) -> Scalar:
+        if self.is_estimate:
+            return options.scalar(self.source.fn(key, x), self.name)
+        fn = self.source.log_prob if isinstance(self.source, Distribution) else self.source
+        return options.scalar(fn(x), self.name)
+
+    def target(self) -> "Target":
+        return Target(lambda key, x: (self(key, x), None), self.is_estimate, is_stated=True)
+
+
+class Point(NamedTuple):
+    """Where a chain stands, with what the target gave there."""
+
+    position: PyTree
+    log_density: Scalar
+    extra: PyTree
+    slope: positions.Vector | None = None
+
+
+class Target(NamedTuple):
+    """The law that a kernel must leave invariant."""
+
+    fn: Callable[[PRNGKeyArray, PyTree], tuple[Scalar, PyTree]]
+    """The log-density or its estimate, and anything else to carry with the point."""
+    is_estimate: bool = False
+    is_stated: bool = False
+    """Whether it is the user's own density, and not one that an algorithm made from it."""
+
+    def at(self, key: PRNGKeyArray, position: PyTree) -> Point:
+        return Point(position, *self.fn(derive(key, Stream.TARGET), position))
+
+
+class Report(NamedTuple):
+    """How one step went."""
+
+    acceptance: Scalar
+    """Its probability."""
+    failed: Int32[Array, ""]
+    """How many proposals were rejected for a density of NaN or `+inf`."""
+    push: Dials
+    """The way to turn the dials. Its mean is 0 when they are right."""
+
+
+class Kernel(eqx.Module):
+    """A Markov kernel that leaves any target invariant."""
+
+    moves_integers: ClassVar[bool] = False
+    needs_slope: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def step(
+        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+    ) -> tuple[Point, Report]:
+        """One move from a `prepared` point."""
+
+    @abc.abstractmethod
+    def has_units(self) -> bool:
+        """Whether a setting speaks of the user's own values, which must then not be transformed."""
+
+    def num_dials(self) -> int:
+        return 1
+
+    def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
+        """The point, with whatever else this kernel carries."""
+        return point
+
+    def check(self, position: PyTree, target: Target) -> None:
+        """Refuse a target that this kernel cannot serve."""
+        name = type(self).__name__
+        if not self.moves_integers and positions.is_whole(position).any():
+            raise TypeError(
+                f"{name} moves only real numbers, and some values here are integers. Write them as "
+                "floats, use RandomWalk(), or give them their own update in Gibbs."
+            )
+        if self.needs_slope and target.is_estimate:
+            raise TypeError(
+                f"{name} needs the gradient of the density itself, not of an estimate. Use "
+                "RandomWalk() or PCN()."
+            )
+
+    def transition(self, log_density: Any, x: PyTree, num_moves: int = 1) -> Distribution:
+        """The law of `x` after some moves, for a `motes.FeynmanKac` to return. Nothing is tuned.
+
+        Settings that were left out suit a target with unit scales.
+        """
+        target, x = LogDensity(log_density, "log_density").target(), positions.as_position(x)
+        num_moves = options.whole_number(num_moves, "num_moves")
+        if target.is_estimate:
+            raise TypeError(
+                "A bare transition cannot carry a PseudoMarginal's estimate from step to step. Use "
+                "motes.mcmc.sample or motes.temper."
+            )
+        self.check(x, target)
+        tuning = Geometry.standard(positions.size_of(x)), jnp.zeros(self.num_dials())
+
+        def moved(key: PRNGKeyArray) -> PyTree:
+            def move(number: Array, old: Point) -> Point:
+                new, report = self.step(derive(key, Stream.MOVE, number), old, target, *tuning)
+                return new._replace(log_density=jnp.where(report.failed, jnp.nan, new.log_density))
+
+            end = lax.fori_loop(0, num_moves, move, self.prepared(key, target.at(key, x), target))
+            valid = end.log_density < jnp.inf
+            return jax.tree.map(lambda leaf: mark_invalid(leaf, valid), end.position)
+
+        return Simulator(moved)
+
+
+def accept(
+    key: PRNGKeyArray, current: Point, proposed: Point, log_correction: ArrayLike
+) -> tuple[Point, Report]:
+    """The Metropolis-Hastings choice, given log q(current | proposed) - log q(proposed | current).
+
+    A rejected chain keeps its whole point, so an estimated density is never drawn again.
+    """
+    exists = all_of(map(jnp.isfinite, jax.tree.leaves(proposed.position)))
+    sound = proposed.log_density < jnp.inf
+    log_ratio = proposed.log_density - current.log_density + log_correction
+    chance = jnp.where(
+        exists & sound & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
+    )
+    accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
+    report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1))
+    return select(accepted, proposed, current), report
+
+
+def aiming(outcome: tuple[Point, Report], rate: ArrayLike) -> tuple[Point, Report]:
+    """The same outcome, which pushes a step size towards this rate of acceptance."""
+    point, report = outcome
+    return point, report._replace(push=(report.acceptance - rate)[None])

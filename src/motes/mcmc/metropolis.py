@@ -1,0 +1,322 @@
+"""Four proposals for the Metropolis step."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.constraints import PositiveDefinite
+from motes.distributions import Joint, MultivariateNormal, Normal
+from motes.distributions.base import Distribution, Scalar, as_float
+from motes.distributions.composed import as_law
+from motes.kernels import draws
+from motes.kernels.keys import Stream, derive
+from motes.kernels.small import total
+from motes.mcmc import positions
+from motes.mcmc.base import Dials, Kernel, Point, Report, Target, accept, aiming
+from motes.mcmc.geometry import Geometry
+from motes.mcmc.positions import Vector, flatten, unflatten
+from motes.runtime.tracing import concrete
+
+Outcome = tuple[Point, Report]
+
+_PCN_RATE = 0.3
+# Of a Langevin drift, in lengths of its noise. Without a limit, a chain in a light tail overshoots
+# for ever (Roberts and Tweedie 1996).
+_LONGEST_DRIFT = 4.0
+
+
+def _noise(key: PRNGKeyArray, point: Point) -> Vector:
+    return draws.normal(key, (positions.size_of(point.position),), float)
+
+
+def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
+    """Positive numbers, which may be traced, or None."""
+    meaning = "above 0" + (f" and at most {high:g}" if high < math.inf else "")
+    if not all(map(eqx.is_array_like, jax.tree.leaves(value))):
+        raise TypeError(f"`{name}` must be a number {meaning}, but is {value!r:.60}.")
+    value = jax.tree.map(as_float, value)
+    for host in map(concrete, jax.tree.leaves(value)):
+        if host is not None and not ((host > 0) & (host <= high) & (host < math.inf)).all():
+            raise ValueError(
+                f"`{name}` must be {meaning}, but is {host}. Omit it to have it tuned."
+            )
+    return value
+
+
+def _for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Geometry:
+    try:
+        spread = jax.tree.map(
+            lambda size, part: jax.tree.map(lambda x: jnp.broadcast_to(size, x.shape), part),
+            sizes,
+            position,
+        )
+    except ValueError:
+        raise ValueError(
+            f"`{name}` is like {laws.describe(sizes)}, but the values to move are like "
+            f"{laws.describe(position)}. Give one number, or the same names and shapes."
+        ) from None
+    return Geometry.diagonal(0 * flatten(spread), flatten(spread))
+
+
+def require_like(law: Distribution, position: PyTree, name: str) -> None:
+    """Refuse a law whose draws could not take this position's place."""
+    template = laws.require_sampler(law, name).template()
+    if laws.describe(template) != laws.describe(position):
+        raise ValueError(
+            f"`{name}` draws values like {laws.describe(template)}, but those to move are like "
+            f"{laws.describe(position)}. Give both the same names and shapes."
+        )
+    for drawn, own in zip(jax.tree.leaves(template), jax.tree.leaves(position), strict=True):
+        if jnp.issubdtype(drawn.dtype, jnp.inexact) and not eqx.is_inexact_array(own):
+            raise TypeError(f"`{name}` draws real numbers for integers. Write the start as floats.")
+
+
+@final
+class RandomWalk(Kernel):
+    """Normal steps (Metropolis et al. 1953), rounded at random for integers.
+
+    By default they have the target's covariance (Haario, Saksman and Tamminen 2001), and a length
+    tuned for an acceptance rate from 0.44 in one dimension to 0.23 in many.
+
+    Args:
+        scale: A fixed standard deviation: one number, or a pytree like the values.
+        covariance: Or a fixed covariance, of all entries in the order of `jax.tree.leaves`.
+    """
+
+    scale: PyTree
+    covariance: Float[Array, "size size"] | None
+    moves_integers: ClassVar[bool] = True
+
+    def __init__(self, scale: PyTree = None, *, covariance: ArrayLike | None = None) -> None:
+        if scale is not None and covariance is not None:
+            raise ValueError("`covariance` takes the place of `scale`. Give only one of them.")
+        self.scale = checked_size(scale, "scale")
+        self.covariance = None if covariance is None else jnp.atleast_2d(as_float(covariance))
+        host = None if self.covariance is None else concrete(self.covariance)
+        kind = PositiveDefinite()
+        if host is not None and not (kind.accepts_shape(host.shape) and kind.contains(host)):
+            raise ValueError(f"`covariance` must be {kind.requirement()}, but is {host}.")
+
+    def has_units(self) -> bool:
+        return self.scale is not None or self.covariance is not None
+
+    def check(self, position: PyTree, target: Target) -> None:
+        size = positions.size_of(position)
+        if self.covariance is not None and self.covariance.shape != (size, size):
+            raise ValueError(
+                f"`covariance` has shape {self.covariance.shape}, but there are {size} entries to "
+                "move. Give a row and a column for each."
+            )
+
+    def step(
+        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+    ) -> Outcome:
+        noise = _noise(key, point)
+        if self.covariance is not None:
+            step = MultivariateNormal(jnp.zeros(()), self.covariance).draw_with(key, noise).value
+        elif self.scale is not None:
+            step = _for_each_entry(self.scale, point.position, "scale").spread(noise)
+        else:  # The best length for a normal target (Gelman, Roberts and Gilks 1996).
+            step = geometry.spread(noise) * (jnp.exp(dials[0]) * 2.38 / math.sqrt(len(noise)))
+        proposed = target.at(key, positions.shifted(derive(key, Stream.PART), point.position, step))
+        rate = _attainable(0.23 + 0.21 / len(noise), dials[0], target)
+        return aiming(accept(key, point, proposed, 0), rate)
+
+
+def _attainable(rate: float, dial: Scalar, target: Target) -> ArrayLike:
+    # Noise in an estimate lowers the rate however short the step, and the best length is then much
+    # the same (Sherlock et al. 2015). So a low rate may shorten the step only so far.
+    return rate * jnp.exp(jnp.minimum(2 * dial, 0)) if target.is_estimate else rate
+
+
+def crank_nicolson_push(chance: Scalar, log_size: Scalar, target: Target) -> Scalar:
+    """The way to turn the logarithm of a step size, which past 0 does nothing, and must not run."""
+    return chance - _attainable(_PCN_RATE, log_size + 1, target) - jnp.maximum(log_size, 0) / 2
+
+
+def crank_nicolson(
+    key: PRNGKeyArray, x: Vector, geometry: Geometry, step_size: ArrayLike
+) -> tuple[Vector, Scalar]:
+    """A proposal that is reversible for the geometry's Student t law, and its log-correction.
+
+    That law is a normal with a random variance, which is drawn given `x` (Grumitt, Karamanis and
+    Seljak 2024). With a step size of 1 the proposal is nearly independent of `x`.
+    """
+    size, df = len(x), geometry.df
+    unit = jnp.sqrt((df - 2) / df)
+    noise = draws.normal(key, (size + 1,), float)
+    old = geometry.standardized(x - geometry.mean) / unit
+    # One try at a gamma draw (Marsaglia and Tsang 2000). It fails a few times in a hundred,
+    # whatever `x` is, and the chain may then simply stay.
+    level = (size + df) / 2 - 1 / 3
+    cube = (1 + noise[size] / jnp.sqrt(9 * level)) ** 3
+    bound = noise[size] ** 2 / 2 + level * (1 - cube + jnp.log(cube))
+    drawn = jnp.log(draws.uniform(derive(key, Stream.MIXING), (), float)) < bound
+    variance = (df + total(old**2)) / (2 * level * cube)
+    new = jnp.sqrt(1 - step_size**2) * old + step_size * jnp.sqrt(variance) * noise[:size]
+    correction = (size + df) / 2 * jnp.log((df + total(new**2)) / (df + total(old**2)))
+    proposal = x + geometry.spread(new - old) * unit
+    return jnp.where(drawn, proposal, x), jnp.where(drawn, correction, -jnp.inf)
+
+
+def _about_the_fit(
+    key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, step_size: ArrayLike
+) -> Outcome:
+    x, correction = crank_nicolson(key, flatten(point.position), geometry, step_size)
+    return accept(key, point, target.at(key, unflatten(x, point.position)), correction)
+
+
+def redrawn(
+    key: PRNGKeyArray, point: Point, target: Target, law_at: Callable[[PyTree], Distribution]
+) -> Outcome:
+    """A Metropolis-Hastings step that proposes from `law_at(position)`."""
+    old, law = point.position, law_at(point.position)
+    new = laws.cast(law.sample(key), old)
+    correction = law_at(new).log_prob(old) - law.log_prob(new)
+    return accept(key, point, target.at(key, new), correction)
+
+
+@final
+class Independent(Kernel):
+    """Proposals from one law, wherever the chain is (Tierney 1994).
+
+    It mixes at once if that law is close to the target, and sticks if its tails are lighter.
+
+    Args:
+        proposal: A distribution, or a dict of them. By default a Student t fitted to the target.
+    """
+
+    proposal: Distribution | None
+
+    def __init__(self, proposal: Any = None) -> None:
+        self.proposal = None if proposal is None else as_law(proposal, "`proposal`")
+        if self.proposal is not None and not self.proposal.has_density():
+            raise TypeError("`proposal` needs a density. Use a named distribution.")
+
+    def has_units(self) -> bool:
+        return self.proposal is not None
+
+    def check(self, position: PyTree, target: Target) -> None:
+        if self.proposal is None:
+            return super().check(position, target)
+        require_like(self.proposal, position, "proposal")
+
+    def step(
+        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+    ) -> Outcome:
+        if (proposal := self.proposal) is None:
+            return _about_the_fit(key, point, target, geometry, 1.0)
+        return redrawn(key, point, target, lambda _: proposal)
+
+
+def _is_normal(law: Distribution) -> bool:
+    if isinstance(law, Joint):
+        return all(map(_is_normal, law.parts))
+    return isinstance(law, Normal | MultivariateNormal)
+
+
+@final
+class PCN(Kernel):
+    """Preconditioned Crank-Nicolson steps, which preserve a reference law (Cotter et al. 2013).
+
+    With a normal prior as the reference, only the likelihood decides, so the acceptance rate does
+    not fall as a function is discretised more finely. The log-density still includes the prior.
+
+    Args:
+        step_size: From near 0, for short steps, to 1, for independent ones. Tuned by default.
+        reference: A normal distribution, or a dict of them. By default a Student t fitted to the
+            target.
+    """
+
+    step_size: Scalar | None
+    reference: Distribution | None
+
+    def __init__(self, step_size: ArrayLike | None = None, *, reference: Any = None) -> None:
+        self.step_size = checked_size(step_size, "step_size", high=1)
+        if self.step_size is not None and not (
+            eqx.is_array(self.step_size) and not self.step_size.ndim
+        ):
+            raise ValueError("`step_size` must be one number. Put the scales in `reference`.")
+        self.reference = None if reference is None else as_law(reference, "`reference`")
+        if self.reference is not None and not _is_normal(self.reference):
+            raise TypeError(
+                "`reference` must be a Normal, a MultivariateNormal or a dict of them. Omit it to "
+                "have one fitted."
+            )
+
+    def has_units(self) -> bool:
+        return self.reference is not None
+
+    def check(self, position: PyTree, target: Target) -> None:
+        super().check(position, target)
+        if self.reference is not None:
+            require_like(self.reference, position, "reference")
+
+    def step(
+        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+    ) -> Outcome:
+        log_size = dials[0] - math.log(2)
+        size = jnp.minimum(jnp.exp(log_size), 1) if self.step_size is None else self.step_size
+        if (law := self.reference) is None:
+            outcome = _about_the_fit(key, point, target, geometry, size)
+        else:
+            centre = flatten(law.draw_with(key, jnp.zeros(law.noise_size())).value)
+            old, fresh = flatten(point.position) - centre, flatten(law.sample(key)) - centre
+            new = unflatten(centre + jnp.sqrt(1 - size**2) * old + size * fresh, point.position)
+            correction = law.log_prob(point.position) - law.log_prob(new)
+            outcome = accept(key, point, target.at(key, new), correction)
+        point, report = outcome
+        push = crank_nicolson_push(report.acceptance, log_size, target)
+        return point, report._replace(push=push[None])
+
+
+@final
+class MALA(Kernel):
+    """Normal steps with a drift up the gradient (Roberts and Tweedie 1996).
+
+    By default they have the target's covariance, and a length tuned for an acceptance rate of 0.57.
+    It needs about d^(1/3) steps to cross a target in d dimensions, where a random walk needs d.
+
+    Args:
+        step_size: A fixed standard deviation h of the noise, with a drift of h^2 / 2 times the
+            gradient: one number, or a pytree like the values.
+    """
+
+    step_size: PyTree
+    needs_slope: ClassVar[bool] = True
+
+    def __init__(self, step_size: PyTree = None) -> None:
+        self.step_size = checked_size(step_size, "step_size")
+
+    def has_units(self) -> bool:
+        return self.step_size is not None
+
+    def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
+        (value, extra), slope = jax.value_and_grad(target.fn, 1, has_aux=True)(key, point.position)
+        slope = flatten(slope)
+        return Point(point.position, value, extra, jnp.where(jnp.isfinite(slope), slope, 0))
+
+    def step(
+        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+    ) -> Outcome:
+        noise = _noise(key, point)
+        length = jnp.exp(dials[0]) * 1.4 / len(noise) ** (1 / 6)
+        if self.step_size is not None:
+            geometry, length = _for_each_entry(self.step_size, point.position, "step_size"), 1.0
+
+        def drift(at: Point) -> Vector:
+            assert at.slope is not None
+            pull = length / 2 * geometry.pulled_back(at.slope)
+            return pull / jnp.maximum(jnp.sqrt(total(pull**2) / len(pull)) / _LONGEST_DRIFT, 1)
+
+        step = drift(point) + noise
+        position = positions.shifted(key, point.position, length * geometry.spread(step))
+        proposed = self.prepared(key, point._replace(position=position), target)
+        correction = total(noise**2 - (step + drift(proposed)) ** 2) / 2
+        return aiming(accept(key, point, proposed, correction), 0.574)

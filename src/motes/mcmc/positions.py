@@ -1,0 +1,63 @@
+"""A pytree of arrays as one vector."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from motes.kernels import draws
+
+Vector = Float[Array, " size"]
+
+
+def as_position(value: Any) -> PyTree:
+    """Python numbers become floats, so only an integer array asks for a walk on the integers."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float if type(leaf) in (int, float) else None), value
+    )
+
+
+def size_of(position: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(position))
+
+
+def is_whole(position: PyTree) -> np.ndarray:
+    """Which entries are integers or booleans."""
+    leaves = jax.tree.leaves(position)
+    return np.repeat([not eqx.is_inexact_array(x) for x in leaves], [x.size for x in leaves])
+
+
+def flatten(position: PyTree) -> Vector:
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(position)])
+
+
+def _pieces(vector: Vector, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    ends = itertools.accumulate(leaf.size for leaf in leaves)
+    return structure.unflatten(
+        vector[end - leaf.size : end].reshape(leaf.shape)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+
+
+def unflatten(vector: Vector, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda piece, leaf: piece.astype(leaf.dtype), _pieces(vector, like), like)
+
+
+def shifted(key: PRNGKeyArray, position: PyTree, step: Vector) -> PyTree:
+    """The position plus a step, which for an integer is rounded at random, and so symmetrically."""
+    if (whole := is_whole(position)).any():
+        step = jnp.where(whole, jnp.floor(step + draws.uniform(key, step.shape, float)), step)
+
+    def add(leaf: Array, piece: Array) -> Array:
+        if leaf.dtype == bool:
+            return leaf ^ (piece % 2 == 1)
+        return leaf + (piece if eqx.is_inexact_array(leaf) else piece.astype(int)).astype(
+            leaf.dtype
+        )
+
+    return jax.tree.map(add, position, _pieces(step, position))

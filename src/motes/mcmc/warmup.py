@@ -1,0 +1,56 @@
+"""Tuning a kernel from the chains that it moves (Andrieu and Thoms 2008)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from motes.distributions.base import Scalar
+from motes.mcmc.base import Dials, Report
+from motes.mcmc.geometry import Geometry, second_moments
+from motes.mcmc.positions import Vector
+
+# Step t enters the moments with a weight in proportion to t^3, so that the way in is forgotten.
+_FORGETTING = 4
+_REFIT_EVERY = 10
+# The rest of the warm-up tunes only the dials, to the geometry that will be used.
+_SHARE_FOR_GEOMETRY = 0.9
+
+
+class Tuning(NamedTuple):
+    """What all chains share."""
+
+    geometry: Geometry
+    dials: Dials
+    mean: Vector
+    covariance: Array
+    moves: Scalar
+    """How many were accepted."""
+
+    @classmethod
+    def at(cls, starts: Float[Array, "chains size"], whole: np.ndarray, num_dials: int) -> "Tuning":
+        mean, size = starts.mean(0), starts.shape[1]
+        covariance = second_moments(jnp.ones(1), starts[:1] * 0)
+        covariance += jnp.eye(size) if covariance.ndim == 2 else 1
+        geometry = Geometry.fitted(mean, covariance, 1, whole)
+        return cls(geometry, jnp.zeros(num_dials), mean, covariance, jnp.zeros(()))
+
+    def after(
+        self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: int
+    ) -> "Tuning":
+        """Once this step of the warm-up has brought the chains to these values."""
+        share, distances = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean
+        shift = share * distances.mean(0)
+        spread = second_moments(jnp.full(len(values), share / len(values)), distances - shift)
+        covariance = (1 - share) * (self.covariance + second_moments(jnp.ones(1), shift[None]))
+        mean, covariance = self.mean + shift, covariance + spread
+        moves = self.moves + reports.acceptance.sum()
+        geometry = lax.cond(
+            (step % _REFIT_EVERY == _REFIT_EVERY - 1) & (step < _SHARE_FOR_GEOMETRY * num_steps),
+            lambda: Geometry.fitted(mean, covariance, moves / len(mean), whole),
+            lambda: self.geometry,
+        )
+        gain = jnp.minimum((step / 10 + 1) ** -0.5, (num_steps - step) / (0.2 * num_steps))
+        return Tuning(geometry, self.dials + gain * reports.push.mean(0), mean, covariance, moves)

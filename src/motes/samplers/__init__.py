@@ -1,0 +1,1 @@
+"""Bayesian inference. Internal, but for `motes.temper`."""
