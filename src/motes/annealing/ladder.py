@@ -149,11 +149,12 @@ class Ladder(eqx.Module):
     @eqx.filter_jit
     def _advance(self, state: Climb) -> Climb:
         cloud, level, problem = state.run.belief, state.level, self.problem
+        dials = state.summary.dials
         outcome = stage(
             self.schedule,
             level,
             cloud,
-            lambda *own: problem.renew(*own, cloud, self.schedule, level, state.summary.dials),
+            lambda keys, parents: problem.renew(keys, parents, cloud, self.schedule, level, dials),
             derive(self.key, Stream.STAGE, state.num_stages),
             Systematic(),
             num_chains=problem.num_chains(self.num_particles),

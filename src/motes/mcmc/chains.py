@@ -214,7 +214,7 @@ class _Plan(eqx.Module):
     @eqx.filter_jit
     def advance(self, state: _State) -> _State:
         end = jnp.minimum(state.step + -(-self.num_steps // _ROUNDS), self.num_steps)
-        return lax.fori_loop(state.step, end, self._step, state)
+        return lax.fori_loop(state.step, end, lambda step, state: self._step(step, state), state)
 
     @eqx.filter_jit
     def finish(self, state: _State) -> Chains:
