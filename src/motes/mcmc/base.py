@@ -122,6 +122,10 @@ class Kernel(eqx.Module):
     def num_dials(self) -> int:
         return 1
 
+    def scout(self) -> "Kernel":
+        """What finds the target early in a chain's warm-up. It has the same dials and points."""
+        return self
+
     def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
         """The point, with whatever else this kernel carries."""
         return point

@@ -17,7 +17,7 @@ from motes.distributions.foreign import looks_like_distribution
 from motes.engine.status import Fault, MonteCarloWarning, Status, announce, fault_if, warn
 from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.mcmc import convergence, positions
-from motes.mcmc.base import Kernel, LogDensity, Point
+from motes.mcmc.base import Kernel, LogDensity, Point, Report
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.results import Draws, by_entry
@@ -27,6 +27,7 @@ from motes.runtime.loop import run_rounds
 from motes.runtime.tracing import is_traced
 
 _ROUNDS = 20
+_SHARE_FOR_SCOUT = 0.7
 _WORST_R_HAT = 1.1
 
 
@@ -178,6 +179,7 @@ class _Plan(eqx.Module):
             target.is_estimate | (points.log_density > -jnp.inf)
         )
         values, whole = _values(points)
+        usable &= jnp.isfinite(values).all(1)
         return _State(
             jnp.int32(0),
             points,
@@ -190,9 +192,18 @@ class _Plan(eqx.Module):
 
     def _step(self, step: Array, state: _State) -> _State:
         target, old = self.density.target(), state.tuning
-        points, reports = jax.vmap(
-            lambda key, point: self.kernel.step(key, point, target, old.geometry, old.dials)
-        )(per_particle(derive(self.key, Stream.STEP, step), self.num_chains), state.points)
+        keys = per_particle(derive(self.key, Stream.STEP, step), self.num_chains)
+
+        def by(kernel: Kernel) -> tuple[Point, Report]:
+            return jax.vmap(
+                lambda key, point: kernel.step(key, point, target, old.geometry, old.dials)
+            )(keys, state.points)
+
+        if (scout := self.kernel.scout()) is self.kernel or not self.num_warmup:
+            points, reports = by(self.kernel)
+        else:
+            is_early = step < _SHARE_FOR_SCOUT * self.num_warmup
+            points, reports = lax.cond(is_early, lambda: by(scout), lambda: by(self.kernel))
         values, whole = _values(points)
         tuning = old
         if self.num_warmup:
@@ -245,16 +256,25 @@ def _appraise(result: Chains) -> None:
     if result.log_density.shape[1] < 100:  # Such short chains always disagree.
         return
     entries = by_entry(result.samples)
-    r_hats = {name: np.nan_to_num(convergence.r_hat(draws)) for name, draws in entries.items()}
+    r_hats = {name: np.fmax(convergence.r_hat(draws), 0) for name, draws in entries.items()}
     name = max(r_hats, key=r_hats.__getitem__)
+    # Integers may rightly have nowhere to go.
+    reals = by_entry(eqx.filter(result.samples, eqx.is_inexact_array))
+    still = [name for name, draws in reals.items() if not np.ptp(draws, axis=1).any()]
+    advice = (
+        "Raise `num_warmup` and `thin`, leave step sizes to be tuned, use a less noisy estimate or "
+        "MALA(), or use motes.temper if there may be several modes."
+    )
     if np.min(result.acceptance_rate) * result.log_density.shape[1] < 1:
         problem = "A chain has accepted next to nothing"
+    elif still:
+        problem = f"`{still[0]}` never moves"
+        advice = (
+            "If it is a count, start it at an integer array, such as jnp.array(2). Otherwise "
+            "rescale it, or check its update."
+        )
     elif r_hats[name] > _WORST_R_HAT:
         problem = f"The chains disagree about `{name}`, with an R-hat of {r_hats[name]:.3g}"
     else:
         return
-    warn(
-        f"{problem}. Raise `num_warmup` and `thin`, leave step sizes to be tuned, use a less noisy "
-        "estimate or MALA(), or use motes.temper if there may be several modes.",
-        MonteCarloWarning,
-    )
+    warn(f"{problem}. {advice}", MonteCarloWarning)

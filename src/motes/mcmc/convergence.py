@@ -51,4 +51,7 @@ def ess(draws: np.ndarray) -> float:
     correlations = 1 - (within - covariances) / overall
     correlations[0] = 1
     pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(1))
-    return chains.size / max(2 * pairs[pairs > 0].sum() - 1, 1 / np.log10(chains.size))
+    count = min(int(np.sum(pairs > 0)), max((length - 3) // 2, 0))
+    # Half of the next pair steadies the sum for a chain that alternates, as NUTS does.
+    time = 2 * pairs[:count].sum() - 1 + max(correlations[2 * count], 0)
+    return chains.size / max(time, 1 / np.log10(chains.size))

@@ -73,7 +73,14 @@ class BlackJAX(Kernel):
             **{name: ours[name] for name in self.tuned},
             **self.settings,
         )
-        state, info = sampler.step(derive(key, Stream.PART), sampler.init(start))
+        takes_key = "rng_key" in inspect.signature(sampler.init).parameters
+        first = sampler.init(start, **{"rng_key": derive(key, Stream.INITIAL)} if takes_key else {})
+        state, info = sampler.step(derive(key, Stream.PART), first)
+        if "step_size" in self.tuned and not hasattr(info, "acceptance_rate"):
+            raise TypeError(
+                "This BlackJAX algorithm has no acceptance rate to tune its step size by. Use one "
+                "with a Metropolis correction, such as blackjax.nuts."
+            )
         chance = jnp.nan_to_num(jnp.asarray(getattr(info, "acceptance_rate", 1), float))
         report = Report(chance, jnp.int32(0), (chance - 0.8)[None])
         return target.at(key, position(state.position)), report

@@ -1,6 +1,7 @@
 """Updating one block at a time."""
 
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
@@ -90,6 +91,12 @@ class Gibbs(Kernel):
     def num_dials(self) -> int:
         return sum(one.num_dials() if isinstance(one, Kernel) else 1 for one in self.updates)
 
+    def scout(self) -> Kernel:
+        scouts = [one.scout() if isinstance(one, Kernel) else one for one in self.updates]
+        if all(map(operator.is_, scouts, self.updates)):
+            return self
+        return eqx.tree_at(lambda gibbs: gibbs.updates, self, tuple(scouts))
+
     def check(self, position: PyTree, target: Target) -> None:
         blocks = _blocks(position)
         if set(blocks) != set(self.names):
@@ -140,4 +147,5 @@ def _drawn(
     if law.has_density():
         return redrawn(key, block, target, lambda x: _law(update, name, _replaced(whole, name, x)))
     proposed = target.at(key, laws.cast(law.sample(key), block.position))
-    return accept(key, block, proposed, jnp.inf)
+    block, report = accept(key, block, proposed, jnp.inf)
+    return block, report._replace(failed=report.failed | ~laws.is_sound(proposed.position))

@@ -178,8 +178,9 @@ def redrawn(
     """A Metropolis-Hastings step that proposes from `law_at(position)`."""
     old, law = point.position, law_at(point.position)
     new = laws.cast(law.sample(key), old)
-    correction = law_at(new).log_prob(old) - law.log_prob(new)
-    return accept(key, point, target.at(key, new), correction)
+    forth = law.log_prob(new)
+    point, report = accept(key, point, target.at(key, new), law_at(new).log_prob(old) - forth)
+    return point, report._replace(failed=report.failed | jnp.isnan(forth))
 
 
 @final
@@ -201,6 +202,10 @@ class Independent(Kernel):
 
     def has_units(self) -> bool:
         return self.proposal is not None
+
+    def scout(self) -> Kernel:
+        # A law fitted to its own draws would stay about the start.
+        return RandomWalk() if self.proposal is None else self
 
     def check(self, position: PyTree, target: Target) -> None:
         if self.proposal is None:
@@ -252,6 +257,9 @@ class PCN(Kernel):
 
     def has_units(self) -> bool:
         return self.reference is not None
+
+    def scout(self) -> Kernel:
+        return RandomWalk() if self.reference is None else self
 
     def check(self, position: PyTree, target: Target) -> None:
         super().check(position, target)

@@ -1,6 +1,7 @@
 """A pytree of arrays as one vector."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,12 @@ Vector = Float[Array, " size"]
 
 def as_position(value: Any) -> PyTree:
     """Python numbers become floats, so only an integer array asks for a walk on the integers."""
+    for leaf in jax.tree.leaves(value):
+        if not eqx.is_array_like(leaf) or jnp.iscomplexobj(leaf):
+            raise TypeError(
+                "The values to move must be real numbers, arrays of them, or a dict of those, but "
+                f"one is {leaf!r:.60}."
+            )
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float if type(leaf) in (int, float) else None), value
     )
@@ -25,10 +32,14 @@ def size_of(position: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(position))
 
 
+def _entries_where(holds: Callable[[Array], bool], position: PyTree) -> np.ndarray:
+    leaves = jax.tree.leaves(position)
+    return np.repeat([holds(leaf) for leaf in leaves], [leaf.size for leaf in leaves])
+
+
 def is_whole(position: PyTree) -> np.ndarray:
     """Which entries are integers or booleans."""
-    leaves = jax.tree.leaves(position)
-    return np.repeat([not eqx.is_inexact_array(x) for x in leaves], [x.size for x in leaves])
+    return _entries_where(lambda leaf: not eqx.is_inexact_array(leaf), position)
 
 
 def flatten(position: PyTree) -> Vector:
@@ -51,11 +62,14 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
 def shifted(key: PRNGKeyArray, position: PyTree, step: Vector) -> PyTree:
     """The position plus a step, which for an integer is rounded at random, and so symmetrically."""
     if (whole := is_whole(position)).any():
+        # However long the step, a boolean flips at most half the time. Always flipping would cycle.
+        flags = _entries_where(lambda leaf: leaf.dtype == bool, position)
+        step = jnp.where(flags, jnp.clip(step, -0.5, 0.5), step)
         step = jnp.where(whole, jnp.floor(step + draws.uniform(key, step.shape, float)), step)
 
     def add(leaf: Array, piece: Array) -> Array:
         if leaf.dtype == bool:
-            return leaf ^ (piece % 2 == 1)
+            return leaf ^ (piece != 0)
         return leaf + (piece if eqx.is_inexact_array(leaf) else piece.astype(int)).astype(
             leaf.dtype
         )
