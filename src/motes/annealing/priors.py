@@ -1,43 +1,114 @@
-"""A prior on an unconstrained scale, which is read from the support of each of its parts."""
+"""A prior on an unconstrained scale, which is read from the support of each of its parts.
+
+A vague gamma or beta law has much of its mass at values that round to an edge of the support. So
+those are drawn and weighed on the unconstrained scale. Only the likelihood sees the rounding.
+"""
 
 import importlib
-import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.core.constraints import Constraint, Interval, Positive
-from motes.distributions import Beta, Gamma, InverseGamma, Joint, LogNormal, Uniform
-from motes.distributions.base import Distribution, Scalar
+from motes.core.constraints import Interval, Positive
+from motes.distributions import Beta, Gamma, InverseGamma, Joint, LogNormal, Normal, Uniform
+from motes.distributions.base import Distribution, Scalar, all_of
 from motes.distributions.composed import as_law
 from motes.distributions.foreign import Foreign
+from motes.distributions.saddle_point import log_peak
+from motes.kernels.keys import Stream, derive
+
+_LINEAR_BEYOND = 60
+
+_Drawn = tuple[PyTree, Bool[Array, ""]]
+"""A position, and whether it came from valid parameters."""
 
 
 class _Scale(NamedTuple):
+    """A law of positions, and their map to values."""
+
     constrain: Callable[[PyTree], PyTree]
-    unconstrain: Callable[[PyTree], PyTree]
-    log_jacobian: Callable[[PyTree], Scalar]
-
-    @classmethod
-    def of(cls, constraint: Constraint) -> "_Scale":
-        return cls(constraint.constrain, constraint.unconstrain, constraint.log_jacobian)
+    draw: Callable[[PRNGKeyArray], _Drawn]
+    log_density: Callable[[PyTree], Scalar]
 
 
-def _logarithmic() -> _Scale:
-    def log_jacobian(free: Array) -> Scalar:
-        # Beyond the floats the value stands still, and its density would not fall.
-        limit = math.log(jnp.finfo(free.dtype).max) + 1e-3
-        return jnp.sum(jnp.where(jnp.abs(free) > limit, -jnp.inf, free))
+def _unchanged(law: Distribution) -> _Scale:
+    def draw(key: PRNGKeyArray) -> _Drawn:
+        value, valid, _ = law.draw(key)
+        return value, valid & laws.is_sound(value)
 
-    limited = Positive().constrain
-    return _Scale(limited, lambda value: jnp.log(limited(jnp.log(value))), log_jacobian)
+    return _Scale(lambda free: free, draw, law.log_prob)
 
 
-def _between(low: Array, high: Array) -> _Scale:
+def _through(
+    law: Distribution,
+    constrain: Callable[[Array], Array],
+    unconstrain: Callable[[Array], Array],
+    log_jacobian: Callable[[Array], Scalar],
+) -> _Scale:
+    def draw(key: PRNGKeyArray) -> _Drawn:
+        value, valid = _unchanged(law).draw(key)
+        return unconstrain(value), valid
+
+    def log_density(free: Array) -> Scalar:
+        own, volume = law.log_prob(constrain(free)), log_jacobian(free)
+        # A position so far out that its value rounds to an edge of the support has no mass.
+        return jnp.where((volume == -jnp.inf) | (own == jnp.inf), -jnp.inf, own + volume)
+
+    return _Scale(constrain, draw, log_density)
+
+
+def _are_positive(*parameters: Array) -> Bool[Array, ""]:
+    return all_of((one > 0) & (one < jnp.inf) for one in parameters)
+
+
+def _log_gamma(shape: Array, rate: Array, power: int) -> _Scale:
+    """Of a gamma variable to the power of 1 or -1."""
+    shape, rate = jnp.broadcast_arrays(shape, rate)
+    valid = _are_positive(shape, rate)
+
+    def draw(key: PRNGKeyArray) -> _Drawn:
+        standard = jax.random.loggamma(key, jnp.where(valid, shape, 1), dtype=shape.dtype)
+        return power * (standard - jnp.log(rate)), valid
+
+    def log_density(free: Array) -> Scalar:
+        # Measured from the mode, so that large shapes do not cancel.
+        offset = power * free - jnp.log(shape / rate)
+        peak = jnp.sum(log_peak(shape) + jnp.log(shape))
+        return peak + jnp.sum(shape * (offset - jnp.expm1(offset)))
+
+    return _Scale(Positive().constrain, draw, log_density)
+
+
+def _log_odds(a: Array, b: Array) -> _Scale:
+    """Of a beta variable."""
+    shapes = jnp.stack(jnp.broadcast_arrays(a, b))
+    valid = _are_positive(shapes)
+
+    def draw(key: PRNGKeyArray) -> _Drawn:
+        logs = jax.random.loggamma(key, jnp.where(valid, shapes, 1), dtype=shapes.dtype)
+        return logs[0] - logs[1], valid
+
+    def log_density(free: Array) -> Scalar:
+        # Measured from the mode, in the odds of the rarer outcome.
+        least, both = shapes.min(0), shapes.sum(0)
+        offset = jnp.where(a < b, 1, -1) * (free - jnp.log(a / b))
+        near = jnp.minimum(offset, _LINEAR_BEYOND)
+        growth = jnp.log1p(least / both * jnp.expm1(near)) + (offset - near)
+        peak = log_peak(shapes).sum(0) - log_peak(both) + jnp.log(a / both * b)
+        return jnp.sum(peak) + jnp.sum(least * offset - both * growth)
+
+    return _Scale(Interval(0, 1).constrain, draw, log_density)
+
+
+def _between(law: Uniform) -> _Scale:
+    low, high = law.low, law.high
     unit, width = Interval(0, 1), high - low
 
     def constrain(free: Array) -> Array:
@@ -53,12 +124,20 @@ def _between(low: Array, high: Array) -> _Scale:
     def log_jacobian(free: Array) -> Scalar:
         return unit.log_jacobian(free) + jnp.sum(jnp.broadcast_to(jnp.log(width), free.shape))
 
-    return _Scale(constrain, unconstrain, log_jacobian)
+    return _through(law, constrain, unconstrain, log_jacobian)
 
 
-def _from_numpyro(support: Any) -> _Scale:
-    bijection = importlib.import_module("numpyro.distributions").biject_to(support)
-    return _Scale(
+def _from_numpyro(law: Foreign) -> _Scale:
+    numpyro, own = importlib.import_module("numpyro.distributions"), law.law
+    if type(own) is numpyro.Gamma:
+        return _scale_of(Gamma(own.concentration, own.rate))
+    if type(own) is numpyro.InverseGamma:
+        return _scale_of(InverseGamma(own.concentration, own.rate))
+    if type(own) is numpyro.Beta:
+        return _scale_of(Beta(own.concentration1, own.concentration0))
+    bijection = numpyro.biject_to(own.support)
+    return _through(
+        law,
         bijection,
         bijection.inv,
         lambda free: jnp.sum(bijection.log_abs_det_jacobian(free, bijection(free))),
@@ -66,16 +145,20 @@ def _from_numpyro(support: Any) -> _Scale:
 
 
 def _jointly(law: Joint) -> _Scale:
-    scales = [_scale_of(part) for part in law.parts]
+    scales, structure = [_scale_of(part) for part in law.parts], law.structure
 
-    def each(method: str, value: PyTree) -> list[PyTree]:
-        pairs = zip(scales, law.structure.flatten_up_to(value), strict=True)
+    def each(method: str, free: PyTree) -> list[PyTree]:
+        pairs = zip(scales, structure.flatten_up_to(free), strict=True)
         return [getattr(scale, method)(piece) for scale, piece in pairs]
 
+    def draw(key: PRNGKeyArray) -> _Drawn:
+        drawn = [scale.draw(derive(key, Stream.INITIAL, i)) for i, scale in enumerate(scales)]
+        return structure.unflatten(free for free, _ in drawn), all_of(valid for _, valid in drawn)
+
     return _Scale(
-        lambda free: law.structure.unflatten(each("constrain", free)),
-        lambda value: law.structure.unflatten(each("unconstrain", value)),
-        lambda free: sum(each("log_jacobian", free), jnp.zeros(())),
+        lambda free: structure.unflatten(each("constrain", free)),
+        draw,
+        lambda free: sum(each("log_density", free), jnp.zeros(())),
     )
 
 
@@ -84,18 +167,22 @@ def _scale_of(law: Distribution) -> _Scale:
     match law:
         case Joint():
             return _jointly(law)
-        case Gamma() | InverseGamma() | LogNormal():
-            return _logarithmic()
+        case Gamma():
+            return _log_gamma(law.shape, law.rate, 1)
+        case InverseGamma():
+            return _log_gamma(law.shape, law.scale, -1)
+        case LogNormal():
+            return _unchanged(Normal(law.loc, law.scale))._replace(constrain=Positive().constrain)
         case Beta():
-            return _Scale.of(Interval(0, 1))
+            return _log_odds(law.a, law.b)
         case Uniform():
-            return _between(law.low, law.high)
+            return _between(law)
         case Foreign(law=own) if (
             type(getattr(own, "support", None)).__module__.startswith("numpyro")
             and not own.support.is_discrete
         ):
-            return _from_numpyro(own.support)
-    return _Scale(lambda free: free, lambda value: value, lambda _: jnp.zeros(()))
+            return _from_numpyro(law)
+    return _unchanged(law)
 
 
 @final
@@ -114,17 +201,25 @@ class Prior(eqx.Module):
                 "Density, a Pushforward or a Dirac. Use named distributions, and leave constants "
                 "out of it."
             )
+        if not jax.tree.leaves(self.law.template()):
+            raise ValueError(f"`{name}` is empty. Give a distribution, or a dict of them.")
 
-    def position(self, value: PyTree) -> PyTree:
-        return _scale_of(self.law).unconstrain(value) if self.transforms else value
+    def _scale(self) -> _Scale:
+        return _scale_of(self.law) if self.transforms else _unchanged(self.law)
+
+    def draw(self, key: PRNGKeyArray) -> _Drawn:
+        return self._scale().draw(key)
 
     def value(self, position: PyTree) -> PyTree:
-        return _scale_of(self.law).constrain(position) if self.transforms else position
+        return self._scale().constrain(position)
+
+    def evaluated(self, position: PyTree) -> tuple[PyTree, PyTree]:
+        """The position and its value, for a likelihood to use."""
+        if all(map(operator.is_, *map(jax.tree.leaves, (position, self.value(position))))):
+            return position, position
+        # XLA would copy the proposal and each map into all their uses, and compile for minutes.
+        position = lax.optimization_barrier(position)
+        return position, lax.optimization_barrier(self.value(position))
 
     def log_density(self, position: PyTree) -> Scalar:
-        own = self.law.log_prob(self.value(position)).astype(float)
-        if not self.transforms:
-            return own
-        volume = _scale_of(self.law).log_jacobian(position)
-        # A position so far out that its value rounds to an edge of the support has no mass.
-        return jnp.where((volume == -jnp.inf) | (own == jnp.inf), -jnp.inf, own + volume)
+        return self._scale().log_density(position).astype(float)

@@ -15,7 +15,7 @@ from motes.annealing.priors import Prior
 from motes.annealing.schedules import Schedule
 from motes.annealing.stage import Renewed, chain_places
 from motes.annealing.stirring import Stirring, Summary, fit_folds
-from motes.core import laws, options
+from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, MonteCarloWarning, warn
 from motes.engine.weights import Cloud
@@ -58,8 +58,8 @@ class Static(Problem):
         self.num_moves = None if num_moves is None else options.whole_number(num_moves, "num_moves")
 
     def at(self, key: PRNGKeyArray, position: PyTree) -> Particle:
-        log_prior = self.prior.log_density(position)
-        score = self.score(key, self.prior.value(position))
+        position, value = self.prior.evaluated(position)
+        log_prior, score = self.prior.log_density(position), self.score(key, value)
         return Particle(position, log_prior, jnp.where(log_prior == -jnp.inf, -jnp.inf, score))
 
     def values(self, particles: Particle) -> PyTree:
@@ -70,9 +70,9 @@ class Static(Problem):
 
     def draw(self, keys: PRNGKeyArray) -> Renewed:
         def one(key: PRNGKeyArray) -> tuple[Particle, Array]:
-            value, valid, _ = self.prior.law.draw(key)
-            particle = self.at(derive(key, Stream.TARGET), self.prior.position(value))
-            return particle, valid & laws.is_sound(value) & (particle.log_prior < jnp.inf)
+            position, valid = self.prior.draw(key)
+            particle = self.at(derive(key, Stream.TARGET), position)
+            return particle, valid & (particle.log_prior < jnp.inf)
 
         particles, sound = jax.vmap(one)(keys)
         summary = Summary.fresh(jnp.zeros(self._kernel(particles).num_dials()))

@@ -44,6 +44,6 @@ class Posterior(Draws):
     def _headline(self) -> str:
         headline = (
             f"Posterior: log-evidence {self.log_evidence:.3f}, with a Monte Carlo error of "
-            f"{self.log_evidence_error:.3f}, in {int(self.state.num_stages)} stages"
+            f"{self.log_evidence_error:.2g}, in {np.isfinite(self.temperatures).sum()} stages"
         )
         return headline if self.status.ok else f"{headline}\n{self.status.message}"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int32, PRNGKeyArray
 
 from motes.annealing.ladder import Climb, Ladder
 from motes.annealing.schedules import AdaptivePowers, checked_fraction
@@ -106,7 +106,13 @@ def temper(
     announce(result.status)
     if result.status.ok:
         problem.appraise(climb)
-    return dataclasses.replace(result, stages=climb.stages.trimmed(climb.num_stages))
+    return dataclasses.replace(result, stages=result.stages.trimmed(_num_sound(climb)))
+
+
+def _num_sound(climb: Climb) -> Int32[Array, ""]:
+    """Of the stages. A cloud with no spread would seem to reach any temperature."""
+    status = climb.run.status
+    return jnp.where(status.kind == Fault.STUCK, status.step, climb.num_stages)
 
 
 @eqx.filter_jit
@@ -114,13 +120,14 @@ def _posterior(problem: Static, climb: Climb, key: PRNGKeyArray) -> Posterior:
     status, weighted = _Status.of(climb.run.status), climb.weighted
     evidence = sharpened(problem, climb, derive(key, Stream.POINTS))
     samples = problem.values(climb.run.belief.particles)
+    sound = jnp.arange(len(climb.stages.level)) < _num_sound(climb)
     return Posterior(
         samples=jax.tree.map(lambda leaf: mark_invalid(leaf[None], status.ok), samples),
         log_evidence=status.mask(evidence.value),
         log_evidence_error=jnp.where(status.ok, jnp.sqrt(evidence.variance), jnp.nan),
         particles=problem.values(weighted.particles),
         log_weights=weighted.weights.log_relative() - jnp.log(len(weighted.weights.log)),
-        stages=climb.stages,
+        stages=jax.tree.map(lambda rows: jnp.where(sound, rows, jnp.nan), climb.stages),
         num_failed=climb.failed,
         status=status,
         state=climb,
