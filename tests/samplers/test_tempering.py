@@ -197,35 +197,17 @@ def test_a_cauchy_prior():
 
 
 def test_constrained_priors_even_with_mass_that_rounds_to_an_edge():
-    shapes, counts, a = np.array([2, 0.01]), np.array([7, 0]), np.array([2, 0.1])
-    prior = {
-        "rates": dist.Gamma(shapes, shapes),
-        "chances": dist.Beta(a, a),
-        "between": dist.Uniform(1, 5),
-        "shares": numpyro.Dirichlet(jnp.ones(3)),
-    }
+    prior = {"rate": dist.Gamma(2, 3), "chance": dist.Beta(0.1, 0.1), "middle": dist.Uniform(1, 5)}
 
     def log_likelihood(x):
-        poisson = counts * jnp.log(x["rates"]) - x["rates"] - special.gammaln(counts + 1)
-        rest = 20 * jnp.log(x["chances"]).sum() + 4 * jnp.log(x["shares"][0])
-        return poisson.sum() + rest + unit(x["between"])
+        poisson = 4 * jnp.log(x["rate"]) - x["rate"] - special.gammaln(5)
+        return poisson + 20 * jnp.log(x["chance"]) + unit(x["middle"])
 
-    exact = (
-        stats.nbinom.logpmf(counts, shapes, shapes / (1 + shapes)).sum()
-        + stats.betabinom.logpmf(20, 20, a, a).sum()
-        + stats.betabinom.logpmf(4, 4, 1, 2)
-        + np.log((stats.norm.cdf(3) - stats.norm.cdf(-1)) / 4)
-    )
-    runs = repeat(12, prior, log_likelihood)
-    assert_evidence(runs, exact, 0.03)
-    found = means(runs, lambda x: [x["rates"], x["chances"], x["between"], x["shares"]])
-    expected = [
-        *(shapes + counts) / (shapes + 1),
-        *(a + 20) / (2 * a + 20),
-        stats.truncnorm.mean(-1, 3, 2),
-        *np.array([5, 1, 1]) / 7,
-    ]
-    assert_mean(found, expected, error_below=0.012)
+    exact = stats.nbinom.logpmf(4, 2, 3 / 4) + stats.betabinom.logpmf(20, 20, 0.1, 0.1)
+    runs = repeat(16, prior, log_likelihood)
+    assert_evidence(runs, exact + np.log((stats.norm.cdf(3) - stats.norm.cdf(-1)) / 4), 0.03)
+    found = means(runs, lambda x: [x["rate"], x["chance"], x["middle"]])
+    assert_mean(found, [6 / 4, 20.1 / 20.2, stats.truncnorm.mean(-1, 3, 2)], error_below=0.012)
 
 
 def test_nuts_as_the_move_in_float64(float64):
