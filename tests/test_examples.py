@@ -2,9 +2,19 @@
 
 import io
 
+import jax
 import numpy as np
 
-from examples import allocation, neural, online_em, resampling, smoothed_sums, weight_decay
+from examples import (
+    allocation,
+    neural,
+    online_em,
+    rare_walk,
+    resampling,
+    self_avoiding,
+    smoothed_sums,
+    weight_decay,
+)
 
 
 def assert_draws(figure):
@@ -59,3 +69,23 @@ def test_a_neural_transition_and_proposal_are_learned():
     truth, learned, bootstrap = scores.values()
     assert bootstrap + 0.1 < truth - 0.05 < learned
     assert_draws(neural.draw(model, losses))
+
+
+def test_probabilities_near_1e_12_come_within_a_tenth():
+    found = rare_walk.experiment(10_000, 10)
+    for (event, method), (ratios, errors) in found.items():
+        assert 1e-12 < rare_walk.exact(event) < 3e-12
+        assert abs(ratios.mean() - 1) < 0.1
+        assert (np.abs(np.log(ratios)) < 4.5 * errors).all()
+        if method == "tilted steps":
+            np.testing.assert_allclose(ratios, 1, atol=0.1)
+    assert_draws(rare_walk.draw(found))
+
+
+def test_self_avoiding_walks_are_counted_within_a_hundredth():
+    counts, extensions, result = self_avoiding.experiment(20, 200_000, jax.random.key(0))
+    np.testing.assert_allclose(counts[:5], [1, 4, 12, 36, 100], rtol=0.002)
+    np.testing.assert_allclose(counts[[10, 20]], [44_100, 897_697_164], rtol=0.01)
+    np.testing.assert_allclose(extensions[[2, 3, 4]], [32 / 12, 164 / 36, 704 / 100], rtol=0.01)
+    assert result.log_normalizer_error < 0.01 / 3
+    assert_draws(self_avoiding.draw(counts, extensions, result))

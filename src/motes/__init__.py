@@ -13,6 +13,7 @@ from motes import (
     models,
     montecarlo,
     proposals,
+    rare,
     resamplers,
     smoothers,
     triggers,
@@ -42,9 +43,12 @@ from motes.filters.particle import ParticleFilter, TwoStageFilter
 from motes.filters.quasi import QuasiParticleFilter
 from motes.filters.rao_blackwell import RaoBlackwellizedFilter
 from motes.filters.saving import Save
+from motes.filters.tempered import TemperedFilter
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
 from motes.samplers.tempering import temper
+from motes.sequential.models import FeynmanKac
+from motes.sequential.running import smc
 from motes.smoothers.smoothing import smooth
 from motes.smoothers.sums import smooth_sum
 
@@ -55,6 +59,7 @@ __all__ = [
     "Data",
     "EnsembleKalmanFilter",
     "ExtendedKalmanFilter",
+    "FeynmanKac",
     "FiniteStateFilter",
     "GaussianSumFilter",
     "Interval",
@@ -69,6 +74,7 @@ __all__ = [
     "RaoBlackwellizedFilter",
     "Save",
     "Simplex",
+    "TemperedFilter",
     "TwoStageFilter",
     "UnscentedKalmanFilter",
     "check",
@@ -87,8 +93,10 @@ __all__ = [
     "param",
     "profile",
     "proposals",
+    "rare",
     "resamplers",
     "simulate",
+    "smc",
     "smooth",
     "smooth_sum",
     "smoothers",

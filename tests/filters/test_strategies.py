@@ -10,7 +10,7 @@ import pytest
 
 import motes
 from motes import distributions as dist
-from motes import lookaheads, proposals, triggers
+from motes import lookaheads, mcmc, proposals, triggers
 from tests import oracles
 from tests.models import Chain, Twice, series, switching, twice_series
 from tests.oracles import Exact, assert_filters, assert_mean, differences, replicate, rows
@@ -71,6 +71,10 @@ STRATEGIES = {
     ),
     "poor look-ahead": (particle(ess_threshold=0.7, lookahead=POOR), LINEAR),
     "optimal allocation": (eager(lookahead=lookaheads.OptimalAllocation(lambda x: x)), LINEAR),
+    "multi-step": (eager(lookahead=lookaheads.MultiStep(3)), LINEAR),
+    "resample-move": (eager(move=mcmc.Window(mcmc.RandomWalk(), num_moves=3)), LINEAR),
+    "moves of a window": (eager(move=mcmc.Window(mcmc.MALA(), 3, num_moves=1)), LINEAR),
+    "tempered": (motes.TemperedFilter(N, ess_threshold=0.8, move=mcmc.Window(num_moves=2)), LINEAR),
     "two-stage": (motes.TwoStageFilter(N, 2 * N), LINEAR),
     "quasi": (motes.QuasiParticleFilter(N), LINEAR),
     "controlled": (motes.ControlledFilter(N), LINEAR),
@@ -114,7 +118,7 @@ def test_right_in_float32_whole_and_row_by_row(name, caplog):
             pieces.append(motes.filter(model, row, algorithm, state=pieces[-1].state))
     assert not caplog.records
     means = oracles.columns(jax.tree.map(lambda *rows: np.stack(rows), *(p.mean for p in pieces)))
-    if name == "controlled":  # It steers by the rows of each call, so it takes other draws.
+    if name in ("controlled", "multi-step"):  # Steering by the rows of each call changes the draws.
         np.testing.assert_allclose(means[:, 0], case.exact().mean, atol=0.15)
         assert pieces[-1].log_likelihood == pytest.approx(case.exact().log_likelihood, abs=0.2)
         return

@@ -1,5 +1,6 @@
 """A model's three laws as algorithms use them: of one state type, and checked against the data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -46,14 +47,17 @@ def is_regular(law: Distribution) -> bool:
 
 
 def state_template(model: Model, timeline: Timeline) -> PyTree:
-    """The shapes and dtypes of a state: the initial law's, promoted to hold the transition's."""
+    """The shapes and dtypes of a state."""
     step = timeline.opening()
-    template = require_sampler(initial(model, step), "initial").template()
+    return chain_template(initial(model, step), lambda x: transition(model, x, step))
+
+
+def chain_template(first: Distribution, law_after: Callable[[PyTree], Distribution]) -> PyTree:
+    """The initial law's shapes and dtypes, promoted to hold the transition's."""
+    template = require_sampler(first, "initial").template()
     while True:
         following = jax.eval_shape(
-            lambda x: require_sampler(transition(model, x, step), "transition").sample(
-                jax.random.key(0)
-            ),
+            lambda x: require_sampler(law_after(x), "transition").sample(jax.random.key(0)),
             template,
         )
         if describe(following) != describe(template):

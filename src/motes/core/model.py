@@ -76,7 +76,7 @@ def _constant_field(annotation: Any, default: Any) -> Any:
     return None
 
 
-def _declare_fields(cls: type) -> None:
+def declare_fields(cls: type) -> None:
     """Keep inherited parameters as parameters, and give constants the fields they need."""
     for base in cls.__mro__[1:]:
         if strays := [
@@ -117,7 +117,7 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _declare_fields(cls)
+        declare_fields(cls)
 
     def __repr__(self) -> str:
         size = sum(leaf.size for leaf in jax.tree.leaves(self) if eqx.is_array(leaf))

@@ -38,7 +38,7 @@ class MonteCarloVariance(NamedTuple):
 
 class _Families(NamedTuple):
     founders: Int32[Array, " particles"]
-    offsets: Float[Array, " particles"]
+    offsets: Float[Array, " families"]
     """Each family's error, less its present share."""
     crowding: Scalar
     """The chance that two particles were of one family, just after the last resampling."""
@@ -46,12 +46,14 @@ class _Families(NamedTuple):
     """The sum of squared errors at that time."""
 
     @classmethod
-    def fresh(cls, size: int) -> "_Families":
+    def fresh(cls, size: int, most: int) -> "_Families":
         share = jnp.full((), 1 / size)
-        return cls(lax.iota(jnp.int32, size), jnp.full(size, -share), share, jnp.zeros(()))
+        offsets = jnp.where(jnp.arange(most) < size, -share, 0)
+        return cls(lax.iota(jnp.int32, size), offsets, share, jnp.zeros(()))
 
     def totals(self, values: Array) -> Array:
-        return jnp.zeros_like(values).at[self.founders].add(values, mode="promise_in_bounds")
+        zeros = jnp.zeros_like(values, shape=(len(self.offsets), *values.shape[1:]))
+        return zeros.at[self.founders].add(values, mode="promise_in_bounds")
 
     def errors(self, weights: Weights) -> Array:
         return self.offsets + self.totals(weights.normalized())
@@ -79,12 +81,17 @@ class Lineage(NamedTuple):
     """The variance of the log-likelihood up to the last resampling."""
 
     @classmethod
-    def fresh(cls, size: int) -> "Lineage":
-        return cls(_Families.fresh(size), _Families.fresh(size), jnp.zeros(()))
+    def fresh(cls, size: int, most: int | None = None) -> "Lineage":
+        """Of a cloud that may grow to `most` particles."""
+        families = _Families.fresh(size, most or size)
+        return cls(families, families, jnp.zeros(()))
 
     def after(self, passage: Passage, cloud: Cloud) -> "Lineage":
         """The lineage of the cloud that this step led to."""
-        lineage = lax.cond(passage.resampled, lambda: self._resampled(passage), lambda: self)
+        if isinstance(passage.resampled, bool):
+            lineage = self._resampled(passage) if passage.resampled else self
+        else:
+            lineage = lax.cond(passage.resampled, lambda: self._resampled(passage), lambda: self)
         if cloud.weights is passage.weighed:
             return lineage
         luck = cloud.weights.normalized() - passage.weighed.normalized()
@@ -94,7 +101,7 @@ class Lineage(NamedTuple):
     def _resampled(self, passage: Passage) -> "Lineage":
         steering, ancestors = passage.steering, passage.selection.ancestors
         older, younger = (one.resampled(steering, ancestors) for one in self[:2])
-        fresh = _Families.fresh(len(ancestors))
+        fresh = _Families.fresh(len(ancestors), len(older.offsets))
         renews = younger.crowding > 1 / math.sqrt(len(ancestors))
         older, younger = select(renews, (younger, fresh), (older, younger))
         older = select(older.crowding > _MOST_CROWDED, fresh, older)

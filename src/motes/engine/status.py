@@ -46,6 +46,7 @@ class Fault(enum.IntEnum):
     BOUND = 14
     UNFINISHED = 15
     STUCK = 16
+    MOVE = 17
 
 
 CAUSES = (
@@ -77,6 +78,10 @@ _MESSAGES = {
         "The custom proposal gave NaN or +inf, or a draw with no density, at step {step}. " + CAUSES
     ),
     Fault.LOOKAHEAD: "The look-ahead gave NaN or +inf at step {step}. " + CAUSES,
+    Fault.MOVE: (
+        "By step {step}, the density of `transition` or `observation` gave NaN or +inf at a state "
+        "that `move` proposed, and that the model could well reach. " + CAUSES
+    ),
     Fault.ESCAPE: (
         "At step {step} the model reaches a state that FiniteStateFilter does not list. Raise "
         "`num_states`, or use ParticleFilter()."
@@ -164,7 +169,8 @@ def announce(status: Status) -> None:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in motes or JAX this is."""
-    libraries = tuple(str(Path(file).parent) for file in (Path(__file__).parent, jax.__file__))
+    files = (Path(__file__).parent, jax.__file__, eqx.__file__)
+    libraries = tuple(str(Path(file).parent) for file in files)
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(libraries):
         level, frame = level + 1, frame.f_back

@@ -50,6 +50,9 @@ class Weights(NamedTuple):
         relative = (self.log - self.peak) - jnp.log(self.total / len(self.log))
         return jnp.where(_is_usable(self.peak), relative, 0)
 
+    def log_normalized(self) -> Float[Array, " particles"]:
+        return self.log_relative() - jnp.log(len(self.log))
+
     def normalized(self) -> Float[Array, " particles"]:
         return self.scaled / self.total
 

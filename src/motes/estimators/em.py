@@ -22,11 +22,10 @@ from motes.estimators.search import (
     first_that_holds,
     run_search,
 )
-from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
 from motes.runtime.tracing import concrete, select
-from motes.smoothers import BackwardSampling, Genealogy, choice
+from motes.smoothers import choice
 from motes.smoothers.base import Pairs, Walker
 from motes.smoothers.paths import PathSmoother
 
@@ -94,9 +93,7 @@ class EM(Estimator):
 
     def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
         call, smoother = objective.call, self.smoother
-        if smoother is None and isinstance(call.algorithm, ParticleAlgorithm):
-            smoother = (BackwardSampling if choice.has_density(call) else Genealogy)(_PATHS)
-        walker = cast(Walker, choice.offline(call, smoother))
+        walker = cast(Walker, choice.offline(call, smoother, _PATHS))
         is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
         is_closed &= call.timeline.moves_first or call.timeline.num_rows > 1
         if objective.gradient is not None:  # It serves only the measuring, which comes last.

@@ -52,7 +52,7 @@ _PATIENCE = 5
 
 def serves(algorithm: Algorithm) -> bool:
     """Whether this is a bootstrap filter."""
-    if not isinstance(algorithm, ParticleFilter):
+    if not isinstance(algorithm, ParticleFilter) or algorithm.moves_states:
         return False
     return isinstance(algorithm.proposal, Bootstrap) and algorithm.lookahead is None
 
@@ -131,7 +131,7 @@ class IteratedFiltering(Estimator):
         if not serves(algorithm):
             raise TypeError(
                 "IteratedFiltering moves parameters along with the model's own draws. Use "
-                "ParticleFilter(), with no proposal and no look-ahead."
+                "ParticleFilter(), with no proposal, look-ahead or move."
             )
         appraisal.check_start(objective)
         swarm = _Swarm(

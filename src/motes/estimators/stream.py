@@ -165,7 +165,7 @@ class _Steps(eqx.Module):
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
         call = self.call._replace(model=recursion.space.at(old.point))
-        run, outcome = advance(call.step, before, row)
+        run, outcome = advance(call.planned(before).step, before, row)
         count = old.moves + 1
         size = jnp.asarray(schedule(count.astype(float)) if callable(schedule) else schedule, float)
         size = jnp.where((size >= 0) & (size <= 1), size, jnp.nan)

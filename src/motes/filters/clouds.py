@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
-from motes.distributions.base import Draw
+from motes.distributions.base import Draw, any_observed
 from motes.engine.feynman_kac import FeynmanKac
 from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
@@ -53,6 +53,16 @@ class ParticleAlgorithm(Algorithm):
     @property
     def cloud_size(self) -> int:
         return self.num_particles
+
+    @property
+    def moves_states(self) -> bool:
+        """Whether MCMC moves the particles, so that they are no longer the model's own draws."""
+        return False
+
+    @property
+    def keeps_parents(self) -> bool:
+        """Whether a step's parents and ancestors, followed back, trace the particles' paths."""
+        return True
 
     def resized(self, num_particles: int) -> Self:
         """The same filter with this many particles."""
@@ -100,15 +110,22 @@ class ParticleAlgorithm(Algorithm):
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> Outcome[Cloud, Passage]:
+        return self.plain_step(model, key, belief, row, self.trigger)
+
+    def plain_step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, trigger: Trigger
+    ) -> Outcome[Cloud, Passage]:
         outcome = particle_step(
             self.feynman_kac(model, key, belief, row),
             belief,
             row,
             step_key(key, row.step),
             resampler=self.resampler,
-            trigger=self.trigger,
+            trigger=trigger,
             may_resample=self.may_resample(row),
         )
+        if belief.owed is not None:
+            outcome = _deferred(outcome, belief.owed, row)
         if not self.holds_states:
             return outcome
         # With no transition each particle is its own parent, even if a proposal drew it afresh.
@@ -147,6 +164,13 @@ class ParticleAlgorithm(Algorithm):
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         require_marginal(model, timeline, row)
+
+
+def _deferred(outcome: Outcome[Cloud, Passage], owed: Array, row: Row) -> Outcome[Cloud, Passage]:
+    """A filter that steers at a missing row finds an increment there, to count at a later one."""
+    increment = outcome.increment + owed
+    owed = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
+    return outcome._replace(belief=outcome.belief._replace(owed=owed), increment=increment)
 
 
 def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:

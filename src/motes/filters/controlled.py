@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions.base import Scalar, any_observed
+from motes.distributions.base import Scalar
 from motes.engine.feynman_kac import FeynmanKac, Move
-from motes.engine.scan import Outcome, Run, begin, over_rows, run_filter
+from motes.engine.scan import Run, begin, over_rows, run_filter
 from motes.engine.status import Fault
-from motes.engine.step import Passage, Trigger
+from motes.engine.step import Trigger
 from motes.engine.weights import Cloud
 from motes.filters import twists
 from motes.filters.clouds import ParticleAlgorithm, checked_resampler
@@ -160,16 +160,6 @@ class ControlledFilter(ParticleAlgorithm):
         assert self._policy is not None, "The filter must be planned first."
         twist = take(self._policy.twists, row.step.index - self._policy.first_index)
         return _Twisted(model, twist, self._policy.by_laplace)
-
-    def step(
-        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
-    ) -> Outcome[Cloud, Passage]:
-        # A twist acts at a missing row too, whose increment must wait for one that is observed.
-        outcome = super().step(model, key, belief, row)
-        assert belief.owed is not None
-        increment = outcome.increment + belief.owed
-        owed = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
-        return outcome._replace(belief=outcome.belief._replace(owed=owed), increment=increment)
 
 
 def _expected(twist: Twist, model: Model, key: PRNGKeyArray, particles: PyTree, row: Row) -> Array:

@@ -1,9 +1,10 @@
 """The particle filter, and the two-stage filter that resamples once more."""
 
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from motes.core import options
@@ -13,10 +14,13 @@ from motes.engine.feynman_kac import FeynmanKac
 from motes.engine.scan import Outcome, Run
 from motes.engine.step import Passage, Trigger
 from motes.engine.weights import Cloud, Weights
+from motes.filters import windows
 from motes.filters.clouds import ParticleAlgorithm, checked_resampler
+from motes.filters.moving import Renewal
 from motes.kernels.keys import Stream, derive
 from motes.lookaheads import PredictedMean
 from motes.lookaheads.base import Auxiliary, Lookahead
+from motes.mcmc.window import Window, as_window
 from motes.proposals import Bootstrap, Custom
 from motes.proposals.base import Proposal
 from motes.resamplers.base import Resampler
@@ -38,7 +42,15 @@ class GuidedAlgorithm(ParticleAlgorithm):
                 "With Data(start=) a transition leads to the first row, so the custom proposal's "
                 "`initial` would not be used. Drop it."
             )
-        return super().begin(model, timeline, key)
+        run = super().begin(model, timeline, key)
+        if self.lookahead is None or not self.lookahead.acts_at_gaps:
+            return run
+        return run._replace(belief=run.belief._replace(owed=jnp.zeros(())))
+
+    def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> Self:
+        if self.lookahead is None:
+            return self
+        return eqx.tree_at(lambda one: one.lookahead, self, self.lookahead.planned(timeline))
 
     def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
         return self.looking_ahead(model, self.proposal.feynman_kac(model))
@@ -90,6 +102,10 @@ class ParticleFilter(GuidedAlgorithm):
         resampler: From `motes.resamplers`; `Systematic()` by default.
         proposal: From `motes.proposals`; `Bootstrap()` by default.
         lookahead: From `motes.lookaheads`, for an auxiliary filter.
+        move: A kernel from `motes.mcmc`, to move the state after each resampling (Gilks and
+            Berzuini 2001), or a `motes.mcmc.Window`, to move the last few. With a look-ahead they
+            are moved ahead of every row. It needs a density for `transition`. What is tuned from
+            the cloud biases the likelihood by a term of order 1 / N.
         trigger: From `motes.triggers`, in place of `ess_threshold`.
     """
 
@@ -98,6 +114,7 @@ class ParticleFilter(GuidedAlgorithm):
     resampler: Resampler
     proposal: Proposal
     lookahead: Lookahead | None
+    move: Window | None
 
     def __init__(
         self,
@@ -107,6 +124,7 @@ class ParticleFilter(GuidedAlgorithm):
         resampler: Resampler | None = None,
         proposal: Proposal | None = None,
         lookahead: Lookahead | None = None,
+        move: Any = None,
         trigger: Trigger | None = None,
     ) -> None:
         self.num_particles = options.whole_number(num_particles, "num_particles")
@@ -114,16 +132,51 @@ class ParticleFilter(GuidedAlgorithm):
         self.resampler = checked_resampler(resampler)
         self.proposal = checked_proposal(proposal)
         self.lookahead = checked_lookahead(lookahead)
-        if lookahead is not None and self.trigger.never_fires():
-            raise ValueError(
-                "A look-ahead acts only on resampling, which this filter never does. Raise "
-                "`ess_threshold`, or drop `lookahead`."
-            )
+        self.move = None if move is None else as_window(move)
+        for name, given in (("lookahead", lookahead), ("move", move)):
+            if given is not None and self.trigger.never_fires():
+                raise ValueError(
+                    f"`{name}` acts only on resampling, which this filter never does. Raise "
+                    f"`ess_threshold`, or drop `{name}`."
+                )
 
     @property
     def ess_threshold(self) -> float | None:
         """None if another trigger decides."""
         return self.trigger.fraction if isinstance(self.trigger, ESS) else None
+
+    @property
+    def moves_states(self) -> bool:
+        return self.move is not None
+
+    @property
+    def keeps_parents(self) -> bool:
+        return self.move is None or self.move.length == 1
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        run = super().begin(model, timeline, key)
+        if self.move is None:
+            return run
+        return run._replace(belief=windows.opened(self.move, model, timeline, run.belief, "`move`"))
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
+    ) -> Outcome[Cloud, Passage]:
+        if (window := self.move) is None:
+            return super().step(model, key, belief, row)
+
+        def renewed(resamples: bool) -> Renewal:
+            own = derive(key, Stream.MOVE, row.step.index)
+            return Renewal.of(window, model, own, belief, self.resampler, resamples=resamples)
+
+        # A move after a look-ahead would part each parent from the weight that corrects for it.
+        if self.lookahead is not None:
+            renewal = renewed(False)
+            return renewal.joined(super().step(model, key, renewal.cloud, row), row, None)
+        due = jnp.logical_and(self.trigger.is_due(belief.weights), self.may_resample(row))
+        renewal = lax.cond(due, lambda: renewed(True), lambda: Renewal.skipped(belief))
+        outcome = self.plain_step(model, key, renewal.cloud, row, ESS(0))
+        return renewal.joined(outcome, row, (due, belief.weights))
 
     def may_resample(self, row: Row) -> ArrayLike:
         # Ahead of the first row the weights are equal, and only a look-ahead can tell them apart.

@@ -11,10 +11,12 @@ from jaxtyping import PyTree
 from motes.core import options
 from motes.core.timeline import Row
 from motes.engine.scan import Outcome
+from motes.engine.weights import Cloud
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.quasi import QuasiParticleFilter
+from motes.filters.tempered import TemperedFilter
 from motes.gaussian.normal import unflatten
 from motes.kernels.keys import Stream, derive
 
@@ -65,8 +67,8 @@ class Save(eqx.Module):
         self.fn = None if fn is None else options.function(fn, "fn", "particles", "weights")
 
 
-def checked_save(save: Any, algorithm: Algorithm) -> Save:
-    """A `Save`, from itself, its options' names or a function, if the filter can give it."""
+def as_save(save: Any) -> Save:
+    """A `Save`, from itself, its options' names or a function."""
     names = [save] if isinstance(save, str) else [] if save is None else save
     if isinstance(names, list | tuple | set):
         if strays := [name for name in names if not (isinstance(name, str) and name in _NAMES)]:
@@ -75,12 +77,21 @@ def checked_save(save: Any, algorithm: Algorithm) -> Save:
         save = Save(**flags)
     elif callable(save) and not isinstance(save, type):
         save = Save(fn=save)
-    save = options.instance(save, Save, "save", "motes.Save(quantiles=(0.05, 0.95))")
-    name = type(algorithm).__name__
+    return options.instance(save, Save, "save", "motes.Save(quantiles=(0.05, 0.95))")
+
+
+def checked_save(save: Any, algorithm: Algorithm) -> Save:
+    """A `Save`, if the filter can give it."""
+    save, name = as_save(save), type(algorithm).__name__
     if save.ancestors and not isinstance(algorithm, ParticleAlgorithm):
         raise ValueError(f"{name} does not resample, so it has no ancestors. Use ParticleFilter().")
     if save.monte_carlo_variance and not algorithm.is_random:
         raise ValueError(f"{name} is not random. Drop `monte_carlo_variance` from `save`.")
+    if save.monte_carlo_variance and isinstance(algorithm, TemperedFilter):
+        raise ValueError(
+            "One run cannot show the variance of TemperedFilter, which resamples many times in a "
+            "row. Use jax.vmap over several keys."
+        )
     has_families = isinstance(algorithm, ParticleAlgorithm) and algorithm.cloud_size > 1
     if save.monte_carlo_variance and (not has_families or type(algorithm) is QuasiParticleFilter):
         raise ValueError(
@@ -90,16 +101,21 @@ def checked_save(save: Any, algorithm: Algorithm) -> Save:
     return save
 
 
+def of_cloud(save: Save, cloud: Cloud) -> dict[str, PyTree]:
+    """The particles and the function's values, if they are asked for."""
+    (particles, weights), kept = cloud[:2], {}
+    if save.particles:
+        kept |= {"particles": particles, "log_weights": weights.log_normalized()}
+    if save.fn is not None:
+        kept["values"] = jax.tree.map(jnp.asarray, save.fn(particles, weights.normalized()))
+    return kept
+
+
 def extras(save: Save, call: Call, before: Any, row: Row, outcome: Outcome) -> dict[str, PyTree]:
     """What is saved of the step from the belief `before`, by the name of its field."""
     key, kept = derive(call.key, Stream.SAVED, row.step.index), {}
     if save.particles or save.fn is not None:
-        particles, weights = call.algorithm.cloud(outcome.belief, derive(key, Stream.PART))[:2]
-        if save.particles:
-            log_weights = weights.log_relative() - jnp.log(len(weights.log))
-            kept |= {"particles": particles, "log_weights": log_weights}
-        if save.fn is not None:
-            kept["values"] = jax.tree.map(jnp.asarray, save.fn(particles, weights.normalized()))
+        kept = of_cloud(save, call.algorithm.cloud(outcome.belief, derive(key, Stream.PART)))
     if save.ancestors:
         kept["ancestors"] = outcome.detail.selection.ancestors
     if save.quantiles:

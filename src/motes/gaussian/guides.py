@@ -111,7 +111,7 @@ class Prospect(NamedTuple):
 
     def laplace(self) -> Guide:
         """Centred on a mode, with the curvature there. Not finite where none is found."""
-        return _find_mode(
+        return find_mode(
             lambda noise: self.log_likelihood(noise) - total(noise**2) / 2, self.law.noise_size()
         )
 
@@ -126,7 +126,7 @@ class _Search(NamedTuple):
     found: Bool[Array, ""]
 
 
-def _find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
+def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
     """Newton's method from 0, damped (Levenberg 1944) wherever a step would not climb."""
 
     def slope_and_value(point: Array) -> tuple[Array, tuple[Array, Scalar]]:

@@ -14,6 +14,7 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
+from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import blending
 from motes.gradients.base import Redraw, Term, pairing, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
@@ -47,6 +48,14 @@ class _AlongPaths(Fisher):
     """The mean, over N paths, of the gradient of the log-density of path and data."""
 
     centred: eqx.AbstractVar[bool]
+
+    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        super().check_filter(algorithm, survey)
+        if not algorithm.keeps_parents:
+            raise TypeError(
+                f"{type(self).__name__}() starts from each particle's own parent, which this "
+                "filter's moves replace. Pass gradient=motes.gradients.Marginal(), or none."
+            )
 
     @abc.abstractmethod
     def step_back(self, call: Call, paths: _Paths, pool: Pool, row: Row) -> _Parents: ...
@@ -87,7 +96,9 @@ class _AlongPaths(Fisher):
                 earlier = select(row.moves, jax.tree.map(lambda x: x * count, derivatives), adjoint)
             slots = take(selection.ancestors, chosen.slots)
             shares = [] if blend is None else blend.remembered
-            return _Paths(slots, chosen.states, earlier, shares, trace.redraws)
+            # With no transition a path keeps its state, which a filter's move may have replaced.
+            states = select(row.moves, chosen.states, trace.states)
+            return _Paths(slots, states, earlier, shares, trace.redraws)
 
         return Term(objective, chosen.states, resume)
 

@@ -20,6 +20,11 @@ class Fisher(Sweeping):
                 f"{type(self).__name__}() needs whole states, which {type(algorithm).__name__} "
                 f"does not draw. {_USE_MOP}"
             )
+        if algorithm.moves_states and survey.initial_has_density and redraws_initial(survey):
+            raise TypeError(
+                "A parameter moves an edge of the support of `initial`, which a filter that moves "
+                "its states cannot see. Use ParticleFilter() with no `move`."
+            )
         proposal = custom_proposal(algorithm)
         if proposal is not None and proposal.initial is not None and redraws_initial(survey):
             raise TypeError(

@@ -20,6 +20,7 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import fisher
 from motes.gradients.backward import Backward
 from motes.gradients.base import Gradient, Sweeping, pairing, real_part
+from motes.gradients.marginal import Marginal
 from motes.gradients.mop import MOP
 from motes.gradients.relaxed import Relaxation, Relaxed
 from motes.gradients.survey import (
@@ -58,7 +59,8 @@ def log_likelihood(
             Any other is differentiated as it stands, to any order.
         key: Needed by a random algorithm.
         gradient: From `motes.gradients`, for a particle filter. By default `Backward()` where
-            `transition` has a density, and `MOP(1.0)` otherwise.
+            `transition` has a density, and `MOP(1.0)` otherwise; or `Marginal()`, at a cost of
+            O(N^2), for a filter that tempers or that moves more than its last state.
 
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap` the result is NaN.
@@ -95,7 +97,9 @@ def chosen_gradient(
     gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: Survey
 ) -> tuple[Gradient, frozenset[Hashable]]:
     """The estimator, and the constants that it is wrong in. One that cannot serve is refused."""
-    gradient = gradient or (Backward() if fisher.applies(algorithm, routes) else MOP(1.0))
+    if gradient is None and (algorithm.moves_states or fisher.applies(algorithm, routes)):
+        gradient = Backward() if algorithm.keeps_parents else Marginal()
+    gradient = gradient or MOP(1.0)
     gradient.check_filter(algorithm, routes)
     return gradient, gradient.check_parameters(routes)
 

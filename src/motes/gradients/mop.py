@@ -52,6 +52,11 @@ class MOP(Sweeping):
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
 
     def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+        if algorithm.moves_states:
+            raise TypeError(
+                "MOP differentiates the model's own draws, which this filter's moves replace. Use "
+                "the default gradient, or ParticleFilter() with no `move`."
+            )
         if custom_proposal(algorithm) is not None:
             raise TypeError(
                 "MOP differentiates the model's own draws, which a custom proposal replaces. Use "

@@ -47,10 +47,10 @@ class Relaxation(Gradient):
 
     def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
         name = type(self).__name__
-        if not isinstance(algorithm, ParticleFilter) or algorithm.lookahead is not None:
+        if not isinstance(algorithm, ParticleFilter) or algorithm.lookahead or algorithm.move:
             raise TypeError(
                 f"{name} takes over the resampling, so it needs a ParticleFilter with no "
-                "look-ahead. Use one, or the default gradient."
+                "look-ahead or move. Use one, or the default gradient."
             )
         if not self.uses_resampler and not isinstance(algorithm.resampler, Systematic):
             raise ValueError(f"{name} resamples in its own way. Drop the filter's `resampler`.")

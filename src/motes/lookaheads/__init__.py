@@ -5,6 +5,7 @@ of the automatic proposals is the fully adapted filter.
 """
 
 from motes.lookaheads.allocation import OptimalAllocation
+from motes.lookaheads.multistep import MultiStep
 from motes.lookaheads.predictions import Custom, PredictedMean, Predictive
 
-__all__ = ["Custom", "OptimalAllocation", "PredictedMean", "Predictive"]
+__all__ = ["Custom", "MultiStep", "OptimalAllocation", "PredictedMean", "Predictive"]

@@ -2,14 +2,14 @@
 
 import abc
 import math
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.core.model import Model
-from motes.core.timeline import Row
+from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar, any_observed, log_sum
 from motes.engine.feynman_kac import FeynmanKac, Move
 from motes.engine.weights import Cloud
@@ -21,6 +21,16 @@ Boost = Float[Array, " particles"]
 
 class Lookahead(eqx.Module):
     """First-stage weights for resampling (Pitt and Shephard 1999)."""
+
+    acts_at_gaps: ClassVar[bool] = False
+    """Whether it may steer at a row with nothing observed."""
+
+    def planned(self, timeline: Timeline) -> "Lookahead":
+        """The look-ahead for these rows."""
+        return self
+
+    def sees_anything(self, row: Row) -> Bool[Array, ""]:
+        return any_observed(row.y)
 
     @abc.abstractmethod
     def log_weights(
@@ -57,4 +67,4 @@ class Auxiliary(FeynmanKac):
         boost = self.lookahead.log_weights(self.model, self.proposal, key, cloud, row).astype(float)
         # A parent that is never chosen, but could explain the row, would bias the filter.
         boost = jnp.where(boost == -jnp.inf, _floor(boost, cloud), boost)
-        return jnp.where(any_observed(row.y) & row.moves, boost, 0)
+        return jnp.where(self.lookahead.sees_anything(row) & row.moves, boost, 0)

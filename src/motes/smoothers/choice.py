@@ -10,7 +10,7 @@ from motes.filters.kalman import GaussianFilter
 from motes.smoothers.base import Offline, Smoother, Tracker
 from motes.smoothers.gaussian import RTS
 from motes.smoothers.lag import FixedLag
-from motes.smoothers.marginal import FFBSm
+from motes.smoothers.marginal import FFBSm, TwoFilter
 from motes.smoothers.paris import PaRIS
 from motes.smoothers.paths import BackwardSampling, Genealogy
 
@@ -53,7 +53,7 @@ def require_filtering(call: Call, user: str) -> None:
         )
 
 
-def _served(call: Call, method: Kind | None, default: Kind) -> Any:
+def _served(call: Call, method: Kind | None, default: Kind, num_paths: int | None = None) -> Any:
     if (exact := exact_smoother(call)) is not None:
         if method is not None and not isinstance(method, type(exact)):
             raise ValueError(
@@ -62,7 +62,7 @@ def _served(call: Call, method: Kind | None, default: Kind) -> Any:
             )
         return exact
     if method is None:
-        return default if has_density(call) else Genealogy()
+        return default if has_density(call) else Genealogy(num_paths)
     if method.needs_density and not has_density(call):
         raise TypeError(
             f"{type(method).__name__} needs a density for `transition`, which returns a Simulator, "
@@ -75,14 +75,34 @@ def _served(call: Call, method: Kind | None, default: Kind) -> Any:
     return method.within(call)
 
 
-def offline(call: Call, method: Smoother | None) -> Offline:
-    """The smoother that describes each row."""
+def _moves_states(call: Call) -> bool:
+    return isinstance(call.algorithm, ParticleAlgorithm) and call.algorithm.moves_states
+
+
+def _misled(method: Smoother, remedy: str) -> TypeError:
+    return TypeError(
+        f"{type(method).__name__} follows states that this filter's moves replace. Use "
+        f"motes.smoothers.{remedy}, or ParticleFilter() with no `move`."
+    )
+
+
+def offline(call: Call, method: Smoother | None, num_paths: int | None = None) -> Offline:
+    """The smoother that describes each row; by default, one that draws so many paths."""
     if not isinstance(method, Offline | None):
         raise TypeError(
             f"{type(method).__name__} smooths only sums. Call motes.smooth_sum, or use "
             "motes.smoothers.BackwardSampling()."
         )
-    return _served(call, method, BackwardSampling())
+    has_parents = not isinstance(call.algorithm, ParticleAlgorithm) or call.algorithm.keeps_parents
+    follows = isinstance(method, Genealogy) or (
+        isinstance(method, BackwardSampling) and not method.exact
+    )
+    if method is not None and (
+        (follows and not has_parents)
+        or (isinstance(method, FixedLag | TwoFilter) and _moves_states(call))
+    ):
+        raise _misled(method, "BackwardSampling(exact=True) or FFBSm()")
+    return _served(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
 
 
 def tracker(call: Call, method: Smoother | None, default: Tracker | None = None) -> Tracker:
@@ -94,4 +114,8 @@ def tracker(call: Call, method: Smoother | None, default: Tracker | None = None)
         )
     if isinstance(method, Genealogy) and method.num_paths is not None:
         raise ValueError("A sum follows every particle, and draws no paths. Drop `num_paths`.")
-    return _served(call, method, default or PaRIS())
+    if not _moves_states(call):
+        return _served(call, method, default or PaRIS())
+    if not isinstance(method, FFBSm | None):
+        raise _misled(method, "FFBSm()")
+    return FFBSm()

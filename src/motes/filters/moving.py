@@ -1,0 +1,90 @@
+"""Resample-move (Gilks and Berzuini 2001): a step with no potential, ahead of a filter's own."""
+
+from typing import NamedTuple, final
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray, PyTree
+
+from motes.core.model import Model
+from motes.core.timeline import Row
+from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.scan import Outcome
+from motes.engine.status import Fault, fault_if
+from motes.engine.step import Passage, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.filters.windows import Past, stirred
+from motes.kernels.ancestors import take
+from motes.mcmc.window import Window
+from motes.resamplers.base import Resampler
+from motes.triggers import ESS
+
+
+@final
+class _Renewing(FeynmanKac):
+    """Its particles are pairs of a state and the states before it."""
+
+    window: Window
+    model: Model
+    is_alive: ArrayLike
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Past) -> Move:
+        past = row._replace(earlier=parents[1])
+        new = stirred(self.window, self.model, keys, parents[0], past, is_alive=self.is_alive)
+        sound = jnp.full(len(keys), new.sound)
+        return Move(new.particles, jnp.zeros(len(keys)), sound, Fault.MOVE, notes=new.past)
+
+
+class Renewal(NamedTuple):
+    """A cloud that is ready for its next row."""
+
+    cloud: Cloud
+    ancestors: Int32[Array, " particles"]
+    fault: Int32[Array, ""]
+
+    @classmethod
+    def skipped(cls, cloud: Cloud) -> "Renewal":
+        return cls(cloud, lax.iota(jnp.int32, len(cloud.weights.log)), jnp.int32(Fault.NONE))
+
+    @classmethod
+    def of(
+        cls,
+        window: Window,
+        model: Model,
+        key: PRNGKeyArray,
+        cloud: Cloud,
+        resampler: Resampler,
+        *,
+        resamples: bool,
+    ) -> "Renewal":
+        outcome = particle_step(
+            _Renewing(window, model, resamples or cloud.weights.log_relative() > -jnp.inf),
+            cloud._replace(particles=(cloud.particles, cloud.past.earlier)),
+            cloud.past,
+            key,
+            resampler=resampler,
+            trigger=ESS(int(resamples)),
+        )
+        passage = outcome.detail
+        return cls(
+            outcome.belief._replace(past=passage.notes), passage.selection.ancestors, outcome.fault
+        )
+
+    def joined(
+        self, outcome: Outcome[Cloud, Passage], row: Row, resampled: tuple[Array, Weights] | None
+    ) -> Outcome[Cloud, Passage]:
+        """This and the filter's step from it, as one. Say whether and on what this resampled."""
+        passage, selection, past = outcome.detail, outcome.detail.selection, self.cloud.past
+        past = past._replace(earlier=take(past.earlier, selection.ancestors))
+        if resampled is not None:
+            passage = passage._replace(
+                selection=selection._replace(ancestors=self.ancestors),
+                resampled=resampled[0],
+                steering=resampled[1],
+            )
+        return Outcome(
+            outcome.belief._replace(past=past.followed_by(row, selection.parents)),
+            outcome.increment,
+            fault_if(self.fault != Fault.NONE, self.fault, outcome.fault),
+            passage,
+        )

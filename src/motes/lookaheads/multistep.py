@@ -1,0 +1,119 @@
+"""Looking several rows ahead."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import Scalar, any_observed, log_sum
+from motes.engine.weights import Cloud
+from motes.gaussian.guides import find_mode
+from motes.kernels.ancestors import take
+from motes.kernels.keys import Stream, derive, per_particle
+from motes.kernels.small import total
+from motes.lookaheads.base import Boost, Lookahead, defended
+from motes.lookaheads.predictions import has_other_noise, prospect_of
+from motes.proposals.base import Proposal
+from motes.runtime.tracing import gate
+
+_PILOTS = 16
+
+
+@final
+class MultiStep(Lookahead):
+    """The likelihood of the next few rows given each particle (Lin, Chen and Liu 2013).
+
+    It acts at missing rows too. So where several rows of dynamics lie between observations, it
+    steers towards the next one at each (Del Moral and Murray 2015). It helps the likelihood and the
+    smoothed paths; a filter mean just ahead of a surprise becomes noisier.
+
+    If all the noise of `transition` is normal, the likelihood is Laplace's approximation, at a cost
+    for each particle that is cubic in the number of normals within the horizon. Otherwise the root
+    of an average over 16 simulations stands for it. A tenth of the offspring go by the plain
+    weights. With `state=` it sees only the rows of each call, so pieces equal the whole only in
+    expectation.
+
+    Args:
+        horizon: How many rows to look at, the coming one included.
+        fn: `fn(model, x, y, steps)` gives a log-weight of your own for the state `x` ahead of those
+            rows. They are stacked in `y` and `steps`; `y` is NaN where missing or past the end.
+    """
+
+    horizon: int = eqx.field(static=True)
+    fn: Callable[..., Any] | None
+    _timeline: Timeline | None = eqx.field(repr=False)
+    acts_at_gaps: ClassVar[bool] = True
+
+    def __init__(self, horizon: int, fn: Callable[..., Any] | None = None) -> None:
+        self.horizon = options.whole_number(horizon, "horizon")
+        self.fn = None if fn is None else options.function(fn, "fn", "model", "x", "y", "steps")
+        self._timeline = None
+
+    def planned(self, timeline: Timeline) -> "MultiStep":
+        return eqx.tree_at(lambda one: one._timeline, self, timeline, is_leaf=lambda x: x is None)
+
+    def _rows(self, row: Row) -> Row:
+        timeline = self._timeline
+        assert timeline is not None, "The filter must be planned first."
+
+        def at(position: Array) -> Row:
+            found = timeline.row(jnp.minimum(position, timeline.length - 1))
+            y = jax.tree.map(lambda y: jnp.where(position < timeline.length, y, jnp.nan), found.y)
+            return Row(found.step, y, jnp.array(True))
+
+        first = row.step.index - timeline.row(0).step.index
+        return jax.vmap(at)(first + jnp.arange(self.horizon))
+
+    def sees_anything(self, row: Row) -> Bool[Array, ""]:
+        return any_observed(self._rows(row).y)
+
+    def log_weights(
+        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> Boost:
+        rows, prospect = self._rows(row), prospect_of(model, key, take(cloud.particles, 0), row)
+        if (fn := self.fn) is not None:
+            template = laws.observation(model, prospect.like, row.step).template()
+            y = jax.vmap(lambda y: laws.conform(y, template))(rows.y)
+            return jax.vmap(lambda x: options.scalar(fn(model, x, y, rows.step), "fn"))(
+                cloud.particles
+            )
+
+        def by_laplace(x: PyTree) -> Scalar:
+            def log_joint(noise: Array) -> Scalar:
+                ahead = _log_likelihood(model, key, x, rows, noise.reshape(self.horizon, -1))
+                return ahead - total(noise**2) / 2
+
+            guide = find_mode(log_joint, self.horizon * prospect.law.noise_size()).or_standard()
+            return log_joint(guide.mean) + guide.log_volume
+
+        def by_pilots(x: PyTree) -> Scalar:
+            # All particles share the pilots' draws, so luck hardly ranks them.
+            keys = per_particle(derive(key, Stream.PILOT), _PILOTS)
+            found = jax.vmap(lambda key: _log_likelihood(model, key, x, rows, None))(keys)
+            # In a tail one pilot decides, and the average is too sharp. Taking its root cut the
+            # variance of the log-likelihood to under a third, on a series with surprises.
+            return log_sum(jnp.where(found < jnp.inf, found, -jnp.inf)) / 2
+
+        is_normal = prospect.law.noise_size() > 0 and not has_other_noise(prospect)
+        return defended(jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud)
+
+
+def _log_likelihood(
+    model: Model, key: PRNGKeyArray, x: PyTree, rows: Row, noise: Array | None
+) -> Scalar:
+    """Of these rows, along one path from `x`."""
+
+    def visit(x: PyTree, item: tuple[Row, Array | None]) -> tuple[PyTree, Scalar]:
+        (step, y, _), own = item
+        law = laws.transition(model, x, step)
+        x = laws.draw_state(law, derive(key, Stream.STEP, step.index), x, own).value
+        return x, laws.log_observation(model, gate(x, any_observed(y)), y, step).astype(float)
+
+    return lax.scan(visit, x, (rows, noise))[1].sum()

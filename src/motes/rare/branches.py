@@ -1,0 +1,119 @@
+"""Paths of a process, which branch where they first reach a level."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.annealing.ladder import Problem
+from motes.annealing.schedules import Schedule
+from motes.annealing.stage import Renewed
+from motes.annealing.stirring import Summary
+from motes.core import laws, options
+from motes.distributions.base import Scalar
+from motes.engine.status import Fault, fault_if
+from motes.engine.weights import Cloud
+from motes.kernels.keys import Stream, derive
+from motes.mcmc.base import Dials
+from motes.rare.processes import MOST_STEPS, Process
+from motes.runtime.tracing import select
+from motes.sequential import models
+from motes.sequential.models import Time
+
+
+class Branch(NamedTuple):
+    """A path from some state on. Its key gives it again, so no path is ever stored."""
+
+    state: PyTree
+    time: Time
+    key: PRNGKeyArray
+
+
+class _Walk(NamedTuple):
+    branch: Branch
+    has_branched: Array
+    state: PyTree
+    time: Time
+    best: Scalar
+    sound: Array
+
+
+@final
+class Branching(Problem):
+    """A path's score is the highest along it."""
+
+    process: Process
+    score: Callable[..., Any]
+    goal: Scalar
+    horizon: int | None = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if self.process.proposal(models.any_state(self.process), jnp.int32(1)) is not None:
+            raise ValueError(
+                "`splitting` simulates the process itself, and would ignore its `proposal`. Drop "
+                "that, or use motes.rare.tilting."
+            )
+
+    def values(self, particles: Branch) -> PyTree:
+        return particles.state
+
+    def _regrown(self, key: PRNGKeyArray, old: Branch, level: Scalar) -> tuple[_Walk, Array]:
+        """Follow the old path to the level, and a new one from there. Did it end by itself?"""
+        process, last = self.process, MOST_STEPS if self.horizon is None else self.horizon
+
+        def scored(walk: _Walk) -> _Walk:
+            score = options.scalar(self.score(walk.state, walk.time), "score")
+            branches = ~walk.has_branched & (score >= level)
+            return walk._replace(
+                branch=select(branches, Branch(walk.state, walk.time, key), walk.branch),
+                has_branched=walk.has_branched | branches,
+                best=jnp.maximum(walk.best, score),
+            )
+
+        def is_open(walk: _Walk) -> Array:
+            has_stopped = models.has_stopped(process, walk.state, walk.time)
+            return walk.sound & (walk.best < self.goal) & ~has_stopped
+
+        def onward(walk: _Walk) -> _Walk:
+            t = walk.time + 1
+            law, own = models.transition(process, walk.state, t), walk.branch.key
+            x, valid, _ = laws.draw_state(law, derive(own, Stream.STEP, t), walk.state)
+            return scored(walk._replace(state=x, time=t, sound=valid & laws.is_sound(x)))
+
+        lowest = jnp.full((), -jnp.inf, float)
+        start = scored(_Walk(old, jnp.array(False), old.state, old.time, lowest, jnp.array(True)))
+        end = lax.while_loop(lambda walk: is_open(walk) & (walk.time < last), onward, start)
+        return end, ~is_open(end) | (self.horizon is not None)
+
+    def _grown(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Renewed:
+        walks, ended = jax.vmap(self._regrown, (0, 0, None))(keys, parents, level)
+        blame = fault_if(walks.sound.all(), Fault.UNFINISHED, Fault.TRANSITION)
+        summary = Summary.fresh(jnp.zeros(0))
+        return Renewed(walks.branch, walks.best, walks.sound & ended, blame, summary)
+
+    def draw(self, keys: PRNGKeyArray) -> Renewed:
+        law, like = models.initial(self.process), models.any_state(self.process)
+
+        def one(key: PRNGKeyArray) -> tuple[Branch, Array]:
+            x, valid, _ = laws.draw_state(law, derive(key, Stream.INITIAL), like)
+            return Branch(x, jnp.int32(0), key), valid & laws.is_sound(x)
+
+        roots, sound = jax.vmap(one)(keys)
+        grown = self._grown(keys, roots, jnp.full((), -jnp.inf, float))
+        blame = fault_if(sound.all(), grown.blame, Fault.INITIAL)
+        return grown._replace(sound=grown.sound & sound, blame=blame)
+
+    def renew(
+        self,
+        keys: PRNGKeyArray,
+        parents: Branch,
+        cloud: Cloud,
+        schedule: Schedule,
+        level: Scalar,
+        dials: Dials,
+    ) -> Renewed:
+        return self._grown(keys, parents, level)

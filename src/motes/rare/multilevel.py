@@ -1,0 +1,140 @@
+"""Adaptive multilevel splitting."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from motes.annealing.ladder import Climb, Ladder
+from motes.annealing.schedules import Thresholds, checked_fraction
+from motes.annealing.static import Static
+from motes.core import options
+from motes.distributions.base import Scalar
+from motes.engine.status import CAUSES, Fault, Status, announce
+from motes.kernels.keys import as_key
+from motes.mcmc.base import LogDensity
+from motes.mcmc.metropolis import RandomWalk
+from motes.rare.branches import Branching
+from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
+from motes.rare.results import Probability
+from motes.runtime.tracing import concrete, is_traced, refuse_derivatives
+from motes.sequential.running import IGNORES_RESAMPLING
+
+
+class _Status(Status):
+    wording: ClassVar[dict[Fault, str]] = {
+        Fault.COLLAPSE: (
+            "At stage {step} all particles have the same score, short of `threshold`, so the "
+            "estimate is 0. The event may be impossible. If not, use more particles, or a score "
+            "that rises in smaller steps towards it."
+        ),
+        Fault.INITIAL: "The first draws from `source` hold NaN or +inf. " + CAUSES,
+        Fault.TRANSITION: "The process's `transition` gave NaN or +inf at stage {step}. " + CAUSES,
+        Fault.OBSERVATION: "`score` gave NaN at stage {step}. " + CAUSES,
+        Fault.UNFINISHED: (
+            "Splitting stopped at stage {step}, short of `threshold`. If that is the last that "
+            "`max_stages` allows, raise it, unless `stages.level` has levelled off. "
+            + NEVER_STOPPED
+        ),
+        Fault.STUCK: (
+            "Splitting cannot advance at stage {step}: all particles have the same value, to "
+            "rounding, in some entry. `threshold` may be beyond the highest score, or the event "
+            "too narrow for this precision: try float64."
+        ),
+    }
+
+
+def splitting(
+    source: Any,
+    score: Callable[..., Any],
+    threshold: ArrayLike,
+    *,
+    num_steps: int | None = None,
+    num_particles: int = 10_000,
+    key: PRNGKeyArray,
+    survival: float = 0.5,
+    move: Any = None,
+    num_moves: int | None = None,
+    max_stages: int = 1000,
+    progress: bool | None = None,
+) -> Probability:
+    """The probability that a score reaches a threshold, as a product of moderate ones.
+
+    Each stage keeps the best particles, and renews them given the level that they passed. Paths
+    branch where they first reached it (Cérou and Guyader 2007), and plain values move by MCMC
+    (Cérou et al. 2012). Choosing the levels from the cloud leaves a bias of order 1 / N. A
+    probability p takes about log(p) / log(`survival`) stages.
+
+    Args:
+        source: A distribution, or a dict of them; or a `motes.rare.Process`, for the event that its
+            score reaches the threshold at any step, before it stops or as it does.
+        score: `score(x)` for a distribution, and `score(x, t)` for a process. It is best if states
+            with the same score have about the same chance of the event.
+        threshold: The event is `score >= threshold`.
+        num_steps: Where a process ends if it has not stopped. By default it must stop.
+        num_particles: N.
+        key: A JAX random key.
+        survival: The fraction of the particles to keep at each stage.
+        move: For a distribution, a kernel from `motes.mcmc`; `RandomWalk()` by default.
+        num_moves: Of each particle at each stage. By default, as many as the cloud needs. Too few
+            make the estimate too low, by more than `relative_error` shows.
+        max_stages: When to give up.
+        progress: Whether to show progress; by default, only in a terminal.
+    """
+    goal = _checked_threshold(threshold)
+    if isinstance(source, Process):
+        if move is not None or num_moves is not None:
+            raise ValueError("A process is simulated, not moved. Drop `move` and `num_moves`.")
+        score = options.function(score, "score", "x", "t")
+        problem = Branching(source, score, goal, checked_horizon(source, num_steps))
+    elif num_steps is not None:
+        raise ValueError("`source` is no motes.rare.Process, so it has no steps. Drop `num_steps`.")
+    else:
+        score = options.function(score, "score", "x")
+        # Proposals from a fitted law seldom reach the far tail, which is where each stage must go.
+        move = RandomWalk() if move is None else move
+        problem = Static(source, "source", LogDensity(score, "score"), move, num_moves, False)
+    ladder = Ladder(
+        problem,
+        Thresholds(goal, checked_fraction(survival, "survival")),
+        as_key(key),
+        options.whole_number(num_particles, "num_particles", least=2),
+        options.whole_number(max_stages, "max_stages"),
+    )
+    climb = ladder.climb("splitting", progress)
+    result = _probability(problem, climb)
+    if is_traced(result):
+        return result
+    announce(result.status)
+    if result.status.ok and isinstance(problem, Static):
+        problem.appraise(climb)
+    return dataclasses.replace(result, stages=climb.stages.trimmed(climb.num_stages))
+
+
+def _checked_threshold(threshold: Any) -> Scalar:
+    if not eqx.is_array_like(threshold) or np.ndim(threshold):
+        raise TypeError(
+            f"`threshold` must be one number, but is {threshold!r:.60}. Use jax.vmap for several."
+        )
+    goal = jnp.asarray(threshold, float)
+    if (host := concrete(goal)) is not None and not np.isfinite(host):
+        raise ValueError(f"`threshold` must be finite, but is {host}.")
+    return goal
+
+
+@eqx.filter_jit
+def _probability(problem: Static | Branching, climb: Climb) -> Probability:
+    status, cloud = _Status.of(climb.run.status), climb.run.belief
+    result = Probability(
+        climb.run.log_likelihood(),
+        jnp.where(status.ok, jnp.sqrt(climb.variance()), jnp.nan),
+        problem.values(cloud.particles),
+        status.mask(cloud.weights.log_normalized()),
+        status,
+        climb.stages,
+    )
+    return refuse_derivatives(result, IGNORES_RESAMPLING)

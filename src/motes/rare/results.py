@@ -1,0 +1,55 @@
+"""An estimated probability."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from motes.annealing.ladder import Stages
+from motes.core.results import Result
+from motes.engine.status import Status
+from motes.sequential.results import expectation
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Probability(Result):
+    """The probability of an event, and states given that it happens."""
+
+    log_probability: Float[Array, ""]
+    relative_error: Float[Array, ""]
+    """The standard error over the estimate, from this one run; infinite where that cannot tell."""
+    particles: PyTree
+    log_weights: Float[Array, " particles"]
+    """Normalised."""
+    status: Status
+    stages: Stages | None = None
+    """Of `splitting`, whose thresholds are `stages.level`."""
+
+    @property
+    def probability(self) -> Float[Array, ""]:
+        """It rounds to 0 below about 1e-38 in float32; `log_probability` does not."""
+        return jnp.exp(self.log_probability)
+
+    def expectation(self, fn: Callable[..., Any] | None = None) -> PyTree:
+        """The mean of `fn(x)`, or of `x`, given the event."""
+        return expectation(fn, self.particles, self.log_weights)
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.log_probability) > 0
+
+    def _headline(self) -> str:
+        return "Rare event" if self.status.ok else f"Rare event\n{self.status.message}"
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        log_probability = np.array([self.log_probability], float)
+        return {
+            "probability": np.exp(log_probability),
+            "log_probability": log_probability,
+            "relative_error": np.array([self.relative_error]),
+        }

@@ -1,0 +1,169 @@
+"""Exponential tilting, with resampling."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.distributions.base import Scalar
+from motes.engine import feynman_kac as engine
+from motes.engine.feynman_kac import Move
+from motes.engine.status import CAUSES, Fault, Status, announce, fault_if
+from motes.filters.clouds import checked_resampler
+from motes.filters.particle import checked_trigger
+from motes.kernels.keys import as_key
+from motes.rare.processes import MOST_STEPS, NEVER_STOPPED, Process, checked_horizon
+from motes.rare.results import Probability
+from motes.resamplers.base import Resampler
+from motes.runtime.tracing import refuse_derivatives
+from motes.sequential import models
+from motes.sequential.models import FeynmanKac, Time
+from motes.sequential.running import IGNORES_RESAMPLING
+from motes.sequential.sweep import RUNNING, Progress, Sweep, Walker
+
+
+class _Status(Status):
+    wording: ClassVar[dict[Fault, str]] = {
+        Fault.COLLAPSE: (
+            "No particle reached the event, so the estimate is 0. Tilt so that the event is "
+            "typical, use more particles, or try motes.rare.splitting."
+        ),
+        Fault.OBSERVATION: "`tilt` gave NaN or +inf at step {step}. " + CAUSES,
+        Fault.UNFINISHED: "The run did not finish. " + NEVER_STOPPED,
+    }
+
+
+@final
+class _Tilted(FeynmanKac):
+    """The product of its potentials is the exponential of the tilt at the present state."""
+
+    process: Process
+    event: Any
+    tilt: Any
+
+    def initial(self) -> Any:
+        return self.process.initial()
+
+    def transition(self, x: PyTree, t: Time) -> Any:
+        return self.process.transition(x, t)
+
+    def proposal(self, x: PyTree, t: Time) -> Any:
+        return self.process.proposal(x, t)
+
+    def stopped(self, x: PyTree, t: Time) -> ArrayLike | None:
+        return self.process.stopped(x, t)
+
+    def holds(self, x: PyTree) -> Array:
+        return models.truth(self.event(x), "event")
+
+    def height(self, x: PyTree, t: Time) -> Scalar:
+        return jnp.zeros(()) if self.tilt is None else options.scalar(self.tilt(x, t), "tilt")
+
+    def _worth(self, x: PyTree, t: Time) -> Scalar:
+        # One that stops in the event keeps its tilt to the end, or resampling would discard it.
+        is_lost = models.has_stopped(self, x, t) & ~self.holds(x)
+        return jnp.where(is_lost, -jnp.inf, self.height(x, t))
+
+    def initial_log_potential(self, x: PyTree) -> Scalar:
+        return self._worth(x, jnp.int32(0))
+
+    def log_potential(self, x_prev: PyTree, x: PyTree, t: Time) -> Scalar:
+        return self._worth(x, t) - self.height(x_prev, t - 1)
+
+
+@final
+class _Untilting(engine.FeynmanKac):
+    tilted: _Tilted
+
+    def move(self, keys: PRNGKeyArray, parents: Walker, row: Time) -> Move:
+        def one(walker: Walker) -> Scalar:
+            x, t = walker.state, walker.stopping_time
+            height = self.tilted.height(x, jnp.where(t == RUNNING, row, t))
+            return jnp.where(self.tilted.holds(x), -height, -jnp.inf)
+
+        return Move(parents, jax.vmap(one)(parents), jnp.ones(len(keys), bool))
+
+
+def tilting(
+    process: Process,
+    event: Callable[..., Any],
+    tilt: Callable[..., Any] | None = None,
+    *,
+    num_steps: int | None = None,
+    num_particles: int = 10_000,
+    key: PRNGKeyArray,
+    ess_threshold: float = 0.5,
+    resampler: Resampler | None = None,
+) -> Probability:
+    """The probability that a process ends in an event, without bias (Del Moral and Garnier 2005).
+
+    Particles are weighted by exp(`tilt`), so resampling favours those on their way to the event,
+    and the tilt is divided out at the end. That needs no densities. If the process has a `proposal`
+    that heads the same way, as the tilted dynamics do (Siegmund 1976), the weights stay nearly
+    equal and the error is much less. Costs O(N) a step.
+
+    Args:
+        process: A `motes.rare.Process`.
+        event: `event(x)` says whether the last state is in the event.
+        tilt: `tilt(x, t)` is one number, such as `theta * x`. The best is the logarithm of the
+            chance of the event, given that x_t is `x`. Where it is `-inf` the event must be
+            impossible. Without one, the particles are never resampled.
+        num_steps: Where a process ends if it has not stopped. By default it must stop.
+        num_particles: N.
+        key: A JAX random key.
+        ess_threshold: As in `ParticleFilter`, on the tilted weights.
+        resampler: From `motes.resamplers`; `Systematic()` by default.
+    """
+    process = options.instance(process, Process, "process", "an instance of a motes.rare.Process")
+    if tilt is None and (ess_threshold not in (0, 0.5) or resampler is not None):
+        raise ValueError(
+            "With no `tilt`, resampling would only undo the proposal, so there is none. Give "
+            "`tilt`, or drop `ess_threshold` and `resampler`."
+        )
+    tilted = _Tilted(
+        process,
+        options.function(event, "event", "x"),
+        None if tilt is None else options.function(tilt, "tilt", "x", "t"),
+    )
+    trigger = checked_trigger(0 if tilt is None else ess_threshold, None)
+    result = _tilting(
+        Sweep(tilted, as_key(key), checked_resampler(resampler), trigger),
+        options.whole_number(num_particles, "num_particles"),
+        checked_horizon(process, num_steps),
+    )
+    announce(result.status)
+    return result
+
+
+@eqx.filter_jit
+def _tilting(sweep: Sweep, size: int, horizon: int | None) -> Probability:
+    assert isinstance(sweep.chain, _Tilted)
+    last = MOST_STEPS if horizon is None else horizon
+
+    def advance(carry: tuple[Time, Progress]) -> tuple[Time, Progress]:
+        t, progress = carry
+        return t + 1, sweep.step(progress, t + 1)[0]
+
+    t, progress = lax.while_loop(
+        lambda carry: (carry[0] < last) & carry[1].goes_on(),
+        advance,
+        (jnp.int32(0), sweep.first(size, size)[0]),
+    )
+    is_cut_short = progress.goes_on() & (horizon is None)
+    status = progress.run.status.after(fault_if(is_cut_short, Fault.UNFINISHED), t)
+    progress = progress._replace(run=progress.run._replace(status=status))
+    progress, _ = sweep.weigh(progress, _Untilting(sweep.chain), t)
+    status, (walkers, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
+    result = Probability(
+        progress.run.log_likelihood(),
+        progress.error(),
+        walkers.state,
+        status.mask(weights.log_normalized()),
+        status,
+    )
+    return refuse_derivatives(result, IGNORES_RESAMPLING)

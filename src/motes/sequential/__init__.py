@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo for any sequence of targets that a user writes."""
