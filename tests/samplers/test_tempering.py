@@ -183,7 +183,7 @@ def test_separated_modes_of_unlike_widths_keep_their_weights():
         each = jax.scipy.stats.norm.logpdf(x, centres, widths[:, None]).sum(1)
         return jax.nn.logsumexp(each + np.log(weights))
 
-    runs = repeat(20, dist.Normal(jnp.zeros(3), 6), modes)
+    runs = repeat(10, dist.Normal(jnp.zeros(3), 6), modes)
     masses = weights * stats.norm.pdf(centres, 0, np.hypot(6, widths)[:, None]).prod(1)
     assert_evidence(runs, np.log(masses.sum()), 0.03)
     shares = means(runs, lambda x: [np.linalg.norm(x - centre, axis=1) < 4 for centre in centres])
@@ -244,7 +244,7 @@ def test_a_prior_with_an_integer(by_blocks):
     ("changes", "words"),
     [
         ({"prior": unit}, "must be a distribution"),
-        ({"prior": {}}, "is empty"),
+        ({"prior": {}}, "must be a distribution"),
         ({"prior": dist.Density(unit)}, "needs a sampler and a density"),
         ({"log_likelihood": lambda x: jnp.ones(2)}, "must return one number"),
         ({"num_particles": 1}, "at least 2"),

@@ -201,8 +201,6 @@ class Prior(eqx.Module):
                 "Density, a Pushforward or a Dirac. Use named distributions, and leave constants "
                 "out of it."
             )
-        if not jax.tree.leaves(self.law.template()):
-            raise ValueError(f"`{name}` is empty. Give a distribution, or a dict of them.")
 
     def _scale(self) -> _Scale:
         return _scale_of(self.law) if self.transforms else _unchanged(self.law)
