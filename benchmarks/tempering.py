@@ -15,6 +15,7 @@ from benchmarks.worker import Worker
 FORMS = [
     ("motes", {}),
     ("motes", {"waste_free": True}),
+    ("motes", {"bridge": False}),  # The stages' own estimate, which is what the peers give.
     ("particles", {}),
     ("particles", {"move": "independent", "moves": 2, "ess": 0.8, "waste_free": False}),
     ("particles", {"move": "independent", "moves": 19, "ess": 0.5, "waste_free": True}),
@@ -49,10 +50,10 @@ def race(design: np.ndarray, num_particles: int, rounds: int, particles_python: 
         )
 
 
-def lead(spreads: np.ndarray, seconds: np.ndarray) -> float:
-    """The best peer's spread times seconds, over that of motes with its defaults."""
+def lead(spreads: np.ndarray, seconds: np.ndarray, form: int = 0) -> float:
+    """The best peer's spread times seconds, over that of motes: by default, with its defaults."""
     costs = spreads * seconds
-    return np.min(costs[[name != "motes" for name, _ in FORMS]]) / costs[0]
+    return np.min(costs[[name != "motes" for name, _ in FORMS]]) / costs[form]
 
 
 def main() -> None:
@@ -84,6 +85,8 @@ def main() -> None:
     low, high = np.quantile(leads, [0.05, 0.95])
     print(f"\nLead in variance times seconds, 90% bootstrap interval: {low:.1f} to {high:.1f}")
     print(f"Lead in mean squared error times seconds: {lead(squares, seconds):.1f}")
+    unbridged = FORMS.index(("motes", {"bridge": False}))
+    print(f"Lead without the bridge: {lead(variances, seconds, unbridged):.1f}")
     ratio = lead(variances, seconds)
     print_verdict(f"lead in variance times seconds {ratio:.1f}, against at least 2", ratio >= 2)
 

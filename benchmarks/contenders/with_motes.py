@@ -48,17 +48,18 @@ def product(x_prev: jax.Array, x: jax.Array, y: jax.Array, step: object) -> jax.
 
 
 def build_sampler(
-    scale: float, design: np.ndarray, num_particles: int, **options: object
+    scale: float, design: np.ndarray, num_particles: int, bridge: bool = True, **options: object
 ) -> Callable[[int], float]:
     @jax.jit
     def run(design: jax.Array, seed: int) -> jax.Array:
-        return motes.temper(
+        posterior = motes.temper(
             {"beta": motes.distributions.Normal(jnp.zeros(design.shape[1]), scale)},
             lambda theta: logistic.log_likelihood(design, theta["beta"]),
             num_particles=num_particles,
             key=jax.random.key(seed),
             **options,
-        ).log_evidence
+        )
+        return posterior.log_evidence if bridge else jnp.nansum(posterior.stages.log_increment)
 
     rows = jnp.array(design)
     return lambda seed: float(run(rows, seed))

@@ -1,7 +1,7 @@
 """Differentiable particle filtering on JAX.
 
 Write a state-space model once, as a `Model`, then `check`, `simulate`, `filter` and `forecast` it,
-differentiate its `log_likelihood`, and `fit` it.
+differentiate its `log_likelihood`, and `fit` it. `temper` and `smc` serve other targets.
 """
 
 from motes import (

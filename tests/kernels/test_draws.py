@@ -33,3 +33,8 @@ def test_index_is_the_high_half_of_the_product(size):
     np.testing.assert_array_equal(
         draws.index_from_bits(words, size), words.astype("u8") * size >> 32
     )
+
+
+def test_the_default_float_draws_as_the_present_precision_does(key, precision):
+    for draw in (draws.uniform, draws.normal):
+        np.testing.assert_array_equal(draw(key, (9,), float), draw(key, (9,), np.dtype(precision)))

@@ -116,6 +116,16 @@ def test_splitting_a_distribution_reaches_1e_12():
     assert "e-12" in str(runs[0])
 
 
+def test_splitting_keeps_both_sides_of_an_event_without_a_false_alarm(key):
+    source = dist.Normal(jnp.zeros(2), 1.0)
+    result = rare.splitting(
+        source, lambda x: jnp.abs(x.sum()) / 2**0.5, 7, num_particles=1500, key=key
+    )
+    assert result.relative_error < 0.2
+    assert abs(result.log_probability - np.log(2 * stats.norm.sf(7))) < 4 * result.relative_error
+    assert 0.2 < result.expectation(lambda x: x.sum() > 0) < 0.8
+
+
 def test_a_run_that_cannot_finish_says_why(key):
     few = {"num_particles": 4, "key": key}
     with pytest.warns(motes.CollapseWarning, match="No particle reached"):

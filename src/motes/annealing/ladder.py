@@ -84,6 +84,7 @@ class Climb(NamedTuple):
     summary: Summary
     failed: Int32[Array, ""]
     least_mixing: Scalar
+    """Over the stages, by the kinder measure: moves within distant modes hardly change a value."""
     lineage: Lineage
     stages: Stages
 
@@ -163,7 +164,7 @@ class Ladder(eqx.Module):
         state = state._replace(
             weighted=cloud,
             lineage=state.lineage.after(outcome.detail, outcome.belief),
-            least_mixing=jnp.minimum(state.least_mixing, outcome.detail.notes[1].mixing.min()),
+            least_mixing=jnp.minimum(state.least_mixing, outcome.detail.notes[1].mixing.max()),
         )
         outcome = outcome._replace(fault=fault_if(is_stuck, Fault.STUCK, outcome.fault))
         return self._entered(state, outcome, level >= self.schedule.last())

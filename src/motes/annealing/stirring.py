@@ -147,7 +147,7 @@ class Stirring(NamedTuple):
         # Particles with targets of their own differ in log-density however well they mix.
         spread = jnp.var(points.log_density) if self.context is None else 0
         change = jnp.mean((moved.log_density - points.log_density) ** 2) / spread
-        mixing = jnp.stack([jumps.mean(), jnp.where(spread > 0, change, jnp.inf)]) / 2
+        mixing = jnp.stack([jumps.mean(), jnp.where(spread > 0, change, jumps.mean())]) / 2
         # The dials serve those that have yet to move.
         need = jnp.exp(-travelled / _SOME_WAY * 3) + max(
             _FEW, _FEWEST_FOR_FULL_GAIN / len(jumps) / 4

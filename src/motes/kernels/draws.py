@@ -74,7 +74,7 @@ def normal_from_bits(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform draws that are never 0 or 1."""
-    if np.dtype(dtype) != np.float64:
+    if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
         return uniform_from_bits(bits(key, shape)).astype(dtype)
     high, low = (_leading(word, 26, dtype) for word in words(key, shape))
     return (high * 2.0**26 + low + 0.5) * 2.0**-52
@@ -82,6 +82,6 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Floa
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Standard normal draws."""
-    if np.dtype(dtype) != np.float64:
+    if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
         return normal_from_bits(bits(key, shape)).astype(dtype)
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)

@@ -184,7 +184,7 @@ def accept(
     chance = jnp.where(
         exists & sound & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
     )
-    accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), jnp.result_type(float)) < chance
+    accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
     report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1))
     return select(accepted, proposed, current), report
 

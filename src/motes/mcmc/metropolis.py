@@ -32,7 +32,7 @@ _LONGEST_DRIFT = 4.0
 
 
 def _noise(key: PRNGKeyArray, point: Point) -> Vector:
-    return draws.normal(key, (positions.size_of(point.position),), jnp.result_type(float))
+    return draws.normal(key, (positions.size_of(point.position),), float)
 
 
 def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
@@ -150,14 +150,14 @@ def crank_nicolson(
     """
     size, df = len(x), geometry.df
     unit = jnp.sqrt((df - 2) / df)
-    noise = draws.normal(key, (size + 1,), jnp.result_type(float))
+    noise = draws.normal(key, (size + 1,), float)
     old = geometry.standardized(x - geometry.mean) / unit
     # One try at a gamma draw (Marsaglia and Tsang 2000). It fails a few times in a hundred,
     # whatever `x` is, and the chain may then simply stay.
     level = (size + df) / 2 - 1 / 3
     cube = (1 + noise[size] / jnp.sqrt(9 * level)) ** 3
     bound = noise[size] ** 2 / 2 + level * (1 - cube + jnp.log(cube))
-    drawn = jnp.log(draws.uniform(derive(key, Stream.MIXING), (), jnp.result_type(float))) < bound
+    drawn = jnp.log(draws.uniform(derive(key, Stream.MIXING), (), float)) < bound
     variance = (df + total(old**2)) / (2 * level * cube)
     new = jnp.sqrt(1 - step_size**2) * old + step_size * jnp.sqrt(variance) * noise[:size]
     correction = (size + df) / 2 * jnp.log((df + total(new**2)) / (df + total(old**2)))

@@ -65,9 +65,7 @@ def shifted(key: PRNGKeyArray, position: PyTree, step: Vector) -> PyTree:
         # However long the step, a boolean flips at most half the time. Always flipping would cycle.
         flags = _entries_where(lambda leaf: leaf.dtype == bool, position)
         step = jnp.where(flags, jnp.clip(step, -0.5, 0.5), step)
-        step = jnp.where(
-            whole, jnp.floor(step + draws.uniform(key, step.shape, jnp.result_type(float))), step
-        )
+        step = jnp.where(whole, jnp.floor(step + draws.uniform(key, step.shape, float)), step)
 
     def add(leaf: Array, piece: Array) -> Array:
         if leaf.dtype == bool:

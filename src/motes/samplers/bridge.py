@@ -48,7 +48,7 @@ def sharpened(problem: Static, climb: Climb, key: PRNGKeyArray) -> Estimate:
 
     def log_ratios(fit: Geometry, item: tuple[PRNGKeyArray, Particle]) -> tuple[Scalar, Scalar]:
         key, settled = item
-        noise = draws.normal(key, fit.mean.shape, jnp.result_type(float))
+        noise = draws.normal(key, fit.mean.shape, float)
         position = positions.unflatten(fit.mean + fit.spread(noise), settled.position)
         fresh = problem.at(derive(key, Stream.TARGET), position)
 
