@@ -45,7 +45,7 @@ def experiment(length, num_particles, key):
     """The number of walks of each length, their mean square extension, and the whole result."""
 
     def extensions(paths, weights):
-        return weights @ jnp.square(paths).sum(-1).astype(float)
+        return jnp.sum(weights[:, None] * jnp.square(paths).sum(-1), 0)
 
     result = motes.smc(
         Growth(length), length, num_particles=num_particles, key=key, save=extensions

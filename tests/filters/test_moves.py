@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import motes
 from motes import distributions as dist
@@ -85,6 +86,31 @@ def test_integer_states_are_moved():
     algorithm = motes.TemperedFilter(256, ess_threshold=0.9, move=mcmc.Window(None, 2, num_moves=3))
     runs = replicate(lambda key: motes.filter(Chain(), Y, algorithm, key=key), 200)
     assert_filters(runs, exact, bias=3 / 256)
+
+
+def test_an_angle_is_moved_within_one_turn():
+    y = np.array([3, -2, 2.9, 2])
+    model = variant(
+        initial=lambda self, step: dist.WrappedNormal(0.0, 2.0),
+        transition=lambda self, x, step: dist.WrappedNormal(0.7 * x, 0.7),
+        observation=lambda self, x, step: dist.WrappedNormal(x, 0.4),
+    )
+
+    def wrapped(value, loc, scale):
+        return sum(stats.norm.pdf(value + 2 * np.pi * turn, loc, scale) for turn in range(-3, 4))
+
+    x = (np.arange(800) + 0.5) * np.pi / 400 - np.pi
+    moves, seen = wrapped(x, 0.7 * x[:, None], 0.7), wrapped(y[:, None], x, 0.4)
+    exact = oracles.quadrature(x, wrapped(x, 0, 2), lambda _: moves, seen)
+    runs = replicate(lambda key: motes.filter(model, y, tempered(512), key=key), 1000)
+    assert_filters(runs, exact, error_below=0.05, bias=10 / 512)
+
+
+def test_a_start_has_no_observation_when_the_data_are_integers():
+    y = np.array([3, 4, 3])
+    data = motes.Data(y, start=-1.0)
+    runs = replicate(lambda key: motes.filter(Autoregression(), data, tempered(512), key=key), 200)
+    assert_filters(runs, Exact.of(oracles.autoregression(y)), error_below=0.05, bias=10 / 512)
 
 
 class Named(Autoregression):

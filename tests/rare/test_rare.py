@@ -136,6 +136,8 @@ def test_a_run_that_cannot_finish_says_why(key):
         assert np.isnan(rare.tilting(Endless(), lambda x: x > 0, **few).probability)
     with pytest.warns(motes.MonteCarloWarning, match="not stopped"):
         assert np.isnan(rare.splitting(Endless(), lambda x, t: x, 1e8, **few).probability)
+    with pytest.warns(motes.MonteCarloWarning, match="very few particles"):
+        rare.tilting(Sum(), lambda x: x > -100, lambda x, t: 3 * x, num_steps=10, key=key)
     with pytest.raises(motes.ModelError, match="`tilt`"):
         rare.tilting(Sum(), lambda x: x > 0, lambda x, t: jnp.log(x - 9), num_steps=3, **few)
     with pytest.raises(motes.ModelError, match="`score`"):

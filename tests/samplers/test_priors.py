@@ -48,6 +48,12 @@ def test_sharp_and_vague_laws_keep_their_precision(a, b):
     np.testing.assert_allclose(density(Prior(dist.Gamma(a, b), "p", True), free), exact, 1e-4, 2e-3)
 
 
+def test_an_angle_has_no_density_outside_its_one_turn():
+    prior = Prior({"angle": dist.WrappedNormal(3.0, 1.0)}, "prior", True)
+    free = np.linspace(-10, 10, 4001)
+    assert np.exp(density(prior, {"angle": free})).sum() / 200 == pytest.approx(1, abs=0.005)
+
+
 @pytest.mark.parametrize("name", ["inverse gamma", "log-normal"])
 def test_draws_follow_the_law(name, key):
     make, exact = LAWS[name]

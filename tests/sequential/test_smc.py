@@ -209,6 +209,8 @@ def test_bad_input_is_refused(key):
         )
     with pytest.raises(TypeError, match="`stopped` must return one boolean"):
         motes.smc(like(Observed, stopped=lambda self, x, t: x), 3, key=key)
+    with pytest.raises(TypeError, match="returns a boolean"):
+        motes.smc(like(Observed, log_potential=lambda self, a, x, t: x > 0), 3, key=key)
     blind = like(Guided, transition=lambda self, x, t: dist.Simulator(jax.random.normal))
     with pytest.raises(TypeError, match="need a density"):
         motes.smc(blind, 3, key=key)

@@ -43,7 +43,7 @@ def _unchanged(law: Distribution) -> _Scale:
         value, valid, _ = law.draw(key)
         return value, valid & laws.is_sound(value)
 
-    return _Scale(lambda free: free, draw, law.log_prob)
+    return _Scale(lambda free: free, draw, law.proper_log_prob)
 
 
 def _through(

@@ -103,3 +103,14 @@ def scalar(value: Any, name: str) -> Array:
             "sum any terms."
         )
     return jnp.reshape(value, ()).astype(float)
+
+
+def log_weight(value: Any, name: str) -> Array:
+    """The same for a logarithm, which an indicator is not."""
+    found = scalar(value, name)
+    if jnp.result_type(value) == jnp.bool:
+        raise TypeError(
+            f"`{name}` must return a logarithm, but returns a boolean. For an indicator, write "
+            "jnp.where(condition, 0.0, -jnp.inf)."
+        )
+    return found

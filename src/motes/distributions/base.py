@@ -89,6 +89,10 @@ class Distribution(eqx.Module):
     def log_prob(self, value: PyTree) -> Scalar:
         """The log-density of the whole value: `-inf` off the support, NaN for bad parameters."""
 
+    def proper_log_prob(self, value: PyTree) -> Scalar:
+        """The log-density of the draws, for MCMC. An angle's is `-inf` outside their one turn."""
+        return self.log_prob(value)
+
     def has_sampler(self) -> bool:
         return True
 

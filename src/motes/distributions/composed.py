@@ -122,6 +122,10 @@ class Joint(_Compound):
     def log_prob(self, value: PyTree) -> Scalar:
         return sum((part.log_prob(piece) for part, piece in self._split(value)), jnp.zeros(()))
 
+    def proper_log_prob(self, value: PyTree) -> Scalar:
+        terms = (part.proper_log_prob(piece) for part, piece in self._split(value))
+        return sum(terms, jnp.zeros(()))
+
     def can_marginalize(self, value: PyTree) -> bool:
         return all(part.can_marginalize(piece) for part, piece in self._split(value))
 
@@ -182,6 +186,9 @@ class Mixture(_Compound):
 
     def log_prob(self, value: PyTree) -> Scalar:
         return self._mix([part.log_prob(value) for part in self.parts], value)
+
+    def proper_log_prob(self, value: PyTree) -> Scalar:
+        return self._mix([part.proper_log_prob(value) for part in self.parts], value)
 
     def can_marginalize(self, value: PyTree) -> bool:
         return all(part.can_marginalize(value) for part in self.parts)

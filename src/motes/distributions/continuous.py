@@ -89,6 +89,9 @@ class WrappedNormal(FromNormals):
     def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
         return wrap(self.loc + self.scale * noise)
 
+    def proper_log_prob(self, value: Array) -> Array:
+        return jnp.where(jnp.any(jnp.abs(value) > TURN / 2), -jnp.inf, self.log_prob(value))
+
     def _log_density(self, value: Array) -> Array:
         # Five turns of the normal suffice below a scale of 2, and three harmonics above it.
         gap = wrap(value - self.loc)

@@ -42,6 +42,8 @@ class _Slot(NamedTuple):
     step: Step
     y: PyTree
     source: Int32[Array, ""]
+    is_seen: Bool[Array, ""]
+    """False if `y` means nothing. Counts have no NaN to say so."""
 
 
 class Past(NamedTuple):
@@ -60,7 +62,7 @@ class Past(NamedTuple):
         parents = select(row.moves, parents, jax.tree.map(jnp.zeros_like, parents))
         return Past(
             jax.vmap(_pushed)(self.earlier, parents),
-            _pushed(self.slots, _Slot(row.step, row.y, source)),
+            _pushed(self.slots, _Slot(row.step, row.y, source, any_observed(row.y))),
             self.dials,
         )
 
@@ -92,8 +94,7 @@ def opened(window: Window, model: Model, timeline: Timeline, cloud: Cloud, user:
     def blank(state: Array) -> Array:
         return jnp.zeros_like(state, shape=(len(state), window.length, *state.shape[1:]))
 
-    unseen = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), row.y)
-    slot = _Slot(timeline.opening(), unseen, jnp.int32(_Source.NONE))
+    slot = _Slot(timeline.opening(), row.y, jnp.int32(_Source.NONE), jnp.array(False))
     slots = jax.tree.map(lambda leaf: lax.broadcast(leaf, (window.length,)), slot)
     if timeline.moves_first:
         slots = _pushed(slots, slot._replace(source=jnp.int32(_Source.INITIAL)))
@@ -119,23 +120,23 @@ class _Site(NamedTuple):
         model, step = self.model, self.slot.step
 
         def by_transition() -> Scalar:
-            return laws.transition(model, before, step).log_prob(x).astype(float)
+            return laws.transition(model, before, step).proper_log_prob(x).astype(float)
 
         if not laws.is_regular(first := laws.initial(model, step)):
             return by_transition()
         is_first = self.slot.source == _Source.INITIAL
-        return lax.cond(is_first, lambda: first.log_prob(x).astype(float), by_transition)
+        return lax.cond(is_first, lambda: first.proper_log_prob(x).astype(float), by_transition)
 
     def target(self, context: tuple[PyTree, PyTree, Scalar]) -> Target:
-        (before, after, usual), (step, y, _) = context, self.slot
+        (before, after, usual), (step, y, _, is_seen) = context, self.slot
 
         def log_density(key: PRNGKeyArray, x: PyTree) -> tuple[Scalar, None]:
             prior = self.log_prior(before, x)
-            seen = laws.log_observation(self.model, gate(x, any_observed(y)), y, step)
-            total = prior + self.power * seen
+            seen = laws.log_observation(self.model, gate(x, is_seen), y, step)
+            total = prior + jnp.where(is_seen, self.power * seen, 0)
             if self.following is not None:
                 law = laws.transition(self.model, gate(x, self.has_following), self.following)
-                total += jnp.where(self.has_following, law.log_prob(after), 0)
+                total += jnp.where(self.has_following, law.proper_log_prob(after), 0)
             counts = (total < jnp.inf) | (prior > usual - _IMPLAUSIBLE)
             return jnp.where(counts, total, -jnp.inf).astype(float), None
 
@@ -193,7 +194,7 @@ def stirred(
         return paths, dials.at[place].set(summary.dials), sound & (summary.failed == 0)
 
     def visit_if_movable(place: Array, carry: tuple) -> tuple:
-        step, _, source = take(past.slots, place)
+        step, _, source, _ = take(past.slots, place)
         moves = (source != _Source.NONE) & can_move(model, step, source == _Source.TRANSITION)
         return lax.cond(moves, lambda: visit(place, carry), lambda: carry)
 

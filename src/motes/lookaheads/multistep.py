@@ -60,19 +60,20 @@ class MultiStep(Lookahead):
         return eqx.tree_at(lambda one: one._timeline, self, timeline, is_leaf=lambda x: x is None)
 
     def _rows(self, row: Row) -> Row:
+        """Those within the horizon. `moves` is false for any that are past the end."""
         timeline = self._timeline
         assert timeline is not None, "The filter must be planned first."
 
         def at(position: Array) -> Row:
             found = timeline.row(jnp.minimum(position, timeline.length - 1))
-            y = jax.tree.map(lambda y: jnp.where(position < timeline.length, y, jnp.nan), found.y)
-            return Row(found.step, y, jnp.array(True))
+            return found._replace(moves=position < timeline.length)
 
         first = row.step.index - timeline.row(0).step.index
         return jax.vmap(at)(first + jnp.arange(self.horizon))
 
     def sees_anything(self, row: Row) -> Bool[Array, ""]:
-        return any_observed(self._rows(row).y)
+        rows = self._rows(row)
+        return jnp.any(rows.moves & jax.vmap(any_observed)(rows.y))
 
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -80,8 +81,8 @@ class MultiStep(Lookahead):
         rows, prospect = self._rows(row), prospect_of(model, key, take(cloud.particles, 0), row)
         if (fn := self.fn) is not None:
             template = laws.observation(model, prospect.like, row.step).template()
-            y = jax.vmap(lambda y: laws.conform(y, template))(rows.y)
-            return jax.vmap(lambda x: options.scalar(fn(model, x, y, rows.step), "fn"))(
+            y = jax.vmap(lambda row: laws.conform(_blanked(row), template))(rows)
+            return jax.vmap(lambda x: options.log_weight(fn(model, x, y, rows.step), "fn"))(
                 cloud.particles
             )
 
@@ -105,15 +106,20 @@ class MultiStep(Lookahead):
         return defended(jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud)
 
 
+def _blanked(row: Row) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(row.moves, leaf, jnp.nan), row.y)
+
+
 def _log_likelihood(
     model: Model, key: PRNGKeyArray, x: PyTree, rows: Row, noise: Array | None
 ) -> Scalar:
     """Of these rows, along one path from `x`."""
 
     def visit(x: PyTree, item: tuple[Row, Array | None]) -> tuple[PyTree, Scalar]:
-        (step, y, _), own = item
+        (step, y, exists), own = item
         law = laws.transition(model, x, step)
         x = laws.draw_state(law, derive(key, Stream.STEP, step.index), x, own).value
-        return x, laws.log_observation(model, gate(x, any_observed(y)), y, step).astype(float)
+        seen = laws.log_observation(model, gate(x, exists & any_observed(y)), y, step)
+        return x, jnp.where(exists, seen, 0).astype(float)
 
     return lax.scan(visit, x, (rows, noise))[1].sum()

@@ -62,9 +62,9 @@ class LogDensity(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray, x: PyTree) -> Scalar:
         if self.is_estimate:
-            return options.scalar(self.source.fn(key, x), self.name)
-        fn = self.source.log_prob if isinstance(self.source, Distribution) else self.source
-        return options.scalar(fn(x), self.name)
+            return options.log_weight(self.source.fn(key, x), self.name)
+        fn = self.source.proper_log_prob if isinstance(self.source, Distribution) else self.source
+        return options.log_weight(fn(x), self.name)
 
     def target(self) -> "Target":
         return Target(lambda key, x: (self(key, x), None), self.is_estimate, is_stated=True)

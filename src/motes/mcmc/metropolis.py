@@ -179,7 +179,9 @@ def redrawn(
     old, law = point.position, law_at(point.position)
     new = laws.cast(law.sample(key), old)
     forth = law.log_prob(new)
-    point, report = accept(key, point, target.at(key, new), law_at(new).log_prob(old) - forth)
+    point, report = accept(
+        key, point, target.at(key, new), law_at(new).proper_log_prob(old) - forth
+    )
     return point, report._replace(failed=report.failed | jnp.isnan(forth))
 
 

@@ -85,7 +85,7 @@ class Ratio(NamedTuple):
 
         def one(key: PRNGKeyArray) -> Proposed:
             value, valid, _ = self.proposal.draw(key)
-            log_target = options.scalar(log_density(value), "log_density")
+            log_target = options.log_weight(log_density(value), "log_density")
             return Proposed(value, log_target, self.proposal.log_prob(value).astype(float), valid)
 
         return jax.vmap(one)(per_particle(key, count))

@@ -14,15 +14,24 @@ from motes.annealing.schedules import Thresholds, checked_fraction
 from motes.annealing.static import Static
 from motes.core import options
 from motes.distributions.base import Scalar
-from motes.engine.status import CAUSES, Fault, Status, announce
+from motes.engine.status import CAUSES, Fault, Status
 from motes.kernels.keys import as_key
 from motes.mcmc.base import LogDensity
 from motes.mcmc.metropolis import RandomWalk
 from motes.rare.branches import Branching
 from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
-from motes.rare.results import Probability
+from motes.rare.results import Probability, report
 from motes.runtime.tracing import concrete, is_traced, refuse_derivatives
 from motes.sequential.running import IGNORES_RESAMPLING
+
+
+class _Real(eqx.Module):
+    """A score as a float, since an indicator is one too."""
+
+    score: Callable[..., Any]
+
+    def __call__(self, x: Any) -> Scalar:
+        return options.scalar(self.score(x), "score")
 
 
 class _Status(Status):
@@ -37,14 +46,19 @@ class _Status(Status):
         Fault.OBSERVATION: "`score` gave NaN at stage {step}. " + CAUSES,
         Fault.UNFINISHED: (
             "Splitting stopped at stage {step}, short of `threshold`. If that is the last that "
-            "`max_stages` allows, raise it, unless `stages.level` has levelled off. "
-            + NEVER_STOPPED
+            "`max_stages` allows, raise it, unless `stages.level` has levelled off."
         ),
         Fault.STUCK: (
             "Splitting cannot advance at stage {step}: all particles have the same value, to "
             "rounding, in some entry. `threshold` may be beyond the highest score, or the event "
             "too narrow for this precision: try float64."
         ),
+    }
+
+
+class _ProcessStatus(Status):
+    wording: ClassVar[dict[Fault, str]] = _Status.wording | {
+        Fault.UNFINISHED: f"{_Status.wording[Fault.UNFINISHED]} {NEVER_STOPPED}"
     }
 
 
@@ -97,7 +111,9 @@ def splitting(
         score = options.function(score, "score", "x")
         # Proposals from a fitted law seldom reach the far tail, which is where each stage must go.
         move = RandomWalk() if move is None else move
-        problem = Static(source, "source", LogDensity(score, "score"), move, num_moves, False)
+        problem = Static(
+            source, "source", LogDensity(_Real(score), "score"), move, num_moves, False
+        )
     ladder = Ladder(
         problem,
         Thresholds(goal, checked_fraction(survival, "survival")),
@@ -109,7 +125,7 @@ def splitting(
     result = _probability(problem, climb)
     if is_traced(result):
         return result
-    announce(result.status)
+    report(result)
     if result.status.ok and isinstance(problem, Static):
         problem.appraise(climb)
     return dataclasses.replace(result, stages=climb.stages.trimmed(climb.num_stages))
@@ -128,7 +144,8 @@ def _checked_threshold(threshold: Any) -> Scalar:
 
 @eqx.filter_jit
 def _probability(problem: Static | Branching, climb: Climb) -> Probability:
-    status, cloud = _Status.of(climb.run.status), climb.run.belief
+    kind = _Status if isinstance(problem, Static) else _ProcessStatus
+    status, cloud = kind.of(climb.run.status), climb.run.belief
     result = Probability(
         climb.run.log_likelihood(),
         jnp.where(status.ok, jnp.sqrt(climb.variance()), jnp.nan),

@@ -11,8 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from motes.annealing.ladder import Stages
 from motes.core.results import Result
-from motes.engine.status import Status
+from motes.engine.status import MonteCarloWarning, Status, announce, warn
+from motes.runtime.tracing import concrete
 from motes.sequential.results import expectation
+
+# An estimate that rests on one family of particles reports 1, however wrong it is.
+_MEANINGLESS = 0.6
 
 
 @final
@@ -25,6 +29,7 @@ class Probability(Result):
     relative_error: Float[Array, ""]
     """The standard error over the estimate, from this one run; infinite where that cannot tell."""
     particles: PyTree
+    """Of a process, the last state from `tilting`, and the first in the event from `splitting`."""
     log_weights: Float[Array, " particles"]
     """Normalised."""
     status: Status
@@ -53,3 +58,14 @@ class Probability(Result):
             "log_probability": log_probability,
             "relative_error": np.array([self.relative_error]),
         }
+
+
+def report(result: Probability) -> None:
+    """Raise or warn, if the result is concrete and should not be trusted."""
+    announce(result.status)
+    if (error := concrete(result.relative_error)) is not None and error > _MEANINGLESS:
+        warn(
+            f"The estimate has a relative error of {error:.2g}: it rests on very few particles, "
+            "and may be far too low. Use more, or a tilt or a score that follows the event better.",
+            MonteCarloWarning,
+        )

@@ -13,12 +13,12 @@ from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine import feynman_kac as engine
 from motes.engine.feynman_kac import Move
-from motes.engine.status import CAUSES, Fault, Status, announce, fault_if
+from motes.engine.status import CAUSES, Fault, Status, fault_if
 from motes.filters.clouds import checked_resampler
 from motes.filters.particle import checked_trigger
 from motes.kernels.keys import as_key
 from motes.rare.processes import MOST_STEPS, NEVER_STOPPED, Process, checked_horizon
-from motes.rare.results import Probability
+from motes.rare.results import Probability, report
 from motes.resamplers.base import Resampler
 from motes.runtime.tracing import refuse_derivatives
 from motes.sequential import models
@@ -62,7 +62,7 @@ class _Tilted(FeynmanKac):
         return models.truth(self.event(x), "event")
 
     def height(self, x: PyTree, t: Time) -> Scalar:
-        return jnp.zeros(()) if self.tilt is None else options.scalar(self.tilt(x, t), "tilt")
+        return jnp.zeros(()) if self.tilt is None else options.log_weight(self.tilt(x, t), "tilt")
 
     def _worth(self, x: PyTree, t: Time) -> Scalar:
         # One that stops in the event keeps its tilt to the end, or resampling would discard it.
@@ -136,7 +136,7 @@ def tilting(
         options.whole_number(num_particles, "num_particles"),
         checked_horizon(process, num_steps),
     )
-    announce(result.status)
+    report(result)
     return result
 
 

@@ -49,7 +49,7 @@ class _First(engine.FeynmanKac):
 
         def one(key: PRNGKeyArray) -> tuple[Walker, Scalar, Array]:
             x, valid, _ = laws.draw_state(models.initial(chain), key, like)
-            potential = options.scalar(chain.initial_log_potential(x), "initial_log_potential")
+            potential = options.log_weight(chain.initial_log_potential(x), "initial_log_potential")
             return Walker.at(chain, x, row), potential, valid & laws.is_sound(x)
 
         return Move(*jax.vmap(one)(keys), blame=Fault.INITIAL)
@@ -66,7 +66,7 @@ class _Onward(engine.FeynmanKac):
             old = parent.state
             law, proposal = models.transition(chain, old, row), models.proposal(chain, old, row)
             x, valid, _ = laws.draw_state(proposal or law, key, old)
-            potential = options.scalar(chain.log_potential(old, x, row), "log_potential")
+            potential = options.log_weight(chain.log_potential(old, x, row), "log_potential")
             sound, is_misled = valid & laws.is_sound(x), jnp.array(False)
             if proposal is not None:
                 own, proposed = law.log_prob(x), proposal.log_prob(x)
