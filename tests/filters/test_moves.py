@@ -102,10 +102,10 @@ def test_an_angle_is_moved_within_one_turn():
     x = (np.arange(800) + 0.5) * np.pi / 400 - np.pi
     moves, seen = wrapped(x, 0.7 * x[:, None], 0.7), wrapped(y[:, None], x, 0.4)
     exact = oracles.quadrature(x, wrapped(x, 0, 2), lambda _: moves, seen)
-    runs = replicate(lambda key: motes.filter(model, y, tempered(512), key=key), 1000)
+    runs = replicate(lambda key: motes.filter(model, y, tempered(512), key=key), 3000)
     # Near the cut a variance is biased at any small N. Moments times the likelihood are not.
     ratios = np.exp(runs.log_likelihood - exact.log_likelihood)
-    found = np.array(ratios)[:, None] * np.c_[np.ones(1000), runs.mean[:, -1], runs.variance[:, -1]]
+    found = np.array(ratios)[:, None] * np.c_[np.ones(3000), runs.mean[:, -1], runs.variance[:, -1]]
     found[:, 2] += ratios * runs.mean[:, -1] ** 2
     mean, variance = exact.mean[-1, 0], exact.variance[-1, 0]
     assert_mean(found, [1, mean, variance + mean**2], error_below=0.05)

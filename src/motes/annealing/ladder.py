@@ -18,11 +18,11 @@ from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights
 from motes.kernels.keys import Stream, derive
-from motes.mcmc.base import Dials
+from motes.mcmc.base import IGNORES_ACCEPTANCE, Dials
 from motes.resamplers import Systematic
 from motes.runtime import memory
 from motes.runtime.loop import run_rounds
-from motes.runtime.tracing import concrete, select
+from motes.runtime.tracing import concrete, refuse_derivatives, select
 
 # Before and after resampling, moved, proposed, and the weighted cloud that is kept.
 _COPIES_OF_CLOUD = 6
@@ -117,10 +117,10 @@ class Ladder(eqx.Module):
     def _start(self) -> Climb:
         size, level = self.num_particles, self.schedule.first()
         outcome = stage(
-            self.schedule,
+            refuse_derivatives(self.schedule, IGNORES_ACCEPTANCE),
             level,
             Cloud(None, Weights.equal(size)),
-            lambda keys, _: self.problem.draw(keys),
+            lambda keys, _: refuse_derivatives(self.problem.draw(keys), IGNORES_ACCEPTANCE),
             derive(self.key, Stream.STAGE),
             Systematic(),
             resamples=False,

@@ -23,6 +23,12 @@ from motes.runtime.tracing import select
 Dials = Float[Array, " dials"]
 """What a kernel tunes by its own results, such as the logarithm of a step size. They start at 0."""
 
+IGNORES_ACCEPTANCE = (
+    "Derivatives of this sampler would ignore which draws it accepts and resamples, and be wrong. "
+    "Average the gradient of the log-density over its samples instead, and pass the sampler its "
+    "inputs through jax.lax.stop_gradient."
+)
+
 
 @final
 class PseudoMarginal(eqx.Module):

@@ -17,14 +17,14 @@ from motes.distributions.foreign import looks_like_distribution
 from motes.engine.status import Fault, MonteCarloWarning, Status, announce, fault_if, warn
 from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.mcmc import convergence, positions
-from motes.mcmc.base import Kernel, LogDensity, Point, Report
+from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel, LogDensity, Point, Report
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.results import Draws, by_entry
 from motes.mcmc.warmup import Tuning
 from motes.runtime import memory
 from motes.runtime.loop import run_rounds
-from motes.runtime.tracing import is_traced
+from motes.runtime.tracing import is_traced, refuse_derivatives
 
 _ROUNDS = 20
 _SHARE_FOR_SCOUT = 0.7
@@ -174,6 +174,7 @@ class _Plan(eqx.Module):
             "Lower `num_samples`, and raise `thin`.",
             arguments=(self, points),
         )
+        points = refuse_derivatives(points, IGNORES_ACCEPTANCE)
         # An estimate may be zero by chance, and the chain then takes the first one that is not.
         usable = (points.log_density < jnp.inf) & (
             target.is_estimate | (points.log_density > -jnp.inf)

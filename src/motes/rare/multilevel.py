@@ -21,8 +21,7 @@ from motes.mcmc.metropolis import RandomWalk
 from motes.rare.branches import Branching
 from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
-from motes.runtime.tracing import concrete, is_traced, refuse_derivatives
-from motes.sequential.running import IGNORES_RESAMPLING
+from motes.runtime.tracing import concrete, is_traced
 
 
 class _Real(eqx.Module):
@@ -146,7 +145,7 @@ def _checked_threshold(threshold: Any) -> Scalar:
 def _probability(problem: Static | Branching, climb: Climb) -> Probability:
     kind = _Status if isinstance(problem, Static) else _ProcessStatus
     status, cloud = kind.of(climb.run.status), climb.run.belief
-    result = Probability(
+    return Probability(
         climb.run.log_likelihood(),
         jnp.where(status.ok, jnp.sqrt(climb.variance()), jnp.nan),
         problem.values(cloud.particles),
@@ -154,4 +153,3 @@ def _probability(problem: Static | Branching, climb: Climb) -> Probability:
         status,
         climb.stages,
     )
-    return refuse_derivatives(result, IGNORES_RESAMPLING)

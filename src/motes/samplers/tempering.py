@@ -126,7 +126,7 @@ def _posterior(problem: Static, climb: Climb, key: PRNGKeyArray) -> Posterior:
         log_evidence=status.mask(evidence.value),
         log_evidence_error=jnp.where(status.ok, jnp.sqrt(evidence.variance), jnp.nan),
         particles=problem.values(weighted.particles),
-        log_weights=weighted.weights.log_relative() - jnp.log(len(weighted.weights.log)),
+        log_weights=weighted.weights.log_normalized(),
         stages=jax.tree.map(lambda rows: jnp.where(sound, rows, jnp.nan), climb.stages),
         num_failed=climb.failed,
         status=status,
