@@ -90,7 +90,7 @@ class Climb(NamedTuple):
 
     def variance(self) -> Scalar:
         """Of the logarithm of the normalising constant, from the genealogy."""
-        return self.lineage.of_log_likelihood(self.run.belief.weights)
+        return self.lineage.of_log_likelihood(self.run)
 
 
 @final

@@ -19,7 +19,7 @@ from motes.engine.weights import Weights
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
 from motes.kernels.small import total
-from motes.mcmc.base import Dials, Kernel, Point, Report, Target
+from motes.mcmc.base import Dials, Kernel, Point, Report, Target, turned
 from motes.mcmc.geometry import Geometry, second_moments
 from motes.mcmc.positions import flatten
 
@@ -34,7 +34,6 @@ _FEW, _SOME_WAY = 0.004, 1.0
 # An acceptance rate falls by about a half for each unit of a dial, so this nearly corrects at once.
 _GAIN = 1.5
 _FEWEST_FOR_FULL_GAIN = 30
-_MOST_DIAL = 30
 
 
 def fit_folds(
@@ -155,7 +154,7 @@ class Stirring(NamedTuple):
         push = jnp.sum(need[:, None] * reports.push, 0) / need.sum()
         gain = _GAIN * min(len(jumps) / _FEWEST_FOR_FULL_GAIN, 1)
         summary = Summary(
-            jnp.clip(so_far.dials + gain * push, -_MOST_DIAL, _MOST_DIAL),
+            turned(so_far.dials, gain * push),
             so_far.num_moves + 1,
             so_far.accepted + reports.acceptance.mean(),
             so_far.failed + reports.failed.sum(dtype=jnp.int32),

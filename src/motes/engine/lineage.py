@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree
 
 from motes.distributions.base import Scalar
+from motes.engine.scan import Run
 from motes.engine.step import Passage
 from motes.engine.weights import Cloud, Weights
 from motes.kernels.ancestors import take
@@ -107,8 +108,10 @@ class Lineage(NamedTuple):
         older = select(older.crowding > _MOST_CROWDED, fresh, older)
         return Lineage(older, younger, self.settled + self.older.growth(steering))
 
-    def of_log_likelihood(self, weights: Weights) -> Scalar:
-        return jnp.maximum(self.settled + self.older.growth(weights), 0)
+    def of_log_likelihood(self, run: Run[Cloud]) -> Scalar:
+        """NaN for a run that failed."""
+        variance = jnp.maximum(self.settled + self.older.growth(run.belief.weights), 0)
+        return jnp.where(run.status.ok, variance, jnp.nan)
 
     def of_mean(self, cloud: Cloud, mean: PyTree) -> PyTree:
         crowding = jnp.sum(self.older.totals(cloud.weights.normalized()) ** 2)

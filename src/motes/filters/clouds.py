@@ -78,10 +78,8 @@ class ParticleAlgorithm(Algorithm):
         return row.moves
 
     def require_memory(self, particle: PyTree, arguments: PyTree) -> None:
-        each = _COPIES_OF_STATE * memory.size_of(particle)
-        each += _WORKING_VECTORS * jnp.result_type(float).itemsize
         what = f"A filter with {self.cloud_size:,} particles"
-        memory.require(self.cloud_size * each, what, "Lower `num_particles`.", arguments=arguments)
+        require_room(what, self.cloud_size, particle, _WORKING_VECTORS, arguments)
 
     def first_draws(
         self,
@@ -164,6 +162,15 @@ class ParticleAlgorithm(Algorithm):
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         require_marginal(model, timeline, row)
+
+
+def require_room(
+    what: str, size: int, particle: PyTree, num_vectors: int, arguments: PyTree
+) -> None:
+    """Refuse a cloud whose step, with so many working vectors, cannot fit."""
+    each = _COPIES_OF_STATE * memory.size_of(particle)
+    each += num_vectors * jnp.result_type(float).itemsize
+    memory.require(size * each, what, "Lower `num_particles`.", arguments=arguments)
 
 
 def _deferred(outcome: Outcome[Cloud, Passage], owed: Array, row: Row) -> Outcome[Cloud, Passage]:

@@ -240,7 +240,7 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
 
     (run, lineage), kept = over_rows(visit, (run, lineage), timeline, in_branch=call.in_branch(run))
     if lineage is not None:
-        total = jnp.where(run.status.ok, lineage.of_log_likelihood(run.belief.weights), jnp.nan)
+        total = lineage.of_log_likelihood(run)
         kept["monte_carlo_variance"] = MonteCarloVariance(total, kept["monte_carlo_variance"])
     state = FilterState.after(call, run, lineage)
     return FilterResult(

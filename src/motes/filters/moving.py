@@ -4,7 +4,7 @@ from typing import NamedTuple, final
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int32, PRNGKeyArray
 
 from motes.core.model import Model
 from motes.core.timeline import Row
@@ -13,7 +13,7 @@ from motes.engine.scan import Outcome
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import Passage, particle_step
 from motes.engine.weights import Cloud, Weights
-from motes.filters.windows import Past, stirred
+from motes.filters.windows import Pairs, Past, paired, stirred
 from motes.kernels.ancestors import take
 from motes.mcmc.window import Window
 from motes.resamplers.base import Resampler
@@ -22,17 +22,13 @@ from motes.triggers import ESS
 
 @final
 class _Renewing(FeynmanKac):
-    """Its particles are pairs of a state and the states before it."""
-
     window: Window
     model: Model
     is_alive: ArrayLike
 
-    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Past) -> Move:
-        past = row._replace(earlier=parents[1])
-        new = stirred(self.window, self.model, keys, parents[0], past, is_alive=self.is_alive)
-        sound = jnp.full(len(keys), new.sound)
-        return Move(new.particles, jnp.zeros(len(keys)), sound, Fault.MOVE, notes=new.past)
+    def move(self, keys: PRNGKeyArray, parents: Pairs, row: Past) -> Move:
+        new = stirred(self.window, self.model, keys, parents, row, is_alive=self.is_alive)
+        return Move(new.particles, jnp.zeros(len(keys)), new.sound, Fault.MOVE, notes=new.past)
 
 
 class Renewal(NamedTuple):
@@ -59,7 +55,7 @@ class Renewal(NamedTuple):
     ) -> "Renewal":
         outcome = particle_step(
             _Renewing(window, model, resamples or cloud.weights.log_relative() > -jnp.inf),
-            cloud._replace(particles=(cloud.particles, cloud.past.earlier)),
+            paired(cloud),
             cloud.past,
             key,
             resampler=resampler,

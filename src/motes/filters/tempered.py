@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray
 
 from motes.annealing.schedules import (
     AdaptivePowers,
@@ -151,12 +151,11 @@ class TemperedFilter(ParticleAlgorithm):
     def _risen(
         self, old: _Ascent, renew: Renew, key: PRNGKeyArray, jumps: Array, *, resamples: bool
     ) -> _Ascent:
-        """One stage on. The engine's particles are pairs of a state and the states before it."""
-        cloud = old.cloud
+        """One stage on."""
         outcome = stage(
             _Hurried(self.schedule, jumps),
             old.level,
-            cloud._replace(particles=(cloud.particles, cloud.past.earlier)),
+            windows.paired(old.cloud),
             renew,
             key,
             self.resampler,
@@ -177,18 +176,17 @@ class TemperedFilter(ParticleAlgorithm):
     ) -> Outcome[Cloud, Passage]:
         kernel, key = self.feynman_kac(model, key, belief, row), step_key(key, row.step)
 
-        def predict(keys: PRNGKeyArray, parents: PyTree) -> Renewed:
+        def predict(keys: PRNGKeyArray, parents: windows.Pairs) -> Renewed:
             move = kernel.move(keys, parents[0], row)
             past = belief.past.followed_by(row, parents[0])
             return Renewed(move.particles, move.log_potentials, move.sound, move.blame, past)
 
         def rise(old: _Ascent) -> _Ascent:
-            def renew(keys: PRNGKeyArray, parents: PyTree) -> Renewed:
-                past = old.cloud.past._replace(earlier=parents[1])
-                new = windows.stirred(self.move, model, keys, parents[0], past, power=old.level)
+            def renew(keys: PRNGKeyArray, parents: windows.Pairs) -> Renewed:
+                past = old.cloud.past
+                new = windows.stirred(self.move, model, keys, parents, past, power=old.level)
                 scores = laws.log_observations(model, new.particles, row).astype(float)
-                sound = jnp.full(len(keys), new.sound)
-                return Renewed(new.particles, scores, sound, Fault.MOVE, new.past)
+                return Renewed(new.particles, scores, new.sound, Fault.MOVE, new.past)
 
             own = derive(key, Stream.STAGE, old.num_stages)
             return self._risen(old, renew, own, old.num_stages >= _MOST_STAGES, resamples=True)

@@ -143,24 +143,34 @@ class _Site(NamedTuple):
         return Target(log_density)
 
 
+Pairs = tuple[PyTree, PyTree]
+"""Each particle's state, and the states before it."""
+
+
+def paired(cloud: Cloud) -> Cloud:
+    """The cloud for a particle step, which must resample each state together with its past."""
+    return cloud._replace(particles=(cloud.particles, cloud.past.earlier))
+
+
 class Stirred(NamedTuple):
     particles: PyTree
     past: Past
-    sound: Bool[Array, ""]
-    """False if the model gave NaN at a state that it could well have reached."""
+    sound: Bool[Array, " particles"]
+    """All false if the model gave NaN at a state that it could well have reached."""
 
 
 def stirred(
     window: Window,
     model: Model,
     keys: PRNGKeyArray,
-    particles: PyTree,
+    parents: Pairs,
     past: Past,
     *,
     power: ArrayLike = 1.0,
     is_alive: Bool[ArrayLike, " particles"] = True,
 ) -> Stirred:
     """Move each state in turn, oldest first, with the newest observation raised to this power."""
+    particles, earlier = parents
     kernel, length = _kernel(window, particles), window.length
     weights = Weights.of(jnp.where(is_alive, jnp.zeros(len(keys)), -jnp.inf))
     # A particle with no weight is out of the filter, and what it does is no fault.
@@ -198,8 +208,8 @@ def stirred(
         moves = (source != _Source.NONE) & can_move(model, step, source == _Source.TRANSITION)
         return lax.cond(moves, lambda: visit(place, carry), lambda: carry)
 
-    paths = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:, None]], 1), past.earlier, particles)
+    paths = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:, None]], 1), earlier, particles)
     start = (paths, past.dials, jnp.array(True))
     paths, dials, sound = lax.fori_loop(0, length, visit_if_movable, start)
     past = Past(jax.tree.map(lambda leaf: leaf[:, :-1], paths), past.slots, dials)
-    return Stirred(jax.tree.map(lambda leaf: leaf[:, -1], paths), past, sound)
+    return Stirred(jax.tree.map(lambda leaf: leaf[:, -1], paths), past, jnp.full(len(keys), sound))

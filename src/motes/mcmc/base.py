@@ -23,6 +23,9 @@ from motes.runtime.tracing import select
 Dials = Float[Array, " dials"]
 """What a kernel tunes by its own results, such as the logarithm of a step size. They start at 0."""
 
+# A dial that nothing resists, as for booleans, must not overflow.
+_MOST_DIAL = 30
+
 IGNORES_ACCEPTANCE = (
     "Derivatives of this sampler would ignore which draws it accepts and resamples, and be wrong. "
     "Average the gradient of the log-density over its samples instead, and pass the sampler its "
@@ -193,6 +196,10 @@ def accept(
     accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
     report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1))
     return select(accepted, proposed, current), report
+
+
+def turned(dials: Dials, amounts: Dials) -> Dials:
+    return jnp.clip(dials + amounts, -_MOST_DIAL, _MOST_DIAL)
 
 
 def aiming(outcome: tuple[Point, Report], rate: ArrayLike) -> tuple[Point, Report]:

@@ -8,14 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from motes.distributions.base import Scalar
-from motes.mcmc.base import Dials, Report
+from motes.mcmc.base import Dials, Report, turned
 from motes.mcmc.geometry import Geometry, second_moments
 from motes.mcmc.positions import Vector
 
 # Step t enters the moments with a weight in proportion to t^3, so that the way in is forgotten.
 _FORGETTING = 4
 _REFIT_EVERY = 10
-_MOST_DIAL = 30
 # The rest of the warm-up tunes only the dials, to the geometry that will be used.
 _SHARE_FOR_GEOMETRY = 0.9
 
@@ -54,6 +53,5 @@ class Tuning(NamedTuple):
             lambda: self.geometry,
         )
         gain = jnp.minimum((step / 10 + 1) ** -0.5, (num_steps - step) / (0.2 * num_steps))
-        # A dial that nothing resists, as for booleans, must not overflow.
-        dials = jnp.clip(self.dials + gain * reports.push.mean(0), -_MOST_DIAL, _MOST_DIAL)
+        dials = turned(self.dials, gain * reports.push.mean(0))
         return Tuning(geometry, dials, mean, covariance, moves)

@@ -35,7 +35,6 @@ class Branch(NamedTuple):
 
 class _Walk(NamedTuple):
     branch: Branch
-    has_branched: Array
     state: PyTree
     time: Time
     best: Scalar
@@ -67,10 +66,9 @@ class Branching(Problem):
 
         def scored(walk: _Walk) -> _Walk:
             score = options.scalar(self.score(walk.state, walk.time), "score")
-            branches = ~walk.has_branched & (score >= level)
+            branches = (walk.best < level) & (score >= level)
             return walk._replace(
                 branch=select(branches, Branch(walk.state, walk.time, key), walk.branch),
-                has_branched=walk.has_branched | branches,
                 best=jnp.maximum(walk.best, score),
             )
 
@@ -85,7 +83,7 @@ class Branching(Problem):
             return scored(walk._replace(state=x, time=t, sound=valid & laws.is_sound(x)))
 
         lowest = jnp.full((), -jnp.inf, float)
-        start = scored(_Walk(old, jnp.array(False), old.state, old.time, lowest, jnp.array(True)))
+        start = scored(_Walk(old, old.state, old.time, lowest, jnp.array(True)))
         end = lax.while_loop(lambda walk: is_open(walk) & (walk.time < last), onward, start)
         return end, ~is_open(end) | (self.horizon is not None)
 

@@ -144,12 +144,5 @@ def _checked_threshold(threshold: Any) -> Scalar:
 @eqx.filter_jit
 def _probability(problem: Static | Branching, climb: Climb) -> Probability:
     kind = _Status if isinstance(problem, Static) else _ProcessStatus
-    status, cloud = kind.of(climb.run.status), climb.run.belief
-    return Probability(
-        climb.run.log_likelihood(),
-        jnp.where(status.ok, jnp.sqrt(climb.variance()), jnp.nan),
-        problem.values(cloud.particles),
-        status.mask(cloud.weights.log_normalized()),
-        status,
-        climb.stages,
-    )
+    states = problem.values(climb.run.belief.particles)
+    return Probability.of(climb.run, climb.lineage, kind, states, climb.stages)

@@ -11,7 +11,10 @@ from jaxtyping import Array, Float, PyTree
 
 from motes.annealing.ladder import Stages
 from motes.core.results import Result
+from motes.engine.lineage import Lineage
+from motes.engine.scan import Run
 from motes.engine.status import MonteCarloWarning, Status, announce, warn
+from motes.engine.weights import Cloud
 from motes.runtime.tracing import concrete
 from motes.sequential.results import expectation
 
@@ -35,6 +38,20 @@ class Probability(Result):
     status: Status
     stages: Stages | None = None
     """Of `splitting`, whose thresholds are `stages.level`."""
+
+    @classmethod
+    def of(
+        cls,
+        run: Run[Cloud],
+        lineage: Lineage,
+        wording: type[Status],
+        states: PyTree,
+        stages: Stages | None = None,
+    ) -> "Probability":
+        """From a finished run, whose particles stand for these states."""
+        status, error = wording.of(run.status), jnp.sqrt(lineage.of_log_likelihood(run))
+        log_weights = status.mask(run.belief.weights.log_normalized())
+        return cls(run.log_likelihood(), error, states, log_weights, status, stages)
 
     @property
     def probability(self) -> Float[Array, ""]:

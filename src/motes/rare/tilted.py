@@ -157,13 +157,6 @@ def _tilting(sweep: Sweep, size: int, horizon: int | None) -> Probability:
     is_cut_short = progress.goes_on() & (horizon is None)
     status = progress.run.status.after(fault_if(is_cut_short, Fault.UNFINISHED), t)
     progress = progress._replace(run=progress.run._replace(status=status))
-    progress, _ = sweep.weigh(progress, _Untilting(sweep.chain), t)
-    status, (walkers, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
-    result = Probability(
-        progress.run.log_likelihood(),
-        progress.error(),
-        walkers.state,
-        status.mask(weights.log_normalized()),
-        status,
-    )
+    (run, lineage), _ = sweep.weigh(progress, _Untilting(sweep.chain), t)
+    result = Probability.of(run, lineage, _Status, run.belief.particles.state)
     return refuse_derivatives(result, IGNORES_RESAMPLING)

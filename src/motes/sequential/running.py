@@ -204,7 +204,7 @@ def _smc(sweep: Sweep, segments: tuple[tuple[int, int], ...], save: Save) -> SMC
     status, (walkers, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
     result = SMCResult(
         log_normalizer=progress.run.log_likelihood(),
-        log_normalizer_error=progress.error(),
+        log_normalizer_error=jnp.sqrt(progress.lineage.of_log_likelihood(progress.run)),
         particles=walkers.state,
         log_weights=status.mask(weights.log_normalized()),
         stopping_times=walkers.stopping_time if can_stop else None,

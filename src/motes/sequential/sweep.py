@@ -16,16 +16,15 @@ from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import Passage, Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
+from motes.filters.clouds import require_room
 from motes.kernels.keys import Stream, derive
 from motes.resamplers.base import Resampler
-from motes.runtime import memory
 from motes.runtime.tracing import select
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.triggers import ESS
 
 RUNNING = -1
-_COPIES_OF_STATE = 3
 _WORKING_VECTORS = 12
 
 
@@ -97,11 +96,6 @@ class Progress(NamedTuple):
     def goes_on(self) -> Bool[Array, ""]:
         return self.run.status.ok & self.running().any()
 
-    def error(self) -> Scalar:
-        """Of the logarithm of the normalising constant, from the genealogy."""
-        variance = self.lineage.of_log_likelihood(self.run.belief.weights)
-        return jnp.where(self.run.status.ok, jnp.sqrt(variance), jnp.nan)
-
 
 Stepped = tuple[Progress, Outcome[Cloud, Passage]]
 
@@ -117,10 +111,8 @@ class Sweep(eqx.Module):
 
     def first(self, size: int, most: int) -> Stepped:
         """Step 0, of a cloud that may grow to `most` particles."""
-        each = _COPIES_OF_STATE * memory.size_of(models.any_state(self.chain))
-        each += _WORKING_VECTORS * jnp.result_type(float).itemsize
-        what = f"A cloud of {most:,} particles"
-        memory.require(most * each, what, "Lower `num_particles`.", arguments=self)
+        what, state = f"A cloud of {most:,} particles", models.any_state(self.chain)
+        require_room(what, most, state, _WORKING_VECTORS, self)
         run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
         return self.weigh(Progress(run, Lineage.fresh(size, most)), _First(self.chain), 0)
 
