@@ -8,4 +8,8 @@ A builder gives a function from a seed to an estimate. A library has those that 
   neighbouring states in that model.
 - `build_sampler(scale, design, num_particles, **options)`: the log-evidence of the regression in
   `logistic`, by adaptive tempering. With no options it runs the library's defaults.
+- `build_pmmh(start, returns, num_particles, num_chains, num_warmup, num_samples, **options)`: the
+  kept draws of the volatility model under `volatility_prior`, by parameter, chain and draw.
+- `build_smc2(start, returns, num_particles, num_theta, **options)`: the `means` and `log_evidence`
+  of that posterior, by SMC² with a fixed number of state particles. It begins from the prior.
 """

@@ -1,5 +1,8 @@
 """motes, through its public interface, on a model written as a user would write it."""
 
+import resource
+import sys
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -7,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import motes
-from benchmarks.contenders import logistic
+from benchmarks.contenders import logistic, volatility_prior
 from examples.volatility import Volatility
 
 
@@ -63,3 +66,64 @@ def build_sampler(
 
     rows = jnp.array(design)
     return lambda seed: float(run(rows, seed))
+
+
+def _build_posterior(
+    start: list[float], returns: np.ndarray, num_particles: int, method: object
+) -> Callable[[int], object]:
+    prior = {
+        "mu": motes.distributions.Normal(*volatility_prior.MU),
+        "phi": motes.distributions.Beta(*volatility_prior.PHI),
+        "sigma": motes.distributions.LogNormal(*volatility_prior.SIGMA),
+    }
+    problem = Volatility(*start), prior, jnp.array(returns), motes.ParticleFilter(num_particles)
+
+    def run(seed: int) -> object:
+        # The runs are short on purpose, and the benchmark prints its own diagnostics.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", motes.MonteCarloWarning)
+            return motes.posterior(*problem, key=jax.random.key(seed), method=method)
+
+    return run
+
+
+def _draws(samples: dict) -> np.ndarray:
+    return np.array([samples[name] for name in volatility_prior.NAMES], float)
+
+
+def build_pmmh(
+    start: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    num_chains: int,
+    num_warmup: int,
+    num_samples: int,
+    random_walk: bool = False,
+) -> Callable[[int], list]:
+    move = motes.mcmc.RandomWalk() if random_walk else None
+    method = motes.samplers.PMMH(num_samples, num_chains, num_warmup=num_warmup, move=move)
+    posterior = _build_posterior(start, returns, num_particles, method)
+    return lambda seed: _draws(posterior(seed).samples).tolist()
+
+
+def build_smc2(
+    start: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    num_theta: int,
+    moves: int | None = None,
+) -> Callable[[int], dict]:
+    """It also reports `peak_bytes`, the most that this process has held in memory so far."""
+    method = motes.samplers.SMC2(num_theta, num_moves=moves, max_particles=num_particles)
+    posterior = _build_posterior(start, returns, num_particles, method)
+    unit = 1 if sys.platform == "darwin" else 1024
+
+    def run(seed: int) -> dict:
+        result = posterior(seed)
+        return {
+            "means": _draws(result.samples).mean((1, 2)).tolist(),
+            "log_evidence": float(result.log_evidence),
+            "peak_bytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit,
+        }
+
+    return run

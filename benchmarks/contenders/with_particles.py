@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
+import joblib
 import numpy as np
 import particles
-from particles import collectors, distributions, smc_samplers, state_space_models
+from particles import collectors, distributions, mcmc, smc_samplers, state_space_models
+
+from benchmarks.contenders import volatility_prior
 
 
 def build(
@@ -101,5 +104,110 @@ def build_sampler(
         smc = particles.SMC(fk=tempering, N=num_chains, collect="off")
         smc.run()
         return float(smc.logLt)
+
+    return run
+
+
+_FREE = np.dtype([(name, float) for name in volatility_prior.NAMES])
+
+
+class _FreePrior:
+    """The part of `StructDist` that the samplers use, for the prior on the free scale."""
+
+    dtype = _FREE
+
+    def rvs(self, size: int) -> np.ndarray:
+        return volatility_prior.sample(np.random, size).view(_FREE)[:, 0]
+
+    def logpdf(self, theta: np.ndarray) -> np.ndarray:
+        return volatility_prior.log_density(smc_samplers.view_2d_array(theta))
+
+
+class _Bootstrap(particles.FeynmanKac):
+    """The volatility model in plain NumPy. `StochVol` spends most of a step in `scipy.stats`."""
+
+    def __init__(self, ssm: dict, data: np.ndarray) -> None:
+        super().__init__(len(data))
+        free = np.array([ssm[name] for name in volatility_prior.NAMES])
+        self.mu, self.phi, self.sigma = map(float, volatility_prior.constrain(free))
+        self.data = data
+
+    def M0(self, size: int) -> np.ndarray:
+        spread = self.sigma / np.sqrt(1 - self.phi**2)
+        return np.random.normal(self.mu, spread, size)  # noqa: NPY002
+
+    def M(self, t: int, xp: np.ndarray) -> np.ndarray:
+        noise = np.random.normal((1 - self.phi) * self.mu, self.sigma, len(xp))  # noqa: NPY002
+        return self.phi * xp + noise
+
+    def logG(self, t: int, xp: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return -0.5 * (x + self.data[t] ** 2 * np.exp(-x) + _LOG_TWO_PI)
+
+
+_LOG_TWO_PI = np.log(2 * np.pi)
+_MODEL = {"ssm_cls": dict, "fk_cls": _Bootstrap, "prior": _FreePrior()}
+
+
+def _chain(seed: list[int], start: list[float], **options: object) -> np.ndarray:
+    np.random.seed(seed)  # noqa: NPY002 (the library draws from NumPy's global generator)
+    theta0 = volatility_prior.unconstrain(*start).view(_FREE)
+    sampler = mcmc.PMMH(theta0=theta0, **_MODEL, **options)
+    sampler.run()
+    return sampler.arr
+
+
+def build_pmmh(
+    start: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    num_chains: int,
+    num_warmup: int,
+    num_samples: int,
+    covariance: list | None = None,
+) -> Callable[[int], list]:
+    """Chains share the cores through joblib's processes, as in the library's own `multiSMC`."""
+    guess = volatility_prior.FIRST_STEP**2 * np.eye(len(start))
+    options = {
+        "data": returns,
+        "Nx": num_particles,
+        "niter": 1 + num_warmup + num_samples,  # It counts the start.
+        "adaptive": covariance is None,
+        "rw_cov": guess if covariance is None else np.array(covariance),
+    }
+    num_jobs = min(num_chains, joblib.cpu_count())
+
+    def run(seed: int) -> list:
+        jobs = (joblib.delayed(_chain)([seed, i], start, **options) for i in range(num_chains))
+        free = np.array(joblib.Parallel(num_jobs)(jobs))[:, -num_samples:]
+        return np.array(volatility_prior.constrain(free)).tolist()
+
+    return run
+
+
+def build_smc2(
+    start: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    num_theta: int,
+    moves: int,
+    independent: bool = False,
+    waste_free: bool = False,
+) -> Callable[[int], dict]:
+    kernel = (
+        smc_samplers.ArrayIndependentMetropolis if independent else smc_samplers.ArrayRandomWalk
+    )
+    sequence = smc_samplers.MCMCSequenceWF if waste_free else smc_samplers.AdaptiveMCMCSequence
+    options = {"wastefree": waste_free, "len_chain": moves + 1, "init_Nx": num_particles}
+    num_chains = num_theta // (moves + 1) if waste_free else num_theta
+
+    def run(seed: int) -> dict:
+        np.random.seed(seed)  # noqa: NPY002 (the library draws from NumPy's global generator)
+        nested = smc_samplers.SMC2(
+            data=returns, move=sequence(kernel(), moves + 1), **_MODEL, **options
+        )
+        smc = particles.SMC(fk=nested, N=num_chains, ESSrmin=0.5, collect="off")
+        smc.run()
+        free = smc_samplers.view_2d_array(smc.X.theta)
+        return volatility_prior.summarise(free, smc.W, smc.logLt)
 
     return run

@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pypomp
-from jax.scipy.stats import norm
-from pypomp import functional
+from jax.scipy.special import expit, logit
+from jax.scipy.stats import beta, norm
+from pypomp import functional, proposals
 from pypomp.core.model_mechanics import vectorized
+
+from benchmarks.contenders import volatility_prior
 
 
 # pypomp passes these arguments by name, and wants all of them.
@@ -31,11 +34,8 @@ def _observation(Y_: dict, X_: dict, theta_: dict, covars: dict, t: float) -> ja
     return norm.logpdf(Y_["y"], 0.0, jnp.exp(X_["x"] / 2))
 
 
-def build(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
-) -> Callable[[int], float]:
-    named = dict(zip(("mu", "phi", "sigma"), parameters, strict=True))
-    structure = pypomp.Pomp(
+def _structure(named: dict, returns: np.ndarray, **options: object) -> object:
+    return pypomp.Pomp(
         ys=pd.DataFrame({"y": returns}, index=np.arange(1.0, len(returns) + 1)),
         theta=pypomp.PompParameters(named),
         statenames=["x"],
@@ -44,7 +44,15 @@ def build(
         rproc=_transition,
         dmeas=_observation,
         nstep=1,
+        **options,
     ).to_struct()
+
+
+def build(
+    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+) -> Callable[[int], float]:
+    named = dict(zip(("mu", "phi", "sigma"), parameters, strict=True))
+    structure = _structure(named, returns)
 
     @jax.jit
     def run(theta: jax.Array, seed: int) -> jax.Array:
@@ -53,3 +61,53 @@ def build(
 
     theta = jnp.array([[named[name] for name in structure.param_names]])
     return lambda seed: float(run(theta, seed))
+
+
+def _to_free(theta: dict) -> dict:
+    return {"mu": theta["mu"], "phi": logit(theta["phi"]), "sigma": jnp.log(theta["sigma"])}
+
+
+def _from_free(theta: dict) -> dict:
+    return {"mu": theta["mu"], "phi": expit(theta["phi"]), "sigma": jnp.exp(theta["sigma"])}
+
+
+def _log_prior(theta_: dict) -> jax.Array:
+    """On the natural scale, since pypomp adds the Jacobian itself."""
+    log_sigma = jnp.log(theta_["sigma"])
+    return (
+        norm.logpdf(theta_["mu"], *volatility_prior.MU)
+        + beta.logpdf(theta_["phi"], *volatility_prior.PHI)
+        + norm.logpdf(log_sigma, *volatility_prior.SIGMA)
+        - log_sigma
+    )
+
+
+def build_pmmh(
+    start: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    num_chains: int,
+    num_warmup: int,
+    num_samples: int,
+    covariance: list | None = None,
+) -> Callable[[int], list]:
+    names = volatility_prior.NAMES
+    named = dict(zip(names, start, strict=True))
+    structure = _structure(named, returns, par_trans=pypomp.ParTrans(_to_free, _from_free))
+    if covariance is None:
+        # By default it learns no shape before 200 acceptances, long after a short warm-up.
+        wait = max(num_warmup // 5, 10)
+        steps = dict.fromkeys(names, volatility_prior.FIRST_STEP)
+        proposal = proposals.MVNRWAdaptive(steps, scale_start=wait, shape_start=wait)
+    else:
+        proposal = proposals.MVNRWFull(np.array(covariance), list(names))
+
+    @jax.jit
+    def run(thetas: jax.Array, seed: int) -> jax.Array:
+        keys = jax.random.split(jax.random.key(seed), num_chains)
+        sizes = num_particles, num_warmup + num_samples
+        traces = functional.pmcmc(structure, thetas, proposal, *sizes, keys, dprior=_log_prior)[2]
+        return jnp.stack([traces[:, -num_samples:, structure.param_names.index(n)] for n in names])
+
+    thetas = jnp.array([[named[name] for name in structure.param_names]] * num_chains)
+    return lambda seed: run(thetas, seed).tolist()

@@ -1,6 +1,7 @@
 """smcx, jitted where it can be and with no stored history."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from unittest import mock
 
@@ -10,7 +11,7 @@ import numpy as np
 import smcx
 from jax.scipy.stats import norm
 
-from benchmarks.contenders import logistic, smcx_hooks
+from benchmarks.contenders import logistic, smcx_hooks, volatility_prior
 
 
 def build(
@@ -64,5 +65,54 @@ def build_sampler(
             model = (lambda key, _: draw(key)), log_prior, log_likelihood
             posterior = smcx.temper(jax.random.key(seed), *model, num_particles, **options)
         return float(posterior.marginal_loglik)
+
+    return run
+
+
+def _initial(key: jax.Array, size: int, free: jax.Array) -> jax.Array:
+    mu, phi, sigma = volatility_prior.constrain(free, jnp)
+    return mu + sigma / jnp.sqrt(1 - phi**2) * jax.random.normal(key, (size, 1))
+
+
+def _transition(key: jax.Array, x: jax.Array, free: jax.Array) -> jax.Array:
+    mu, phi, sigma = volatility_prior.constrain(free, jnp)
+    return mu + phi * (x - mu) + sigma * jax.random.normal(key, (1,))
+
+
+def _observation(y: jax.Array, x: jax.Array, free: jax.Array) -> jax.Array:
+    return -(x[0] + y[0] ** 2 * jnp.exp(-x[0]) + jnp.log(2 * jnp.pi)) / 2
+
+
+def build_smc2(
+    start: list[float], returns: np.ndarray, num_particles: int, num_theta: int, moves: int
+) -> Callable[[int], dict]:
+    """`smcx.smc2` is a loop on the host too, and gets the same help as `smcx.temper`."""
+    module, kernels = importlib.import_module("smcx.smc2"), {}
+    # It calls these at every step, and would dispatch them one operation at a time.
+    eager = "_add_log_expansion", "_normalize_outer", "_compensated_log_ratio", "compute_ess"
+    patches = {name: jax.jit(getattr(module, name)) for name in eager}
+    patches["jit"] = lambda kernel: kernels.setdefault(kernel.__name__, jax.jit(kernel))
+    # It takes a row at every step, which costs far less from a NumPy array than from a JAX one.
+    patches["_canonicalize_emissions"] = lambda ys: np.asarray(ys)[:, None]
+    log_prior = jax.jit(functools.partial(volatility_prior.log_density, xp=jnp))
+    problem = log_prior, _initial, _transition, _observation, jnp.array(returns)
+    options = {
+        "ess_threshold": 0.5,
+        "num_pmmh_steps": moves,
+        "resampling_fn": jax.jit(smcx.systematic, static_argnums=2),
+        "store_history": False,
+    }
+
+    def run(seed: int) -> dict:
+        def draw(key: jax.Array, size: int) -> jax.Array:
+            return jnp.array(volatility_prior.sample(np.random.default_rng(seed), size))
+
+        with mock.patch.multiple(module, **patches):
+            key = jax.random.key(seed)
+            result = smcx.smc2(key, draw, *problem, num_theta, num_particles, **options)
+        weights = jnp.exp(result.filtered_log_weights[-1])
+        return volatility_prior.summarise(
+            result.filtered_params[-1], weights, result.marginal_loglik
+        )
 
     return run
