@@ -1,7 +1,8 @@
 """Differentiable particle filtering on JAX.
 
 Write a state-space model once, as a `Model`, then `check`, `simulate`, `filter` and `forecast` it,
-differentiate its `log_likelihood`, and `fit` it. `temper` and `smc` serve other targets.
+differentiate its `log_likelihood`, `fit` it, and sample its `posterior`. `temper` and `smc` serve
+other targets.
 """
 
 from motes import (
@@ -15,6 +16,7 @@ from motes import (
     proposals,
     rare,
     resamplers,
+    samplers,
     smoothers,
     triggers,
 )
@@ -46,6 +48,7 @@ from motes.filters.saving import Save
 from motes.filters.tempered import TemperedFilter
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
+from motes.samplers.inference import posterior
 from motes.samplers.tempering import temper
 from motes.sequential.models import FeynmanKac
 from motes.sequential.running import smc
@@ -91,10 +94,12 @@ __all__ = [
     "montecarlo",
     "observed_information",
     "param",
+    "posterior",
     "profile",
     "proposals",
     "rare",
     "resamplers",
+    "samplers",
     "simulate",
     "smc",
     "smooth",

@@ -26,54 +26,59 @@ from motes.kernels.keys import Stream, derive
 
 _LINEAR_BEYOND = 60
 
-_Drawn = tuple[PyTree, Bool[Array, ""]]
+Drawn = tuple[PyTree, Bool[Array, ""]]
 """A position, and whether it came from valid parameters."""
 
 
-class _Scale(NamedTuple):
+class Scale(NamedTuple):
     """A law of positions, and their map to values."""
 
     constrain: Callable[[PyTree], PyTree]
-    draw: Callable[[PRNGKeyArray], _Drawn]
+    unconstrain: Callable[[PyTree], PyTree]
+    draw: Callable[[PRNGKeyArray], Drawn]
     log_density: Callable[[PyTree], Scalar]
 
 
-def _unchanged(law: Distribution) -> _Scale:
-    def draw(key: PRNGKeyArray) -> _Drawn:
+def unchanged(law: Distribution) -> Scale:
+    """A position is simply a value."""
+
+    def draw(key: PRNGKeyArray) -> Drawn:
         value, valid, _ = law.draw(key)
         return value, valid & laws.is_sound(value)
 
-    return _Scale(lambda free: free, draw, law.proper_log_prob)
+    return Scale(lambda free: free, lambda value: value, draw, law.proper_log_prob)
 
 
-def _through(
+def through(
     law: Distribution,
     constrain: Callable[[Array], Array],
     unconstrain: Callable[[Array], Array],
     log_jacobian: Callable[[Array], Scalar],
-) -> _Scale:
-    def draw(key: PRNGKeyArray) -> _Drawn:
-        value, valid = _unchanged(law).draw(key)
+) -> Scale:
+    """Positions by a change of variable."""
+
+    def draw(key: PRNGKeyArray) -> Drawn:
+        value, valid = unchanged(law).draw(key)
         return unconstrain(value), valid
 
     def log_density(free: Array) -> Scalar:
-        own, volume = law.log_prob(constrain(free)), log_jacobian(free)
+        own, volume = law.proper_log_prob(constrain(free)), log_jacobian(free)
         # A position so far out that its value rounds to an edge of the support has no mass.
         return jnp.where((volume == -jnp.inf) | (own == jnp.inf), -jnp.inf, own + volume)
 
-    return _Scale(constrain, draw, log_density)
+    return Scale(constrain, unconstrain, draw, log_density)
 
 
 def _are_positive(*parameters: Array) -> Bool[Array, ""]:
     return all_of((one > 0) & (one < jnp.inf) for one in parameters)
 
 
-def _log_gamma(shape: Array, rate: Array, power: int) -> _Scale:
+def _log_gamma(shape: Array, rate: Array, power: int) -> Scale:
     """Of a gamma variable to the power of 1 or -1."""
     shape, rate = jnp.broadcast_arrays(shape, rate)
     valid = _are_positive(shape, rate)
 
-    def draw(key: PRNGKeyArray) -> _Drawn:
+    def draw(key: PRNGKeyArray) -> Drawn:
         standard = jax.random.loggamma(key, jnp.where(valid, shape, 1), dtype=shape.dtype)
         return power * (standard - jnp.log(rate)), valid
 
@@ -83,15 +88,15 @@ def _log_gamma(shape: Array, rate: Array, power: int) -> _Scale:
         peak = jnp.sum(log_peak(shape) + jnp.log(shape))
         return peak + jnp.sum(shape * (offset - jnp.expm1(offset)))
 
-    return _Scale(Positive().constrain, draw, log_density)
+    return Scale(Positive().constrain, jnp.log, draw, log_density)
 
 
-def _log_odds(a: Array, b: Array) -> _Scale:
+def _log_odds(a: Array, b: Array) -> Scale:
     """Of a beta variable."""
     shapes = jnp.stack(jnp.broadcast_arrays(a, b))
     valid = _are_positive(shapes)
 
-    def draw(key: PRNGKeyArray) -> _Drawn:
+    def draw(key: PRNGKeyArray) -> Drawn:
         logs = jax.random.loggamma(key, jnp.where(valid, shapes, 1), dtype=shapes.dtype)
         return logs[0] - logs[1], valid
 
@@ -104,10 +109,10 @@ def _log_odds(a: Array, b: Array) -> _Scale:
         peak = log_peak(shapes).sum(0) - log_peak(both) + jnp.log(a / both * b)
         return jnp.sum(peak) + jnp.sum(least * offset - both * growth)
 
-    return _Scale(Interval(0, 1).constrain, draw, log_density)
+    return Scale(Interval(0, 1).constrain, Interval(0, 1).unconstrain, draw, log_density)
 
 
-def _between(law: Uniform) -> _Scale:
+def _between(law: Uniform) -> Scale:
     low, high = law.low, law.high
     unit, width = Interval(0, 1), high - low
 
@@ -124,19 +129,24 @@ def _between(law: Uniform) -> _Scale:
     def log_jacobian(free: Array) -> Scalar:
         return unit.log_jacobian(free) + jnp.sum(jnp.broadcast_to(jnp.log(width), free.shape))
 
-    return _through(law, constrain, unconstrain, log_jacobian)
+    return through(law, constrain, unconstrain, log_jacobian)
 
 
-def _from_numpyro(law: Foreign) -> _Scale:
+def _from_numpyro(law: Foreign) -> Scale:
     numpyro, own = importlib.import_module("numpyro.distributions"), law.law
-    if type(own) is numpyro.Gamma:
-        return _scale_of(Gamma(own.concentration, own.rate))
-    if type(own) is numpyro.InverseGamma:
-        return _scale_of(InverseGamma(own.concentration, own.rate))
-    if type(own) is numpyro.Beta:
-        return _scale_of(Beta(own.concentration1, own.concentration0))
+    base = own.base_dist if type(own) is numpyro.ExpandedDistribution else own
+
+    def ours(kind: Callable[[Array, Array], Distribution], a: Array, b: Array) -> Scale:
+        return _scale_of(kind(jnp.broadcast_to(a, own.batch_shape), jnp.asarray(b)))
+
+    if type(base) is numpyro.Gamma:
+        return ours(Gamma, base.concentration, base.rate)
+    if type(base) is numpyro.InverseGamma:
+        return ours(InverseGamma, base.concentration, base.rate)
+    if type(base) is numpyro.Beta:
+        return ours(Beta, base.concentration1, base.concentration0)
     bijection = numpyro.biject_to(own.support)
-    return _through(
+    return through(
         law,
         bijection,
         bijection.inv,
@@ -144,26 +154,33 @@ def _from_numpyro(law: Foreign) -> _Scale:
     )
 
 
-def _jointly(law: Joint) -> _Scale:
+def _jointly(law: Joint) -> Scale:
     scales, structure = [_scale_of(part) for part in law.parts], law.structure
 
     def each(method: str, free: PyTree) -> list[PyTree]:
         pairs = zip(scales, structure.flatten_up_to(free), strict=True)
         return [getattr(scale, method)(piece) for scale, piece in pairs]
 
-    def draw(key: PRNGKeyArray) -> _Drawn:
+    def draw(key: PRNGKeyArray) -> Drawn:
         drawn = [scale.draw(derive(key, Stream.INITIAL, i)) for i, scale in enumerate(scales)]
         return structure.unflatten(free for free, _ in drawn), all_of(valid for _, valid in drawn)
 
-    return _Scale(
+    return Scale(
         lambda free: structure.unflatten(each("constrain", free)),
+        lambda value: structure.unflatten(each("unconstrain", value)),
         draw,
         lambda free: sum(each("log_density", free), jnp.zeros(())),
     )
 
 
-def _scale_of(law: Distribution) -> _Scale:
-    """A law whose support is unknown keeps its own scale, and proposals off it are rejected."""
+def numpyro_support(law: Distribution) -> Any:
+    """What a law from NumPyro says of its support; None for any other."""
+    support = getattr(law.law, "support", None) if isinstance(law, Foreign) else None
+    return support if type(support).__module__.startswith("numpyro") else None
+
+
+def own_scale(law: Distribution) -> Scale | None:
+    """The scale that the law's support calls for, if that is known."""
     match law:
         case Joint():
             return _jointly(law)
@@ -172,17 +189,20 @@ def _scale_of(law: Distribution) -> _Scale:
         case InverseGamma():
             return _log_gamma(law.shape, law.scale, -1)
         case LogNormal():
-            return _unchanged(Normal(law.loc, law.scale))._replace(constrain=Positive().constrain)
+            logs = unchanged(Normal(law.loc, law.scale))
+            return logs._replace(constrain=Positive().constrain, unconstrain=jnp.log)
         case Beta():
             return _log_odds(law.a, law.b)
         case Uniform():
             return _between(law)
-        case Foreign(law=own) if (
-            type(getattr(own, "support", None)).__module__.startswith("numpyro")
-            and not own.support.is_discrete
-        ):
+        case Foreign() if not getattr(numpyro_support(law), "is_discrete", True):
             return _from_numpyro(law)
-    return _unchanged(law)
+    return None
+
+
+def _scale_of(law: Distribution) -> Scale:
+    """A law whose support is unknown keeps its own scale, and proposals off it are rejected."""
+    return own_scale(law) or unchanged(law)
 
 
 @final
@@ -202,10 +222,10 @@ class Prior(eqx.Module):
                 "out of it."
             )
 
-    def _scale(self) -> _Scale:
-        return _scale_of(self.law) if self.transforms else _unchanged(self.law)
+    def _scale(self) -> Scale:
+        return _scale_of(self.law) if self.transforms else unchanged(self.law)
 
-    def draw(self, key: PRNGKeyArray) -> _Drawn:
+    def draw(self, key: PRNGKeyArray) -> Drawn:
         return self._scale().draw(key)
 
     def value(self, position: PyTree) -> PyTree:

@@ -22,8 +22,8 @@ from motes.engine.weights import Cloud
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
 from motes.mcmc import positions
+from motes.mcmc.appraisal import warn_of_failures
 from motes.mcmc.base import Dials, Kernel, LogDensity, Point, Target
-from motes.mcmc.chains import warn_of_failures
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.geometry import Geometry
 
@@ -79,10 +79,8 @@ class Static(Problem):
         return Renewed(particles, particles.score, sound, Fault.INITIAL, summary)
 
     def fits(self, cloud: Cloud) -> Geometry:
-        values = jax.vmap(positions.flatten)(cloud.particles.position)
-        return fit_folds(
-            values, cloud.weights, positions.is_whole(take(cloud.particles.position, 0))
-        )
+        values, whole = positions.by_chain(cloud.particles.position)
+        return fit_folds(values, cloud.weights, whole)
 
     def num_chains(self, size: int) -> int | None:
         if not self.waste_free:

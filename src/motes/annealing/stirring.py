@@ -97,10 +97,11 @@ class Summary(NamedTuple):
     failed: Int32[Array, ""]
     mixing: Float[Array, " 2"]
     """Sums over moves of 1 less the correlation across them: of the values, and the log-density."""
+    impossible: Int32[Array, ""]
 
     @classmethod
     def fresh(cls, dials: Dials) -> "Summary":
-        return cls(dials, jnp.int32(0), jnp.zeros(()), jnp.int32(0), jnp.zeros(2))
+        return cls(dials, jnp.int32(0), jnp.zeros(()), jnp.int32(0), jnp.zeros(2), jnp.int32(0))
 
 
 class _Crowd(NamedTuple):
@@ -159,18 +160,29 @@ class Stirring(NamedTuple):
             so_far.accepted + reports.acceptance.mean(),
             so_far.failed + reports.failed.sum(dtype=jnp.int32),
             so_far.mixing + jnp.minimum(mixing, 1),
+            so_far.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
         )
         return _Crowd(moved, travelled + jumps / 2, summary)
 
     def run(
-        self, points: Point, dials: Dials, num_moves: int | None, most_moves: int
+        self,
+        points: Point,
+        dials: Dials,
+        num_moves: int | None,
+        most_moves: int,
+        enough: float | None = None,
     ) -> tuple[Point, Summary]:
-        """So many moves, or else as many as the cloud needs to forget where it was."""
+        """So many moves, or else as many as the cloud needs to forget where it was.
+
+        Where moves are costly, it is `enough` that the values have mixed so much on average.
+        """
 
         def goes_on(crowd: _Crowd) -> Array:
             so_far = crowd.summary
             if num_moves is not None:
                 return so_far.num_moves < num_moves
+            if enough is not None:
+                return (so_far.num_moves < most_moves) & (so_far.mixing[0] < enough)
             lags = jnp.mean(crowd.travelled < _SOME_WAY) > _FEW
             return (so_far.num_moves < most_moves) & (lags | (so_far.mixing.min() < _ENOUGH))
 

@@ -6,6 +6,7 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree
 
 from motes.core import frames
@@ -95,7 +96,7 @@ class Data:
             )
         members = [as_data(one) for one in series]
         longest = max(one.num_rows for one in members)
-        padded = [one._padded(longest) for one in members]
+        padded = [padded_to(one, longest) for one in members]
         if len({str(jax.tree.map(jnp.shape, one.tree_flatten()[0])) for one in padded}) > 1:
             raise ValueError(
                 "Series to stack may differ only in length. Give them the same columns, and "
@@ -106,15 +107,6 @@ class Data:
     @property
     def num_rows(self) -> int:
         return len(jax.tree.leaves(self.observations)[0])
-
-    def _padded(self, num_rows: int) -> "Data":
-        def repeat_last(leaf: Array) -> Array:
-            return leaf[np.minimum(np.arange(num_rows), len(leaf) - 1)]
-
-        per_row = (self.observations, self.inputs, self.times, self.time_errors)
-        length = jnp.int32(self.num_rows) if self.length is None else self.length
-        children = (*jax.tree.map(repeat_last, per_row), self.start, self.start_error, length)
-        return Data.tree_unflatten(None, children)
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, name) for name in _FIELDS], None
@@ -142,6 +134,42 @@ def as_data(data: Any) -> Data:
             "`data` is a stack of series. Map over it: jax.vmap(lambda one: ...)(data)."
         )
     return data
+
+
+def padded_to(data: Data, num_rows: int) -> Data:
+    """The same series, with room for so many rows."""
+
+    def repeat_last(leaf: Array) -> Array:
+        return leaf[np.minimum(np.arange(num_rows), len(leaf) - 1)]
+
+    length = jnp.int32(data.num_rows) if data.length is None else data.length
+    per_row = jax.tree.map(repeat_last, _per_row(data))
+    return Data.tree_unflatten(None, (*per_row, data.start, data.start_error, length))
+
+
+def _per_row(data: Data) -> PyTree:
+    return data.observations, data.inputs, data.times, data.time_errors
+
+
+def joined(data: Data, more: Data, num_rows: int) -> Data:
+    """One series and then another, with room for so many rows."""
+    shapes = [str(jax.tree.map(lambda x: x.shape[1:], _per_row(one))) for one in (data, more)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            "`data` must carry on the rows that `state` has seen. Give it the same columns, and "
+            "times and inputs if and only if those had them."
+        )
+    data, more = padded_to(data, num_rows), padded_to(more, more.num_rows)
+    start, count = data.length, more.length
+    assert start is not None
+    assert count is not None
+
+    def written(old: Array, new: Array) -> Array:
+        dtype = jnp.result_type(old, new)  # A gap makes a column of counts floating.
+        return lax.dynamic_update_slice_in_dim(old.astype(dtype), new.astype(dtype), start, 0)
+
+    per_row = jax.tree.map(written, _per_row(data), _per_row(more))
+    return Data.tree_unflatten(None, (*per_row, data.start, data.start_error, start + count))
 
 
 def with_times(data: Data, times: Array, errors: Array) -> Data:

@@ -106,7 +106,8 @@ def _free_shape(constraint: Constraint, shape: tuple[int, ...]) -> tuple[int, ..
     return jax.eval_shape(constraint.unconstrain, jax.ShapeDtypeStruct(shape, jnp.float32)).shape
 
 
-def _within(name: str, prefix: str) -> bool:
+def within(name: str, prefix: str) -> bool:
+    """Whether `prefix` names this parameter, or a module or container that holds it."""
     return name == prefix or name.startswith((f"{prefix}.", f"{prefix}["))
 
 
@@ -124,13 +125,13 @@ class Space(eqx.Module):
         known = parameters(model)
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         for prefix in fixed:
-            if not any(_within(one.name, prefix) for one in known):
+            if not any(within(one.name, prefix) for one in known):
                 raise ValueError(
                     f"`fixed` names {prefix!r}, which is not a parameter of this model. "
                     f"Its parameters are {[one.name for one in known]}."
                 )
         self.model, self.pinned = model, pinned
-        self.free = tuple(one for one in known if not any(_within(one.name, p) for p in fixed))
+        self.free = tuple(one for one in known if not any(within(one.name, p) for p in fixed))
 
     def values(self, model: Model) -> dict[str, Array]:
         """The natural values of the free parameters in a model like this one, by name."""
@@ -180,6 +181,10 @@ class Space(eqx.Module):
         for one, value in zip(self.free, values, strict=True):
             leaves[one.position] = value
         return structure.unflatten(leaves)
+
+    def named(self, values: dict[str, Array]) -> Model:
+        """The model with these natural values, by name."""
+        return self.holding(values[one.name] for one in self.free)
 
     def split(self, point: Float[Array, " size"]) -> list[Array]:
         """A vector in the shapes of `pieces`, with no entry pinned."""

@@ -54,7 +54,7 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
     """
     model, key = checked(model), as_key(key)
     data = blank_or_given(length_or_data)
-    result = _simulate(model, Timeline(data), key)
+    result = simulated(model, Timeline(data), key)
     announce(result.status)
     return result.labelled(data.labels)
 
@@ -73,7 +73,7 @@ def _failed(drawn: Draw) -> Bool[Array, ""]:
 
 
 @eqx.filter_jit
-def _simulate(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+def simulated(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
     template, law = laws.state_template(model, timeline), laws.initial(model, timeline.opening())
     # Otherwise a filter that is given the same key would have the true path as its first particle.
     key = derive(key, Stream.SIMULATION)

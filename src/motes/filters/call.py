@@ -10,7 +10,7 @@ from motes.core.data import as_data
 from motes.core.model import Model
 from motes.core.parameters import checked
 from motes.core.timeline import Row, Timeline
-from motes.engine.scan import Outcome, Run
+from motes.engine.scan import Outcome, Run, run_filter
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
 from motes.filters.clouds import ParticleAlgorithm
@@ -63,6 +63,12 @@ class Call(NamedTuple):
 
     def step(self, belief: Any, row: Row) -> Outcome:
         return self.algorithm.step(self.model, self.key, belief, row)
+
+    def run(self) -> Run:
+        """The filter after the last row."""
+        first = self.begin()
+        call = self.planned(first)
+        return run_filter(call.step, first, call.timeline, in_branch=call.in_branch(first))[0]
 
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""

@@ -65,7 +65,7 @@ class FilterState(eqx.Module):
 
 
 def checked_state(state: Any) -> FilterState:
-    return options.instance(state, FilterState, "state", "an earlier result's `.state`")
+    return options.instance(state, FilterState, "state", "the `.state` from motes.filter")
 
 
 @final

@@ -13,10 +13,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.data import Data, with_times
 from motes.core.model import Model
-from motes.core.parameters import checked
+from motes.core.parameters import Space, checked
 from motes.core.results import Result, quantile_columns
 from motes.core.timeline import Timeline
-from motes.engine.simulation import blank_or_given, run_on
+from motes.engine.simulation import Simulation, blank_or_given, run_on
 from motes.engine.status import Status, announce
 from motes.engine.weights import weighted_quantiles
 from motes.filters.filtering import FilterState, checked_state
@@ -46,6 +46,18 @@ class Forecast(Result):
     status: Status
     levels: tuple[float, ...] = dataclasses.field(metadata={"static": True})
     """The probabilities of `quantiles`."""
+
+    @classmethod
+    def of(cls, paths: Simulation, levels: tuple[float, ...]) -> "Forecast":
+        """From a batch of simulations."""
+
+        def summary(leaf: jax.Array) -> jax.Array:
+            return jnp.moveaxis(weighted_quantiles(leaf, jnp.ones(len(leaf)), levels), 0, 1)
+
+        first_failed = jnp.argmin(jnp.where(paths.status.ok, 2**31 - 1, paths.status.step))
+        quantiles = jax.tree.map(summary, Quantiles(paths.states, paths.observations))
+        status = take(paths.status, first_failed)
+        return cls(paths.states, paths.observations, quantiles, status, levels)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.status.kind) > 0
@@ -81,18 +93,34 @@ def forecast(
         num_samples: How many futures to draw.
         quantiles: The probabilities at which to summarise them.
     """
-    model, state, key = checked(model), checked_state(state), as_key(key)
-    num_samples = options.whole_number(num_samples, "num_samples")
-    levels = options.levels(quantiles, "quantiles")
-    if not levels:
+    model, state = checked(model), checked_state(state)
+    return forecast_from(model, None, state, length_or_data, key, num_samples, quantiles)
+
+
+def checked_sizes(num_samples: Any, quantiles: Any) -> tuple[int, tuple[float, ...]]:
+    if not (levels := options.levels(quantiles, "quantiles")):
         raise ValueError("`quantiles` is empty. Give at least one probability, such as 0.5.")
+    return options.whole_number(num_samples, "num_samples"), levels
+
+
+def forecast_from(
+    model: Model,
+    unknown: Space | None,
+    state: FilterState,
+    length_or_data: Any,
+    key: Any,
+    num_samples: Any,
+    quantiles: Any,
+) -> Forecast:
+    """If some parameters are `unknown`, each particle is their values by name and then a state."""
+    key, sizes = as_key(key), checked_sizes(num_samples, quantiles)
     data = blank_or_given(length_or_data)
     if state.had_inputs and data.inputs is None:
         raise ValueError(
             "The filter was given inputs, so the forecast needs theirs too. Pass "
             "motes.Data(np.full(n, np.nan), inputs=...) as `length_or_data`."
         )
-    result = _forecast(model, state, state.timeline(data), key, num_samples, levels)
+    result = _forecast(model, unknown, state, state.timeline(data), key, *sizes)
     announce(result.status)
     return result.labelled(data.labels)
 
@@ -109,6 +137,7 @@ def _spaced(data: Data, state: FilterState) -> Data:
 @eqx.filter_jit
 def _forecast(
     model: Model,
+    unknown: Space | None,
     state: FilterState,
     timeline: Timeline,
     key: PRNGKeyArray,
@@ -118,13 +147,9 @@ def _forecast(
     if timeline.data.times is None:
         timeline = Timeline(_spaced(timeline.data, state), state.clock)
     template = laws.state_template(model, timeline)
-    memory.require(
-        3 * memory.size_of(template) * timeline.num_rows * num_samples,
-        f"A forecast with {num_samples:,} draws of {timeline.num_rows:,} steps",
-        "Lower `num_samples`.",
-        arguments=(model, state, timeline, key),
-    )
+    require_room(template, timeline, num_samples, (model, state, timeline, key))
     firsts = state.run.belief.draw(derive(key, Stream.INITIAL), num_samples)
+    values, firsts = (None, firsts) if unknown is None else firsts
     if laws.describe(x := take(firsts, 0)) != laws.describe(template):
         raise ValueError(
             f"`state` holds states like {laws.describe(x)}, but this model's are like "
@@ -132,14 +157,19 @@ def _forecast(
         )
     firsts = laws.cast(firsts, template)
     observes = laws.observation(model, take(firsts, 0), timeline.row(0).step).has_sampler()
-    paths = jax.vmap(
-        lambda key, x: run_on(model, timeline, key, x, state.run.status, observes=observes)
-    )(per_particle(derive(key, Stream.FORECAST), num_samples), firsts)
 
-    def summary(leaf: jax.Array) -> jax.Array:
-        return jnp.moveaxis(weighted_quantiles(leaf, jnp.ones(num_samples), levels), 0, 1)
+    def future(key: PRNGKeyArray, values: Any, x: PyTree) -> Simulation:
+        own = model if unknown is None else unknown.named(values)
+        return run_on(own, timeline, key, x, state.run.status, observes=observes)
 
-    first_failed = jnp.argmin(jnp.where(paths.status.ok, 2**31 - 1, paths.status.step))
-    quantiles = jax.tree.map(summary, Quantiles(paths.states, paths.observations))
-    status = take(paths.status, first_failed)
-    return Forecast(paths.states, paths.observations, quantiles, status, levels)
+    keys = per_particle(derive(key, Stream.FORECAST), num_samples)
+    return Forecast.of(jax.vmap(future)(keys, values, firsts), levels)
+
+
+def require_room(template: PyTree, timeline: Timeline, num_samples: int, arguments: PyTree) -> None:
+    memory.require(
+        3 * memory.size_of(template) * timeline.num_rows * num_samples,
+        f"A forecast with {num_samples:,} draws of {timeline.num_rows:,} steps",
+        "Lower `num_samples`.",
+        arguments=arguments,
+    )

@@ -92,11 +92,11 @@ class QuasiParticleFilter(GuidedAlgorithm):
             derive(key, Stream.POINTS, row.step.index), self.num_particles, size + 1
         )
         kernel = NoiseKernel(model, cast(NoiseProposal, self.proposal), _NAME, normals)
-        return _Sorted(self.looking_ahead(model, kernel))
+        return Sorted(self.looking_ahead(model, kernel))
 
 
 @final
-class _Sorted(FeynmanKac):
+class Sorted(FeynmanKac):
     """Resampling in spatial order, so that the comb is the first coordinate of the point set."""
 
     inner: FeynmanKac

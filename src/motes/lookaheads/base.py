@@ -32,6 +32,13 @@ class Lookahead(eqx.Module):
     def sees_anything(self, row: Row) -> Bool[Array, ""]:
         return any_observed(row.y)
 
+    def applied(self, boost: Boost, cloud: Cloud, row: Row) -> Boost:
+        """The log-weights as resampling uses them."""
+        boost = boost.astype(float)
+        # A parent that is never chosen, but could explain the row, would bias the filter.
+        boost = jnp.where(boost == -jnp.inf, _floor(boost, cloud), boost)
+        return jnp.where(self.sees_anything(row) & row.moves, boost, 0)
+
     @abc.abstractmethod
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -64,7 +71,5 @@ class Auxiliary(FeynmanKac):
         return self.kernel.move(keys, parents, row)
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Boost:
-        boost = self.lookahead.log_weights(self.model, self.proposal, key, cloud, row).astype(float)
-        # A parent that is never chosen, but could explain the row, would bias the filter.
-        boost = jnp.where(boost == -jnp.inf, _floor(boost, cloud), boost)
-        return jnp.where(self.lookahead.sees_anything(row) & row.moves, boost, 0)
+        boost = self.lookahead.log_weights(self.model, self.proposal, key, cloud, row)
+        return self.lookahead.applied(boost, cloud, row)

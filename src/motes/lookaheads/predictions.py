@@ -1,5 +1,6 @@
 """Look-aheads that predict how well each particle will explain the next observation."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, final
 
@@ -39,8 +40,28 @@ def is_linear_gaussian(prospect: Prospect) -> bool:
     return has_noise and prospect.exact() is not None and not has_other_noise(prospect)
 
 
+class Prediction(Lookahead):
+    """A look-ahead that scores each parent on its own, so that each may have its own model."""
+
+    @abc.abstractmethod
+    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar: ...
+
+    @abc.abstractmethod
+    def guarded(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
+    ) -> Boost:
+        """The log-weights, given every parent's score."""
+
+    def log_weights(
+        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> Boost:
+        keys = per_particle(key, len(cloud.weights.log))
+        scores = jax.vmap(lambda key, x: self.score(model, key, x, row))(keys, cloud.particles)
+        return self.guarded(model, key, cloud, row, scores)
+
+
 @final
-class PredictedMean(Lookahead):
+class PredictedMean(Prediction):
     """The observation's density at each particle's predicted state (Pitt and Shephard 1999).
 
     Normal noise is set to 0, and any other is averaged over eight draws. A tenth of the offspring
@@ -48,28 +69,27 @@ class PredictedMean(Lookahead):
     sharper observation it does worse than no look-ahead, so use `Predictive` there.
     """
 
-    def log_weights(
-        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
+    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         def average(leaf: Array) -> Array:
             mean = leaf.mean(0)
             return mean if eqx.is_inexact_array(leaf) else jnp.round(mean).astype(leaf.dtype)
 
-        def one(key: PRNGKeyArray, x: PyTree) -> Scalar:
-            prospect = prospect_of(model, key, x, row)
-            zeros = jnp.zeros(prospect.law.noise_size())
-            if not has_other_noise(prospect):
-                return prospect.log_likelihood(zeros)
-            keys = per_particle(derive(key, Stream.PILOT), _DRAWS_FOR_A_MEAN)
-            states = jax.vmap(lambda key: prospect._replace(key=key).state(zeros))(keys)
-            return laws.log_observation(model, jax.tree.map(average, states), row.y, row.step)
+        prospect = prospect_of(model, key, x, row)
+        zeros = jnp.zeros(prospect.law.noise_size())
+        if not has_other_noise(prospect):
+            return prospect.log_likelihood(zeros)
+        keys = per_particle(derive(key, Stream.PILOT), _DRAWS_FOR_A_MEAN)
+        states = jax.vmap(lambda key: prospect._replace(key=key).state(zeros))(keys)
+        return laws.log_observation(model, jax.tree.map(average, states), row.y, row.step)
 
-        keys = per_particle(key, len(cloud.weights.log))
-        return defended(jax.vmap(one)(keys, cloud.particles), cloud)
+    def guarded(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
+    ) -> Boost:
+        return defended(scores, cloud)
 
 
 @final
-class Predictive(Lookahead):
+class Predictive(Prediction):
     """The density of the next observation given each particle, with the transition integrated out.
 
     It needs normal noise in `transition`. It is exact if the observation is linear-Gaussian in that
@@ -77,23 +97,21 @@ class Predictive(Lookahead):
     approximation, and a tenth of the offspring go by the plain weights.
     """
 
-    def log_weights(
-        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
+    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+        noise_size(model, x, row.step, "Predictive()")
+        prospect = prospect_of(model, key, x, row)
+        return prospect.log_evidence((prospect.exact() or prospect.laplace()).or_standard())
+
+    def guarded(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
     ) -> Boost:
         x = jax.tree.map(lambda leaf: leaf[0], cloud.particles)
-        noise_size(model, x, row.step, "Predictive()")
-
-        def one(key: PRNGKeyArray, x: PyTree) -> Scalar:
-            prospect = prospect_of(model, key, x, row)
-            return prospect.log_evidence((prospect.exact() or prospect.laplace()).or_standard())
-
-        boost = jax.vmap(one)(per_particle(key, len(cloud.weights.log)), cloud.particles)
         is_exact = is_linear_gaussian(prospect_of(model, key, x, row))
-        return boost if is_exact else defended(boost, cloud)
+        return scores if is_exact else defended(scores, cloud)
 
 
 @final
-class Custom(Lookahead):
+class Custom(Prediction):
     """A log-weight of your own for each parent.
 
     Args:
@@ -107,19 +125,18 @@ class Custom(Lookahead):
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = options.function(fn, "fn", "model", "x", "y", "step")
 
-    def log_weights(
-        self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
-        def one(x: PyTree) -> Scalar:
-            y = laws.conform(row.y, laws.observation(model, x, row.step).template())
-            value = self.fn(model, x, y, row.step)
-            if not (eqx.is_array_like(value) and jnp.size(value) == 1):
-                got = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
-                raise TypeError(
-                    f"A custom look-ahead must return one log-weight, but returns {got}. Use a "
-                    "distribution's log_prob(y), or sum the entries."
-                )
-            return jnp.reshape(value, ())
+    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+        y = laws.conform(row.y, laws.observation(model, x, row.step).template())
+        value = self.fn(model, x, y, row.step)
+        if not (eqx.is_array_like(value) and jnp.size(value) == 1):
+            got = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+            raise TypeError(
+                f"A custom look-ahead must return one log-weight, but returns {got}. Use a "
+                "distribution's log_prob(y), or sum the entries."
+            )
+        return jnp.reshape(value, ())
 
-        complete = all_of(map(is_observed, jax.tree.leaves(row.y)))
-        return jnp.where(complete, jax.vmap(one)(cloud.particles), 0)
+    def guarded(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
+    ) -> Boost:
+        return jnp.where(all_of(map(is_observed, jax.tree.leaves(row.y))), scores, 0)

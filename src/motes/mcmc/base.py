@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
 
@@ -110,6 +111,8 @@ class Report(NamedTuple):
     """How many proposals were rejected for a density of NaN or `+inf`."""
     push: Dials
     """The way to turn the dials. Its mean is 0 when they are right."""
+    impossible: Int32[ArrayLike, ""] = np.int32(0)
+    """How many were rejected for a density of zero."""
 
 
 class Kernel(eqx.Module):
@@ -194,7 +197,8 @@ def accept(
         exists & sound & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
     )
     accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
-    report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1))
+    impossible = (proposed.log_density == -jnp.inf).astype(jnp.int32)
+    report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1), impossible)
     return select(accepted, proposed, current), report
 
 

@@ -1,34 +1,29 @@
 """Running a kernel as a batch of chains."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
-from motes.distributions.base import Distribution, mark_invalid
+from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
 from motes.distributions.foreign import looks_like_distribution
-from motes.engine.status import Fault, MonteCarloWarning, Status, announce, fault_if, warn
+from motes.engine.status import Fault, Status, announce, fault_if
 from motes.kernels.keys import Stream, as_key, derive, per_particle
-from motes.mcmc import convergence, positions
+from motes.mcmc import positions
+from motes.mcmc.appraisal import warn_of_failures, warn_of_poor_mixing
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel, LogDensity, Point, Report
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.metropolis import RandomWalk
-from motes.mcmc.results import Draws, by_entry
+from motes.mcmc.results import Draws
+from motes.mcmc.running import Runner, Walk, by_kernel
 from motes.mcmc.warmup import Tuning
-from motes.runtime import memory
-from motes.runtime.loop import run_rounds
 from motes.runtime.tracing import is_traced, refuse_derivatives
-
-_ROUNDS = 20
-_SHARE_FOR_SCOUT = 0.7
-_WORST_R_HAT = 1.1
 
 
 class _Status(Status):
@@ -108,56 +103,37 @@ def sample(
         raise ValueError("`initial` holds no values. Give a number, an array or a dict of them.")
     num_warmup = min(max(200 * size, 1000), 20_000) if num_warmup is None else num_warmup
     plan = _Plan(
-        LogDensity(log_density, "log_density"),
-        RandomWalk() if kernel is None else as_kernel(kernel, "kernel"),
         as_key(key),
         options.whole_number(num_samples, "num_samples"),
         options.whole_number(num_chains, "num_chains"),
-        options.whole_number(num_warmup, "num_warmup", least=0),
-        options.whole_number(thin, "thin"),
+        LogDensity(log_density, "log_density"),
+        RandomWalk() if kernel is None else as_kernel(kernel, "kernel"),
     )
-    state = plan.start(initial)
+    num_warmup = options.whole_number(num_warmup, "num_warmup", least=0)
+    state = plan.start(
+        initial, jnp.int32(num_warmup), jnp.int32(options.whole_number(thin, "thin"))
+    )
     announce(state.status)
-    state = run_rounds(
-        plan.advance,
-        state,
-        finished=lambda state: state.step >= plan.num_steps,
-        describe=lambda state: f"step {int(state.step):,} of {plan.num_steps:,}",
-        label="sample",
-        progress=progress,
-    )
-    result = plan.finish(state)
+    result = plan.finish(plan.run(state, "sample", progress))
     if not is_traced(result):
-        _appraise(result)
+        warn_of_failures(result.num_failed, "log_density")
+        warn_of_poor_mixing(
+            result.samples,
+            result.acceptance_rate,
+            "Raise `num_warmup` and `thin`, leave step sizes to be tuned, use a less noisy "
+            "estimate or MALA(), or use motes.temper if there may be several modes.",
+            "If it is a count, start it at an integer array, such as jnp.array(2). Otherwise "
+            "rescale it, or check its update.",
+        )
     return result
 
 
-class _State(NamedTuple):
-    step: Int32[Array, ""]
-    points: Point
-    tuning: Tuning
-    kept: tuple[PyTree, Array]
-    """Positions and log-densities, by draw and chain."""
-    accepted: Float[Array, " chains"]
-    failed: Int32[Array, ""]
-    status: Status
-
-
-class _Plan(eqx.Module):
+class _Plan(Runner):
     density: LogDensity
     kernel: Kernel
-    key: PRNGKeyArray
-    num_samples: int
-    num_chains: int
-    num_warmup: int
-    thin: int
-
-    @property
-    def num_steps(self) -> int:
-        return self.num_warmup + self.num_samples * self.thin
 
     @eqx.filter_jit
-    def start(self, initial: PyTree) -> _State:
+    def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> Walk:
         target, kernel = self.density.target(), self.kernel
 
         def begin(key: PRNGKeyArray) -> Point:
@@ -167,115 +143,29 @@ class _Plan(eqx.Module):
             return kernel.prepared(key, target.at(key, position), target)
 
         points = jax.vmap(begin)(per_particle(derive(self.key, Stream.INITIAL), self.num_chains))
-        draw = (points.position, points.log_density)
-        memory.require(
-            2 * self.num_samples * memory.size_of(draw),
-            f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
-            "Lower `num_samples`, and raise `thin`.",
-            arguments=(self, points),
-        )
         points = refuse_derivatives(points, IGNORES_ACCEPTANCE)
         # An estimate may be zero by chance, and the chain then takes the first one that is not.
         usable = (points.log_density < jnp.inf) & (
             target.is_estimate | (points.log_density > -jnp.inf)
         )
-        values, whole = _values(points)
+        values, whole = positions.by_chain(points.position)
         usable &= jnp.isfinite(values).all(1)
-        return _State(
-            jnp.int32(0),
-            points,
-            Tuning.at(values, whole, kernel.num_dials()),
-            jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw),
-            jnp.zeros(self.num_chains),
-            jnp.int32(0),
-            _Status.clean().after(fault_if(~usable.all(), Fault.INITIAL), 0),
-        )
+        status = _Status.clean().after(fault_if(~usable.all(), Fault.INITIAL), 0)
+        tuning = Tuning.at(values, whole, kernel.num_dials())
+        return self.opened(points, tuning, status, jnp.int32(0), num_warmup, thin)
 
-    def _step(self, step: Array, state: _State) -> _State:
-        target, old = self.density.target(), state.tuning
-        keys = per_particle(derive(self.key, Stream.STEP, step), self.num_chains)
+    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
+        return by_kernel(self.kernel, lambda _: self.density.target(), keys, walk)
 
-        def by(kernel: Kernel) -> tuple[Point, Report]:
-            return jax.vmap(
-                lambda key, point: kernel.step(key, point, target, old.geometry, old.dials)
-            )(keys, state.points)
+    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+        values, whole = positions.by_chain(after.points.position)
+        tuning = before.tuning.after(values, reports, whole, before.step, before.num_warmup)
+        return after._replace(tuning=tuning)
 
-        if (scout := self.kernel.scout()) is self.kernel or not self.num_warmup:
-            points, reports = by(self.kernel)
-        else:
-            is_early = step < _SHARE_FOR_SCOUT * self.num_warmup
-            points, reports = lax.cond(is_early, lambda: by(scout), lambda: by(self.kernel))
-        values, whole = _values(points)
-        tuning = old
-        if self.num_warmup:
-            tuning = lax.cond(
-                step < self.num_warmup,
-                lambda: old.after(values, reports, whole, step, self.num_warmup),
-                lambda: old,
-            )
-        place = jnp.maximum(step - self.num_warmup, 0) // self.thin
-        kept = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, place, 0),
-            state.kept,
-            (points.position, points.log_density),
-        )
-        accepted = state.accepted + jnp.where(step < self.num_warmup, 0, reports.acceptance)
-        failed = state.failed + reports.failed.sum(dtype=jnp.int32)
-        return _State(step + 1, points, tuning, kept, accepted, failed, state.status)
+    def record(self, points: Point) -> PyTree:
+        return points.position, points.log_density
 
     @eqx.filter_jit
-    def advance(self, state: _State) -> _State:
-        end = jnp.minimum(state.step + -(-self.num_steps // _ROUNDS), self.num_steps)
-        return lax.fori_loop(state.step, end, lambda step, state: self._step(step, state), state)
-
-    @eqx.filter_jit
-    def finish(self, state: _State) -> Chains:
-        samples, log_density = jax.tree.map(
-            lambda leaf: mark_invalid(leaf.swapaxes(0, 1), state.status.ok), state.kept
-        )
-        rate = state.accepted / (self.num_samples * self.thin)
-        return Chains(samples, log_density, rate, state.failed, state.status)
-
-
-def _values(points: Point) -> tuple[Float[Array, "chains size"], np.ndarray]:
-    one = jax.tree.map(lambda leaf: leaf[0], points.position)
-    return jax.vmap(positions.flatten)(points.position), positions.is_whole(one)
-
-
-def warn_of_failures(count: Array, name: str) -> None:
-    if count:
-        warn(
-            f"`{name}` gave NaN or +inf at {int(count):,} proposals, which were rejected as if it "
-            "were -inf. If they lie off its support, return -inf there; if not, the results miss "
-            "that region.",
-            MonteCarloWarning,
-        )
-
-
-def _appraise(result: Chains) -> None:
-    warn_of_failures(result.num_failed, "log_density")
-    if result.log_density.shape[1] < 100:  # Such short chains always disagree.
-        return
-    entries = by_entry(result.samples)
-    r_hats = {name: np.fmax(convergence.r_hat(draws), 0) for name, draws in entries.items()}
-    name = max(r_hats, key=r_hats.__getitem__)
-    # Integers may rightly have nowhere to go.
-    reals = by_entry(eqx.filter(result.samples, eqx.is_inexact_array))
-    still = [name for name, draws in reals.items() if not np.ptp(draws, axis=1).any()]
-    advice = (
-        "Raise `num_warmup` and `thin`, leave step sizes to be tuned, use a less noisy estimate or "
-        "MALA(), or use motes.temper if there may be several modes."
-    )
-    if np.min(result.acceptance_rate) * result.log_density.shape[1] < 1:
-        problem = "A chain has accepted next to nothing"
-    elif still:
-        problem = f"`{still[0]}` never moves"
-        advice = (
-            "If it is a count, start it at an integer array, such as jnp.array(2). Otherwise "
-            "rescale it, or check its update."
-        )
-    elif r_hats[name] > _WORST_R_HAT:
-        problem = f"The chains disagree about `{name}`, with an R-hat of {r_hats[name]:.3g}"
-    else:
-        return
-    warn(f"{problem}. {advice}", MonteCarloWarning)
+    def finish(self, walk: Walk) -> Chains:
+        samples, log_density = walk.draws()
+        return Chains(samples, log_density, self.acceptance_rate(walk), walk.failed, walk.status)

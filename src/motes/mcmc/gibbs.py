@@ -131,9 +131,9 @@ class Gibbs(Kernel):
                 block, report = _drawn(own, block, given, update, name, whole)
             point = Point(_replaced(whole, name, block.position), block.log_density, block.extra)
             reports.append(report)
-        chances, failures, pushes = zip(*reports, strict=True)
-        failed = jnp.stack(failures).sum(dtype=jnp.int32)
-        return point, Report(jnp.stack(chances).mean(), failed, jnp.concatenate(pushes))
+        chances, failures, pushes, zeros = zip(*reports, strict=True)
+        failed, impossible = (jnp.stack(x).sum(dtype=jnp.int32) for x in (failures, zeros))
+        return point, Report(jnp.stack(chances).mean(), failed, jnp.concatenate(pushes), impossible)
 
 
 def _law(update: Callable[..., Any], name: Name, position: PyTree) -> Distribution:

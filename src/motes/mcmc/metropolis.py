@@ -49,7 +49,8 @@ def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
     return value
 
 
-def _for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Geometry:
+def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Geometry:
+    """Independent steps of these sizes: one number, or a pytree like the position."""
     try:
         spread = jax.tree.map(
             lambda size, part: jax.tree.map(lambda x: jnp.broadcast_to(size, x.shape), part),
@@ -121,12 +122,21 @@ class RandomWalk(Kernel):
         if self.covariance is not None:
             step = MultivariateNormal(jnp.zeros(()), self.covariance).draw_with(key, noise).value
         elif self.scale is not None:
-            step = _for_each_entry(self.scale, point.position, "scale").spread(noise)
-        else:  # The best length for a normal target (Gelman, Roberts and Gilks 1996).
-            step = geometry.spread(noise) * (jnp.exp(dials[0]) * 2.38 / math.sqrt(len(noise)))
+            step = for_each_entry(self.scale, point.position, "scale").spread(noise)
+        else:
+            step = geometry.spread(noise) * walk_length(len(noise), dials[0])
         proposed = target.at(key, positions.shifted(derive(key, Stream.PART), point.position, step))
-        rate = _attainable(0.23 + 0.21 / len(noise), dials[0], target)
-        return aiming(accept(key, point, proposed, 0), rate)
+        return aiming(accept(key, point, proposed, 0), walk_rate(len(noise), dials[0], target))
+
+
+def walk_length(size: int, dial: ArrayLike) -> Scalar:
+    """At a dial of 0, the best for a normal target (Gelman, Roberts and Gilks 1996)."""
+    return jnp.exp(dial) * 2.38 / math.sqrt(size)
+
+
+def walk_rate(size: int, dial: Scalar, target: Target) -> ArrayLike:
+    """The acceptance rate at which to aim a random walk."""
+    return _attainable(0.23 + 0.21 / size, dial, target)
 
 
 def _attainable(rate: float, dial: Scalar, target: Target) -> ArrayLike:
@@ -318,7 +328,7 @@ class MALA(Kernel):
         noise = _noise(key, point)
         length = jnp.exp(dials[0]) * 1.4 / len(noise) ** (1 / 6)
         if self.step_size is not None:
-            geometry, length = _for_each_entry(self.step_size, point.position, "step_size"), 1.0
+            geometry, length = for_each_entry(self.step_size, point.position, "step_size"), 1.0
 
         def drift(at: Point) -> Vector:
             assert at.slope is not None

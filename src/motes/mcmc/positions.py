@@ -46,6 +46,11 @@ def flatten(position: PyTree) -> Vector:
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(position)])
 
 
+def by_chain(positions: PyTree) -> tuple[Float[Array, "chains size"], np.ndarray]:
+    """A batch of positions as the rows of a matrix, and which columns are integers."""
+    return jax.vmap(flatten)(positions), is_whole(jax.tree.map(lambda leaf: leaf[0], positions))
+
+
 def _pieces(vector: Vector, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     ends = itertools.accumulate(leaf.size for leaf in leaves)

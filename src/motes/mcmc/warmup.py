@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from motes.distributions.base import Scalar
 from motes.mcmc.base import Dials, Report, turned
@@ -30,15 +30,23 @@ class Tuning(NamedTuple):
     """How many were accepted."""
 
     @classmethod
-    def at(cls, starts: Float[Array, "chains size"], whole: np.ndarray, num_dials: int) -> "Tuning":
-        mean, size = starts.mean(0), starts.shape[1]
+    def at(
+        cls,
+        starts: Float[Array, "chains size"],
+        whole: np.ndarray,
+        num_dials: int,
+        scales: ArrayLike = 1,
+    ) -> "Tuning":
+        """For a target that is thought to have these standard deviations."""
+        mean = starts.mean(0)
         covariance = second_moments(jnp.ones(1), starts[:1] * 0)
-        covariance += jnp.eye(size) if covariance.ndim == 2 else 1
+        variances = jnp.full_like(mean, jnp.square(scales))
+        covariance += jnp.diag(variances) if covariance.ndim == 2 else variances
         geometry = Geometry.fitted(mean, covariance, 1, whole)
         return cls(geometry, jnp.zeros(num_dials), mean, covariance, jnp.zeros(()))
 
     def after(
-        self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: int
+        self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: Array
     ) -> "Tuning":
         """Once this step of the warm-up has brought the chains to these values."""
         share, distances = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean

@@ -30,11 +30,11 @@ def run_rounds(
     shown = (sys.stderr.isatty() if progress is None else progress) and not is_traced(state)
     layout = "{desc}: round {n_fmt} [{elapsed}{postfix}]"
     with tqdm(desc=label, disable=not shown, bar_format=layout, mininterval=0.5) as bar:
-        while not is_traced(state) and not finished(state):
+        while not is_traced((state, done := finished(state))) and not done:
             state = advance(state)
             if shown and not is_traced(state):
                 bar.set_postfix_str(describe(state), refresh=False)
                 bar.update()
-    if not is_traced(state):
+    if not is_traced((state, done)):
         return state
     return jax.lax.while_loop(lambda state: ~finished(state), lambda state: advance(state), state)

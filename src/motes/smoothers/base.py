@@ -83,6 +83,13 @@ class Walker(Offline):
         """At a row that no transition leads to, the parents mean nothing."""
         return self._walk(call, self.pair)
 
+    def moves(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
+        """The states before and at each row, by row and path, for a smoother that draws paths."""
+        return self._walk(
+            call,
+            lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2]),
+        )
+
     def _walk(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
         def visit(call: Call, carry: tuple[Any, Status], row: Row, record: Record) -> tuple:
             estimate, status = carry

@@ -1,0 +1,54 @@
+"""Warnings about draws that should not be trusted."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from motes.engine.status import MonteCarloWarning, warn
+from motes.mcmc import convergence
+from motes.mcmc.results import by_entry
+
+# Chains shorter than this always disagree.
+_FEWEST_TO_JUDGE = 100
+_WORST_R_HAT = 1.1
+
+
+def warn_of_failures(count: Array, name: str) -> None:
+    if count:
+        warn(
+            f"`{name}` gave NaN or +inf at {int(count):,} proposals, which were rejected as if it "
+            "were -inf. If they lie off its support, return -inf there; if not, the results miss "
+            "that region.",
+            MonteCarloWarning,
+        )
+
+
+def warn_of_poor_mixing(
+    samples: PyTree,
+    acceptance_rate: Float[Array, " chains"],
+    advice: str,
+    advice_if_still: str | None,
+    least_ess: float = 0,
+) -> None:
+    """Of chains that are stuck or disagree. The second advice is for one value that never moves."""
+    entries = by_entry(samples)
+    length = max((draws.shape[1] for draws in entries.values()), default=0)
+    if length < _FEWEST_TO_JUDGE:
+        return
+    r_hats = {name: np.fmax(convergence.r_hat(draws), 0) for name, draws in entries.items()}
+    sizes = {name: np.fmin(convergence.ess(draws), np.inf) for name, draws in entries.items()}
+    worst, slowest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+    # Integers may rightly have nowhere to go.
+    reals = by_entry(eqx.filter(samples, eqx.is_inexact_array))
+    still = [name for name, draws in reals.items() if not np.ptp(draws, axis=1).any()]
+    if np.min(acceptance_rate) * length < 1:
+        problem = "A chain has accepted next to nothing"
+    elif still and advice_if_still:
+        problem, advice = f"`{still[0]}` never moves", advice_if_still
+    elif r_hats[worst] > _WORST_R_HAT:
+        problem = f"The chains disagree about `{worst}`, with an R-hat of {r_hats[worst]:.3g}"
+    elif sizes[slowest] < least_ess:
+        problem = f"The draws of `{slowest}` are worth only {sizes[slowest]:.0f} independent ones"
+    else:
+        return
+    warn(f"{problem}. {advice}", MonteCarloWarning)

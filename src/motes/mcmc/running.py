@@ -1,0 +1,153 @@
+"""The loop that every batch of chains runs: a warm-up, and then draws that are kept."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from motes.distributions.base import mark_invalid
+from motes.engine.status import Status
+from motes.kernels.keys import Stream, derive, per_particle
+from motes.mcmc.base import Kernel, Point, Report, Target
+from motes.runtime import memory
+from motes.runtime.loop import run_rounds
+from motes.runtime.tracing import concrete
+
+_ROUNDS = 20
+_SHARE_FOR_SCOUT = 0.7
+
+
+class Walk(NamedTuple):
+    """A batch of chains part-way."""
+
+    step: Int32[Array, ""]
+    turn: Int32[Array, ""]
+    """Counts the steps of this call's warm-up, and then its draws."""
+    points: Point
+    tuning: Any
+    num_warmup: Int32[Array, ""]
+    thin: Int32[Array, ""]
+    kept: PyTree
+    """By draw and chain."""
+    accepted: Float[Array, " chains"]
+    failed: Int32[Array, ""]
+    impossible: Int32[Array, ""]
+    status: Status
+
+    def draws(self) -> PyTree:
+        """What was kept, by chain and draw."""
+        return jax.tree.map(lambda x: mark_invalid(x.swapaxes(0, 1), self.status.ok), self.kept)
+
+
+class Runner(eqx.Module):
+    """Everything that a walk does not change. Randomness depends on the key and the step alone."""
+
+    key: PRNGKeyArray
+    num_samples: int
+    num_chains: int
+
+    @abc.abstractmethod
+    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
+        """One step of each chain."""
+
+    @abc.abstractmethod
+    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+        """What a step of the warm-up leaves."""
+
+    @abc.abstractmethod
+    def record(self, points: Point) -> PyTree:
+        """What to keep of a draw from each chain."""
+
+    def opened(
+        self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
+    ) -> Walk:
+        """A walk at this step, which has kept nothing."""
+        draw, none = self.record(points), jnp.int32(0)
+        memory.require(
+            2 * self.num_samples * memory.size_of(draw),
+            f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
+            "Lower `num_samples`, and raise `thin`.",
+            arguments=(self, points),
+        )
+        kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)
+        accepted = jnp.zeros(self.num_chains)
+        return Walk(step, none, points, tuning, warmup, thin, kept, accepted, none, none, status)
+
+    def run(self, walk: Walk, label: str, progress: bool | None) -> Walk:
+        """A walk that is known to have failed takes no step."""
+        if concrete(walk.status.kind):
+            return walk
+        return run_rounds(
+            self._advance,
+            walk,
+            finished=lambda walk: walk.turn >= self._num_turns(walk),
+            describe=lambda walk: f"{int(walk.turn):,} of {int(self._num_turns(walk)):,}",
+            label=label,
+            progress=progress,
+        )
+
+    def acceptance_rate(self, walk: Walk) -> Float[Array, " chains"]:
+        return walk.accepted / (self.num_samples * walk.thin)
+
+    def _num_turns(self, walk: Walk) -> Int32[Array, ""]:
+        return walk.num_warmup + self.num_samples
+
+    def _step(self, walk: Walk, is_warming: Bool[Array, ""]) -> Walk:
+        keys = per_particle(derive(self.key, Stream.STEP, walk.step), self.num_chains)
+        points, reports = self.moved(keys, walk)
+        after = walk._replace(points=points)
+        after = lax.cond(is_warming, lambda: self.tuned(walk, after, reports), lambda: after)
+        return after._replace(
+            step=walk.step + 1,
+            accepted=walk.accepted + jnp.where(is_warming, 0, reports.acceptance),
+            failed=walk.failed + reports.failed.sum(dtype=jnp.int32),
+            impossible=walk.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
+        )
+
+    def _turn(self, turn: Array, walk: Walk) -> Walk:
+        # Under `vmap` the thinning may differ, and a loop that long would copy all it carries at
+        # every step. So the draws, and what counts them, stay outside it.
+        is_warming, place = turn < walk.num_warmup, jnp.maximum(turn - walk.num_warmup, 0)
+        count = jnp.where(is_warming, 1, walk.thin)
+        after = lax.fori_loop(
+            jnp.int32(0),
+            count,
+            lambda _, old: self._step(old, is_warming),
+            walk._replace(kept=None),
+        )
+        kept = jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, place, 0),
+            walk.kept,
+            self.record(after.points),
+        )
+        return after._replace(turn=turn + 1, num_warmup=walk.num_warmup, kept=kept)
+
+    @eqx.filter_jit
+    def _advance(self, walk: Walk) -> Walk:
+        end = jnp.minimum(walk.turn + self._num_turns(walk) // _ROUNDS + 1, self._num_turns(walk))
+        return lax.fori_loop(walk.turn, end, lambda turn, walk: self._turn(turn, walk), walk)
+
+
+def by_kernel(
+    kernel: Kernel,
+    target_of: Callable[[Point], Target],
+    keys: PRNGKeyArray,
+    walk: Walk,
+) -> tuple[Point, Report]:
+    """A step of each chain, by the kernel's scout early in the warm-up."""
+    geometry, dials = walk.tuning.geometry, walk.tuning.dials
+
+    def by(kernel: Kernel) -> tuple[Point, Report]:
+        return jax.vmap(
+            lambda key, point: kernel.step(key, point, target_of(point), geometry, dials)
+        )(keys, walk.points)
+
+    if (scout := kernel.scout()) is kernel:
+        return by(kernel)
+    is_early = walk.step < _SHARE_FOR_SCOUT * walk.num_warmup
+    return lax.cond(is_early, lambda: by(scout), lambda: by(kernel))

@@ -1,0 +1,92 @@
+"""A user's draw of the parameters given a path, and the sums that it may work from."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.timeline import Row
+from motes.distributions.base import all_of
+from motes.gradients.joint import survey_of
+from motes.gradients.survey import direct
+from motes.runtime.tracing import select
+from motes.samplers.base import Problem
+from motes.samplers.unknowns import Position, Unknowns
+from motes.smoothers.sums import term_of
+
+
+def checked_values(unknowns: Unknowns, found: Any) -> dict[str, Array]:
+    """What `draw` returned, as values of some of the unknowns."""
+    like = unknowns.space.values(unknowns.space.model)
+    if not (isinstance(found, dict) and all(map(eqx.is_array_like, found.values()))):
+        raise TypeError(
+            f"`draw` must return a dict of new values by name, but gave {found!r:.60}. Sample a "
+            "distribution with its .sample(key)."
+        )
+    for name, value in found.items():
+        if name not in like:
+            raise ValueError(
+                f"`draw` sets {name!r}, but `prior` names {list(like)}. Give it the prior that "
+                "the draw assumes."
+            )
+        if jnp.size(value) != like[name].size:
+            raise ValueError(
+                f"`draw` must give `{name}` a value of shape {like[name].shape}, but gives one of "
+                f"shape {jnp.shape(value)}."
+            )
+    return {name: jnp.reshape(value, like[name].shape) for name, value in found.items()}
+
+
+def replaced(
+    unknowns: Unknowns, position: Position, found: Any
+) -> tuple[Position, Bool[Array, ""]]:
+    """The position with the values that `draw` returned, unless they failed; and whether so."""
+    new = position | unknowns.locate(checked_values(unknowns, found))
+    usable = all_of(map(jnp.isfinite, [*new.values(), unknowns.log_density(new)]))
+    return select(usable, new, position), ~usable
+
+
+def failures(count: int) -> str:
+    return (
+        f"`draw` gave NaN, or a value that the prior or a constraint rules out, {count:,} times, "
+        "and the old values were kept. Draw from the law cut to that range, and allow for the NaN "
+        "in missing observations."
+    )
+
+
+def term(
+    statistics: Callable[..., Any], model: Model, parent: PyTree, x: PyTree, row: Row
+) -> PyTree:
+    """A row's part in the sums. Where no transition leads to it, `x_prev` is None."""
+    moved = term_of(statistics, model, parent, x, row)
+    if row.moves is True:
+        return moved
+    try:
+        opening = term_of(lambda _, *rest: statistics(None, *rest), model, x, x, row)
+    except (TypeError, AttributeError) as error:
+        raise TypeError(
+            "No transition leads to the first row, so there `statistics` gets None for `x_prev`. "
+            "Add a branch `if x_prev is None:` with that row's terms, and any of the initial law's."
+        ) from error
+    if laws.describe(opening) != laws.describe(moved):
+        raise ValueError(
+            f"`statistics` gives {laws.describe(opening)} at the first row, and "
+            f"{laws.describe(moved)} at the others. Give both the same structure and shapes."
+        )
+    return select(row.moves, moved, opening)
+
+
+def in_initial(problem: Problem) -> frozenset[Hashable]:
+    """The names of the unknowns that the initial law depends on."""
+    route = survey_of(problem.call, problem.unknowns.space).initial
+    reaches = map(direct, (*route.draw, route.choices, route.arguments))
+    return frozenset().union(*(one.smooth | one.rough for one in reaches))
+
+
+def added(sums: PyTree, terms: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, sums, terms)
