@@ -69,3 +69,20 @@ def test_a_batch_equals_its_members():
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
     expected = [comb(one, origin, 21) for one, origin in zip(members, origins, strict=True)]
     np.testing.assert_array_equal(jax.vmap(lambda a, b: comb(a, b, 21))(batch, origins), expected)
+
+
+@pytest.mark.parametrize(("size", "num_slots"), [(1, 1), (7, 7), (100, 33), (5, 40)])
+def test_a_batch_of_combs_gives_what_each_would_alone(size, num_slots):
+    random = np.random.default_rng(0)
+    weights = random.exponential(size=(3, 4, size)) * (random.random((3, 4, size)) < 0.6)
+    weights[..., size // 2] += 0.1
+    # Lines that are too short or too long must not reach into the next.
+    expected = weights / weights.sum(-1, keepdims=True) * num_slots * np.c_[[0, 0.99, 1, 1.5]]
+    origins = jnp.asarray(random.integers(0, 2**28, 4), jnp.uint32)
+
+    def comb(row, origin):
+        return ancestors.comb(ancestors.fixed_point(row), origin, num_slots)
+
+    together = jax.jit(jax.vmap(jax.vmap(comb), (0, None)))(jnp.asarray(expected), origins)
+    alone = [list(map(jax.jit(comb), rows, origins)) for rows in jnp.asarray(expected)]
+    np.testing.assert_array_equal(together, alone)

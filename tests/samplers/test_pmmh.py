@@ -168,7 +168,7 @@ def test_collapses_and_failures_are_rejected_and_counted(key):
 
 
 def test_an_improper_prior_from_numpyro(key):
-    prior = npd.ImproperUniform(npd.constraints.less_than(5.0), (), ())
+    prior = npd.ImproperUniform(npd.constraints.interval(0.0, 5.0), (), ())
     law = stats.truncpareto(2, 2.5, scale=2)
     assert_near(bounded(np.inf, prior, key).samples, {"width": law.mean()}, {"width": law.std()})
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
 from motes.kernels.platform import dispatch
@@ -168,6 +168,50 @@ def _comb_serial(lengths: Position, origin: Array, num_slots: int) -> Array:
     return _running_max_serial(marks)[:num_slots]
 
 
+def _comb_rows(lengths: Position, origins: Array, num_slots: int) -> Array:
+    """`_comb_serial` for each row, in two loops for them all. Starting a loop costs 50 entries."""
+    count, size = lengths.whole.shape
+    width, stride = np.uint32(size + -size % _UNROLL), np.uint32(num_slots + 1)
+    lengths = jax.tree.map(lambda part: jax.vmap(_padded)(part).ravel(), lengths)
+
+    def mark_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, marks = state
+
+        def visit(index: Array, carry: tuple[Array, Position]) -> tuple[Array, Position]:
+            (marks, position), place = carry, row * width + index
+            eligible = has_length(Position(*(_read(part, place) for part in lengths)))
+            slot = lax.select(eligible, lax.min(position.whole, stride - 1), stride - 1)
+            return _write(marks, row * stride + slot, place), _advance(position, lengths, place)
+
+        start = Position(jnp.uint32(0), _read(origins, row))
+        return row + np.uint32(1), _native_loop(size, visit, (marks, start))[0]
+
+    # Marks count on from row to row, so one running maximum serves all.
+    firsts = lax.iota(jnp.uint32, count)[:, None] * width
+    blank = jnp.broadcast_to(firsts, (count, stride)).ravel()
+    marks = lax.while_loop(lambda state: state[0] < count, mark_row, (jnp.uint32(0), blank))[1]
+    chosen = _running_max_serial(marks).reshape(count, stride) - firsts
+    return chosen[:, :num_slots].astype(jnp.int32)
+
+
+def _comb_cpu(lengths: Position, origin: Array, num_slots: int) -> Array:
+    @custom_vmap
+    def combed(lengths: Position, origin: Array) -> Array:
+        if not origin.ndim:
+            return _comb_serial(lengths, origin, num_slots)
+        rows = jax.tree.map(lambda part: part.reshape(origin.size, -1), lengths)
+        return _comb_rows(rows, origin.ravel(), num_slots).reshape(*origin.shape, num_slots)
+
+    @combed.def_vmap
+    def _(size: int, are_batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
+        def batched(is_batched: bool, leaf: Array) -> Array:
+            return leaf if is_batched else lax.broadcast(leaf, (size,))
+
+        return combed(*jax.tree.map(batched, tuple(are_batched), arguments)), True
+
+    return combed(lengths, origin)
+
+
 def _comb_parallel(lengths: Position, origin: Array, num_slots: int) -> Array:
     return fill(_starts_parallel(lengths, origin).whole, has_length(lengths), num_slots)
 
@@ -177,7 +221,7 @@ def comb(lengths: Position, origin: UInt32[Array, ""], num_slots: int) -> Int32[
     return dispatch(
         lengths,
         origin,
-        cpu=sequential_vmap(partial(_comb_serial, num_slots=num_slots)),
+        cpu=partial(_comb_cpu, num_slots=num_slots),
         accelerator=partial(_comb_parallel, num_slots=num_slots),
     )
 

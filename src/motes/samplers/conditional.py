@@ -16,6 +16,7 @@ from motes.engine.scan import Run
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle import ParticleFilter
 from motes.kernels import ancestors, draws
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
@@ -50,7 +51,13 @@ class Conditional(ParticleAlgorithm):
     resampler: Resampler
     reference: Reference
     samples_ancestors: bool = eqx.field(static=True)
-    trigger: Trigger = ESS(1)
+    trigger: Trigger
+
+    def __init__(
+        self, plain: ParticleFilter, reference: Reference, samples_ancestors: bool
+    ) -> None:
+        self.num_particles, self.resampler = plain.num_particles, plain.resampler
+        self.reference, self.samples_ancestors, self.trigger = reference, samples_ancestors, ESS(1)
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
         run, reference = super().begin(model, timeline, key), self.reference

@@ -247,10 +247,7 @@ class _Sweeps(ChainRunner):
         call = self.problem.at(point.position, key)
         drawer = path_drawer(call)
         if isinstance(plain := call.algorithm, ParticleFilter):
-            pinned = Conditional(
-                plain.num_particles, plain.resampler, point.extra, not self.backward
-            )
-            call = call._replace(algorithm=pinned)
+            call = call._replace(algorithm=Conditional(plain, point.extra, not self.backward))
             drawer = BackwardSampling(1, exact=True) if self.backward else drawer
         run, ends = drawer.moves(call)
         parents, states = only_path(ends)
