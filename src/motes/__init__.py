@@ -23,6 +23,7 @@ from motes import (
 from motes.core.constraints import Interval, Positive, PositiveDefinite, Simplex
 from motes.core.data import Data
 from motes.core.model import Model, param
+from motes.core.panel import Panel
 from motes.diagnostics.checking import check
 from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
@@ -70,6 +71,7 @@ __all__ = [
     "Model",
     "ModelError",
     "MonteCarloWarning",
+    "Panel",
     "ParticleFilter",
     "Positive",
     "PositiveDefinite",

@@ -1,6 +1,6 @@
 """A series of observations, with its times and covariates."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, final
 
 import jax
@@ -14,6 +14,10 @@ from motes.core.frames import Labels
 from motes.core.reading import read_rows
 
 _FIELDS = ("observations", "inputs", "times", "time_errors", "start", "start_error", "length")
+
+
+class ManySeries:
+    """The base of `Panel`, by which anything that reads one series knows to refuse it."""
 
 
 @final
@@ -50,6 +54,12 @@ class Data:
     ) -> None:
         if isinstance(observations, Data):
             raise TypeError("`observations` is already a Data. Build one from the series itself.")
+        if isinstance(observations, ManySeries):
+            raise TypeError(
+                "This takes one series, and was given a Panel. Only motes.log_likelihood, "
+                "motes.fit and motes.profile take a panel. Pass panel.series(label) as the data, "
+                "and panel.select(model, label) as the model."
+            )
         rows = read_rows(observations, times, inputs, start)
         self.observations = jax.tree.map(_to_device, rows.observations)
         self.inputs = jax.tree.map(_to_device, rows.inputs)
@@ -68,11 +78,7 @@ class Data:
         a vector, and a dict of either gives a dict. With no `time`, a date index serves, or the
         frame's only column of dates.
         """
-        if not frames.is_frame(frame):
-            raise TypeError(
-                f"`frame` must be a pandas or Polars DataFrame, but got {type(frame).__name__}. "
-                "Call .collect() on a lazy frame, and pass anything else to motes.Data(...)."
-            )
+        frames.require_frame(frame, "motes.Data(...)")
         index = frames.index_of(frame)
         if time is None and not frames.is_dated(index):
             time = frames.date_column(frame)
@@ -90,10 +96,7 @@ class Data:
         """
         if not isinstance(series, list | tuple) or not series:
             raise ValueError("Data.stack takes a list of one or more series.")
-        if len({tuple(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:
-            raise ValueError(
-                "The frames to stack differ in their columns. Give all the same order."
-            )
+        require_same_columns(series)
         members = [as_data(one) for one in series]
         longest = max(one.num_rows for one in members)
         padded = [padded_to(one, longest) for one in members]
@@ -134,6 +137,11 @@ def as_data(data: Any) -> Data:
             "`data` is a stack of series. Map over it: jax.vmap(lambda one: ...)(data)."
         )
     return data
+
+
+def require_same_columns(series: Iterable[Any]) -> None:
+    if len({tuple(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:
+        raise ValueError("The frames to stack differ in their columns. Give all the same order.")
 
 
 def padded_to(data: Data, num_rows: int) -> Data:

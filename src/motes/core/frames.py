@@ -39,6 +39,14 @@ def is_table(candidate: Any) -> bool:
     return is_frame(candidate) or is_series(candidate)
 
 
+def require_frame(frame: Any, alternative: str) -> None:
+    if not is_frame(frame):
+        raise TypeError(
+            f"`frame` must be a pandas or Polars DataFrame, but got {type(frame).__name__}. "
+            f"Call .collect() on a lazy frame, and pass anything else to {alternative}."
+        )
+
+
 def library_of(table: Any) -> str:
     return type(table).__module__.partition(".")[0]
 
@@ -88,6 +96,26 @@ def pick(frame: Any, names: Any) -> Any:
     for name in (names := list(names)):
         get_column(frame, name)
     return frame[names]
+
+
+def split(frame: Any, by: Any) -> dict[Any, Any]:
+    """The rows with each label in a column, or each tuple of labels in a list of columns."""
+    require_frame(frame, "motes.Panel(...)")
+    columns = []
+    for name in by if isinstance(by, list) else [by]:
+        column = nw.from_native(get_column(frame, name), series_only=True)
+        columns.append(column.to_list())
+        for row, (label, is_null) in enumerate(zip(columns[-1], column.is_null(), strict=True)):
+            if is_null or label != label:
+                raise ValueError(
+                    f"Column {name!r} has no label in row {row}. Say which series that row belongs "
+                    "to, or drop it."
+                )
+    rows: dict[Any, list[int]] = {}
+    for row, labels in enumerate(zip(*columns, strict=True)):
+        rows.setdefault(labels if isinstance(by, list) else labels[0], []).append(row)
+    table = nw.from_native(frame, eager_only=True)
+    return {label: table[own].to_native() for label, own in rows.items()}
 
 
 def labels_from(source: Any, library: str | None) -> Labels:

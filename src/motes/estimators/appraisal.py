@@ -41,7 +41,7 @@ def blank_history(objective: Objective, num_steps: int) -> History:
 def report_start(objective: Objective, status: Status) -> None:
     """Raise if a first run found an error in the model, and warn if all of them collapsed."""
     worst = status.worst()
-    objective.call.report(select(status.ok.any() & ~worst.is_error(), Status.clean(), worst))
+    objective.report(select(status.ok.any() & ~worst.is_error(), Status.clean(), worst))
 
 
 def second_order(objective: Objective, moves: bool, tolerance: float, rounds: int) -> SecondOrder:

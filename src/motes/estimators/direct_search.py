@@ -1,6 +1,7 @@
 """Maximum likelihood by comparing values."""
 
-from typing import NamedTuple, final
+import dataclasses
+from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ class DirectSearch(Estimator):
         tolerance: How far below the maximum, in log-likelihood, still counts as converged.
     """
 
+    takes_panels: ClassVar[bool] = True
     num_steps: int | None = eqx.field(static=True)
     num_runs: int | None = eqx.field(static=True)
     corrects_bias: bool = eqx.field(static=True)
@@ -105,13 +107,10 @@ class DirectSearch(Estimator):
         relaxation.check_filter(call.algorithm, routes)
         require_no_trigger(call.algorithm, "DirectSearch")
         relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
-        return Objective(call._replace(algorithm=relaxed), objective.space, None)
+        return dataclasses.replace(objective, call=call._replace(algorithm=relaxed), gradient=None)
 
     def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
-        smooth, plain = (
-            self._continuous(objective),
-            Objective(objective.call, objective.space, None),
-        )
+        smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
         appraisal.check_start(plain)
         origin, none = objective.space.origin(), jnp.full((), -jnp.inf, float)
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)

@@ -12,18 +12,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
-from motes.core.parameters import Space
 from motes.estimators import iterated
 from motes.estimators.gradient_ascent import GradientAscent
 from motes.estimators.objective import Objective
+from motes.estimators.panels import PanelObjective, as_start, objective_of
 from motes.estimators.results import FitResult, in_natural_terms
-from motes.estimators.search import Estimator
+from motes.estimators.search import Estimate, Estimator
 from motes.estimators.starts import origins, require_interior
 from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
-from motes.filters.call import Call
 from motes.gradients.base import Gradient
-from motes.gradients.likelihood import checked_gradient
 from motes.kernels.keys import Stream, derive
 from motes.runtime.tracing import concrete
 
@@ -48,7 +46,8 @@ def fit(
 
     Args:
         model: The state-space model.
-        data: A series, a frame or a `motes.Data`.
+        data: A series, a frame, a `motes.Data` or a `motes.Panel`. A per-series parameter that is
+            one number starts every series of a panel from that number.
         algorithm: `ParticleFilter()` by default. With `KalmanFilter()` the fit is exact.
         key: Needed by a random algorithm, unless `state` is given.
         method: From `motes.estimators`. By default `GradientAscent()`, or `IteratedFiltering()` if
@@ -67,27 +66,35 @@ def fit(
     """
     if isinstance(state, OnlineState):
         key = state.filter.key
-    call = Call.of(model, data, algorithm, key)
-    space = Space(call.model, fixed)
+    objective = objective_of(as_start(model, data), data, algorithm, key, fixed, gradient)
+    call, space = objective.call, objective.space
     require_interior(space)
-    objective = Objective(call, space, checked_gradient(gradient, call.algorithm))
     method = chosen_method(method, objective)
     if starts is not None:
         if state is not None:
             raise ValueError("`state` already says where the fit starts. Drop `starts`.")
+        if isinstance(starts, list | tuple):
+            starts = [as_start(one, data) for one in starts]
         result = _best(method, objective, origins(starts, space, call.key))
     else:
         if state is None:
             estimate = method.maximize(objective, progress)
         else:
             estimate = method.resume(objective, state, progress)
-        result = in_natural_terms(space, estimate)
+        result = _result(objective, estimate)
     return _trimmed(result).labelled(call.timeline.data.labels)
 
 
 def chosen_method(method: Any, objective: Objective) -> Estimator:
     if method is not None:
-        return options.instance(method, Estimator, "method", "motes.estimators.GradientAscent()")
+        method = options.instance(method, Estimator, "method", "motes.estimators.GradientAscent()")
+        if isinstance(objective, PanelObjective) and not method.takes_panels:
+            raise TypeError(
+                f"{type(method).__name__} fits one series, and was given a Panel. Use "
+                "GradientAscent(), IteratedFiltering() or DirectSearch(), or fit "
+                "panel.series(label) alone."
+            )
+        return method
     if (
         objective.gradient is None
         and iterated.serves(objective.call.algorithm)
@@ -102,14 +109,16 @@ def fit_each(method: Estimator, objective: Objective, columns: list[Array]) -> F
     """A batch of fits with keys of their own, from rows of the free parameters' natural values."""
 
     def one(values: list[Array], number: Array) -> FitResult:
-        space = objective.space.about(objective.space.holding(values))
         key = derive(objective.call.key, Stream.STARTS, number)
-        own = Objective(
-            objective.call._replace(model=space.model, key=key), space, objective.gradient
-        )
-        return in_natural_terms(space, method.maximize(own, False))
+        own = objective.restarted(objective.space.holding(values), key)
+        return _result(own, method.maximize(own, False))
 
     return eqx.filter_vmap(one)(columns, jnp.arange(len(columns[0])))
+
+
+def _result(objective: Objective, estimate: Estimate) -> FitResult:
+    worded = estimate._replace(status=objective.worded(estimate.status))
+    return in_natural_terms(objective.space, worded)
 
 
 def _best(method: Estimator, objective: Objective, points: Array) -> FitResult:

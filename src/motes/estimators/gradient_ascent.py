@@ -1,6 +1,6 @@
 """Maximum likelihood by following the score."""
 
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,6 +51,7 @@ class GradientAscent(Estimator):
         tolerance: How far below the maximum, in log-likelihood, still counts as converged.
     """
 
+    takes_panels: ClassVar[bool] = True
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     num_steps: int | None = eqx.field(static=True)
     max_rounds: int = eqx.field(static=True)

@@ -1,15 +1,17 @@
 """The log-likelihood as an estimator sees it: a function of one unconstrained vector."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
+from motes.core.model import Model
 from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
@@ -66,6 +68,23 @@ class Objective(eqx.Module):
             except (TypeError, ValueError, PartialGradientWarning):
                 return False
         return True
+
+    def call_with(self, model: Model) -> Call:
+        """What `call` would be if `space` held this model."""
+        return self.call._replace(model=model)
+
+    def restarted(self, model: Model, key: PRNGKeyArray) -> Self:
+        """The same objective, about a model like this one and with other random numbers."""
+        call = self.call_with(model)._replace(key=key)
+        return dataclasses.replace(self, call=call, space=self.space.about(model))
+
+    def report(self, status: Status) -> None:
+        """Raise or warn if a run at the start failed."""
+        self.call.report(status)
+
+    def worded(self, status: Status) -> Status:
+        """The status of a run, ready to give its message."""
+        return status
 
     def call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> Call:
         """The run with this number. Equal numbers share their noise."""

@@ -20,13 +20,12 @@ from motes.engine.status import Status
 from motes.estimators import appraisal
 from motes.estimators.fitting import chosen_method, fit_each
 from motes.estimators.objective import Objective
+from motes.estimators.panels import objective_of
 from motes.estimators.results import FitResult
 from motes.estimators.search import Estimator, History, Verdict
 from motes.estimators.stream import Online
 from motes.filters.base import Algorithm
-from motes.filters.call import Call
 from motes.gradients.base import Gradient
-from motes.gradients.likelihood import checked_gradient
 
 # In standard errors. A 95% interval ends near 2, and further out on the side where it is flatter.
 _GRID = np.linspace(-3.5, 3.5, 11)
@@ -108,7 +107,7 @@ def profile(
 
     Args:
         fit: From `motes.fit`. Its estimate is the start, and what it held fixed stays so.
-        data: The series that was fitted.
+        data: The series or the panel that was fitted.
         algorithm: `ParticleFilter()` by default.
         parameter: A name, or that of one entry, as in "b[1]".
         key: Needed by a random algorithm.
@@ -117,12 +116,12 @@ def profile(
         gradient: As in `motes.fit`.
     """
     fit = options.instance(fit, FitResult, "fit", "the result of motes.fit")
-    call = Call.of(fit.model, data, algorithm, key)
-    fixed = [one.name for one in parameters(call.model) if one.name not in fit.standard_errors]
-    whole = Space(call.model, fixed)
+    fixed = [one.name for one in parameters(fit.model) if one.name not in fit.standard_errors]
+    objective = objective_of(fit.model, data, algorithm, key, fixed, gradient)
+    whole = objective.space
     owner, entry = _located(whole, parameter)
-    space = Space(call.model, fixed, pinned=whole.owners().index(owner) + entry)
-    natural = whole.values(call.model)
+    space = Space(whole.model, fixed, pinned=whole.owners().index(owner) + entry)
+    natural = whole.values(whole.model)
     estimate = natural[owner.name].ravel()[entry]
     if values is None:
         error = fit.standard_errors[owner.name].ravel()[entry]
@@ -147,7 +146,7 @@ def profile(
     columns = jax.tree.map(
         lambda *own: jnp.stack(own), *(list(whole.values(one).values()) for one in models)
     )
-    objective = Objective(call, space, checked_gradient(gradient, call.algorithm))
+    objective = dataclasses.replace(objective, space=space)
     chosen = chosen_method(method, objective) if space.owners() else _Nothing()
     if isinstance(chosen, Online):
         raise TypeError("An online estimator gives no likelihood at one point. Drop `method`.")
@@ -164,7 +163,7 @@ def profile(
         parameter,
         peak,
     )
-    return found.labelled(call.timeline.data.labels)
+    return found.labelled(objective.call.timeline.data.labels)
 
 
 def _located(space: Space, parameter: str) -> tuple[Any, int]:

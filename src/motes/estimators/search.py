@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,6 +75,8 @@ class Estimate(NamedTuple):
 
 class Estimator(eqx.Module):
     """A method of maximum likelihood."""
+
+    takes_panels: ClassVar[bool] = False
 
     @abc.abstractmethod
     def maximize(self, objective: Objective, progress: bool | None) -> Estimate:

@@ -72,8 +72,12 @@ class Call(NamedTuple):
 
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
+        self.diagnose(status)
+        announce(status)
+
+    def diagnose(self, status: Status) -> None:
+        """Raise if `observation` failed, and the filter can tell why."""
         if concrete(status.kind) == Fault.OBSERVATION:
             position = status.step - self.timeline.row(0).step.index
             if position >= 0:
                 self.algorithm.diagnose(self.model, self.timeline, self.timeline.row(position))
-        announce(status)

@@ -11,12 +11,14 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.panel import Panel
 from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.panel_call import PanelCall
 from motes.gradients import fisher
 from motes.gradients.backward import Backward
 from motes.gradients.base import Gradient, Sweeping, pairing, real_part
@@ -54,7 +56,8 @@ def log_likelihood(
 
     Args:
         model: The state-space model.
-        data: A series, a frame or a `motes.Data`.
+        data: A series, a frame or a `motes.Data`. For a `motes.Panel` the result is the sum over
+            its series, which run as one batch with independent keys.
         algorithm: `ParticleFilter()` by default. A particle filter has only a first derivative.
             Any other is differentiated as it stands, to any order.
         key: Needed by a random algorithm.
@@ -65,8 +68,12 @@ def log_likelihood(
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap` the result is NaN.
     """
-    call = Call.of(model, data, algorithm, key)
-    value, status = evaluate(call, checked_gradient(gradient, call.algorithm))
+    if isinstance(data, Panel):
+        call = PanelCall.of(model, data, algorithm, key)
+        value, status = evaluate_panel(call, checked_gradient(gradient, call.algorithm))
+    else:
+        call = Call.of(model, data, algorithm, key)
+        value, status = evaluate(call, checked_gradient(gradient, call.algorithm))
     call.report(status)
     return value
 
@@ -91,6 +98,13 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
         gradient.check_model(routes)
         gradient.check_filter(call.algorithm, routes)
     return _estimate(subject, call.algorithm, call.key, gradient=gradient)
+
+
+@eqx.filter_jit
+def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
+    """As `evaluate`, summed over the series."""
+    places = jnp.arange(len(call.panel), dtype=jnp.int32)
+    return call.total(*jax.vmap(lambda place: evaluate(call.member(place), gradient))(places))
 
 
 def chosen_gradient(

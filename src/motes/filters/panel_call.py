@@ -1,0 +1,84 @@
+"""A call for each series of a panel, and how their failures are told apart."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+
+from motes.core.model import Model
+from motes.core.panel import Panel, conforming, in_series, model_at, naming, series_at
+from motes.core.timeline import Timeline
+from motes.distributions.base import Scalar
+from motes.engine.status import Fault, Status, announce
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.kernels.keys import Stream, derive
+from motes.runtime.tracing import concrete
+
+
+@final
+class PanelStatus(Status):
+    """The status that `PanelCall.total` gave, with what it takes to put it in words."""
+
+    labels: tuple[Hashable, ...] = eqx.field(static=True)
+    num_rows: int = eqx.field(static=True)
+
+    def located(self) -> tuple[int, Status]:
+        """The place of the series, or a negative number for the sum, and its own status."""
+        block, step = divmod(int(self.step), self.num_rows)
+        return block - 1, Status(self.kind, jnp.int32(step))
+
+    @property
+    def message(self) -> str:
+        place, own = self.located()
+        return own.message if place < 0 else in_series(self.labels[place], own.message)
+
+
+class PanelCall(NamedTuple):
+    """A `Call` whose data are a panel, and whose model has an entry for each series."""
+
+    model: Model
+    panel: Panel
+    algorithm: Algorithm
+    key: PRNGKeyArray
+
+    @classmethod
+    def of(cls, model: Any, panel: Panel, algorithm: Any, key: Any) -> "PanelCall":
+        model = conforming(panel, model)
+        first = Call.of(model, panel.series(panel.labels[0]), algorithm, key)
+        return cls(model, panel, first.algorithm, first.key)
+
+    def member(self, place: Int32[ArrayLike, ""]) -> Call:
+        """The call of one series, with a key of its own."""
+        model, data = model_at(self.panel, self.model, place), series_at(self.panel, place)
+        return Call(model, Timeline(data), self.algorithm, derive(self.key, Stream.PART, place))
+
+    def total(self, values: Float[Array, " series"], statuses: Status) -> tuple[Scalar, Status]:
+        """The panel's log-likelihood and status, from those of its series.
+
+        Estimators carry a plain `Status`, so the series goes in its step, which counts a block of
+        rows for each. The first block is left for failures that belong to no one series.
+        """
+        blocks = 1 + jnp.arange(len(self.panel), dtype=jnp.int32)
+        steps = jnp.where(statuses.ok, -1, blocks * self._num_rows() + statuses.step)
+        worst = Status(statuses.kind, steps).worst()
+        # After a collapse the gradient is 0, and not that of the series that survived.
+        return jnp.where(worst.kind == Fault.COLLAPSE, -jnp.inf, values.sum()), worst
+
+    def worded(self, status: Status) -> PanelStatus:
+        return PanelStatus(status.kind, status.step, self.panel.labels, self._num_rows())
+
+    def report(self, status: Status) -> None:
+        """Raise or warn, naming the series, if a run failed and its status is concrete."""
+        worded = self.worded(status)
+        if concrete(status.kind) == Fault.OBSERVATION:
+            place, own = worded.located()
+            with naming(self.panel.labels[place]):
+                self.member(place).diagnose(own)
+        announce(worded)
+
+    def _num_rows(self) -> int:
+        return jax.tree.leaves(self.panel.stack.observations)[0].shape[1]
