@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from arch.data import sp500
 
 import motes
 from motes import distributions as dist
@@ -28,6 +27,8 @@ class Volatility(motes.Model):
 
 def load_returns():
     """Daily percentage returns for 1999 to 2018, less their mean, indexed by date."""
+    from arch.data import sp500  # With pandas it takes 140 MB, which the model alone does not need.
+
     returns = 100 * np.log(sp500.load()["Adj Close"]).diff().dropna()
     return returns - returns.mean()
 

@@ -7,14 +7,18 @@ import numpy as np
 
 from examples import (
     allocation,
+    learning_or_gibbs,
     neural,
     online_em,
+    pmmh_acceptance,
+    pound_dollar,
     rare_walk,
     resampling,
     self_avoiding,
     smoothed_sums,
     weight_decay,
 )
+from tests.samplers.conjugate import assert_near
 
 
 def assert_draws(figure):
@@ -89,3 +93,30 @@ def test_self_avoiding_walks_are_counted_within_a_hundredth():
     np.testing.assert_allclose(extensions[[2, 3, 4]], [32 / 12, 164 / 36, 704 / 100], rtol=0.01)
     assert result.log_normalizer_error < 0.01 / 3
     assert_draws(self_avoiding.draw(counts, extensions, result))
+
+
+def test_pmmh_accepts_more_with_more_particles_and_finds_the_same_posterior():
+    densities, found = pmmh_acceptance.experiment(50, {16: 4000, 256: 24_000})
+    assert 2 * found[16].acceptance_rate.mean() < found[256].acceptance_rate.mean()
+    for name, density in densities.items():
+        mean = np.average(pmmh_acceptance.GRID, weights=density)
+        spread = np.average((pmmh_acceptance.GRID - mean) ** 2, weights=density) ** 0.5
+        assert abs(found[256].samples[name].mean() - mean) < 0.3 * spread
+    assert_draws(pmmh_acceptance.draw(densities, found))
+
+
+def test_particle_learning_and_particle_gibbs_centre_on_the_exact_posterior():
+    truth, found = learning_or_gibbs.experiment(200, 500, 8)
+    for draws in found.values():
+        assert abs(learning_or_gibbs.errors(truth, draws, "sigma2").mean()) < 0.15
+        assert abs(learning_or_gibbs.errors(truth, draws, "rho").mean()) < 0.6
+    assert_draws(learning_or_gibbs.draw(truth, found))
+
+
+def test_the_pound_dollar_posterior_by_pmmh_and_smc2(reference):
+    found = pound_dollar.experiment(reference("pound_dollar")["ret_demeaned"])
+    means = {"mu": -0.871, "phi": 0.978, "sigma": 0.1575}
+    spreads = {"mu": 0.32, "phi": 0.0108, "sigma": 0.0315}
+    for result in found.values():
+        assert_near(result.samples, means, spreads, within=0.25)
+    assert_draws(pound_dollar.draw(found))
