@@ -20,6 +20,8 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.smoothers --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.tempering --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.bayes --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.mechanistic
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance

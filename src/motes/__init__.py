@@ -7,6 +7,7 @@ other targets.
 
 from motes import (
     distributions,
+    dynamics,
     estimators,
     gradients,
     lookaheads,
@@ -84,6 +85,7 @@ __all__ = [
     "UnscentedKalmanFilter",
     "check",
     "distributions",
+    "dynamics",
     "estimators",
     "filter",
     "fit",

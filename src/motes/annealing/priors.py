@@ -43,7 +43,7 @@ def unchanged(law: Distribution) -> Scale:
     """A position is simply a value."""
 
     def draw(key: PRNGKeyArray) -> Drawn:
-        value, valid, _ = law.draw(key)
+        value, valid, _, _ = law.draw(key)
         return value, valid & laws.is_sound(value)
 
     return Scale(lambda free: free, lambda value: value, draw, law.proper_log_prob)

@@ -16,6 +16,8 @@ STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
 """The primitives with real values and no useful derivative."""
 NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
 """These have a constant slope, and yet are not linear."""
+DIFFERENTIABLE_LOOP = "motes_loop"
+"""The name of a jitted function whose own `while_loop` has a rule for its derivative."""
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
 
 
@@ -81,7 +83,22 @@ def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> 
     return entering
 
 
-def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -> list[Reach]:
+def _through_loop(equation: Any, given: list[Reach], barriers: frozenset[str]) -> list[Reach]:
+    """What reaches each result of a `while_loop` that is differentiated turn by turn."""
+    start = equation.params["cond_nconsts"]
+    end = start + equation.params["body_nconsts"]
+    carried, body = given[end:], equation.params["body_jaxpr"]
+    while True:
+        turned = _follow(getattr(body, "jaxpr", body), given[start:end] + carried, barriers)
+        grown = [union(pair) for pair in zip(carried, turned, strict=True)]
+        if grown == carried:
+            return carried
+        carried = grown
+
+
+def _follow(
+    program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str], *, in_loop: bool = False
+) -> list[Reach]:
     known = dict(zip(program.invars, inputs, strict=True))
 
     def read(atom: Any) -> Reach:
@@ -92,7 +109,14 @@ def _follow(program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str]) -
         joined, inner = union(given), _programs(equation.params)
         if joined == Reach() or (name == "stop_gradient" and name not in barriers):
             continue
-        if name in _CALLS and len(inner) == 1:
+        if in_loop and name == "while":
+            known.update(
+                zip(equation.outvars, _through_loop(equation, given, barriers), strict=True)
+            )
+            continue
+        if name in _CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
+            results = _follow(inner[0], given, barriers, in_loop=True)
+        elif name in _CALLS and len(inner) == 1:
             # A rule of the user's own gives a callback its derivative.
             inside = barriers - {"pure_callback"} if name.startswith("custom") else barriers
             results = _follow(inner[0], given, inside)

@@ -76,6 +76,8 @@ class Draw(NamedTuple):
     """False if a count came from invalid parameters, which it has no NaN to show."""
     log_choices: Scalar
     """The log-probability of the discrete choices behind the value."""
+    is_cut_short: Bool[ArrayLike, ""] = False
+    """Whether it is not valid because a jump process reached its limit of events."""
 
 
 class Distribution(eqx.Module):
@@ -112,6 +114,9 @@ class Distribution(eqx.Module):
         value = self.sample(key)
         if eqx.is_inexact_array(value) or not self.has_density():
             return Draw(value, jnp.array(True), jnp.zeros(()))
+        # A bare `sample` shows its parameters reaching a count, for which a gradient is refused.
+        # Here the score stands in for that path.
+        value = lax.stop_gradient(value)
         return Draw(value, jnp.all(value >= 0), self.log_prob(value))
 
     def noise_size(self) -> int:
@@ -186,8 +191,7 @@ class Entrywise(Distribution):
         return self._in_range()
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        value = mark_invalid(self._sample(key), self._drawable())
-        return value if eqx.is_inexact_array(value) else lax.stop_gradient(value)
+        return mark_invalid(self._sample(key), self._drawable())
 
     def _entries(self, value: Array) -> Array:
         return jnp.where(self._in_range() & is_observed(value), self._log_density(value), jnp.nan)

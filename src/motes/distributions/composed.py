@@ -117,6 +117,7 @@ class Joint(_Compound):
             self.structure.unflatten([one.value for one in drawn]),
             all_of(one.valid for one in drawn),
             sum((one.log_choices for one in drawn), jnp.zeros(())),
+            ~all_of(jnp.logical_not(one.is_cut_short) for one in drawn),
         )
 
     def log_prob(self, value: PyTree) -> Scalar:
@@ -168,12 +169,13 @@ class Mixture(_Compound):
         return kinds >= {"counts", "density"} or ("points" in kinds and "counts" not in kinds)
 
     def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
-        index, valid, log_choice = self.choice.draw(key)
+        index, valid, log_choice, _ = self.choice.draw(key)
         if len({str(jax.tree.map(jnp.shape, one.value)) for one in drawn}) > 1:
             raise ValueError("The components of a Mixture must give values of the same shape.")
         chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *drawn)
         value = jax.tree.map(lambda leaf: mark_invalid(leaf, valid), chosen.value)
-        return Draw(value, valid & chosen.valid, log_choice + chosen.log_choices)
+        log_choices = log_choice + chosen.log_choices
+        return Draw(value, valid & chosen.valid, log_choices, chosen.is_cut_short)
 
     def _mix(self, terms: list[Array], value: PyTree) -> Scalar:
         stacked = jnp.stack(terms)

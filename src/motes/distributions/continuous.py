@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from motes.distributions import gamma_draws
 from motes.distributions.base import Entrywise, FromNormals, as_float
 from motes.distributions.saddle_point import (
     HALF_LOG_TWO_PI,
@@ -45,8 +46,10 @@ def _at_edge(power: Array, log_constant: Array) -> Array:
 
 
 def _log_gamma_draw(key: PRNGKeyArray, shape: Array, law: Entrywise) -> Array:
-    safe = jnp.where(_positive(shape), shape, 1)
-    return jax.random.loggamma(key, safe, law.value_shape, law.dtype)
+    safe = jnp.broadcast_to(jnp.where(_positive(shape), shape, 1), law.value_shape).astype(
+        law.dtype
+    )
+    return jnp.log(safe) + gamma_draws.log_over_mean(key, safe)
 
 
 def _inside_positives(value: Array) -> Array:

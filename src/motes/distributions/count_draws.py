@@ -1,22 +1,27 @@
-"""Poisson and binomial draws that stay right for large counts in float32.
+"""Exact Poisson and binomial draws, which stay right for large counts in float32.
 
-JAX's own lose their acceptance test to rounding: its Binomial(1e8, 1e-6) has 36% too much variance.
-These use the same methods, inversion for a small mean and transformed rejection (Hörmann 1993) for
-a large one, with densities that keep their precision.
+A small mean is drawn by inversion, written out so that it needs no loop. A large one is drawn by
+transformed rejection (Hörmann 1993). JAX's own lose that method's acceptance test to rounding: its
+Binomial(1e8, 1e-6) has 36% too much variance. Here the test is in distances from the mode.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from motes.distributions.saddle_point import log_binomial, log_poisson
+from motes.distributions.saddle_point import log_factorial_bend, whole_stirling_error
 from motes.kernels import draws
-from motes.kernels.keys import Stream, as_key, derive
+from motes.kernels.keys import Words
+from motes.kernels.rejection import entrywise, until_accepted
 
 # Transformed rejection is valid from this mean on.
 _LARGE = 10.0
+# Below that mean, larger counts than these have a chance under 3e-12 and 1e-19.
+_MOST_IN_FLOAT32, _MOST_IN_FLOAT64 = 38, 50
 
 
 def largest_count() -> float:
@@ -24,86 +29,80 @@ def largest_count() -> float:
     return 0.99 * jnp.iinfo(jnp.result_type(int)).max
 
 
-def _invert(key: PRNGKeyArray, mass_at_zero: Array, ratio: Callable[[Array], Array]) -> Array:
-    """Walk up the probabilities, where `ratio(k)` is that of k to that of k - 1."""
+def _invert(seeds: Words, needed: Array, ratio: Callable[[int], Array]) -> Array:
+    """Inversion, where `ratio(k)` is the probability of k over that of k - 1.
 
-    def unfinished(mass: Array, rest: Array) -> Array:
-        # The second test ends a walk whose masses, by rounding, sum to less than the uniform.
-        return (rest > mass) & (mass > 1e-3 * jnp.finfo(mass.dtype).eps)
+    Tails are summed from the top and met by a uniform that is finest near 0, so that an event with
+    a chance of 1e-9 keeps it.
+    """
 
-    def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, mass, rest = state
-        going = unfinished(mass, rest)
-        following = (count + 1, mass * ratio(count + 1), rest - mass)
-        count, mass, rest = (jnp.where(going, a, b) for a, b in zip(following, state, strict=True))
-        return count, mass, rest
+    def counts() -> Array:
+        dtype = ratio(1).dtype
+        most = _MOST_IN_FLOAT64 if dtype == jnp.float64 else _MOST_IN_FLOAT32
+        masses = list(itertools.accumulate(map(ratio, range(1, most + 1)), lax.mul))
+        tails = list(itertools.accumulate(reversed(masses), lax.add))
+        level = draws.fine_uniform(seeds, dtype) * (1 + tails[-1])
+        return sum((lax.gt(tail, level).astype(int) for tail in tails), jnp.zeros((), int))
 
-    share = draws.uniform(key, mass_at_zero.shape, mass_at_zero.dtype)
-    start = (jnp.zeros(share.shape, int), mass_at_zero, share)
-    return lax.while_loop(lambda state: unfinished(*state[1:]).any(), walk, start)[0]
+    return lax.cond(needed.any(), counts, lambda: jnp.zeros(needed.shape, int))
 
 
-def _reject(
-    key: PRNGKeyArray,
-    needed: Array,
-    mean: Array,
-    hat: tuple[Array, Array, float],
-    log_target: Callable[[Array], Array],
-) -> Array:
-    """Transformed rejection, with Hörmann's constants `a`, `b` and shift in `hat`."""
-    a, b, shift = hat
-    base = jnp.floor(mean)
+def _propose(seeds: Words, tries: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
+    """A whole distance under Hörmann's hat, and a uniform height beneath it."""
+    u, v = draws.uniform_pair(seeds, tries, a.dtype)
+    inverse = 1 / (0.5 - jnp.abs(u - 0.5))
+    return jnp.floor((2 * a * inverse + b) * (u - 0.5) + shift), v / (a * inverse**2 + b)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, count, waiting = state
-        u, v = draws.uniform(derive(key, Stream.PART, tries), (2, *mean.shape), mean.dtype)
-        u = u - 0.5
-        margin = 0.5 - jnp.abs(u)
-        # Whole numbers are added as integers, since a large float32 has no units digit.
-        excess = jnp.floor((2 * a / margin + b) * u + (mean - base) + shift)
-        possible = (base + excess >= 0) & (base + excess < jnp.iinfo(count.dtype).max)
-        height = jnp.log(v / (a / margin**2 + b))
-        accepted = waiting & possible & (height <= log_target(base + excess))
-        count = jnp.where(accepted, base.astype(int) + excess.astype(int), count)
-        return tries + 1, count, waiting & ~accepted
 
-    start = (jnp.uint32(0), jnp.zeros(mean.shape, int), needed)
-    return lax.while_loop(lambda state: state[2].any(), attempt, start)[1]
+def _count(base: Array, distance: Array) -> Array:
+    # Whole numbers are added as integers, since a large float32 has no units digit.
+    return base.astype(int) + distance.astype(int)
+
+
+def _try_poisson(seeds: Words, tries: Array, rate: Array) -> tuple[Array, Array]:
+    mode, b = jnp.floor(rate), 0.931 + 2.53 * jnp.sqrt(rate)
+    distance, height = _propose(seeds, tries, 0.02483 * b - 0.059, b, rate - mode + 0.43)
+    above, gap = mode + 1, (rate - mode) - 1
+    log_mass = (mode + distance) * jnp.log1p(gap / above) - gap - whole_stirling_error(above)
+    log_mass -= log_factorial_bend(above, distance)
+    area = (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * above)
+    return _count(mode, distance), (distance >= -mode) & (jnp.log(height * area) <= log_mass)
+
+
+@entrywise
+def _poisson(seeds: Words, rate: Array) -> Array:
+    large = rate >= _LARGE
+    small = _invert(seeds, ~large, lambda k: rate * (1 / k))
+    return until_accepted(_try_poisson, seeds, rate, large, small)
 
 
 def poisson(key: PRNGKeyArray, rate: Array) -> Array:
     """Poisson draws, for rates from 0 to `largest_count()`."""
-    key, rate = as_key(key), lax.stop_gradient(rate)
-    large = rate >= _LARGE
-    low, high = jnp.where(large, 0, rate), jnp.where(large, rate, _LARGE)
-    b = 0.931 + 2.53 * jnp.sqrt(high)
-    log_area = jnp.log(1.1239 + 1.1328 / (b - 3.4))
-    hat = (0.02483 * b - 0.059, b, 0.43)
-    rejected = _reject(key, large, high, hat, lambda k: log_poisson(k, high) - log_area)
-    return jnp.where(large, rejected, _invert(key, jnp.exp(-low), lambda k: low / k))
+    return _poisson(draws.words(key, rate.shape), draws.widened(lax.stop_gradient(rate)))
+
+
+def _try_binomial(seeds: Words, tries: Array, law: tuple[Array, Array]) -> tuple[Array, Array]:
+    n, p = law
+    mean = n * p
+    mode, spread = jnp.floor(mean + p), jnp.sqrt(mean * (1 - p))
+    b, excess, rest = 1.15 + 2.53 * spread, mean - mode, n - mode
+    distance, height = _propose(seeds, tries, 0.0248 * b + 0.01 * p - 0.0873, b, excess + 0.5)
+    log_ratio = distance * jnp.log1p((excess + 2 * p - 1) / ((mode + 1) * (1 - p)))
+    log_ratio -= log_factorial_bend(mode + 1, distance) + log_factorial_bend(rest + 1, -distance)
+    is_under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_ratio
+    return _count(mode, distance), (distance >= -mode) & (distance <= rest) & is_under
+
+
+@entrywise
+def _binomial(seeds: Words, n: Array, p: Array) -> Array:
+    large, odds = n * p >= _LARGE, p / (1 - p)
+    small = _invert(seeds, ~large, lambda k: (n - (k - 1)) * (odds * (1 / k)))
+    return until_accepted(_try_binomial, seeds, (n, p), large, small)
 
 
 def binomial(key: PRNGKeyArray, total: Array, chances: tuple[Array, Array]) -> Array:
     """Binomial draws, given valid chances of success and failure of the same shape as `total`."""
-    key, (success, failure) = as_key(key), lax.stop_gradient(chances)
-    total = lax.stop_gradient(total).astype(int)
-    p, n = jnp.minimum(success, failure), total.astype(success.dtype)
-    large = n * p >= _LARGE
-
-    few = jnp.where(large, 0, n)
-    inverted = _invert(
-        key, jnp.exp(few * jnp.log1p(-p)), lambda k: (few - k + 1) / k * (p / (1 - p))
-    )
-
-    many, chance = jnp.where(large, n, 2 * _LARGE), jnp.where(large, p, 0.5)
-    spread = jnp.sqrt(many * chance * (1 - chance))
-    b = 1.15 + 2.53 * spread
-
-    def log_mass(k: Array) -> Array:
-        return jnp.where(k <= many, log_binomial(k, many - k, (chance, 1 - chance)), -jnp.inf)
-
-    log_area = jnp.log((2.83 + 5.1 / b) * spread) + log_mass(jnp.floor((many + 1) * chance))
-    hat = (0.0248 * b + 0.01 * chance - 0.0873, b, 0.5)
-    rejected = _reject(key, large, many * chance, hat, lambda k: log_mass(k) - log_area)
-    rarer = jnp.minimum(jnp.where(large, rejected, inverted), total)
+    total, (success, failure) = lax.stop_gradient((total, chances))
+    total, p = total.astype(int), draws.widened(jnp.minimum(success, failure))
+    rarer = jnp.minimum(_binomial(draws.words(key, p.shape), total.astype(p.dtype), p), total)
     return jnp.where(success <= failure, rarer, total - rarer)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from motes.distributions import count_draws
+from motes.distributions import count_draws, gamma_draws
 from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, require_shape
 from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
 from motes.kernels import draws
@@ -128,7 +128,8 @@ class NegativeBinomial(Entrywise):
     def _sample(self, key: PRNGKeyArray) -> Array:
         size = lax.stop_gradient(jnp.where(self.size > 0, self._finite_size(), 1))
         mixing = derive(as_key(key), Stream.MIXING)
-        rate = self.mean * (jax.random.gamma(mixing, size, self.value_shape, self.dtype) / size)
+        size = jnp.broadcast_to(size, self.value_shape).astype(self.dtype)
+        rate = self.mean * jnp.exp(gamma_draws.log_over_mean(mixing, size))
         return Poisson(rate).sample(key)
 
     def _log_density(self, value: Array) -> Array:
@@ -183,7 +184,7 @@ class Categorical(_Categories):
         point = draws.uniform(key, (*ends.shape[:-1], 1), ends.dtype) * ends[..., -1:]
         reached = (ends - probabilities <= point) & (probabilities > 0)
         index = jnp.max(jnp.where(reached, jnp.arange(ends.shape[-1]), 0), -1)
-        return lax.stop_gradient(jnp.where(self.in_range(), index, -1))
+        return jnp.where(self.in_range(), index, -1)
 
     def _entries(self, value: Array) -> Array:
         require_shape(self, self.chances.shape[:-1], value)
@@ -240,7 +241,7 @@ class Multinomial(_Categories):
 
         total = jnp.where(valid, self.total_count, 0).astype(int)
         _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
-        return lax.stop_gradient(jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1))
+        return jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         value = as_float(value)

@@ -28,6 +28,27 @@ def stirling_error(x: Array) -> Array:
     return jnp.where(large, horner(_STIRLING_SERIES, (1 / high) ** 2) / high, direct)
 
 
+def whole_stirling_error(x: Array) -> Array:
+    """The same for whole numbers, which in float32 need no `gammaln`."""
+    if x.dtype == jnp.float64:
+        return stirling_error(x)
+    inverse = 1 / x
+    return jnp.where(
+        x == 1, 1 - HALF_LOG_TWO_PI, horner(_STIRLING_SERIES[3:], inverse**2) * inverse
+    )
+
+
+def log_factorial_bend(start: Array, distance: Array) -> Array:
+    """lgamma(start + distance) - lgamma(start) - distance * log(start), for whole numbers."""
+    end = start + distance
+    share = distance / (start + end)
+    series = _ARTANH_SERIES if start.dtype == jnp.float64 else _ARTANH_SERIES[-3:]
+    near = 2 * share**3 * horner(series, share**2)
+    rest = jnp.where(jnp.abs(share) < 0.1, near, jnp.log(end / start) - 2 * share)
+    errors = whole_stirling_error(end) - whole_stirling_error(start)
+    return (distance - 1) * share + (end - 0.5) * rest + errors
+
+
 def log_peak(count: Array) -> Array:
     """The Poisson log-probability of a real `count` >= 0 when the mean equals it."""
     safe = jnp.where(count > 0, count, 1)

@@ -104,7 +104,8 @@ def run_on(
             law = laws.require_sampler(laws.observation(model, x, row.step), "observation")
             y = law.draw(derive(key, Stream.OBSERVATION, index))
         fault = fault_if(_failed(y), Fault.OBSERVATION)
-        fault = fault_if(row.moves & _failed(moved), Fault.TRANSITION, fault)
+        blame = fault_if(moved.is_cut_short, Fault.EVENT_LIMIT, Fault.TRANSITION)
+        fault = fault_if(row.moves & _failed(moved), blame, fault)
         return (x, status.after(fault, index)), (x, y.value)
 
     carry = (first, status)

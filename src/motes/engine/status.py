@@ -47,6 +47,7 @@ class Fault(enum.IntEnum):
     UNFINISHED = 15
     STUCK = 16
     MOVE = 17
+    EVENT_LIMIT = 18
 
 
 CAUSES = (
@@ -56,6 +57,10 @@ CAUSES = (
 _GRADIENT_CAUSES = (
     "Look in the model for a root or logarithm of 0, or NaN in the unused branch of a jnp.where."
 )
+_DYNAMIC_CAUSES = (
+    " With motes.dynamics, look too for a negative count, a time outside the Covariates, or too "
+    "low a `max_events`."
+)
 _MESSAGES = {
     Fault.NONE: "ok",
     Fault.COLLAPSE: (
@@ -64,7 +69,14 @@ _MESSAGES = {
         "particles or other parameter values."
     ),
     Fault.INITIAL: "The model's `initial` gave NaN or +inf at step {step}. " + CAUSES,
-    Fault.TRANSITION: "The model's `transition` gave NaN or +inf at step {step}. " + CAUSES,
+    Fault.TRANSITION: (
+        "The model's `transition` gave NaN or +inf at step {step}. " + CAUSES + _DYNAMIC_CAUSES
+    ),
+    Fault.EVENT_LIMIT: (
+        "On the way to step {step}, the jump process of `transition` reached its `max_events`. "
+        "Raise that, unless a population is exploding; or use motes.dynamics.EulerMultinomial, "
+        "whose cost does not grow with the number of events."
+    ),
     Fault.OBSERVATION: "The model's `observation` gave NaN or +inf at step {step}. " + CAUSES,
     Fault.GRADIENT: (
         "The gradient is NaN or infinite at step {step}, though the log-likelihood is finite. If "

@@ -141,7 +141,7 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
     def replay(
         self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
     ) -> tuple[PyTree, Array]:
-        (particles, _, choices), update = self._kernel(model).advance(keys, parents, row)
+        (particles, _, choices, _), update = self._kernel(model).advance(keys, parents, row)
         return particles, choices + jax.vmap(Update.log_evidence)(update)
 
     def residuals(
@@ -268,5 +268,5 @@ class _Kernel(FeynmanKac):
         return jax.vmap(lambda key, parent: self.one(key, parent, row))(keys, parents)
 
     def move(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> Move:
-        (particles, sound, _), update = self.advance(keys, parents, row)
+        (particles, sound, *_), update = self.advance(keys, parents, row)
         return Move(particles, jax.vmap(Update.log_evidence)(update), sound, drawn_from(row))

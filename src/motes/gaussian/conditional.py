@@ -41,7 +41,7 @@ def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -
                 sum((one.log_choices for one in found), jnp.zeros(())),
             )
         case Mixture():
-            (index, valid, log_choice), found = law.choice.draw(key), parts(law.parts)
+            (index, valid, log_choice, _), found = law.choice.draw(key), parts(law.parts)
             width = max(len(one.law.factor.weights) for one in found)
             found = [
                 one._replace(law=Gaussian(one.law.mean, one.law.factor.widened(width)))
@@ -59,7 +59,7 @@ def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -
     except UnsuitableError:
         if not draws_values:
             raise
-    value, valid, log_choices = law.draw(derive(key, Stream.BESIDE_NOISE))
+    value, valid, log_choices, _ = law.draw(derive(key, Stream.BESIDE_NOISE))
     return Settled(Exact().read(Dirac(value)), valid, log_choices)
 
 

@@ -202,7 +202,7 @@ def survey(free: Subject, rest: Subject) -> Survey:
         found = []
         for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
             has_density.append(laws.is_regular(law))
-            value, _, choices = laws.draw_state(law, key, template)
+            value, _, choices, _ = laws.draw_state(law, key, template)
             density = law.log_prob(x) if has_density[-1] else none
             found.append((law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law)))
         law = laws.observation(model, x, row.step)

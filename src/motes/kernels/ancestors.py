@@ -8,9 +8,8 @@ On CPU, XLA compiles a loop with a small scalar body to native code, which beats
 `searchsorted` several times over. Accelerators want the parallel prefix sum and a scatter.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +18,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
+from motes.kernels import native
 from motes.kernels.platform import dispatch
-
-Carry = TypeVar("Carry")
 
 FRACTION_BITS = 28
 _FRACTION_MASK = np.uint32(2**FRACTION_BITS - 1)
-# JAX 0.10 keeps a loop's state in memory, so several entries a turn are quicker than one. Many
-# more would push the body over the size that XLA compiles natively, which costs a hundredfold.
-_UNROLL = 4
 
 
 class Position(NamedTuple):
@@ -58,49 +53,24 @@ def take(tree: PyTree, indices: Int32[ArrayLike, "..."]) -> PyTree:
     )
 
 
-def _read(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
-
-
-def _write(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def _padded(array: Array) -> Array:
-    extra = -len(array) % _UNROLL
-    return jnp.pad(array, (0, extra)) if extra else array
-
-
-def _native_loop(count: int, visit: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Visit each index of a padded array. Reading the array being written makes XLA copy it."""
-
-    def turn(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        index, carry = state
-        for shift in range(_UNROLL):
-            carry = visit(index + np.uint32(shift), carry)
-        return index + np.uint32(_UNROLL), carry
-
-    return lax.while_loop(lambda state: state[0] < count, turn, (jnp.uint32(0), carry))[1]
-
-
 def _advance(position: Position, lengths: Position, index: Array) -> Position:
-    fraction = position.fraction + _read(lengths.fraction, index)
-    whole = position.whole + _read(lengths.whole, index) + (fraction >> FRACTION_BITS)
+    fraction = position.fraction + native.read(lengths.fraction, index)
+    whole = position.whole + native.read(lengths.whole, index) + (fraction >> FRACTION_BITS)
     return Position(whole, fraction & _FRACTION_MASK)
 
 
 @sequential_vmap
 def _starts_serial(lengths: Position, origin: Array) -> Position:
     size = len(lengths.whole)
-    lengths = jax.tree.map(_padded, lengths)
+    lengths = jax.tree.map(native.padded, lengths)
 
     def visit(index: Array, carry: tuple[Position, Position]) -> tuple[Position, Position]:
         found, position = carry
-        found = Position(*(_write(a, index, b) for a, b in zip(found, position, strict=True)))
+        found = Position(*(native.write(a, index, b) for a, b in zip(found, position, strict=True)))
         return found, _advance(position, lengths, index)
 
     blank = jax.tree.map(jnp.zeros_like, lengths)
-    found, _ = _native_loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
+    found, _ = native.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
     return Position(found.whole[:size], found.fraction[:size])
 
 
@@ -118,14 +88,14 @@ def starts(lengths: Position) -> Position:
 
 @sequential_vmap
 def _running_max_serial(values: Array) -> Array:
-    padded = _padded(values)
+    padded = native.padded(values)
 
     def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        highest = jnp.maximum(carry[1], _read(padded, index))
-        return _write(carry[0], index, highest), highest
+        highest = jnp.maximum(carry[1], native.read(padded, index))
+        return native.write(carry[0], index, highest), highest
 
     blank = (jnp.zeros_like(padded), jnp.zeros((), values.dtype))
-    return _native_loop(len(values), visit, blank)[0][: len(values)]
+    return native.loop(len(values), visit, blank)[0][: len(values)]
 
 
 def running_max(values: Int32[Array, " size"]) -> Int32[Array, " size"]:
@@ -152,39 +122,43 @@ def fill(
 
 def _comb_serial(lengths: Position, origin: Array, num_slots: int) -> Array:
     size = len(lengths.whole)
-    lengths = jax.tree.map(_padded, lengths)
+    lengths = jax.tree.map(native.padded, lengths)
     spare = np.uint32(num_slots)
 
     def visit(index: Array, carry: tuple[Array, Position]) -> tuple[Array, Position]:
         # A particle without offspring shares its first slot with the next, which overwrites it.
         marks, position = carry
-        eligible = has_length(Position(*(_read(part, index) for part in lengths)))
+        eligible = has_length(Position(*(native.read(part, index) for part in lengths)))
         slot = lax.select(eligible, position.whole, spare)
-        return _write(marks, slot, index.astype(jnp.int32)), _advance(position, lengths, index)
+        return native.write(marks, slot, index.astype(jnp.int32)), _advance(
+            position, lengths, index
+        )
 
     # Writes beyond the end are clamped into the spare slots.
-    blank = _padded(jnp.zeros(num_slots + 1, jnp.int32))
-    marks, _ = _native_loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
+    blank = native.padded(jnp.zeros(num_slots + 1, jnp.int32))
+    marks, _ = native.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
     return _running_max_serial(marks)[:num_slots]
 
 
 def _comb_rows(lengths: Position, origins: Array, num_slots: int) -> Array:
     """`_comb_serial` for each row, in two loops for them all. Starting a loop costs 50 entries."""
     count, size = lengths.whole.shape
-    width, stride = np.uint32(size + -size % _UNROLL), np.uint32(num_slots + 1)
-    lengths = jax.tree.map(lambda part: jax.vmap(_padded)(part).ravel(), lengths)
+    width, stride = np.uint32(size + -size % native.UNROLL), np.uint32(num_slots + 1)
+    lengths = jax.tree.map(lambda part: jax.vmap(native.padded)(part).ravel(), lengths)
 
     def mark_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
         row, marks = state
 
         def visit(index: Array, carry: tuple[Array, Position]) -> tuple[Array, Position]:
             (marks, position), place = carry, row * width + index
-            eligible = has_length(Position(*(_read(part, place) for part in lengths)))
+            eligible = has_length(Position(*(native.read(part, place) for part in lengths)))
             slot = lax.select(eligible, lax.min(position.whole, stride - 1), stride - 1)
-            return _write(marks, row * stride + slot, place), _advance(position, lengths, place)
+            return native.write(marks, row * stride + slot, place), _advance(
+                position, lengths, place
+            )
 
-        start = Position(jnp.uint32(0), _read(origins, row))
-        return row + np.uint32(1), _native_loop(size, visit, (marks, start))[0]
+        start = Position(jnp.uint32(0), native.read(origins, row))
+        return row + np.uint32(1), native.loop(size, visit, (marks, start))[0]
 
     # Marks count on from row to row, so one running maximum serves all.
     firsts = lax.iota(jnp.uint32, count)[:, None] * width
@@ -204,10 +178,7 @@ def _comb_cpu(lengths: Position, origin: Array, num_slots: int) -> Array:
 
     @combed.def_vmap
     def _(size: int, are_batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
-        def batched(is_batched: bool, leaf: Array) -> Array:
-            return leaf if is_batched else lax.broadcast(leaf, (size,))
-
-        return combed(*jax.tree.map(batched, tuple(are_batched), arguments)), True
+        return combed(*native.all_batched(size, are_batched, arguments)), True
 
     return combed(lengths, origin)
 

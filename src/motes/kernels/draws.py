@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from motes.kernels.keys import Words, as_key, hash_counter
+from motes.kernels.keys import Words, as_key, hash_counter, hash_words
 
 # With p a tail probability and w = -log(4 p (1 - p)), the normal quantile is (1 - 2 p) R(w).
 # R is a minimax rational fit on 0 <= w <= 21.6, with relative error 1.2e-7. It needs no branch and
@@ -76,7 +76,11 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Floa
     """Uniform draws that are never 0 or 1."""
     if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
         return uniform_from_bits(bits(key, shape)).astype(dtype)
-    high, low = (_leading(word, 26, dtype) for word in words(key, shape))
+    return _double_from_words(words(key, shape))
+
+
+def _double_from_words(pair: Words) -> Float[Array, "..."]:
+    high, low = (_leading(word, 26, jnp.float64) for word in pair)
     return (high * 2.0**26 + low + 0.5) * 2.0**-52
 
 
@@ -85,3 +89,38 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
     if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
         return normal_from_bits(bits(key, shape)).astype(dtype)
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+
+
+def widened(parameter: Array) -> Float[Array, "..."]:
+    """In at least float32, which the draws from seeds below need."""
+    return parameter.astype(jnp.promote_types(parameter.dtype, jnp.float32))
+
+
+def fine_uniform(pair: Words, dtype: DTypeLike) -> Float[Array, "..."]:
+    """A uniform of 62 bits, which keeps its relative precision near 0 and may round to 1."""
+    high, low = (_leading(word, 31, dtype) for word in pair)
+    return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
+
+
+def exponential(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
+    """A standard exponential for each seed, precise both near 0 and far out."""
+    pair = hash_words(seeds, 0, counter)
+    half = fine_uniform(pair, dtype) / 2
+    return -jnp.where(pair[1] & 1, jnp.log(half), jnp.log1p(-half))
+
+
+def uniform_pair(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two uniforms for each seed, never 0 or 1."""
+    first = hash_words(seeds, 0, counter)
+    if dtype != np.float64:
+        return uniform_from_bits(first[0]), uniform_from_bits(first[1])
+    return _double_from_words(first), _double_from_words(hash_words(seeds, 1, counter))
+
+
+def normal_and_uniform(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> tuple[Array, Array]:
+    """One of each for each seed."""
+    if dtype != np.float64:
+        first, second = hash_words(seeds, 0, counter)
+        return normal_from_bits(first), uniform_from_bits(second)
+    first, second = uniform_pair(seeds, counter, dtype)
+    return math.sqrt(2) * lax.erf_inv(2 * first - 1), second

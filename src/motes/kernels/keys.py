@@ -48,6 +48,7 @@ class Stream(enum.IntEnum):
     ACCEPTANCE = 20
     TARGET = 21
     STAGE = 22
+    SUB_STEP = 23
 
 
 def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
@@ -87,8 +88,13 @@ def _wrap(first: Array, second: Array) -> PRNGKeyArray:
 
 def hash_counter(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> Words:
     """Threefry-2x32 of the counter `(high, low)`: two random words for each entry."""
+    return hash_words(_words(key), high, low)
+
+
+def hash_words(seeds: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    """The same, with each entry of `seeds` as a key."""
     counter = (jnp.asarray(word).astype(jnp.uint32) for word in (high, low))
-    return _threefry(*jnp.broadcast_arrays(*_words(key), *counter))
+    return _threefry(*jnp.broadcast_arrays(*seeds, *counter))
 
 
 def derive(key: PRNGKeyArray, stream: Stream, index: ArrayLike = 0) -> PRNGKeyArray:

@@ -84,7 +84,7 @@ class Ratio(NamedTuple):
         log_density = self.target.log_prob if isinstance(self.target, Distribution) else self.target
 
         def one(key: PRNGKeyArray) -> Proposed:
-            value, valid, _ = self.proposal.draw(key)
+            value, valid, _, _ = self.proposal.draw(key)
             log_target = options.log_weight(log_density(value), "log_density")
             return Proposed(value, log_target, self.proposal.log_prob(value).astype(float), valid)
 

@@ -9,8 +9,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
-from motes.distributions.base import Scalar
+from motes.distributions.base import Draw, Scalar
 from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.status import Fault, fault_if
 from motes.gaussian.guides import Prospect
 from motes.proposals.base import drawn_from
 from motes.proposals.noise import NoiseProposal
@@ -31,12 +32,25 @@ class Bootstrap(NoiseProposal):
         return normals, jnp.zeros(())
 
 
-def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[PyTree, Array]:
-    """One state at this row, drawn without its observation, and whether it is sound."""
+def draw_next(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> Draw:
+    """One state at this row, drawn without its observation. It is `valid` if it is sound."""
     drawn = laws.draw_state(laws.transition(model, parent, row.step), key, parent)
     # Discarding the first row's draw is cheaper than compiling that row apart.
     x = select(row.moves, drawn.value, parent)
-    return x, laws.is_sound(x) & (drawn.valid | jnp.logical_not(row.moves))
+    sound = laws.is_sound(x) & (drawn.valid | jnp.logical_not(row.moves))
+    return drawn._replace(value=x, valid=sound)
+
+
+def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[PyTree, Array]:
+    """The state alone, and whether it is sound."""
+    return draw_next(model, key, parent, row)[:2]
+
+
+def weighed(drawn: Draw, log_potentials: Array, row: Row) -> Move:
+    """The move of a cloud that `draw_next` drew."""
+    is_cut_short = jnp.any(drawn.is_cut_short & ~drawn.valid)
+    blame = fault_if(is_cut_short, Fault.EVENT_LIMIT, drawn_from(row))
+    return Move(drawn.value, log_potentials, drawn.valid, blame)
 
 
 @final
@@ -44,8 +58,8 @@ class _BootstrapKernel(FeynmanKac):
     model: Model
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        def one(key: PRNGKeyArray, parent: PyTree) -> tuple[PyTree, Scalar, Array]:
-            x, sound = predict(self.model, key, parent, row)
-            return x, laws.log_observation(self.model, x, row.y, row.step), sound
+        def one(key: PRNGKeyArray, parent: PyTree) -> tuple[Draw, Scalar]:
+            drawn = draw_next(self.model, key, parent, row)
+            return drawn, laws.log_observation(self.model, drawn.value, row.y, row.step)
 
-        return Move(*jax.vmap(one)(keys, parents), blame=drawn_from(row))
+        return weighed(*jax.vmap(one)(keys, parents), row)

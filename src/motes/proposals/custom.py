@@ -105,7 +105,7 @@ class _CustomKernel(FeynmanKac):
                 proposal, law = pair(parent, y)
                 proposal = adopt(proposal, "What a custom proposal returns")
                 _require_comparable(proposal, law, method, parent)
-                x, valid, _ = laws.draw_state(proposal, key, parent)
+                x, valid, _, _ = laws.draw_state(proposal, key, parent)
                 x, own, prior = _compared(proposal, law, x)
                 proposed = laws.is_sound(x) & valid & jnp.isfinite(own)
                 # A state that the model rules out has no weight, whatever the observation says.

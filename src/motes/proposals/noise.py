@@ -74,7 +74,7 @@ class NoiseKernel(FeynmanKac):
             if size:
                 prospect = Prospect(self.model, law, key, x, row)
                 noise, log_ratio = self.proposal.steer(prospect, normals, spare)
-            state, valid, _ = laws.draw_state(law, key, x, noise)
+            state, valid, _, _ = laws.draw_state(law, key, x, noise)
             return Move(state, log_ratio, valid, noise=jnp.pad(noise, (0, width - size)))
 
         def moved() -> Move:

@@ -79,7 +79,7 @@ class Branching(Problem):
         def onward(walk: _Walk) -> _Walk:
             t = walk.time + 1
             law, own = models.transition(process, walk.state, t), walk.branch.key
-            x, valid, _ = laws.draw_state(law, derive(own, Stream.STEP, t), walk.state)
+            x, valid, _, _ = laws.draw_state(law, derive(own, Stream.STEP, t), walk.state)
             return scored(walk._replace(state=x, time=t, sound=valid & laws.is_sound(x)))
 
         lowest = jnp.full((), -jnp.inf, float)
@@ -97,7 +97,7 @@ class Branching(Problem):
         law, like = models.initial(self.process), models.any_state(self.process)
 
         def one(key: PRNGKeyArray) -> tuple[Branch, Array]:
-            x, valid, _ = laws.draw_state(law, derive(key, Stream.INITIAL), like)
+            x, valid, _, _ = laws.draw_state(law, derive(key, Stream.INITIAL), like)
             return Branch(x, jnp.int32(0), key), valid & laws.is_sound(x)
 
         roots, sound = jax.vmap(one)(keys)

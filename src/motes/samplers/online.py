@@ -143,7 +143,7 @@ class _Course(eqx.Module):
         def one(key: PRNGKeyArray) -> tuple[Particle, Array]:
             position, valid = problem.unknowns.draw(key)
             law = laws.initial(problem.unknowns.model(position), call.timeline.opening())
-            x, sound, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
+            x, sound, _, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
             return Particle(position, x), valid & sound & laws.is_sound(x)
 
         particles, sound = jax.vmap(one)(per_particle(derive(call.key, Stream.INITIAL), size))

@@ -47,7 +47,7 @@ class _First(engine.FeynmanKac):
         chain, like = self.chain, models.any_state(self.chain)
 
         def one(key: PRNGKeyArray) -> tuple[Walker, Scalar, Array]:
-            x, valid, _ = laws.draw_state(models.initial(chain), key, like)
+            x, valid, _, _ = laws.draw_state(models.initial(chain), key, like)
             potential = options.log_weight(chain.initial_log_potential(x), "initial_log_potential")
             return Walker.at(chain, x, row), potential, valid & laws.is_sound(x)
 
@@ -64,7 +64,7 @@ class _Onward(engine.FeynmanKac):
         def one(key: PRNGKeyArray, parent: Walker) -> tuple[Walker, Scalar, Array, Array]:
             old = parent.state
             law, proposal = models.transition(chain, old, row), models.proposal(chain, old, row)
-            x, valid, _ = laws.draw_state(proposal or law, key, old)
+            x, valid, _, _ = laws.draw_state(proposal or law, key, old)
             potential = options.log_weight(chain.log_potential(old, x, row), "log_potential")
             sound, is_misled = valid & laws.is_sound(x), jnp.array(False)
             if proposal is not None:

@@ -1,0 +1,73 @@
+"""pypomp's own Dhaka model, and an SIR model on its fast, approximate binomial sampler."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pypomp
+from jax.scipy.stats import nbinom
+from pypomp import functional
+from pypomp.core.model_mechanics import vectorized
+from pypomp.models import dacca
+from pypomp.random import fast_binomial
+
+from motes.models import SIR
+
+
+def dhaka_frames() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The deaths and covariates that pypomp ships."""
+    table = dacca.covars.rename(columns=lambda name: name.replace("seas", "seas_"))
+    return dacca.ys.reset_index(names="time"), table.reset_index(names="time")
+
+
+def _filter(model: pypomp.Pomp, named: dict, num_particles: int) -> Callable[[int], float]:
+    structure = model.to_struct()
+
+    @jax.jit
+    def run(theta: jax.Array, seed: int) -> jax.Array:
+        keys = jax.random.key(seed).reshape(1, 1)
+        return functional.pfilter(structure, theta, num_particles, keys)["logLik"][0, 0]
+
+    theta = jnp.array([[named[name] for name in structure.param_names]])
+    return lambda seed: float(run(theta, seed))
+
+
+def build_dhaka(num_particles: int) -> Callable[[int], float]:
+    return _filter(dacca.dhaka(), dacca.theta, num_particles)
+
+
+def build_sir(model: SIR, reports: np.ndarray, num_particles: int) -> Callable[[int], float]:
+    # pypomp passes these arguments by name, and wants all of them.
+    def initial(theta_: dict, key: jax.Array, covars: dict, t0: float) -> dict:
+        infected = float(model.infected)
+        return {"S": model.population - infected, "I": infected, "R": 0.0, "cases": 0.0}
+
+    @vectorized
+    def moved(X_: dict, theta_: dict, key: jax.Array, covars: dict, t: float, dt: float) -> dict:
+        keys, force = jax.random.split(key), theta_["infection"] * X_["I"] / model.population
+        ill = fast_binomial(keys[0], X_["S"], -jnp.expm1(-force * dt))
+        chance = jnp.broadcast_to(-jnp.expm1(-theta_["recovery"] * dt), force.shape)
+        well = fast_binomial(keys[1], X_["I"], chance)
+        changes = {"S": -ill, "I": ill - well, "R": well, "cases": ill}
+        return {name: X_[name] + change for name, change in changes.items()}
+
+    def observed(Y_: dict, X_: dict, theta_: dict, covars: dict, t: float) -> jax.Array:
+        size, mean = theta_["dispersion"], theta_["reporting"] * X_["cases"]
+        return nbinom.logpmf(Y_["y"], size, size / (size + mean + 1e-4))
+
+    names = "infection", "recovery", "reporting", "dispersion"
+    named = {name: float(getattr(model, name)) for name in names}
+    built = pypomp.Pomp(
+        ys=pd.DataFrame({"y": reports.astype(float)}, index=np.arange(1.0, len(reports) + 1)),
+        theta=pypomp.PompParameters(named),
+        statenames=["S", "I", "R", "cases"],
+        accumvars=["cases"],
+        t0=0.0,
+        rinit=initial,
+        rproc=moved,
+        dmeas=observed,
+        nstep=round(1 / model.step_size),
+    )
+    return _filter(built, named, num_particles)

@@ -1,0 +1,102 @@
+"""What the transitions built from dynamics share."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.core.timeline import Step
+from motes.distributions.base import Distribution, Scalar, mark_invalid
+
+
+class Evolution(Distribution):
+    """The law of a state after some dynamics have run. Subclasses give `draw`."""
+
+    def has_density(self) -> bool:
+        return False
+
+    def sample(self, key: PRNGKeyArray) -> PyTree:
+        # Without the draw's score and validity, what stands behind a count must show in its value.
+        drawn = self.draw(key)
+        is_known = drawn.valid & ~jnp.isnan(drawn.log_choices)
+
+        def marked(leaf: Array) -> Array:
+            return mark_invalid(leaf, drawn.valid if leaf.dtype.kind == "f" else is_known)
+
+        return jax.tree.map(marked, drawn.value)
+
+    def log_prob(self, value: PyTree) -> Scalar:
+        raise TypeError(
+            f"{type(self).__name__} has no density. Use a method that only simulates: "
+            "ParticleFilter(), smoothers.FixedLag, gradients.MOP, IteratedFiltering or PMMH."
+        )
+
+
+def checked_step(step: Any, owner: str) -> Step:
+    if not isinstance(step, Step):
+        raise TypeError(
+            f"`step` must be the one that `transition` was given, but got {type(step).__name__}. "
+            f"Write {owner}(..., x, step), with the state first."
+        )
+    return step
+
+
+def entries(x: Any, what: str) -> dict[str, Array]:
+    """A state's entries by name. `what` needs them."""
+    if isinstance(x, Mapping) or hasattr(x, "_asdict"):
+        named = x if isinstance(x, Mapping) else x._asdict()
+        return {name: jax.tree.map(jnp.asarray, value) for name, value in named.items()}
+    raise TypeError(
+        f"{what} needs a state with names, but got {type(x).__name__}. Let `initial` give a dict "
+        'or a NamedTuple, as in Dirac({"S": 990, "I": 10}).'
+    )
+
+
+def replaced(x: Any, changes: Mapping[str, Array]) -> Any:
+    """A named state with these entries changed."""
+    return {**x, **changes} if isinstance(x, Mapping) else x._replace(**changes)
+
+
+def require_names(names: Iterable[Any], x: Any, what: str) -> None:
+    known = entries(x, what)
+    if strays := [name for name in names if name not in known]:
+        raise ValueError(
+            f"{what} names {strays[0]!r}, but the state has only {list(known)}. Correct the name, "
+            "or add it to the state that `initial` gives."
+        )
+
+
+def require_counts(names: Iterable[str], x: Any, what: str) -> None:
+    require_names(names := list(names), x, what)
+    known = entries(x, what)
+    for name in names:
+        if not jnp.issubdtype(known[name].dtype, jnp.signedinteger):
+            raise TypeError(
+                f"{what} moves whole individuals, but the state's {name!r} is {known[name].dtype}, "
+                "in which they could be lost to rounding. Let `initial` give an integer: 0 and not "
+                "0.0, or jnp.round(value).astype(int)."
+            )
+
+
+def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def zeroed(x: PyTree, reset: str | Iterable[str]) -> PyTree:
+    """The state with its counters at 0."""
+    if not (names := as_names(reset)):
+        return x
+    require_names(names, x, "`reset`")
+    known = entries(x, "`reset`")
+    return replaced(x, {name: jax.tree.map(jnp.zeros_like, known[name]) for name in names})
+
+
+def is_rate(rate: Array) -> Array:
+    return (rate >= 0) & (rate < jnp.inf)
+
+
+def weighed_log(count: Array, value: Array) -> Scalar:
+    """The sum of count * log(value), with a finite derivative where both are 0."""
+    return jnp.sum(count * jnp.log(jnp.where(count > 0, value, 1)))

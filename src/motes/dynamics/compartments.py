@@ -1,0 +1,188 @@
+"""Whole individuals that flow between compartments."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.core.timeline import Step
+from motes.distributions import count_draws, gamma_draws
+from motes.distributions.base import Distribution, Draw, Scalar, all_of, as_float
+from motes.dynamics.base import (
+    Evolution,
+    entries,
+    is_rate,
+    replaced,
+    require_counts,
+    weighed_log,
+)
+from motes.dynamics.stepping import Stepped
+from motes.kernels.keys import Stream, derive
+
+Flow = tuple[str | None, str | None]
+_NAME = "EulerMultinomial"
+_EXAMPLE = '{("S", "I"): beta * x["I"] / population, ("I", "R"): gamma}'
+# Gamma noise with a larger shape than this is nothing, in either precision.
+_STILLEST = 1e30
+
+
+@final
+class EulerMultinomial(Stepped):
+    """Flows between compartments, at rates held for each sub-step (Bretó et al. 2009).
+
+    An individual leaves with chance 1 - exp(-dt * the sum of its rates), by an exit chosen in
+    proportion to them, and moves at most once in a sub-step. Counts are integers, and are conserved
+    exactly. Gradients take the score of the counts, and pass through the noise. The other arguments
+    are those of `SubSteps`.
+
+    Args:
+        rates: `rates(x, step)` returns a dict from `(source, target)` to the rate for each
+            individual in the source. A target of None is death. A source of None is birth or
+            import, whose rate is the total and whose number is Poisson.
+        x: A dict or a NamedTuple. A compartment may be an array, as of ages or places.
+        counters: From the name of an entry of the state to a flow, or a list of them. It holds how
+            many have taken those since the row before.
+        noise: From a flow to the intensity sigma of gamma white noise on its rate, which is
+            multiplied by a draw with mean 1 and variance sigma^2 / dt.
+    """
+
+    rates: Callable[[PyTree, Step], Mapping[Flow, ArrayLike]]
+    counters: dict[str, list[Flow]]
+    noise: list[tuple[Flow, Array]]
+
+    def __init__(
+        self,
+        rates: Callable[[PyTree, Step], Mapping[Flow, ArrayLike]],
+        x: PyTree,
+        step: Step,
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        counters: Mapping[str, Flow | list[Flow]] | None = None,
+        noise: Mapping[Flow, ArrayLike] | None = None,
+    ) -> None:
+        self.rates = options.function(rates, "rates", "x", "step")
+        counters = options.instance(counters or {}, Mapping, "counters", '{"cases": ("S", "I")}')
+        noise = options.instance(noise or {}, Mapping, "noise", '{("S", "I"): 0.1}')
+        self.counters = {name: _as_list(flows) for name, flows in counters.items()}
+        self.noise = [(flow, as_float(sigma)) for flow, sigma in noise.items()]
+        require_counts(self.counters, x, f"{_NAME}'s `counters`")
+        self._set_course(x, step, step_size, num_steps, self.counters)
+
+    def sub_law(self, x: PyTree, step: Step) -> Distribution:
+        rates = self.rates(x, step)
+        if not isinstance(rates, Mapping) or not all(map(_is_flow, rates)):
+            raise TypeError(f"`rates` must return a dict from pairs of names, as in {_EXAMPLE}.")
+        compartments = [name for flow in rates for name in flow if name is not None]
+        require_counts(compartments, x, _NAME)
+        if both := self.counters.keys() & compartments:
+            raise ValueError(
+                f"{both.pop()!r} is both a compartment and a counter, which is emptied at each "
+                "row. Give the counter an entry of its own in the state."
+            )
+        for flow in [*itertools.chain(*self.counters.values()), *dict(self.noise)]:
+            if flow not in rates:
+                raise ValueError(
+                    f"`counters` or `noise` names {flow!r}, but the flows are {list(rates)}."
+                )
+        shaped = [(flow, _shaped(flow, rate, entries(x, _NAME))) for flow, rate in rates.items()]
+        return _Flows(x, step.dt, shaped, self.counters, self.noise)
+
+
+def _is_flow(flow: Any) -> bool:
+    is_pair = isinstance(flow, tuple) and len(flow) == 2 and flow != (None, None)
+    return is_pair and all(isinstance(name, str | None) for name in flow)
+
+
+def _as_list(flows: Any) -> list[Flow]:
+    listed: Any = [flows] if _is_flow(flows) or isinstance(flows, str) else flows
+    return list(listed)
+
+
+def _shaped(flow: Flow, rate: ArrayLike, x: dict[str, Array]) -> Array:
+    rate, shapes = as_float(rate), [x[name].shape for name in flow if name is not None]
+    if shapes[0] != shapes[-1] or rate.shape not in ((), shapes[0]):
+        raise ValueError(
+            f"The flow {flow} joins compartments of shapes {shapes}, at a rate of shape "
+            f"{rate.shape}. Give all the same shape, or a scalar rate."
+        )
+    return jnp.broadcast_to(rate, shapes[0])
+
+
+def _white_noise(key: PRNGKeyArray, sigma: Array, dt: Scalar) -> Array:
+    acts = (sigma**2 * _STILLEST > dt) & (sigma < jnp.inf) & (dt > 0)
+    shape = jnp.where(acts, dt, 1) / jnp.where(acts, sigma, 1) ** 2
+    factor = jnp.where(acts, jnp.exp(gamma_draws.log_over_mean(key, shape)), 1)
+    return jnp.where(is_rate(sigma), factor, jnp.nan)
+
+
+def _exits(key: PRNGKeyArray, size: Array, hazards: list[Array]) -> tuple[list[Array], Scalar]:
+    """How many take each exit, and the log-probability of that, less a constant."""
+    later = list(itertools.accumulate(reversed(hazards)))[::-1]
+    total = later[0]
+    leaving = -jnp.expm1(-total)
+    left = count_draws.binomial(key, size, (leaving, jnp.exp(-total)))
+    log_mass = weighed_log(left, leaving) - jnp.sum((size - left) * total)
+    counts = []
+    for place, hazard in enumerate(hazards[:-1]):
+        both = jnp.where(later[place] > 0, later[place], 1)
+        chances = (hazard / both, later[place + 1] / both)
+        counts.append(count_draws.binomial(derive(key, Stream.PART, place), left, chances))
+        left -= counts[-1]
+        log_mass += weighed_log(counts[-1], chances[0]) + weighed_log(left, chances[1])
+    return [*counts, left], log_mass
+
+
+@final
+class _Flows(Evolution):
+    """One sub-step."""
+
+    x: PyTree
+    dt: Scalar
+    rates: list[tuple[Flow, Array]]
+    counters: dict[str, list[Flow]]
+    noise: list[tuple[Flow, Array]]
+
+    def _hazards(self, key: PRNGKeyArray) -> dict[Flow, Array]:
+        hazards = {flow: rate * self.dt for flow, rate in self.rates}
+        for place, (flow, sigma) in enumerate(self.noise):
+            sigma = jnp.broadcast_to(sigma, hazards[flow].shape)
+            hazards[flow] *= _white_noise(derive(key, Stream.MIXING, place), sigma, self.dt)
+        return hazards
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        before, hazards = entries(self.x, _NAME), self._hazards(key)
+        limits = {flow: np.inf if flow[0] else count_draws.largest_count() for flow in hazards}
+        usable = {flow: is_rate(one) & (one <= limits[flow]) for flow, one in hazards.items()}
+        hazards = {flow: jnp.where(usable[flow], one, 0) for flow, one in hazards.items()}
+
+        moved, log_choices = {}, jnp.zeros(())
+        for place, (flow, hazard) in enumerate(hazards.items()):
+            source, own = flow[0], derive(key, Stream.PART, place)
+            if source is None:
+                moved[flow] = count_draws.poisson(own, hazard)
+                log_choices += weighed_log(moved[flow], hazard) - jnp.sum(hazard)
+            elif flow not in moved:
+                rivals = [other for other in hazards if other[0] == source]
+                size = jnp.maximum(before[source], 0)
+                counts, log_mass = _exits(own, size, [hazards[other] for other in rivals])
+                moved.update(zip(rivals, counts, strict=True))
+                log_choices += log_mass
+
+        changes = [(name, moved[flow]) for name, flows in self.counters.items() for flow in flows]
+        for (source, target), count in moved.items():
+            changes += [(source, -count), (target, count)]
+        after: dict[str, Array] = {}
+        for name, count in changes:
+            if name is not None:
+                old = after.get(name, before[name])
+                after[name] = old + (count if old.ndim else count.sum()).astype(old.dtype)
+        # A count that overflows comes out negative.
+        counts = [state[name] >= 0 for state in (before, after) for name in after]
+        valid = lax.stop_gradient(all_of([*usable.values(), *counts]))
+        return Draw(replaced(self.x, after), valid, log_choices)

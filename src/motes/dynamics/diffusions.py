@@ -1,0 +1,95 @@
+"""Stochastic differential equations."""
+
+from collections.abc import Callable, Iterable
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from motes.core import laws, options
+from motes.core.timeline import Step
+from motes.distributions import Joint, Normal, Pushforward
+from motes.distributions.base import Distribution
+from motes.dynamics.stepping import Stepped
+
+Field = Callable[[PyTree, Step], PyTree]
+
+
+@final
+class EulerMaruyama(Stepped):
+    """The Itô equation dx = drift dt + diffusion dW, with an error in law of order `step_size`.
+
+    Gradients are pathwise. The other arguments are those of `SubSteps`.
+
+    Args:
+        drift: `drift(x, step)` has the structure and shapes of the state; a scalar serves for all
+            the entries of an array.
+        diffusion: `diffusion(x, step)` likewise. Each entry has a Brownian motion of its own.
+        num_noises: If given, all entries share so many Brownian motions, and each array of
+            `diffusion` has a last axis of this length.
+    """
+
+    drift: Field
+    diffusion: Field
+    num_noises: int | None
+
+    def __init__(
+        self,
+        drift: Field,
+        diffusion: Field,
+        x: PyTree,
+        step: Step,
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        reset: str | Iterable[str] = (),
+        num_noises: int | None = None,
+    ) -> None:
+        self.drift = options.function(drift, "drift", "x", "step")
+        self.diffusion = options.function(diffusion, "diffusion", "x", "step")
+        self.num_noises = (
+            None if num_noises is None else options.whole_number(num_noises, "num_noises")
+        )
+        self._set_course(x, step, step_size, num_steps, reset)
+
+    def sub_law(self, x: PyTree, step: Step) -> Distribution:
+        extra = () if self.num_noises is None else (self.num_noises,)
+        drift = _like(self.drift(x, step), x, (), "drift")
+        diffusion = _like(self.diffusion(x, step), x, extra, "diffusion")
+
+        def moved(noise: PyTree) -> PyTree:
+            if extra:
+                shocks = jax.tree.map(lambda rows: _mixed(rows, noise), diffusion)
+            else:
+                shocks = jax.tree.map(jnp.multiply, diffusion, noise)
+            root = jnp.sqrt(step.dt)
+            return jax.tree.map(lambda x, a, b: x + (a * step.dt + b * root), x, drift, shocks)
+
+        if extra:
+            return Pushforward(moved, Normal(jnp.zeros(extra), 1.0))
+        standard = jax.tree.map(lambda leaf: Normal(jnp.zeros(leaf.shape), 1.0), x)
+        return Pushforward(moved, standard if isinstance(standard, Normal) else Joint(standard))
+
+
+def _mixed(rows: Array, noise: Array) -> Array:
+    return jnp.sum(rows * noise, -1)
+
+
+def _like(field: PyTree, x: PyTree, extra: tuple[int, ...], name: str) -> PyTree:
+    """A drift or a diffusion in the shapes of the state, with any `extra` axis."""
+    leaves, structure = jax.tree.flatten(x)
+    try:
+        parts = [jnp.asarray(part) for part in structure.flatten_up_to(field)]
+    except (ValueError, TypeError):
+        parts = None
+    if parts is None or any(
+        part.shape not in ((), leaf.shape + extra) for part, leaf in zip(parts, leaves, strict=True)
+    ):
+        axis = f", with a last axis of {extra[0]}" if extra else ""
+        matrix = " A matrix needs `num_noises`." if name == "diffusion" and not extra else ""
+        raise ValueError(
+            f"`{name}` must return something like the state, {laws.describe(x)}{axis}, but gave "
+            f"{jax.tree.map(jnp.shape, field)}. Give every entry a value, if only 0.{matrix}"
+        )
+    return structure.unflatten(parts)

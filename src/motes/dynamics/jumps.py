@@ -1,0 +1,142 @@
+"""Reaction networks, simulated one event at a time."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.core.timeline import Step
+from motes.distributions.base import Draw, Scalar, all_of, as_float
+from motes.dynamics.base import (
+    Evolution,
+    checked_step,
+    entries,
+    is_rate,
+    replaced,
+    require_counts,
+    weighed_log,
+    zeroed,
+)
+from motes.dynamics.looping import repeat
+from motes.kernels import draws
+from motes.kernels.keys import Stream, as_key, derive, hash_words
+
+Changes = Mapping[str, ArrayLike]
+Reactions = Callable[[PyTree], Sequence[tuple[ArrayLike, Changes]]]
+_EXAMPLE = '[(beta * x["S"] * x["I"], {"S": -1, "I": 1}), (gamma * x["I"], {"I": -1})]'
+
+
+class _Path(NamedTuple):
+    drawn: Draw
+    left: Scalar
+    """The time that remains."""
+    lost: Scalar
+    """What rounding has kept from being taken off it."""
+    is_over: Bool[Array, ""]
+
+
+@final
+class Gillespie(Evolution):
+    """The state of a Markov jump process after `step.dt`, with no approximation (Gillespie 1977).
+
+    The particles advance together, so a step costs as many events as the busiest has. Gradients
+    take the score of the whole path. For rates that change with time, use it within `SubSteps`.
+
+    Args:
+        reactions: `reactions(x)` returns a list of pairs: a reaction's total rate, and a dict of
+            the whole numbers that it adds to entries of the state.
+        x: A dict or a NamedTuple. The entries that change are integers, and may not go negative.
+        step: The one that `transition` was given.
+        reset: Names of entries that start from 0 after each row, observed or not.
+        max_events: A path that needs more in one step is a `motes.ModelError`.
+    """
+
+    reactions: Reactions
+    x: PyTree
+    dt: Scalar
+    max_events: int
+
+    def __init__(
+        self,
+        reactions: Reactions,
+        x: PyTree,
+        step: Step,
+        *,
+        reset: str | Iterable[str] = (),
+        max_events: int = 100_000,
+    ) -> None:
+        self.reactions = options.function(reactions, "reactions", "x")
+        self.dt = checked_step(step, "Gillespie").dt
+        self.x = jax.tree.map(jnp.asarray, zeroed(x, reset))
+        self.max_events = min(options.whole_number(max_events, "max_events"), 2**31 - 2)
+
+    def _network(self, x: PyTree) -> tuple[list[Array], list[dict[str, Array]]]:
+        found = self.reactions(x)
+        if not (isinstance(found, Sequence) and found and all(map(_is_reaction, found))):
+            raise TypeError(
+                f"`reactions` must return a list of scalar rates with changes, as in {_EXAMPLE}."
+            )
+        changes = [{name: jnp.asarray(n) for name, n in change.items()} for _, change in found]
+        require_counts(itertools.chain(*changes), x, "Gillespie")
+        known = entries(x, "Gillespie")
+        for name, amount in itertools.chain(*map(dict.items, changes)):
+            if amount.dtype.kind not in "iu" or amount.shape not in ((), known[name].shape):
+                raise TypeError(
+                    f"A reaction changes {name!r} by {amount.dtype}{list(amount.shape)}. Give "
+                    "integers, as in 1 and not 1.0, in the shape of that entry."
+                )
+        return [as_float(rate).astype(float) for rate, _ in found], changes
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        seeds = draws.words(derive(as_key(key), Stream.SUB_STEP))
+        names = set(itertools.chain(*self._network(self.x)[1]))
+
+        def has_counts(x: PyTree) -> Array:
+            return all_of(entries(x, "Gillespie")[name] >= 0 for name in names)
+
+        def body(index: Array, old: _Path) -> _Path:
+            x = old.drawn.value
+            rates, changes = self._network(x)
+            # Summed from the last, so that `fine_uniform` resolves a rare reaction listed there.
+            tails = list(itertools.accumulate(reversed(rates)))[::-1]
+            total = tails[0]
+            usable = lax.stop_gradient(all_of(map(is_rate, [*rates, total])))
+            fixed, dtype = lax.stop_gradient(tails), total.dtype
+            wait = draws.exponential(seeds, index, dtype) / fixed[0]
+            left, lost = lax.stop_gradient((old.left, old.lost))
+            fires = usable & (fixed[0] > 0) & (wait + lost < left)
+            level = draws.fine_uniform(hash_words(seeds, 1, index), dtype) * (1 - 2.0**-23)
+            reached = [fires & (level * fixed[0] < tail) for tail in fixed] + [np.False_]
+            chosen = [here & ~beyond for here, beyond in itertools.pairwise(reached)]
+
+            after = {name: entries(x, "Gillespie")[name] for name in names}
+            for is_chosen, change in zip(chosen, changes, strict=True):
+                for name, amount in change.items():
+                    after[name] += jnp.where(is_chosen, amount, 0).astype(after[name].dtype)
+            x, is_cut_short = replaced(x, after), fires & (index >= self.max_events)
+            valid = usable & has_counts(x) & ~is_cut_short
+
+            taken = jnp.where(fires, wait, 0)
+            rate = sum(jnp.where(one, rate, 0) for one, rate in zip(chosen, rates, strict=True))
+            stay = jnp.where(fires, wait, old.left - lost)
+            log_mass = weighed_log(fires, jnp.asarray(rate)) - total * stay
+            drawn = Draw(x, valid, old.drawn.log_choices + log_mass, is_cut_short)
+            owed = taken + lost
+            return _Path(drawn, old.left - owed, owed - (left - (left - owed)), ~(fires & valid))
+
+        valid = has_counts(self.x) & is_rate(lax.stop_gradient(self.dt))
+        start = Draw(self.x, valid, jnp.zeros(()), jnp.array(False))
+        first = _Path(start, self.dt, jnp.zeros_like(self.dt), ~valid)
+        return repeat(lambda _, path: ~path.is_over, body, first).drawn
+
+
+def _is_reaction(item: object) -> bool:
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    return isinstance(item[1], Mapping) and jnp.ndim(item[0]) == 0

@@ -1,0 +1,94 @@
+"""A loop of unknown length that reverse-mode differentiation can enter, in bounded memory."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int32, PyTree
+
+from motes.core.dependence import DIFFERENTIABLE_LOOP
+from motes.kernels import native
+
+# The backward pass holds the states of so many turns. A longer loop is run again from its start
+# for each such stretch, which for n turns costs n / (2 * _STRETCH) forward passes.
+_STRETCH = 64
+
+Body = Callable[[Int32[Array, ""], PyTree], PyTree]
+
+
+def _reals(tree: PyTree) -> PyTree:
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
+def _forwards(given: tuple[Body, PyTree], goes_on: Callable) -> tuple[Array, PyTree]:
+    body, first = given
+    return lax.while_loop(
+        lambda state: goes_on(*state),
+        lambda state: (state[0] + 1, body(*state)),
+        (jnp.int32(0), first),
+    )
+
+
+@eqx.filter_custom_vjp
+def _loop(given: tuple[Body, PyTree], goes_on: Callable) -> PyTree:
+    return _forwards(given, goes_on)[1]
+
+
+@_loop.def_fwd
+def _(perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable) -> tuple[PyTree, Array]:
+    count, last = _forwards(given, goes_on)
+    return last, count
+
+
+@_loop.def_bwd
+def _(
+    count: Array, owed: PyTree, perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable
+) -> PyTree:
+    body, first = given
+    varying = eqx.filter(_reals(body), perturbed[0], is_leaf=lambda leaf: leaf is None)
+
+    def retreat(index: Array, state: PyTree, owed: PyTree, total: PyTree) -> tuple[PyTree, PyTree]:
+        def turn(varying: PyTree, reals: PyTree) -> PyTree:
+            return _reals(eqx.combine(varying, body)(index, eqx.combine(reals, state)))
+
+        in_body, owed = jax.vjp(turn, varying, _reals(state))[1](owed)
+        return owed, jax.tree.map(jnp.add, total, in_body)
+
+    def stretch(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        end, sums = carry
+        start = jnp.maximum(end - _STRETCH, 0)
+
+        def record(index: Array, old: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            slot = jnp.maximum(index - start, 0)
+            kept = jax.tree.map(lambda rows, leaf: native.write(rows, slot, leaf), *old)
+            return kept, body(index, old[1])
+
+        blank = jax.tree.map(lambda leaf: jnp.zeros((_STRETCH, *leaf.shape), leaf.dtype), first)
+        kept, _ = lax.fori_loop(jnp.int32(0), end, record, (blank, first))
+
+        def visit(number: Array, sums: PyTree) -> PyTree:
+            index = end - 1 - number
+            state = jax.tree.map(lambda rows: native.read(rows, index - start), kept)
+            return retreat(index, state, *sums)
+
+        return start, lax.fori_loop(jnp.int32(0), end - start, visit, sums)
+
+    nothing = jax.tree.map(jnp.zeros_like, (varying, _reals(first)))
+    sums = (eqx.combine(_reals(owed), nothing[1]), nothing[0])
+    owed, total = lax.while_loop(lambda carry: carry[0] > 0, stretch, (count, sums))[1]
+    return total, owed
+
+
+def repeat(
+    goes_on: Callable[[Int32[Array, ""], PyTree], Bool[Array, ""]], body: Body, first: PyTree
+) -> PyTree:
+    """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything."""
+
+    def whole(first: PyTree) -> PyTree:
+        test, turn = (eqx.filter_closure_convert(fn, jnp.int32(0), first) for fn in (goes_on, body))
+        return _loop((turn, first), test)
+
+    whole.__name__ = DIFFERENTIABLE_LOOP
+    return jax.jit(whole)(jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), first))

@@ -1,0 +1,138 @@
+"""Any simulator, run in short steps across the gap between two observations."""
+
+import abc
+from collections.abc import Callable, Iterable
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.timeline import Step
+from motes.distributions.base import Distribution, Draw
+from motes.distributions.foreign import adopt
+from motes.dynamics.base import Evolution, checked_step, zeroed
+from motes.dynamics.looping import repeat
+from motes.kernels.keys import Stream, as_key, derive, offset
+
+# A gap may exceed a whole number of sub-steps by this share, and by the rounding of its two times.
+_SLACK = 1e-5
+_MOST_STEPS = 2**24
+
+
+class Stepped(Evolution):
+    """Equal sub-steps, each drawn from a law of its own."""
+
+    x: PyTree
+    step: Step
+    step_size: float | Array | None
+    num_steps: int | None
+
+    def _set_course(self, x: PyTree, step: Any, step_size: Any, num_steps: Any, reset: Any) -> None:
+        name = type(self).__name__
+        if (step_size is None) == (num_steps is None):
+            raise TypeError(
+                f"{name} takes exactly one of `step_size`, the longest sub-step, and `num_steps`."
+            )
+        if step_size is not None and not isinstance(step_size, jax.Array):
+            step_size = options.number(step_size, "step_size", "a positive time", low=1e-30)
+        self.step, self.step_size = checked_step(step, name), step_size
+        self.num_steps = None if num_steps is None else options.whole_number(num_steps, "num_steps")
+        self.x = jax.tree.map(jnp.asarray, zeroed(x, reset))
+
+    @abc.abstractmethod
+    def sub_law(self, x: PyTree, step: Step) -> Distribution:
+        """The law of the state after this sub-step."""
+
+    def _count(self) -> tuple[Int32[Array, ""], Array]:
+        """How many sub-steps, and whether the gap can be crossed at all."""
+        time, dt, size = lax.stop_gradient((self.step.time, self.step.dt, self.step_size))
+        if size is None:
+            return jnp.int32(self.num_steps), dt >= 0
+        blur = jnp.minimum(jnp.finfo(time.dtype).eps * jnp.abs(time) / size, 0.25)
+        count = jnp.maximum(jnp.ceil(dt / size * (1 - _SLACK) - blur), dt > 0)
+        possible = (dt >= 0) & (size > 0) & (count <= _MOST_STEPS)
+        return jnp.where(possible, count, 0).astype(jnp.int32), possible
+
+    def _sub_step(self, index: Array | int, count: Array) -> Step:
+        whole = self.step
+        dt = whole.dt / jnp.maximum(count, 1)
+        return Step(whole.index, whole.time - (count - index) * dt, dt, whole.inputs)
+
+    def template(self) -> PyTree:
+        step = self._sub_step(0, jnp.int32(1))
+
+        def after(x: PyTree) -> PyTree:
+            law = self.sub_law(x, step)
+            if not law.has_sampler():
+                raise TypeError("A sub-step must be sampled. Return a Simulator, not a Density.")
+            return law.draw(jax.random.key(0)).value
+
+        # An integer may turn into a float, and that may turn another in the next sub-step.
+        x, shapes = self.x, None
+        while shapes != (shapes := jax.tree.map(lambda leaf: leaf.dtype, x)):
+            new = jax.eval_shape(after, x)
+            if laws.describe(new) != laws.describe(x):
+                raise ValueError(
+                    f"A sub-step turns a state like {laws.describe(x)} into {laws.describe(new)}. "
+                    "Give both the same structure and shapes."
+                )
+            x = jax.tree.map(
+                lambda a, b: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a, b)), x, new
+            )
+        return x
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        key, like = derive(as_key(key), Stream.SUB_STEP), self.template()
+        count, possible = self._count()
+
+        def body(index: Array, old: Draw) -> Draw:
+            law = self.sub_law(old.value, self._sub_step(index, count))
+            new = laws.draw_state(law, offset(key, index), like)
+            return Draw(
+                new.value,
+                old.valid & new.valid,
+                old.log_choices + new.log_choices.astype(float),
+                old.is_cut_short | (old.valid & new.is_cut_short),
+            )
+
+        first = Draw(laws.cast(self.x, like), possible, jnp.zeros(()), jnp.array(False))
+        return repeat(lambda index, _: index < count, body, first)
+
+
+@final
+class SubSteps(Stepped):
+    """The state after `fn` has been applied in equal sub-steps across `step.dt`.
+
+    It has no density. A gradient passes through continuous draws, and takes the score of any count
+    distribution, in memory that does not grow with the number of sub-steps.
+
+    Args:
+        fn: `fn(x, step)` returns the distribution of the state one sub-step on. Its `step.time` is
+            the start of the sub-step, and `step.dt` its length.
+        x: The state that `transition` was given.
+        step: The step that it was given.
+        step_size: The longest sub-step. A gap takes as few as that allows.
+        num_steps: In place of `step_size`, how many every gap takes.
+        reset: Names of entries of the state that start from 0 after each row, observed or not.
+    """
+
+    fn: Callable[[PyTree, Step], Any]
+
+    def __init__(
+        self,
+        fn: Callable[[PyTree, Step], Any],
+        x: PyTree,
+        step: Step,
+        *,
+        step_size: float | None = None,
+        num_steps: int | None = None,
+        reset: str | Iterable[str] = (),
+    ) -> None:
+        self.fn = options.function(fn, "fn", "x", "step")
+        self._set_course(x, step, step_size, num_steps, reset)
+
+    def sub_law(self, x: PyTree, step: Step) -> Distribution:
+        return adopt(self.fn(x, step), "What a sub-step returns")
