@@ -17,7 +17,11 @@ CASES = {
     "SIR": (SIR(0.6, 0.3, **TOWN, step_size=0.25), 40, ("infection", "recovery")),
     "SEIR": (SEIR(0.9, 0.3, **TOWN, step_size=0.25), 40, ("infection", "recovery")),
     "JumpSIR": (JumpSIR(0.6, 0.2, population=300, infected=10), 25, ("infection", "recovery")),
-    "LotkaVolterra": (LotkaVolterra(), 20, ("birth", "predation", "death")),
+    "LotkaVolterra": (
+        LotkaVolterra(predation=0.01, noise=3.0, prey=30, predators=30),
+        15,
+        ("birth", "predation", "death"),
+    ),
 }
 """The truth, the number of rows, and the rates to estimate."""
 
@@ -29,7 +33,9 @@ def experiment(name):
     start = dataclasses.replace(truth, **{one: 1.3 * getattr(truth, one) for one in free})
     fixed = {"reporting", "dispersion", "onset", "noise"} & vars(truth).keys()
     data = motes.Data(y.observations, times, start=0)
-    return motes.fit(start, data, key=jax.random.key(1), fixed=sorted(fixed))
+    # The score of many counts is noisy, so the default precision would take long to reach.
+    method = motes.estimators.GradientAscent(max_rounds=10, tolerance=0.5)
+    return motes.fit(start, data, key=jax.random.key(1), method=method, fixed=sorted(fixed))
 
 
 if __name__ == "__main__":

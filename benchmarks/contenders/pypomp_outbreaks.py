@@ -10,7 +10,10 @@ import pypomp
 from jax.scipy.stats import nbinom
 from pypomp import functional
 from pypomp.core.model_mechanics import vectorized
-from pypomp.models import dacca
+from pypomp.models.dacca import covars as dhaka_covariates
+from pypomp.models.dacca import dhaka
+from pypomp.models.dacca import theta as dhaka_parameters
+from pypomp.models.dacca import ys as dhaka_deaths
 from pypomp.random import fast_binomial
 
 from motes.models import SIR
@@ -18,8 +21,8 @@ from motes.models import SIR
 
 def dhaka_frames() -> tuple[pd.DataFrame, pd.DataFrame]:
     """The deaths and covariates that pypomp ships."""
-    table = dacca.covars.rename(columns=lambda name: name.replace("seas", "seas_"))
-    return dacca.ys.reset_index(names="time"), table.reset_index(names="time")
+    table = dhaka_covariates.rename(columns=lambda name: name.replace("seas", "seas_"))
+    return dhaka_deaths.reset_index(names="time"), table.reset_index(names="time")
 
 
 def _filter(model: pypomp.Pomp, named: dict, num_particles: int) -> Callable[[int], float]:
@@ -35,7 +38,7 @@ def _filter(model: pypomp.Pomp, named: dict, num_particles: int) -> Callable[[in
 
 
 def build_dhaka(num_particles: int) -> Callable[[int], float]:
-    return _filter(dacca.dhaka(), dacca.theta, num_particles)
+    return _filter(dhaka(), dhaka_parameters, num_particles)
 
 
 def build_sir(model: SIR, reports: np.ndarray, num_particles: int) -> Callable[[int], float]:

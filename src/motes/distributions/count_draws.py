@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from motes.distributions.saddle_point import log_factorial_bend, whole_stirling_error
 from motes.kernels import draws
 from motes.kernels.keys import Words
-from motes.kernels.rejection import entrywise, until_accepted
+from motes.kernels.rejection import REJECTED, entrywise, until_accepted
 
 # Transformed rejection is valid from this mean on.
 _LARGE = 10.0
@@ -30,7 +30,7 @@ def largest_count() -> float:
 
 
 def _invert(seeds: Words, needed: Array, ratio: Callable[[int], Array]) -> Array:
-    """Inversion, where `ratio(k)` is the probability of k over that of k - 1.
+    """Inversion where it is `needed`. `ratio(k)` is the probability of k over that of k - 1.
 
     Tails are summed from the top and met by a uniform that is finest near 0, so that an event with
     a chance of 1e-9 keeps it.
@@ -42,38 +42,39 @@ def _invert(seeds: Words, needed: Array, ratio: Callable[[int], Array]) -> Array
         masses = list(itertools.accumulate(map(ratio, range(1, most + 1)), lax.mul))
         tails = list(itertools.accumulate(reversed(masses), lax.add))
         level = draws.fine_uniform(seeds, dtype) * (1 + tails[-1])
-        return sum((lax.gt(tail, level).astype(int) for tail in tails), jnp.zeros((), int))
+        count = sum((lax.gt(tail, level).astype(int) for tail in tails), jnp.zeros((), int))
+        return jnp.where(needed, count, REJECTED)
 
-    return lax.cond(needed.any(), counts, lambda: jnp.zeros(needed.shape, int))
+    return lax.cond(needed.any(), counts, lambda: jnp.full(needed.shape, REJECTED, int))
 
 
-def _propose(seeds: Words, tries: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
+def _propose(words: Words, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
     """A whole distance under Hörmann's hat, and a uniform height beneath it."""
-    u, v = draws.uniform_pair(seeds, tries, a.dtype)
+    u, v = draws.uniform_pair(words, a.dtype)
     inverse = 1 / (0.5 - jnp.abs(u - 0.5))
     return jnp.floor((2 * a * inverse + b) * (u - 0.5) + shift), v / (a * inverse**2 + b)
 
 
-def _count(base: Array, distance: Array) -> Array:
+def _count(base: Array, distance: Array, accepted: Array) -> Array:
     # Whole numbers are added as integers, since a large float32 has no units digit.
-    return base.astype(int) + distance.astype(int)
+    return jnp.where(accepted, base.astype(int) + distance.astype(int), REJECTED)
 
 
-def _try_poisson(seeds: Words, tries: Array, rate: Array) -> tuple[Array, Array]:
+def _try_poisson(words: Words, rate: Array) -> Array:
     mode, b = jnp.floor(rate), 0.931 + 2.53 * jnp.sqrt(rate)
-    distance, height = _propose(seeds, tries, 0.02483 * b - 0.059, b, rate - mode + 0.43)
+    distance, height = _propose(words, 0.02483 * b - 0.059, b, rate - mode + 0.43)
     above, gap = mode + 1, (rate - mode) - 1
     log_mass = (mode + distance) * jnp.log1p(gap / above) - gap - whole_stirling_error(above)
     log_mass -= log_factorial_bend(above, distance)
     area = (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(2 * math.pi * above)
-    return _count(mode, distance), (distance >= -mode) & (jnp.log(height * area) <= log_mass)
+    return _count(mode, distance, (distance >= -mode) & (jnp.log(height * area) <= log_mass))
 
 
 @entrywise
 def _poisson(seeds: Words, rate: Array) -> Array:
     large = rate >= _LARGE
     small = _invert(seeds, ~large, lambda k: rate * (1 / k))
-    return until_accepted(_try_poisson, seeds, rate, large, small)
+    return until_accepted(_try_poisson, seeds, rate, small)
 
 
 def poisson(key: PRNGKeyArray, rate: Array) -> Array:
@@ -81,23 +82,23 @@ def poisson(key: PRNGKeyArray, rate: Array) -> Array:
     return _poisson(draws.words(key, rate.shape), draws.widened(lax.stop_gradient(rate)))
 
 
-def _try_binomial(seeds: Words, tries: Array, law: tuple[Array, Array]) -> tuple[Array, Array]:
+def _try_binomial(words: Words, law: tuple[Array, Array]) -> Array:
     n, p = law
     mean = n * p
     mode, spread = jnp.floor(mean + p), jnp.sqrt(mean * (1 - p))
     b, excess, rest = 1.15 + 2.53 * spread, mean - mode, n - mode
-    distance, height = _propose(seeds, tries, 0.0248 * b + 0.01 * p - 0.0873, b, excess + 0.5)
+    distance, height = _propose(words, 0.0248 * b + 0.01 * p - 0.0873, b, excess + 0.5)
     log_ratio = distance * jnp.log1p((excess + 2 * p - 1) / ((mode + 1) * (1 - p)))
     log_ratio -= log_factorial_bend(mode + 1, distance) + log_factorial_bend(rest + 1, -distance)
     is_under = jnp.log(height * (2.83 + 5.1 / b) * spread) <= log_ratio
-    return _count(mode, distance), (distance >= -mode) & (distance <= rest) & is_under
+    return _count(mode, distance, (distance >= -mode) & (distance <= rest) & is_under)
 
 
 @entrywise
 def _binomial(seeds: Words, n: Array, p: Array) -> Array:
     large, odds = n * p >= _LARGE, p / (1 - p)
     small = _invert(seeds, ~large, lambda k: (n - (k - 1)) * (odds * (1 / k)))
-    return until_accepted(_try_binomial, seeds, (n, p), large, small)
+    return until_accepted(_try_binomial, seeds, (n, p), small)
 
 
 def binomial(key: PRNGKeyArray, total: Array, chances: tuple[Array, Array]) -> Array:

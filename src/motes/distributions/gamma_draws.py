@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.kernels import draws
 from motes.kernels.keys import Words
-from motes.kernels.rejection import entrywise, until_accepted
+from motes.kernels.rejection import REJECTED, entrywise, until_accepted
 
 # Of log1p(t) from its fourth power on, over t ** 4.
 _LOG_TAIL = tuple((-1) ** (power + 1) / power for power in range(18, 3, -1))
@@ -20,19 +20,19 @@ _BOOST = 1 << 20
 _slope_in_shape = cast(Callable[[Array, Array], Array], lax.random_gamma_grad)
 
 
-def _try_gamma(seeds: Words, tries: Array, shape: Array) -> tuple[Array, Array]:
-    normal, uniform = draws.normal_and_uniform(seeds, tries, shape.dtype)
+def _try_gamma(words: Words, shape: Array) -> Array:
+    normal, uniform = draws.normal_and_uniform(words, shape.dtype)
     centre = shape - 1 / 3
     t = normal / 3 * lax.rsqrt(centre)
     # The paper's test, with the terms that cancel for a large shape taken out.
     direct = jnp.log(1 + t) - t * (1 - t * (1 / 2 - t / 3))
     tail = jnp.where(jnp.abs(t) < 0.1, t**4 * draws.horner(_LOG_TAIL, t), direct)
-    return t, (t > -1) & (jnp.log(uniform) < 3 * (centre * tail))
+    return jnp.where((t > -1) & (jnp.log(uniform) < 3 * (centre * tail)), t, REJECTED)
 
 
 @entrywise
 def _from_one(seeds: Words, shape: Array) -> Array:
-    t = until_accepted(_try_gamma, seeds, shape, jnp.ones(len(shape), bool), jnp.zeros_like(shape))
+    t = until_accepted(_try_gamma, seeds, shape, jnp.full_like(shape, REJECTED))
     return jnp.log1p(-1 / 3 / shape) + 3 * jnp.log1p(t)
 
 

@@ -22,7 +22,7 @@ from motes.dynamics.base import (
     weighed_log,
 )
 from motes.dynamics.stepping import Stepped
-from motes.kernels.keys import Stream, derive
+from motes.kernels.keys import Stream, beside, derive
 
 Flow = tuple[str | None, str | None]
 _NAME = "EulerMultinomial"
@@ -132,7 +132,7 @@ def _exits(key: PRNGKeyArray, size: Array, hazards: list[Array]) -> tuple[list[A
     for place, hazard in enumerate(hazards[:-1]):
         both = jnp.where(later[place] > 0, later[place], 1)
         chances = (hazard / both, later[place + 1] / both)
-        counts.append(count_draws.binomial(derive(key, Stream.PART, place), left, chances))
+        counts.append(count_draws.binomial(beside(key, 1 + place), left, chances))
         left -= counts[-1]
         log_mass += weighed_log(counts[-1], chances[0]) + weighed_log(left, chances[1])
     return [*counts, left], log_mass
@@ -162,8 +162,9 @@ class _Flows(Evolution):
         hazards = {flow: jnp.where(usable[flow], one, 0) for flow, one in hazards.items()}
 
         moved, log_choices = {}, jnp.zeros(())
-        for place, (flow, hazard) in enumerate(hazards.items()):
-            source, own = flow[0], derive(key, Stream.PART, place)
+        for flow, hazard in hazards.items():
+            # Each flow has a row of keys, which costs no hash.
+            source, own = flow[0], beside(key, len(moved))
             if source is None:
                 moved[flow] = count_draws.poisson(own, hazard)
                 log_choices += weighed_log(moved[flow], hazard) - jnp.sum(hazard)

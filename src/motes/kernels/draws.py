@@ -109,18 +109,16 @@ def exponential(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> Float[Arr
     return -jnp.where(pair[1] & 1, jnp.log(half), jnp.log1p(-half))
 
 
-def uniform_pair(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Two uniforms for each seed, never 0 or 1."""
-    first = hash_words(seeds, 0, counter)
+def uniform_pair(pair: Words, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two uniforms, never 0 or 1."""
     if dtype != np.float64:
-        return uniform_from_bits(first[0]), uniform_from_bits(first[1])
-    return _double_from_words(first), _double_from_words(hash_words(seeds, 1, counter))
+        return uniform_from_bits(pair[0]), uniform_from_bits(pair[1])
+    return _double_from_words(pair), _double_from_words(hash_words(pair, 1, 0))
 
 
-def normal_and_uniform(seeds: Words, counter: ArrayLike, dtype: DTypeLike) -> tuple[Array, Array]:
-    """One of each for each seed."""
+def normal_and_uniform(pair: Words, dtype: DTypeLike) -> tuple[Array, Array]:
+    """One of each."""
+    first, second = uniform_pair(pair, dtype)
     if dtype != np.float64:
-        first, second = hash_words(seeds, 0, counter)
-        return normal_from_bits(first), uniform_from_bits(second)
-    first, second = uniform_pair(seeds, counter, dtype)
+        return normal_from_bits(pair[0]), second
     return math.sqrt(2) * lax.erf_inv(2 * first - 1), second

@@ -109,6 +109,12 @@ def offset(key: PRNGKeyArray, amount: ArrayLike) -> PRNGKeyArray:
     return _wrap(jnp.broadcast_to(first, second.shape), second)
 
 
+def beside(key: PRNGKeyArray, row: int) -> PRNGKeyArray:
+    """The key in another row, for a further draw by whoever holds an `offset` key alone."""
+    first, second = _words(key)
+    return _wrap(first + np.uint32(row), second)
+
+
 def per_particle(key: PRNGKeyArray, num_particles: int) -> PRNGKeyArray:
     """One key for each particle, from a derived key."""
     return offset(key, lax.iota(jnp.uint32, num_particles))

@@ -15,19 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, PyTree, UInt32
+from jaxtyping import Array, PyTree, UInt32
 
 from motes.kernels import native
 from motes.kernels.ancestors import take
-from motes.kernels.keys import Words
+from motes.kernels.keys import Words, hash_words
 from motes.kernels.platform import dispatch
 
-Attempt = Callable[[Words, UInt32[Array, "..."], PyTree], tuple[Array, Bool[Array, "..."]]]
-"""From seeds, the numbers of earlier tries and parameters, to values and whether they stand."""
+
+REJECTED = -1
+Attempt = Callable[[Words, PyTree], Array]
+"""From random words and parameters to a value above `REJECTED` for each entry, or to that."""
 
 # A word on the stack holds an entry's place, and above that its number of tries.
 _PLACE_BITS = 26
-_NARROWEST, _WIDEST = 32, 512
+_ONE_TRY = np.uint32(1 << _PLACE_BITS)
+# A turn has a fixed cost of some microseconds, and the last few turns are mostly empty slots.
+_NARROWEST, _WIDEST = 32, 256
 
 
 def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
@@ -46,15 +50,13 @@ def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
     return flattened
 
 
-def _all_at_once(
-    attempt: Attempt, seeds: Words, parameters: PyTree, needed: Array, values: Array
-) -> Array:
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, values, waiting = state
-        new, accepted = attempt(seeds, tries, parameters)
-        return tries + np.uint32(1), jnp.where(waiting, new, values), waiting & ~accepted
+def _all_at_once(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
+    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, values = state
+        words = jax.tree.map(partial(jnp.where, tries == 0), seeds, hash_words(seeds, 0, tries))
+        return tries + 1, jnp.where(values == REJECTED, attempt(words, parameters), values)
 
-    return lax.while_loop(lambda state: state[2].any(), turn, (jnp.uint32(0), values, needed))[1]
+    return lax.while_loop(lambda state: (state[1] == REJECTED).any(), turn, (0, values))[1]
 
 
 class _Pile(NamedTuple):
@@ -62,58 +64,66 @@ class _Pile(NamedTuple):
     height: UInt32[Array, ""]
     block: UInt32[Array, " width"]
     """Taken off a turn ahead: XLA would copy a stack that one turn read and then wrote."""
+    words: Words
+    """Also a turn ahead, or XLA would hash again for each use of them."""
+    parameters: PyTree
 
 
-def _pushed(stack: Array, height: Array, items: Array) -> tuple[Array, Array]:
-    """The stack with those items that are not 0."""
-    items = native.padded(items)
+def _places(items: Array) -> Array:
+    return items & (_ONE_TRY - 1)
+
+
+def _stacked(values: Array, room: int) -> tuple[Array, Array]:
+    """A stack of the entries that were rejected once, and its height."""
+    waiting = native.padded((values == REJECTED).astype(jnp.uint32))
 
     def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        item = native.read(items, index)
-        return native.write(carry[0], carry[1], item), carry[1] + lax.min(item, np.uint32(1))
+        stack, height = carry
+        return native.write(stack, height, index + _ONE_TRY), height + native.read(waiting, index)
 
-    return native.loop(len(items), visit, (stack, height))
+    return native.loop(len(waiting), visit, (jnp.zeros(room, jnp.uint32), jnp.uint32(0)))
 
 
-def _in_blocks(
-    attempt: Attempt, seeds: Words, parameters: PyTree, needed: Array, values: Array
-) -> Array:
-    size, one_try = len(values), np.uint32(1 << _PLACE_BITS)
-    width = int(np.clip(2 ** (size // 8).bit_length(), _NARROWEST, _WIDEST))
+def _in_blocks(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
+    size = len(values)
+    width = int(np.clip(2 ** (size // 16).bit_length(), _NARROWEST, _WIDEST))
 
     def popped(stack: Array, height: Array) -> _Pile:
         base = height - jnp.minimum(height, width)
         top = lax.dynamic_slice(stack, (base,), (width,), allow_negative_indices=False)
-        return _Pile(stack, base, jnp.where(lax.iota(jnp.uint32, width) < height - base, top, 0))
+        # An empty slot has had no try, and points to a spare value.
+        block = jnp.where(lax.iota(jnp.uint32, width) < height - base, top, np.uint32(size))
+        own_seeds, own = take((seeds, parameters), jnp.minimum(_places(block), size - 1))
+        return _Pile(stack, base, block, hash_words(own_seeds, 0, block >> _PLACE_BITS), own)
 
     def turn(state: tuple[_Pile, Array]) -> tuple[_Pile, Array]:
-        (stack, height, items), values = state
-        places = (items & (one_try - 1)).astype(jnp.int32)
-        own_seeds, own = take((seeds, parameters), places)
-        new, accepted = attempt(own_seeds, (items >> _PLACE_BITS) - 1, own)
-        values = values.at[jnp.where(items > 0, places, size)].set(
-            new, mode="drop", wrap_negative_indices=False
-        )
-        again = jnp.where((items > 0) & ~accepted, items + one_try, 0)
-        return popped(*_pushed(stack, height, again)), values
+        pile, values = state
+        new = attempt(pile.words, pile.parameters)
 
-    items = jnp.where(needed, lax.iota(jnp.uint32, size) + one_try, 0)
-    first = popped(*_pushed(jnp.zeros(size + width, jnp.uint32), jnp.uint32(0), items))
-    return lax.while_loop(lambda state: state[0].block[0] > 0, turn, (first, values))[1]
+        def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            stack, height, values = carry
+            item, value = native.read(pile.block, index), native.read(new, index)
+            again = ((value == REJECTED) & (item >= _ONE_TRY)).astype(jnp.uint32)
+            stack = native.write(stack, height, item + _ONE_TRY)
+            return stack, height + again, native.write(values, _places(item), value)
+
+        stack, height, values = native.loop(width, visit, (pile.stack, pile.height, values))
+        return popped(stack, height), values
+
+    def drawn() -> Array:
+        first = jnp.where(values == REJECTED, attempt(seeds, parameters), values)
+        state = popped(*_stacked(first, size + width)), jnp.pad(first, (0, 1))
+        return lax.while_loop(lambda state: state[0].block[0] >= _ONE_TRY, turn, state)[1][:size]
+
+    return lax.cond((values == REJECTED).any(), drawn, lambda: values)
 
 
-def until_accepted(
-    attempt: Attempt,
-    seeds: Words,
-    parameters: PyTree,
-    needed: Bool[Array, " size"],
-    values: Array,
-) -> Array:
-    """`values`, with an accepted draw wherever one is `needed`. Call it within `entrywise`.
+def until_accepted(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
+    """`values`, with a draw in place of each that is `REJECTED`. Call it within `entrywise`.
 
-    Each attempt must have at least an even chance.
+    The seeds are the first attempt's words. Each attempt must have at least an even chance.
     """
-    arguments, plain = (seeds, parameters, needed, values), partial(_all_at_once, attempt)
-    if not _NARROWEST < len(values) < 2**_PLACE_BITS:
-        return plain(*arguments)
-    return dispatch(*arguments, cpu=partial(_in_blocks, attempt), accelerator=plain)
+    plain, blocked = partial(_all_at_once, attempt), partial(_in_blocks, attempt)
+    if not _NARROWEST < len(values) < _ONE_TRY:
+        return plain(seeds, parameters, values)
+    return dispatch(seeds, parameters, values, cpu=blocked, accelerator=plain)
