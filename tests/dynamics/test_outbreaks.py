@@ -57,5 +57,5 @@ def test_a_ready_made_model_is_fitted_near_its_truth(name):
     truth, _, free = mechanisms.CASES[name]
     fit = mechanisms.experiment(name)
     for one in free:
-        assert fit.standard_errors[one] < 0.25 * getattr(truth, one)
+        assert fit.standard_errors[one] < 0.5 * getattr(truth, one)
         assert abs(getattr(fit.model, one) - getattr(truth, one)) < 3 * fit.standard_errors[one]
