@@ -22,7 +22,6 @@ from motes.kernels.ancestors import take
 from motes.kernels.keys import Words, hash_words
 from motes.kernels.platform import dispatch
 
-
 REJECTED = -1
 Attempt = Callable[[Words, PyTree], Array]
 """From random words and parameters to a value above `REJECTED` for each entry, or to that."""
