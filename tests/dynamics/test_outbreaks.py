@@ -40,16 +40,21 @@ def test_consett_is_fitted_from_scattered_starts(reference, key):
     assert len(measles.draw(frame, fit.model).axes[0].lines) == 2
 
 
-def test_the_cholera_gradient_points_to_the_truth_and_warns_of_the_flag():
+def test_the_cholera_gradient_points_to_the_truth_and_warns_of_the_flag(key):
     model, data = cholera.build(*cholera.made_up(4))
-    slope = jax.grad(motes.log_likelihood)
+    slope, pf = jax.grad(motes.log_likelihood), motes.ParticleFilter(200)
 
     def in_error(error):
+        """The mean slope, in units of its standard error."""
         other = cholera.Cholera(model.covariates, error=error)
-        return slope(other, data, motes.ParticleFilter(200), key=jax.random.key(0)).error
+        keys = jax.random.split(key, 32)
+        slopes = jax.vmap(lambda key: slope(other, data, pf, key=key).error)(keys)
+        return slopes.mean() / slopes.std(ddof=1) * len(keys) ** 0.5
 
     with pytest.warns(RuntimeWarning, match="`volatility`.* misses its effect"):
-        assert in_error(0.1) > 0 > in_error(0.5)
+        too_small, too_large = in_error(0.1), in_error(0.5)
+    assert too_small > 4.5
+    assert too_large < -4.5
 
 
 @pytest.mark.parametrize("name", ["SIR", "LotkaVolterra"])
