@@ -1,4 +1,4 @@
-"""Fit a compartment model by gradient to the 1978 influenza outbreak in a boarding school.
+"""Fit a compartment model to the 1978 influenza outbreak in a boarding school.
 
 The numbers of boys in bed on 14 days are published as `bsflu` in the R package pomp. With no file,
 an outbreak is simulated.
@@ -59,4 +59,6 @@ if __name__ == "__main__":
     path = parser.parse_args().path
     data = daily(pd.read_csv(path) if path else simulated())
     start, pf = Influenza(2.5, 1.0, 0.9), motes.ParticleFilter(10_000)
-    print(motes.fit(start, data, pf, key=jax.random.key(0)))
+    # Few particles pass the real series' last days, which leaves the score too noisy to follow.
+    method = motes.estimators.IteratedFiltering()
+    print(motes.fit(start, data, pf, key=jax.random.key(0), method=method))
