@@ -65,7 +65,7 @@ class FilterState(eqx.Module):
 
 
 def checked_state(state: Any) -> FilterState:
-    return options.instance(state, FilterState, "state", "the `.state` from motes.filter")
+    return options.instance(state, FilterState, "state", "a motes.filter result's `.state`")
 
 
 @final
