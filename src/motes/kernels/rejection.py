@@ -55,9 +55,8 @@ def _all_at_once(attempt: Attempt, seeds: Words, parameters: PyTree, values: Arr
         words = jax.tree.map(partial(jnp.where, tries == 0), seeds, hash_words(seeds, 0, tries))
         return tries + 1, jnp.where(values == REJECTED, attempt(words, parameters), values)
 
-    return lax.while_loop(lambda state: (state[1] == REJECTED).any(), turn, (jnp.int32(0), values))[
-        1
-    ]
+    first = (jnp.int32(0), values)
+    return lax.while_loop(lambda state: (state[1] == REJECTED).any(), turn, first)[1]
 
 
 class _Pile(NamedTuple):
