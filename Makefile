@@ -1,14 +1,26 @@
 # Each target makes the virtual environment it needs. PYTHON picks the interpreter (3.11 or newer).
 PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
+BENCH_EXTRAS := examples
+ifneq ($(shell command -v nvidia-smi),)
+BENCH_EXTRAS := examples,cuda
+endif
+# The tables of checks that are common to every strategy of a slot.
+COMMON_TESTS = tests/resamplers tests/distributions/test_samplers.py tests/dynamics/test_counts.py \
+	tests/engine tests/filters/test_strategies.py tests/smoothers/test_marginals.py \
+	tests/smoothers/test_sums.py tests/gradients/test_scores.py tests/gradients/test_relaxations.py
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-accelerator lint bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/volatility.py
 
 test: lint
 	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+test-accelerator: .venv/ready
+	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --kernels accelerator \
+		$(COMMON_TESTS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -21,6 +33,7 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.smoothers --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.tempering --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.bayes --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.batches --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.mechanistic
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
@@ -31,7 +44,7 @@ clean:
 
 .venv/ready: REQUIREMENTS = --editable '.[dev]'
 .venv-demo/ready: REQUIREMENTS = --editable '.[examples]'
-.venv-bench/ready: REQUIREMENTS = --editable '.[examples]' cuthbert==0.1.1 smcx==2.1.0 pypomp==1.1.0 blackjax==1.7.1
+.venv-bench/ready: REQUIREMENTS = --editable '.[$(BENCH_EXTRAS)]' cuthbert==0.1.1 smcx==2.1.0 pypomp==1.1.0 blackjax==1.7.1
 # particles needs NumPy 1, which JAX does not accept.
 .venv-particles/ready: REQUIREMENTS = particles==0.4
 

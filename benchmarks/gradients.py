@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import motes
-from benchmarks.timing import interleave, print_table, print_verdict, seconds
+from benchmarks.timing import describe_machine, interleave, print_table, print_verdict, seconds
 from examples.volatility import Volatility, load_returns
 from motes import gradients
 
@@ -58,6 +58,7 @@ def costs(runners: dict[str, Callable[[int], np.ndarray]]) -> dict[str, float]:
 
 
 def main() -> None:
+    print(describe_machine())
     returns = load_returns().to_numpy()[:LENGTH]
     with jax.enable_x64(True):
         exact = np.asarray(jax.grad(by_grid)(jnp.array(POINT), returns))

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import motes
-from benchmarks.timing import PARAMETERS, interleave, print_table, print_verdict, seconds
+from benchmarks.timing import (
+    PARAMETERS,
+    describe_machine,
+    interleave,
+    print_table,
+    print_verdict,
+    seconds,
+)
 from examples.volatility import Volatility, load_returns
 
 # Particles, and copies of the series end to end.
@@ -25,6 +32,7 @@ def compiled(verb: Callable, size: int, returns: np.ndarray) -> tuple[Callable, 
 
 
 def main() -> None:
+    print(describe_machine())
     series = load_returns().to_numpy()
     timers, memory, costs = {}, {}, {}
     verbs = {"value": motes.log_likelihood, "gradient": jax.grad(motes.log_likelihood)}

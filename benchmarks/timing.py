@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
+import jax
 import numpy as np
 
 PARAMETERS = [-0.1956, 0.9836, 0.1834]
@@ -14,9 +15,9 @@ PARAMETERS = [-0.1956, 0.9836, 0.1834]
 
 
 def seconds(run: Callable[[int], object], seed: int = 0) -> float:
-    """The time of one call, which must wait for its own result."""
+    """The time of one call, until what it returns has been computed."""
     start = time.perf_counter()
-    run(seed)
+    jax.block_until_ready(run(seed))
     return time.perf_counter() - start
 
 
@@ -37,9 +38,12 @@ def print_verdict(claim: str, holds: bool) -> None:
 
 
 def describe_machine() -> str:
+    """The processor, the device that JAX runs on, and the versions. It starts JAX's backend."""
     processor = platform.processor()
     if (info := Path("/proc/cpuinfo")).exists():
         names = (line for line in info.read_text().splitlines() if line.startswith("model name"))
         processor = next(names, processor).partition(":")[2].strip()
     versions = f"Python {platform.python_version()}, JAX {metadata.version('jax')}"
-    return f"{os.cpu_count()} cores of {processor}; {versions}"
+    first = jax.devices()[0]
+    device = "the CPU" if first.platform == "cpu" else f"{jax.device_count()} x {first.device_kind}"
+    return f"{os.cpu_count()} cores of {processor}; JAX on {device}; {versions}"

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -6,6 +7,8 @@ import hypothesis
 import jax
 import pandas as pd
 import pytest
+
+from motes.kernels import platform
 
 # Compilation is most of this suite's time, so keep it between tests, workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
@@ -20,6 +23,21 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--kernels",
+        choices=("cpu", "accelerator"),
+        help="run this form of every kernel, whatever the device",
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _kernels(request):
+    form = request.config.getoption("--kernels")
+    with platform.forced(form) if form else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)
