@@ -1,0 +1,170 @@
+"""Dates, and the pandas and Polars objects that label rows, as plain values and arrays."""
+
+import contextlib
+import datetime
+import decimal
+import importlib
+import io
+import sys
+import zoneinfo
+from typing import Any
+
+import numpy as np
+
+from motes.runtime.archive import StoredFileError
+
+Parts = tuple[str, list[Any]]
+
+
+def split(value: Any) -> Parts | None:
+    """The kind of a label or a column of labels, and its simpler parts. None for anything else."""
+    library = type(value).__module__.partition(".")[0]
+    if library == "pandas":
+        return _split_pandas(value, sys.modules["pandas"])
+    if library == "polars" and isinstance(value, sys.modules["polars"].Series):
+        # Arrow's stream is a stable format that has every Polars type but Python objects.
+        stream = value.to_frame().write_ipc_stream(None).getvalue()
+        return "polars.Series", [np.frombuffer(stream, np.uint8)]
+    match value:
+        case datetime.datetime():
+            return "datetime", [value.replace(tzinfo=None).isoformat(), value.tzinfo, value.fold]
+        case datetime.date():
+            return "date", [value.isoformat()]
+        case datetime.time():
+            return "time", [value.isoformat()]
+        case datetime.timedelta():
+            return "timedelta", [value.days, value.seconds, value.microseconds]
+        case datetime.tzinfo():
+            return _split_zone(value)
+        case decimal.Decimal():
+            return "decimal", [str(value)]
+    return None
+
+
+def _split_zone(zone: datetime.tzinfo) -> Parts:
+    # zoneinfo, pytz and dateutil each keep the name in their own place.
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name := name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]:
+        return "zone", [name]
+    if (offset := zone.utcoffset(None)) is None:
+        raise TypeError(
+            f"The time zone {zone!r} has no name to save. Convert the dates to a named one, as "
+            'with .tz_convert("Europe/Paris").'
+        )
+    return "offset", [offset]
+
+
+def _split_pandas(value: Any, pd: Any) -> Parts | None:
+    if value is pd.NA or value is pd.NaT:
+        return "pandas.NA" if value is pd.NA else "pandas.NaT", []
+    match value:
+        case pd.Timestamp():
+            return "pandas.Timestamp", [value.to_datetime64(), value.tz]
+        case pd.Timedelta():
+            return "pandas.Timedelta", [value.to_timedelta64()]
+        case pd.Period():
+            return "pandas.Period", [value.ordinal, value.freqstr]
+        case pd.Interval():
+            return "pandas.Interval", [value.left, value.right, value.closed]
+        case pd.RangeIndex():
+            return "pandas.RangeIndex", [value.start, value.stop, value.step, value.name]
+        case pd.MultiIndex():
+            return "pandas.MultiIndex", [list(value.levels), list(value.codes), list(value.names)]
+        case pd.Index():
+            step = value.freqstr if value.dtype.kind in "mM" and hasattr(value, "freq") else None
+            return "pandas.Index", [value.array, value.name, step]
+        case pd.Categorical():
+            return "pandas.Categorical", [value.codes, value.categories, value.ordered]
+        case pd.arrays.DatetimeArray():
+            in_utc = value if value.tz is None else value.tz_convert(None)
+            return "pandas.DatetimeArray", [in_utc.to_numpy(), value.tz]
+        case pd.arrays.PeriodArray():
+            return "pandas.PeriodArray", [value.asi8, str(value.dtype)]
+        case pd.arrays.IntervalArray():
+            return "pandas.IntervalArray", [value.left, value.right, value.closed]
+        case pd.api.extensions.ExtensionArray():
+            if type(value) in (pd.arrays.NumpyExtensionArray, pd.arrays.TimedeltaArray):
+                return "pandas.NumpyArray", [np.asarray(value)]
+            return "pandas.array", [list(value.astype(object)), str(value.dtype)]
+    return None
+
+
+def join(kind: str, parts: list[Any]) -> Any:
+    """The inverse of `split`."""
+    match kind, *parts:
+        case "datetime", text, zone, fold:
+            return datetime.datetime.fromisoformat(text).replace(tzinfo=zone, fold=fold)
+        case "date", text:
+            return datetime.date.fromisoformat(text)
+        case "time", text:
+            return datetime.time.fromisoformat(text)
+        case "timedelta", days, seconds, microseconds:
+            return datetime.timedelta(days, seconds, microseconds)
+        case "zone", name:
+            try:
+                return zoneinfo.ZoneInfo(name)
+            except zoneinfo.ZoneInfoNotFoundError:
+                raise StoredFileError(
+                    f"The file has dates in the time zone {name}, which is not known here. "
+                    "Install the zones: pip install --upgrade tzdata"
+                ) from None
+        case "offset", offset:
+            return datetime.timezone(offset)
+        case "decimal", text:
+            return decimal.Decimal(text)
+        case "polars.Series", stream:
+            return _library("polars").read_ipc_stream(io.BytesIO(stream.tobytes())).to_series()
+    return _join_pandas(kind, parts, _library("pandas"))
+
+
+def _join_pandas(kind: str, parts: list[Any], pd: Any) -> Any:
+    def in_zone(times: Any, zone: Any) -> Any:
+        return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+
+    match kind.removeprefix("pandas."), *parts:
+        case ("NA",):
+            return pd.NA
+        case ("NaT",):
+            return pd.NaT
+        case "Timestamp", time, zone:
+            return in_zone(pd.Timestamp(time), zone)
+        case "Timedelta", gap:
+            return pd.Timedelta(gap)
+        case "Period", ordinal, step:
+            return pd.Period(ordinal=ordinal, freq=step)
+        case "Interval", left, right, closed:
+            return pd.Interval(left, right, closed)
+        case "RangeIndex", start, stop, step, name:
+            return pd.RangeIndex(start, stop, step, name=name)
+        case "MultiIndex", levels, codes, names:
+            return pd.MultiIndex(levels, codes, names=names)
+        case "Index", values, name, step:
+            dtype = getattr(values.dtype, "numpy_dtype", None)
+            dtype = dtype if type(values) is pd.arrays.NumpyExtensionArray else None
+            index = pd.Index(values, dtype=dtype, name=name, tupleize_cols=False)
+            if step is not None:
+                with contextlib.suppress(ValueError):  # Its name leaves out any custom holidays.
+                    index = type(index)(index, freq=step)
+            return index
+        case "Categorical", codes, categories, ordered:
+            return pd.Categorical.from_codes(codes, categories, ordered)
+        case "DatetimeArray", times, zone:
+            return in_zone(pd.array(times), zone)
+        case "PeriodArray", ordinals, dtype:
+            return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(dtype))
+        case "IntervalArray", left, right, closed:
+            return pd.arrays.IntervalArray.from_arrays(left, right, closed)
+        case "NumpyArray", values:
+            return pd.array(values, dtype=values.dtype)
+        case "array", values, dtype:
+            return pd.array(values, dtype=dtype)
+    raise ValueError(f"no kind of label is called {kind}")
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise StoredFileError(
+            f"The file's rows are labelled with {name}. Install it: pip install {name}"
+        ) from None
