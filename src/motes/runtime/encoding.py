@@ -55,7 +55,7 @@ class _Encoder:
         self.arrays: list[np.ndarray] = []
 
     def describe(self, value: Any, place: str) -> Any:
-        def listed(kind: str, items: Any, **more: Any) -> dict[str, Any]:
+        def listed(kind: str, items: Any, /, **more: Any) -> dict[str, Any]:
             return {"type": kind, **more, "items": [self.describe(one, place) for one in items]}
 
         cls = type(value)
