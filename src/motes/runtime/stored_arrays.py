@@ -52,6 +52,9 @@ def join(note: dict[str, Any], array: np.ndarray) -> Any:
 
 
 def _weakly_typed(array: np.ndarray) -> jax.Array:
-    # Only `full_like` gives a weak type of a chosen width, and it takes one number at a time.
-    example = jax.ShapeDtypeStruct((), array.dtype, weak_type=True)
-    return jax.vmap(lambda x: lax.full_like(example, x))(array.ravel()).reshape(array.shape)
+    example = jnp.asarray(array.dtype.type(0).item())
+    if example.dtype != array.dtype:  # Saved in float32 and loaded in float64: keep the width.
+        return jnp.asarray(array)
+    # Only `full_like` passes a weak type on, and it takes one number at a time.
+    numbers = jnp.asarray(array.ravel())
+    return jax.vmap(lambda x: lax.full_like(example, x))(numbers).reshape(array.shape)
