@@ -63,7 +63,7 @@ class _Encoder:
             case enum.Enum() if value.name in cls.__members__:
                 return {"type": "enum", "class": names.name_of(cls), "member": value.name}
             case np.ma.MaskedArray():
-                return listed("masked", [value.data, np.ma.getmaskarray(value)])
+                return listed("masked", [value.data, np.ma.getmaskarray(value), value.fill_value])
             case np.ndarray() if value.dtype.kind in "OT":
                 return listed("objects", value.flat, shape=list(value.shape))
             case jax.Array() | np.ndarray() | np.generic():
@@ -149,7 +149,7 @@ class _Decoder:
             case "slice":
                 return slice(*items)
             case "masked":
-                return np.ma.MaskedArray(items[0], items[1])
+                return np.ma.MaskedArray(items[0], items[1], fill_value=items[2])
             case "objects":
                 return np.fromiter(items, object, len(items)).reshape(note["shape"])
             case "label":
