@@ -160,7 +160,7 @@ def test_a_run_that_cannot_fit_is_refused_at_once(key):
     with pytest.raises(MemoryError, match="Lower `num_particles`"):
         jax.jit(value, static_argnums=0)(10**13, key)
     batched = jax.vmap(jax.vmap(lambda key: value(10**6, key)))
-    with pytest.raises(MemoryError, match=r"in a batch of 1,000.*fewer at a time"):
+    with pytest.raises(MemoryError, match=r"in a batch of 1,000.*Use motes\.batch"):
         batched(jax.random.split(key, (1000, 1000)))
     with pytest.raises(MemoryError, match="fewer steps"):
         motes.simulate(Autoregression(), 10**14, key=key)

@@ -23,7 +23,7 @@ from motes.kernels.keys import Stream, as_key, derive
 from motes.runtime import memory
 from motes.runtime.tracing import gate, select
 
-_FEWER = "Simulate fewer steps."
+_FEWER = "Ask for fewer steps in `length_or_data`."
 
 
 @final
@@ -65,7 +65,8 @@ def blank_or_given(length_or_data: Any) -> Data:
         return as_data(length_or_data)
     length = whole_number(length_or_data, "length_or_data")
     memory.require(4 * length, f"Simulating {length:,} steps", _FEWER, arguments=())
-    return Data(np.zeros(length, np.float32))
+    # Rows with no entries take no memory, so nothing is allocated before a path's size is known.
+    return jax.tree.map(lambda _: np.zeros((length, 0), np.float32), Data(np.zeros(1, np.float32)))
 
 
 def _failed(drawn: Draw) -> Bool[Array, ""]:

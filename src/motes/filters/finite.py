@@ -89,7 +89,7 @@ class FiniteStateFilter(Algorithm):
         memory.require(
             _WORKING_MATRICES * math.prod(shape) ** 2 * jnp.result_type(float).itemsize,
             f"FiniteStateFilter on {math.prod(shape):,} states",
-            "Use ParticleFilter().",
+            "Lower `num_states`, or use ParticleFilter().",
             arguments=(model, timeline),
         )
         grid = jnp.asarray(np.indices(shape).reshape(len(shape), -1).T)

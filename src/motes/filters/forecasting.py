@@ -25,6 +25,8 @@ from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.runtime import memory
 
+_FEWER = "Lower `num_samples`, or ask for fewer steps in `length_or_data`."
+
 
 class Quantiles(NamedTuple):
     """Of each entry. Axes are the row, and then the level."""
@@ -163,13 +165,14 @@ def _forecast(
         return run_on(own, timeline, key, x, state.run.status, observes=observes)
 
     keys = per_particle(derive(key, Stream.FORECAST), num_samples)
-    return Forecast.of(jax.vmap(future)(keys, values, firsts), levels)
+    with memory.own_batch(_FEWER):
+        return Forecast.of(jax.vmap(future)(keys, values, firsts), levels)
 
 
 def require_room(template: PyTree, timeline: Timeline, num_samples: int, arguments: PyTree) -> None:
     memory.require(
         3 * memory.size_of(template) * timeline.num_rows * num_samples,
         f"A forecast with {num_samples:,} draws of {timeline.num_rows:,} steps",
-        "Lower `num_samples`.",
+        _FEWER,
         arguments=arguments,
     )

@@ -55,7 +55,8 @@ class GaussianSumFilter(Algorithm):
         self.num_components = options.whole_number(num_components, "num_components")
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[GaussianCloud]:
-        _STEPS.require_memory(model, timeline, _GROWTH * self.num_components**2)
+        fewer = "Lower `num_components`, or use ParticleFilter()."
+        _STEPS.require_memory(model, timeline, _GROWTH * self.num_components**2, fewer)
         chances, parts = zip(*components(laws.initial(model, timeline.opening())), strict=True)
         with _STEPS.reading("initial"):
             parts = [_STEPS.linearization.read(part) for part in parts]

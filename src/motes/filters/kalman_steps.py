@@ -31,6 +31,7 @@ LawOf = Callable[[PyTree, PyTree, Step], Distribution | Gaussian]
 
 # The joint factor of a state and an observation, and the copies made in orthogonalising it.
 _WORKING_MATRICES = 6
+_SMALLER = "Use a smaller state, EnsembleKalmanFilter() or ParticleFilter()."
 _FOR_OTHER_LAWS = {
     "Mixture": "GaussianSumFilter() or ParticleFilter()",
     "Categorical": "FiniteStateFilter(), RaoBlackwellizedFilter() or ParticleFilter()",
@@ -71,13 +72,15 @@ class Steps(NamedTuple):
             )
         return unflatten(flatten(x), x)
 
-    def require_memory(self, model: Model, timeline: Timeline, copies: int = 1) -> None:
+    def require_memory(
+        self, model: Model, timeline: Timeline, copies: int = 1, remedy: str = _SMALLER
+    ) -> None:
         template = laws.state_template(model, timeline)
         size = sum(leaf.size for leaf in jax.tree.leaves((template, timeline.row(0).y)))
         memory.require(
             copies * _WORKING_MATRICES * size**2 * jnp.result_type(float).itemsize,
             f"{self.name} on {size:,} entries of state and observation",
-            "Use a smaller state, EnsembleKalmanFilter() or ParticleFilter().",
+            remedy,
             arguments=(model, timeline),
         )
 

@@ -24,6 +24,7 @@ from motes.lookaheads.predictions import is_linear_gaussian, prospect_of
 from motes.proposals import Bootstrap
 from motes.proposals.automatic import Automatic
 from motes.proposals.base import Proposal
+from motes.runtime import memory
 
 
 @final
@@ -88,6 +89,13 @@ class OptimalAllocation(Lookahead):
     def _pilot(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> Boost:
+        memory.require(
+            2 * self.num_draws * memory.size_of(cloud.weights.log),
+            f"A pilot of {self.num_draws:,} draws for each particle",
+            "Lower `num_draws` or `num_particles`.",
+            arguments=cloud,
+        )
+
         def trial(number: Array) -> tuple[Array, Array]:
             keys = per_particle(derive(key, Stream.PILOT, number), len(cloud.weights.log))
             move = proposal.feynman_kac(model).move(keys, cloud.particles, row)

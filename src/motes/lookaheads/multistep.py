@@ -21,6 +21,7 @@ from motes.kernels.small import total
 from motes.lookaheads.base import Boost, Lookahead, defended
 from motes.lookaheads.predictions import has_other_noise, prospect_of
 from motes.proposals.base import Proposal
+from motes.runtime import memory
 from motes.runtime.tracing import gate
 
 _PILOTS = 16
@@ -56,7 +57,12 @@ class MultiStep(Lookahead):
         self.fn = None if fn is None else options.function(fn, "fn", "model", "x", "y", "steps")
         self._timeline = None
 
+    def _require_room(self, num_bytes: int, arguments: PyTree) -> None:
+        what = f"Looking {self.horizon:,} rows ahead"
+        memory.require(num_bytes, what, "Lower `horizon` or `num_particles`.", arguments=arguments)
+
     def planned(self, timeline: Timeline) -> "MultiStep":
+        self._require_room(self.horizon * memory.size_of(timeline.row(0).y), ())
         return eqx.tree_at(lambda one: one._timeline, self, timeline, is_leaf=lambda x: x is None)
 
     def _rows(self, row: Row) -> Row:
@@ -103,6 +109,13 @@ class MultiStep(Lookahead):
             return log_sum(jnp.where(found < jnp.inf, found, -jnp.inf)) / 2
 
         is_normal = prospect.law.noise_size() > 0 and not has_other_noise(prospect)
+        # Each particle has a Hessian and its factor, or a likelihood for each pilot at each row.
+        each = (
+            2 * (self.horizon * prospect.law.noise_size()) ** 2
+            if is_normal
+            else _PILOTS * self.horizon
+        )
+        self._require_room(each * memory.size_of(cloud.weights.log), cloud)
         return defended(jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud)
 
 

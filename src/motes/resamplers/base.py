@@ -11,7 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 from motes.core.options import whole_number
 from motes.distributions.base import as_float
 from motes.kernels.keys import as_key
+from motes.runtime import memory
 from motes.runtime.tracing import concrete
+
+_BYTES_PER_SAMPLE = 8  # An index, and the mark or the point from which it is found.
 
 
 class Resampler(eqx.Module):
@@ -48,6 +51,10 @@ class Resampler(eqx.Module):
 
 @eqx.filter_jit
 def _resample(scheme: Resampler, key: PRNGKeyArray, log_weights: Array, num_samples: int) -> Array:
+    what, arguments = f"Choosing {num_samples:,} ancestors", (key, log_weights)
+    memory.require(
+        _BYTES_PER_SAMPLE * num_samples, what, "Lower `num_samples`.", arguments=arguments
+    )
     weights = jnp.exp(log_weights - jnp.max(log_weights)).astype(float)
     total = jnp.sum(weights)
     expected = jnp.where(total > 0, weights * (num_samples / total), 0)

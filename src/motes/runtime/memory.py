@@ -3,6 +3,8 @@
 import functools
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SMALLER_BATCH = "Use motes.batch in place of jax.vmap, which maps over fewer at a time."
 
 
 def size_of(tree: PyTree) -> int:
@@ -48,12 +51,22 @@ def require(num_bytes: int, what: str, remedy: str, *, arguments: PyTree) -> Non
 
     @watch.def_vmap
     def _(size: int, batched: PyTree, arrays: list[Array]) -> tuple[Array, bool]:
-        smaller = "Map over fewer at a time, as jax.lax.map(..., batch_size=) does."
-        require(num_bytes * size, f"{what}, in a batch of {size:,},", smaller, arguments=arrays)
+        batch = f"{what}, in a batch of {size:,},"
+        require(num_bytes * size, batch, _SMALLER_BATCH, arguments=arrays)
         return jnp.zeros(()), False
 
     leaves = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
     watch(jax.lax.stop_gradient(leaves))
+
+
+@contextmanager
+def own_batch(remedy: str) -> Iterator[None]:
+    """Around a `vmap` of the library's, which the user can make smaller only by this remedy."""
+    try:
+        yield
+    except RunTooLargeError as error:
+        error.args = (str(error).replace(_SMALLER_BATCH, remedy),)
+        raise
 
 
 class RunTooLargeError(MemoryError, ValueError):

@@ -16,7 +16,7 @@ from motes.filters.call import Call
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
 from motes.resamplers import Systematic
-from motes.smoothers.base import Extend, Marginals, Pairs, Tracker, Walker
+from motes.smoothers.base import Extend, Marginals, Pairs, Tracker, Walker, require_room
 from motes.smoothers.history import Record
 from motes.smoothers.kernel import Choice, Pool, draw_exactly, metropolis
 
@@ -44,7 +44,13 @@ class PathSmoother(Walker):
     num_paths: eqx.AbstractVar[int | None]
 
     def last(self, call: Call, belief: Cloud) -> Paths:
-        slots = last_slots(call, belief, self.num_paths or len(belief.weights.log))
+        count = self.num_paths or len(belief.weights.log)
+        row = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype),
+            belief.particles,
+        )
+        require_room(call, row)
+        slots = last_slots(call, belief, count)
         # Shuffled, so that any few of the paths are a fair sample too.
         slots = jax.random.permutation(derive(call.key, Stream.BACKWARD, -2), slots)
         return Paths(slots, take(belief.particles, slots))
