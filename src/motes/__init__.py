@@ -2,7 +2,7 @@
 
 Write a state-space model once, as a `Model`, then `check`, `simulate`, `filter` and `forecast` it,
 differentiate its `log_likelihood`, `fit` it, and sample its `posterior`. `temper` and `smc` serve
-other targets.
+other targets. `batch` spreads work over devices, and `save` and `load` keep its results.
 """
 
 from motes import (
@@ -25,6 +25,7 @@ from motes.core.constraints import Interval, Positive, PositiveDefinite, Simplex
 from motes.core.data import Data
 from motes.core.model import Model, param
 from motes.core.panel import Panel
+from motes.core.storing import load, save
 from motes.diagnostics.checking import check
 from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
@@ -50,6 +51,7 @@ from motes.filters.saving import Save
 from motes.filters.tempered import TemperedFilter
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
+from motes.runtime.batching import batch
 from motes.samplers.inference import posterior
 from motes.samplers.tempering import temper
 from motes.sequential.models import FeynmanKac
@@ -83,6 +85,7 @@ __all__ = [
     "TemperedFilter",
     "TwoStageFilter",
     "UnscentedKalmanFilter",
+    "batch",
     "check",
     "distributions",
     "dynamics",
@@ -91,6 +94,7 @@ __all__ = [
     "fit",
     "forecast",
     "gradients",
+    "load",
     "log_likelihood",
     "lookaheads",
     "mcmc",
@@ -104,6 +108,7 @@ __all__ = [
     "rare",
     "resamplers",
     "samplers",
+    "save",
     "simulate",
     "smc",
     "smooth",

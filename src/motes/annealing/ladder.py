@@ -21,8 +21,9 @@ from motes.kernels.keys import Stream, derive
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Dials
 from motes.resamplers import Systematic
 from motes.runtime import memory
-from motes.runtime.loop import run_rounds
+from motes.runtime.loop import Standing, run_rounds
 from motes.runtime.tracing import concrete, refuse_derivatives, select
+from motes.runtime.watch import Watch
 
 # Before and after resampling, moved, proposed, and the weighted cloud that is kept.
 _COPIES_OF_CLOUD = 6
@@ -103,14 +104,20 @@ class Ladder(eqx.Module):
     num_particles: int
     max_stages: int
 
-    def climb(self, label: str, progress: bool | None) -> Climb:
+    def climb(self, label: str, estimate: str, watch: Watch) -> Climb:
+        """`estimate` is what the bar calls the logarithm of the normalising constant."""
+
+        def describe(state: Climb) -> Standing:
+            level, so_far = float(state.level), float(state.run.log_likelihood())
+            return Standing(f"level {level:.3g}, {estimate} {so_far:.2f}")
+
         return run_rounds(
             self._advance,
             self._start(),
             finished=_is_over,
-            describe=lambda state: f"level {float(state.level):.3g}",
+            describe=describe,
             label=label,
-            progress=progress,
+            watch=watch,
         )
 
     @eqx.filter_jit

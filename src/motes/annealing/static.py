@@ -26,6 +26,7 @@ from motes.mcmc.appraisal import warn_of_failures
 from motes.mcmc.base import Dials, Kernel, LogDensity, Point, Target
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.geometry import Geometry
+from motes.runtime.spreading import spread
 
 # A random walk needs about 7 moves for each entry to forget its start, and more with several modes.
 _MOVES_PER_ENTRY, _SPARE_MOVES = 30, 50
@@ -74,7 +75,7 @@ class Static(Problem):
             particle = self.at(derive(key, Stream.TARGET), position)
             return particle, valid & (particle.log_prior < jnp.inf)
 
-        particles, sound = jax.vmap(one)(keys)
+        particles, sound = spread(one)(keys)
         summary = Summary.fresh(jnp.zeros(self._kernel(particles).num_dials()))
         return Renewed(particles, particles.score, sound, Fault.INITIAL, summary)
 

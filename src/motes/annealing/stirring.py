@@ -6,6 +6,7 @@ Resampling keeps the order, so a particle's relatives are in its own fold.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from motes.kernels.small import total
 from motes.mcmc.base import Dials, Kernel, Point, Report, Target, turned
 from motes.mcmc.geometry import Geometry, second_moments
 from motes.mcmc.positions import flatten
+from motes.runtime.spreading import spread
 
 FOLDS = 6
 _POOL_PER_FOLD = 48
@@ -83,7 +85,9 @@ def by_fold(fn: Callable[[Geometry, PyTree], PyTree], fits: Geometry, items: PyT
         filler = take(leaf, np.zeros(FOLDS * width - size, np.int32))
         return jnp.concatenate([leaf, filler]).reshape(FOLDS, width, *leaf.shape[1:])
 
-    found = jax.vmap(jax.vmap(fn, (None, 0)))(fits, jax.tree.map(folded, items))
+    found = jax.vmap(lambda fit, own: spread(partial(fn, fit))(own))(
+        fits, jax.tree.map(folded, items)
+    )
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)
 
 

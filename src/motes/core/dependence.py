@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
+from motes.runtime.programs import programs_in
+
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
 """The primitives with real values and no useful derivative."""
 NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
@@ -55,19 +57,11 @@ def _is_real(variable: Any) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
 
 
-def _programs(parameters: dict[str, Any]) -> list[Jaxpr]:
-    items = [
-        v for value in parameters.values() for v in (value if type(value) is tuple else [value])
-    ]
-    inner = [getattr(item, "jaxpr", item) for item in items]
-    return [item for item in inner if isinstance(item, Jaxpr)]
-
-
 def contains(program: Jaxpr, primitive: str) -> bool:
     """Whether the program, or any within it, applies the primitive of this name."""
     return any(
         equation.primitive.name == primitive
-        or any(contains(inner, primitive) for inner in _programs(equation.params))
+        or any(contains(inner, primitive) for inner in programs_in(equation.params))
         for equation in program.eqns
     )
 
@@ -106,7 +100,7 @@ def _follow(
 
     for equation in program.eqns:
         given, name = [read(atom) for atom in equation.invars], equation.primitive.name
-        joined, inner = union(given), _programs(equation.params)
+        joined, inner = union(given), programs_in(equation.params)
         if joined == Reach() or (name == "stop_gradient" and name not in barriers):
             continue
         if in_loop and name == "while":

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.verbs import verb
 from motes.engine.status import Status, warn
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
@@ -27,6 +28,7 @@ _MOST_ROUNDS = 12
 _LARGEST_CHANGE = 16
 
 
+@verb
 def tune(
     model: Model,
     data: Any,

@@ -1,11 +1,13 @@
 """A loop of unknown length that reverse-mode differentiation can enter, in bounded memory."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
@@ -16,6 +18,26 @@ from motes.kernels import native
 _STRETCH = 64
 
 Body = Callable[[Int32[Array, ""], PyTree], PyTree]
+
+
+class _Closed(eqx.Module):
+    """A function whose leaves are what it closed over.
+
+    Equinox's own form compares shardings, which differ for equal arrays inside a `shard_map`.
+    """
+
+    constants: list[Array]
+    program: Jaxpr = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, fn: Callable, *arguments: PyTree) -> "_Closed":
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+        return cls(list(map(jnp.asarray, traced.consts)), traced.jaxpr, jax.tree.structure(shapes))
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        run = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))
+        return self.structure.unflatten(run(*jax.tree.leaves(arguments)))
 
 
 def _reals(tree: PyTree) -> PyTree:
@@ -87,7 +109,7 @@ def repeat(
     """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything."""
 
     def whole(first: PyTree) -> PyTree:
-        test, turn = (eqx.filter_closure_convert(fn, jnp.int32(0), first) for fn in (goes_on, body))
+        test, turn = (_Closed.of(fn, jnp.int32(0), first) for fn in (goes_on, body))
         return _loop((turn, first), test)
 
     whole.__name__ = DIFFERENTIABLE_LOOP

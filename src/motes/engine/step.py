@@ -15,6 +15,7 @@ from motes.engine.weights import Cloud, Weights, combine
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive, offset, per_particle
 from motes.resamplers.base import Resampler
+from motes.runtime.branching import seldom
 
 
 class Trigger(eqx.Module):
@@ -86,7 +87,7 @@ def particle_step(
         due = jnp.logical_and(trigger.is_due(steering), may_resample)
         if boost is not None:
             due &= steering.fault() == Fault.NONE
-        selection = lax.cond(due, resample, carry_over)
+        selection = seldom(due, resample, carry_over)
 
     move = feynman_kac.move(per_particle(key, size), selection.parents, row)
     weights = Weights.of(combine(selection.log_weights, move.log_potentials, move.sound))

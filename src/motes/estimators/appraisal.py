@@ -16,6 +16,7 @@ from motes.estimators.objective import Objective, Point
 from motes.estimators.search import Estimate, History, Verdict, first_that_holds, run_search
 from motes.estimators.surface import MOST_FOR_SURFACE, Scatter, Surface
 from motes.runtime.tracing import is_traced, select
+from motes.runtime.watch import Watch
 
 MOST_FOR_NEWTON = 50
 """A round of Newton's method costs four scores for each number being estimated."""
@@ -89,16 +90,14 @@ def unmeasured(objective: Objective, stop: Stop, *, scores_width: int | None = N
     return Estimate(stop.point, *value, None, None, judged, stop.status, stop.history, stop)
 
 
-def by_scores(
-    objective: Objective, rounds: SecondOrder, stop: Stop, progress: bool | None
-) -> Estimate:
+def by_scores(objective: Objective, rounds: SecondOrder, stop: Stop, watch: Watch) -> Estimate:
     """After rounds of Newton's method, which add to the history."""
 
     def round_(search: Newton) -> Newton:
         return rounds.update(search, objective.evaluate(*rounds.plan(search)))
 
     label = "Refining" if rounds.moves else "Measuring"
-    search = run_search(round_, rounds.start(*stop), label, progress)
+    search = run_search(round_, rounds.start(*stop), label, watch)
     point, spread, flat = rounds.conclude(search)
     stop = Stop(point, search.verdict, search.status, search.history)
     return unmeasured(objective, stop, scores_width=rounds.width)._replace(spread=spread, flat=flat)
@@ -116,9 +115,7 @@ def values_width(objective: Objective) -> int:
     return _FINAL_RUNS if len(origin) > MOST_FOR_SURFACE else _surface(objective, origin, 0).width
 
 
-def by_values(
-    objective: Objective, stop: Stop, tolerance: float, progress: bool | None
-) -> Estimate:
+def by_values(objective: Objective, stop: Stop, tolerance: float, watch: Watch) -> Estimate:
     """With no gradient."""
     if len(stop.point) > MOST_FOR_SURFACE:
         return unmeasured(objective, stop)
@@ -128,18 +125,18 @@ def by_values(
         found = objective.values(*surface.plan(objective, scatter))
         return surface.update(objective, scatter, *found)
 
-    scatter = run_search(round_, surface.start(stop.verdict, stop.status), "Measuring", progress)
+    scatter = run_search(round_, surface.start(stop.verdict, stop.status), "Measuring", watch)
     stop = stop._replace(verdict=scatter.verdict, status=scatter.status)
     return unmeasured(objective, stop)._replace(spread=scatter.spread, flat=scatter.flat)
 
 
-def measured(objective: Objective, stop: Stop, tolerance: float, progress: bool | None) -> Estimate:
+def measured(objective: Objective, stop: Stop, tolerance: float, watch: Watch) -> Estimate:
     """By the score where that can be had. The history stays as the search left it."""
     if len(stop.point) > MOST_FOR_NEWTON or not objective.has_score():
-        return by_values(objective, stop, tolerance, progress)
+        return by_values(objective, stop, tolerance, watch)
     rounds = second_order(objective, False, tolerance, _MEASURING_ROUNDS)
     scratch = stop._replace(history=History.blank(_MEASURING_ROUNDS, None))
-    return by_scores(objective, rounds, scratch, progress)._replace(history=stop.history)
+    return by_scores(objective, rounds, scratch, watch)._replace(history=stop.history)
 
 
 def check_start(objective: Objective) -> None:

@@ -25,6 +25,7 @@ from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import survey_of
 from motes.gradients.relaxed import require_no_trigger
 from motes.runtime.tracing import select
+from motes.runtime.watch import Watch
 
 _STEPS_PER_NUMBER = 200
 
@@ -109,7 +110,7 @@ class DirectSearch(Estimator):
         relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
         return dataclasses.replace(objective, call=call._replace(algorithm=relaxed), gradient=None)
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
         smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
         appraisal.check_start(plain)
         origin, none = objective.space.origin(), jnp.full((), -jnp.inf, float)
@@ -126,11 +127,11 @@ class DirectSearch(Estimator):
             Status.clean(),
             appraisal.blank_history(objective, num_steps),
         )
-        simplex = run_search(steps.advance, simplex, "Searching", progress)
+        simplex = run_search(steps.advance, simplex, "Searching", watch)
         ended = (simplex.verdict == Verdict.CLIMBING, Verdict.RUNNING)
         verdict = first_that_holds(ended, otherwise=simplex.verdict)
         stop = appraisal.Stop(simplex.vertices[0], verdict, simplex.status, simplex.history)
-        return appraisal.by_values(plain, stop, self.tolerance, progress)
+        return appraisal.by_values(plain, stop, self.tolerance, watch)
 
 
 class _Steps(eqx.Module):

@@ -25,6 +25,7 @@ from motes.estimators.search import (
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
 from motes.runtime.tracing import concrete, select
+from motes.runtime.watch import Watch
 from motes.smoothers import choice
 from motes.smoothers.base import Pairs, Walker
 from motes.smoothers.paths import PathSmoother
@@ -91,7 +92,7 @@ class EM(Estimator):
         self.closed_form = options.flag(closed_form, "closed_form")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
         call, smoother = objective.call, self.smoother
         walker = cast(Walker, choice.offline(call, smoother, _PATHS))
         is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
@@ -117,9 +118,7 @@ class EM(Estimator):
             history,
         )
         steps = _Steps(self, walker, is_closed, has_scores)
-        state = run_search(
-            lambda state: steps.advance(objective, state), state, "Iterating", progress
-        )
+        state = run_search(lambda state: steps.advance(objective, state), state, "Iterating", watch)
         if concrete(state.history.length) == 1 and state.verdict == Verdict.FAILED:
             call.report(state.status)
         last = state.point if objective.is_exact else state.drift.average
@@ -127,7 +126,7 @@ class EM(Estimator):
         stop = appraisal.Stop(
             select(state.is_over, last, state.good), verdict, state.status, state.history
         )
-        return appraisal.measured(objective, stop, self.tolerance, progress)
+        return appraisal.measured(objective, stop, self.tolerance, watch)
 
 
 class _Steps(eqx.Module):

@@ -1,8 +1,9 @@
 """The verb `fit`."""
 
 import dataclasses
+import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.verbs import verb
 from motes.estimators import iterated
 from motes.estimators.gradient_ascent import GradientAscent
 from motes.estimators.objective import Objective
@@ -23,9 +25,12 @@ from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
 from motes.kernels.keys import Stream, derive
+from motes.runtime.batching import run_batch
 from motes.runtime.tracing import concrete
+from motes.runtime.watch import Watch
 
 
+@verb
 def fit(
     model: Model,
     data: Any,
@@ -38,6 +43,7 @@ def fit(
     progress: bool | None = None,
     starts: int | Sequence[Model] | Mapping[str, Any] | None = None,
     state: OnlineState | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> FitResult:
     """Estimate a model's parameters by maximum likelihood, starting from their present values.
 
@@ -54,10 +60,11 @@ def fit(
             a bootstrap filter's gradient would miss the effect of some parameter.
         fixed: Names of parameters to leave as they are. A module's name covers all within it.
         gradient: As in `motes.log_likelihood`.
-        progress: Whether to show progress; by default, only in a terminal.
-        starts: Fit from several points as one batch, which shows no progress, and return the best.
-            A list of models; a dict of values by name; or a count, for the model's own values and
-            others scattered about them.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
+        starts: Fit from several points as one batch, and return the best. A list of models; a dict
+            of values by name; or a count, for the model's own values and others scattered about
+            them. Progress and checkpoints then count whole fits.
         state: From an earlier result of an online estimator, to carry on with later rows. It holds
             the estimate and the key, so a series fitted in pieces equals the whole.
 
@@ -70,18 +77,18 @@ def fit(
     call, space = objective.call, objective.space
     require_interior(space)
     method = chosen_method(method, objective)
-    if starts is not None:
-        if state is not None:
-            raise ValueError("`state` already says where the fit starts. Drop `starts`.")
-        if isinstance(starts, list | tuple):
-            starts = [as_start(one, data) for one in starts]
-        result = _best(method, objective, origins(starts, space, call.key))
-    else:
-        if state is None:
-            estimate = method.maximize(objective, progress)
+    if starts is not None and state is not None:
+        raise ValueError("`state` already says where the fit starts. Drop `starts`.")
+    if isinstance(starts, list | tuple):
+        starts = [as_start(one, data) for one in starts]
+    given = objective.arguments() | dict(method=method, starts=starts, state=state)
+    with Watch("fit", progress, checkpoint, given) as watch:
+        if starts is not None:
+            result = _best(method, objective, origins(starts, space, call.key), watch)
+        elif state is not None:
+            result = _result(objective, method.resume(objective, state, watch))
         else:
-            estimate = method.resume(objective, state, progress)
-        result = _result(objective, estimate)
+            result = _result(objective, method.maximize(objective, watch))
     return _trimmed(result).labelled(call.timeline.data.labels)
 
 
@@ -104,16 +111,29 @@ def chosen_method(method: Any, objective: Objective) -> Estimator:
     return GradientAscent()
 
 
-@eqx.filter_jit
-def fit_each(method: Estimator, objective: Objective, columns: list[Array]) -> FitResult:
+@final
+class _Restart(eqx.Module):
+    """One fit of a batch."""
+
+    method: Estimator
+    objective: Objective
+
+    def __call__(self, values: list[Array], number: Array) -> FitResult:
+        key = derive(self.objective.call.key, Stream.STARTS, number)
+        own = self.objective.restarted(self.objective.space.holding(values), key)
+        return _result(own, self.method.maximize(own, Watch()))
+
+
+def fit_each(
+    method: Estimator, objective: Objective, columns: list[Array], watch: Watch
+) -> FitResult:
     """A batch of fits with keys of their own, from rows of the free parameters' natural values."""
 
-    def one(values: list[Array], number: Array) -> FitResult:
-        key = derive(objective.call.key, Stream.STARTS, number)
-        own = objective.restarted(objective.space.holding(values), key)
-        return _result(own, method.maximize(own, False))
+    def best(fits: FitResult) -> str:
+        return f"best log-likelihood {np.fmax.reduce(fits.log_likelihood):.1f}"
 
-    return eqx.filter_vmap(one)(columns, jnp.arange(len(columns[0])))
+    members = columns, jnp.arange(len(columns[0]))
+    return run_batch(_Restart(method, objective), members, watch, label="Fitting", estimate=best)
 
 
 def _result(objective: Objective, estimate: Estimate) -> FitResult:
@@ -121,11 +141,10 @@ def _result(objective: Objective, estimate: Estimate) -> FitResult:
     return in_natural_terms(objective.space, worded)
 
 
-def _best(method: Estimator, objective: Objective, points: Array) -> FitResult:
+def _best(method: Estimator, objective: Objective, points: Array, watch: Watch) -> FitResult:
     space = objective.space
-    fits = fit_each(
-        method, objective, jax.vmap(lambda at: list(space.values(space.at(at)).values()))(points)
-    )
+    columns = jax.vmap(lambda at: list(space.values(space.at(at)).values()))(points)
+    fits = fit_each(method, objective, columns, watch)
     place = jnp.argmax(jnp.where(jnp.isnan(fits.log_likelihood), -jnp.inf, fits.log_likelihood))
     best = jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, fits)
     return dataclasses.replace(best, starts=fits)

@@ -20,6 +20,7 @@ from motes.estimators.search import (
     first_that_holds,
     run_search,
 )
+from motes.runtime.watch import Watch
 
 # Rprop's steps grow while a slope keeps its sign, so it finds the scale of each parameter.
 _APPROACH = optax.rprop(0.05, eta_plus=1.3, max_step_size=np.inf)
@@ -73,7 +74,7 @@ class GradientAscent(Estimator):
         self.max_rounds = options.whole_number(max_rounds, "max_rounds")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
         origin, is_exact = objective.space.origin(), objective.is_exact
         is_small, is_default = len(origin) <= MOST_FOR_NEWTON, self.optimizer is None
         polishes = is_small and is_default
@@ -96,13 +97,13 @@ class GradientAscent(Estimator):
             found = objective.repeat(climb.trial, climb.history.length, 1, width)
             return first_order.update(objective, climb, found)
 
-        climb = run_search(step, first_order.start(origin, first, history), "Climbing", progress)
+        climb = run_search(step, first_order.start(origin, first, history), "Climbing", watch)
         point, verdict = first_order.estimate(climb, is_exact), climb.verdict
         if is_small:
             resumes = (verdict == Verdict.CLIMBING, Verdict.RUNNING)
             verdict = first_that_holds(resumes, otherwise=verdict)
             stop = appraisal.Stop(point, verdict, climb.status, climb.history)
-            return appraisal.by_scores(objective, second_order, stop, progress)
+            return appraisal.by_scores(objective, second_order, stop, watch)
         level = (verdict == Verdict.CLIMBING) & first_order.has_levelled(climb, self.tolerance)
         verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=verdict)
         stop = appraisal.Stop(point, verdict, climb.status, climb.history)

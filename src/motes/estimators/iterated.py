@@ -28,6 +28,7 @@ from motes.filters.base import Algorithm
 from motes.filters.particle import ParticleFilter
 from motes.proposals import Bootstrap
 from motes.runtime.tracing import select
+from motes.runtime.watch import Watch
 
 # So many passes in a row may collapse, each with half the perturbation of the one before.
 _PATIENCE = 5
@@ -112,7 +113,7 @@ class IteratedFiltering(Estimator):
         chosen = np.array([given.get(name, np.nan) for name in names])
         return jnp.where(np.isnan(chosen), usual, jnp.asarray(chosen, float))
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
         self.refuse_gradient(objective)
         algorithm, origin = objective.call.algorithm, objective.space.origin()
         if not serves(algorithm):
@@ -132,13 +133,13 @@ class IteratedFiltering(Estimator):
         )
         scales = self._scales(objective.space)
         swarm = run_search(
-            lambda old: self._advance(objective, scales, old), swarm, "Filtering", progress
+            lambda old: self._advance(objective, scales, old), swarm, "Filtering", watch
         )
         ended = swarm.verdict == Verdict.CLIMBING
         verdict = first_that_holds((ended, Verdict.RUNNING), otherwise=swarm.verdict)
         point = jnp.where(ended, swarm.drift.average, swarm.estimate)
         stop = appraisal.Stop(point, verdict, swarm.status, swarm.history)
-        return appraisal.by_values(objective, stop, self.tolerance, progress)
+        return appraisal.by_values(objective, stop, self.tolerance, watch)
 
     @eqx.filter_jit
     def _advance(self, objective: Objective, scales: Point, old: _Swarm) -> _Swarm:

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
 from motes.core.model import Model
-from motes.core.parameters import Space
+from motes.core.parameters import Space, parameters
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
@@ -68,6 +68,13 @@ class Objective(eqx.Module):
             except (TypeError, ValueError, PartialGradientWarning):
                 return False
         return True
+
+    def arguments(self) -> dict[str, Any]:
+        """What it was made of, by the names of the arguments of `fit`."""
+        call, free = self.call, {one.name for one in self.space.free}
+        fixed = ", ".join(one.name for one in parameters(self.space.model) if one.name not in free)
+        given = dict(model=self.space.model, data=call.timeline.data, algorithm=call.algorithm)
+        return given | dict(key=call.key, fixed=fixed, gradient=self.gradient)
 
     def call_with(self, model: Model) -> Call:
         """What `call` would be if `space` held this model."""

@@ -35,6 +35,9 @@ class PanelObjective(Objective):
     def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate_panel(self.panel_call_at(point, draw), self.gradient)
 
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"data": self.panel}
+
     def call_with(self, model: Model) -> Call:
         return super().call_with(model_at(self.panel, model, 0))
 

@@ -32,6 +32,7 @@ from motes.kernels.keys import Stream, derive, hash_counter, per_particle
 from motes.kernels.small import apply, product
 from motes.proposals.base import drawn_from
 from motes.proposals.bootstrap import predict
+from motes.runtime.spreading import over_particles
 
 # The variance that a pass adds, over the swarm's own. The swarm then settles at about a standard
 # error wide in every direction, whatever the units, and resampling cannot shrink it to a point.
@@ -89,7 +90,7 @@ class _Wandering(FeynmanKac):
             x, sound = predict(model, key, parent[1], row)
             return (point, x), laws.log_observation(model, x, row.y, row.step), sound
 
-        return Move(*jax.vmap(one)(keys, parents), blame=drawn_from(row))
+        return Move(*over_particles(one)(keys, parents), blame=drawn_from(row))
 
 
 def through_series(call: Call, space: Space, points: Points, root: Matrix) -> Pass:

@@ -1,6 +1,7 @@
 """The profile likelihood."""
 
 import dataclasses
+import os
 from typing import Any, final
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from motes.core.frames import Labels
 from motes.core.model import Model
 from motes.core.parameters import Space, checked, entry_names, parameters
 from motes.core.results import Result
+from motes.core.verbs import verb
 from motes.engine.status import Status
 from motes.estimators import appraisal
 from motes.estimators.fitting import chosen_method, fit_each
@@ -26,6 +28,7 @@ from motes.estimators.search import Estimator, History, Verdict
 from motes.estimators.stream import Online
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
+from motes.runtime.watch import Watch
 
 # In standard errors. A 95% interval ends near 2, and further out on the side where it is flatter.
 _GRID = np.linspace(-3.5, 3.5, 11)
@@ -90,6 +93,7 @@ class Profile(Result):
         }
 
 
+@verb
 def profile(
     fit: FitResult,
     data: Any,
@@ -100,6 +104,8 @@ def profile(
     values: ArrayLike | None = None,
     method: Estimator | None = None,
     gradient: Gradient | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Profile:
     """Hold one parameter at each of several values and fit the others, all as one batch.
 
@@ -114,6 +120,8 @@ def profile(
         values: By default 11, out to 3.5 standard errors on the unconstrained scale.
         method: As in `motes.fit`, but not an online one.
         gradient: As in `motes.fit`.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
     """
     fit = options.instance(fit, FitResult, "fit", "the result of motes.fit")
     fixed = [one.name for one in parameters(fit.model) if one.name not in fit.standard_errors]
@@ -150,7 +158,9 @@ def profile(
     chosen = chosen_method(method, objective) if space.owners() else _Nothing()
     if isinstance(chosen, Online):
         raise TypeError("An online estimator gives no likelihood at one point. Drop `method`.")
-    fits = fit_each(chosen, objective, columns)
+    given = objective.arguments() | dict(parameter=parameter, values=grid, method=chosen)
+    with Watch("profile", progress, checkpoint, given) as watch:
+        fits = fit_each(chosen, objective, columns, watch)
     # Measured afresh, since the fit's own value may be an online one, or another filter's.
     peak = jnp.stack([estimate, fits.log_likelihood[-1]])
     fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)
@@ -187,7 +197,7 @@ def _located(space: Space, parameter: str) -> tuple[Any, int]:
 class _Nothing(Estimator):
     """For a model whose only parameter is the one being held."""
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Any:
+    def maximize(self, objective: Objective, watch: Watch) -> Any:
         stop = appraisal.Stop(
             jnp.zeros(0), Verdict.CONVERGED.code(), Status.clean(), History.blank(1, None)
         )

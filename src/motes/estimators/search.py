@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
-from motes.runtime.loop import run_rounds
+from motes.runtime.loop import Standing, run_rounds
+from motes.runtime.watch import Watch
 
 
 class Verdict(enum.IntEnum):
@@ -79,10 +80,10 @@ class Estimator(eqx.Module):
     takes_panels: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
         """Climb from the model as it was given. Must work under `jit` and `vmap`."""
 
-    def resume(self, objective: Objective, state: Any, progress: bool | None) -> Estimate:
+    def resume(self, objective: Objective, state: Any, watch: Watch) -> Estimate:
         """Carry on from an earlier fit, with the rows that came after it."""
         raise ValueError(
             f"{type(self).__name__} reads the whole series again and again, and has no use for "
@@ -105,15 +106,16 @@ class Search(Protocol):
 State = TypeVar("State", bound=Search)
 
 
-def run_search(
-    advance: Callable[[State], State], state: State, label: str, progress: bool | None
-) -> State:
+def run_search(advance: Callable[[State], State], state: State, label: str, watch: Watch) -> State:
     """Take rounds until there is a verdict."""
 
-    def describe(state: State) -> str:
-        if (history := getattr(state, "history", None)) is None:
-            return ""
-        return f"log-likelihood {np.asarray(history.values)[int(history.length) - 1]:.1f}"
+    def describe(state: State) -> Standing:
+        if (history := getattr(state, "history", None)) is None or not history.length:
+            return Standing("")
+        steps = int(history.length)
+        return Standing(
+            f"step {steps:,}, log-likelihood {np.asarray(history.values)[steps - 1]:.1f}"
+        )
 
     return run_rounds(
         advance,
@@ -121,5 +123,5 @@ def run_search(
         finished=lambda state: state.verdict != Verdict.RUNNING,
         describe=describe,
         label=label,
-        progress=progress,
+        watch=watch,
     )

@@ -32,6 +32,7 @@ from motes.estimators.search import (
 from motes.filters.call import Call
 from motes.filters.filtering import FilterState, layout
 from motes.runtime.tracing import concrete, select
+from motes.runtime.watch import Watch
 from motes.smoothers import FixedLag, PaRIS, choice
 from motes.smoothers.base import Tracker, debiased
 
@@ -90,18 +91,16 @@ class Online(Estimator):
     def recursion(self, objective: Objective) -> Recursion:
         """Refuses a model that this estimator cannot serve."""
 
-    def maximize(self, objective: Objective, progress: bool | None) -> Estimate:
-        return self._learn(objective, None, progress)
+    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
+        return self._learn(objective, None, watch)
 
-    def resume(self, objective: Objective, state: Any, progress: bool | None) -> Estimate:
+    def resume(self, objective: Objective, state: Any, watch: Watch) -> Estimate:
         state = options.instance(state, OnlineState, "state", "an online fit's `.state`")
         timeline = state.filter.timeline(objective.call.timeline.data)
         call = objective.call._replace(timeline=timeline, key=state.filter.key)
-        return self._learn(Objective(call, objective.space, objective.gradient), state, progress)
+        return self._learn(Objective(call, objective.space, objective.gradient), state, watch)
 
-    def _learn(
-        self, objective: Objective, state: OnlineState | None, progress: bool | None
-    ) -> Estimate:
+    def _learn(self, objective: Objective, state: OnlineState | None, watch: Watch) -> Estimate:
         self.refuse_gradient(objective)
         call, name = objective.call, type(self).__name__
         choice.require_filtering(call, name)
@@ -122,7 +121,7 @@ class Online(Estimator):
             steps.advance,
             _Pass(run, learner, Verdict.RUNNING.code(), history),
             "Learning",
-            progress,
+            watch,
         )
         if concrete(done.learner.drift.length) == 0:
             call.report(done.run.status)  # The model is still as it was given.

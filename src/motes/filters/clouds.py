@@ -26,6 +26,7 @@ from motes.proposals.bootstrap import predict
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
 from motes.runtime import memory
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import gate, select
 
 # A step holds the particles three times (before, resampled, moved), and vectors of weights,
@@ -140,7 +141,7 @@ class ParticleAlgorithm(Algorithm):
         With them comes the log-density of their discrete choices and of the observation.
         """
         moving, before, step = gate((model, parents, row.step), row.moves)
-        drawn = jax.vmap(
+        drawn = over_particles(
             lambda key, x, own: laws.draw_state(laws.transition(moving, x, step), key, x, own)
         )(keys, before, noise)
         particles = select(row.moves, drawn.value, parents)

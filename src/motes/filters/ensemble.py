@@ -28,6 +28,7 @@ from motes.kernels.factors import Factor, side_by_side
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.proposals.bootstrap import predict
 from motes.runtime import memory
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import gate, select
 
 _STEPS = Steps(cubature(), "EnsembleKalmanFilter")
@@ -81,9 +82,9 @@ class EnsembleKalmanFilter(Algorithm):
     ) -> Outcome[Cloud, Update]:
         keys = per_particle(step_key(key, row.step), self.num_members)
         moving, before, step = gate((model, belief.particles, row.step), row.moves)
-        moved, sound = jax.vmap(lambda key, x: predict(moving, key, x, row._replace(step=step)))(
-            keys, before
-        )
+        moved, sound = over_particles(
+            lambda key, x: predict(moving, key, x, row._replace(step=step))
+        )(keys, before)
         members = select(row.moves, moved, belief.particles)
         like = take(members, 0)
         present = any_observed(row.y)

@@ -15,6 +15,7 @@ from motes.core.data import Data
 from motes.core.model import Model
 from motes.core.results import Result, quantile_columns, tree_columns
 from motes.core.timeline import Clock, Row, Timeline
+from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
 from motes.engine.lineage import Lineage, MonteCarloVariance
 from motes.engine.scan import Run, advance, over_rows
@@ -116,6 +117,7 @@ class FilterResult(Result):
         )
 
 
+@verb
 def filter(
     model: Model,
     data: Any,

@@ -34,6 +34,7 @@ from motes.kernels.keys import Stream, derive, offset, per_particle
 from motes.kernels.small import apply
 from motes.proposals.base import drawn_from
 from motes.resamplers.base import Resampler
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import gate, select
 
 _NAME = "RaoBlackwellizedFilter"
@@ -265,7 +266,7 @@ class _Kernel(FeynmanKac):
         return Draw(split.whole(predicted.mean, update.posterior()), sound, choices), update
 
     def advance(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> tuple[Draw, Update]:
-        return jax.vmap(lambda key, parent: self.one(key, parent, row))(keys, parents)
+        return over_particles(lambda key, parent: self.one(key, parent, row))(keys, parents)
 
     def move(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> Move:
         (particles, sound, *_), update = self.advance(keys, parents, row)

@@ -16,6 +16,7 @@ from motes.core.model import Model
 from motes.core.parameters import Space, entry_names
 from motes.core.results import Result
 from motes.core.timeline import Row
+from motes.core.verbs import verb
 from motes.distributions.base import Scalar
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status, fault_if
@@ -53,6 +54,7 @@ class Information(Result):
         return dict(zip(self.names, np.asarray(self.matrix), strict=True))
 
 
+@verb
 def observed_information(
     model: Model,
     data: Any,

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.core.model import Model
 from motes.core.panel import Panel
+from motes.core.verbs import verb
 from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
@@ -34,9 +35,11 @@ from motes.gradients.survey import (
     survey,
 )
 from motes.gradients.sweep import sweep
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import refuse_derivatives
 
 
+@verb
 def log_likelihood(
     model: Model,
     data: Any,
@@ -104,7 +107,7 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
 def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """As `evaluate`, summed over the series."""
     places = jnp.arange(len(call.panel), dtype=jnp.int32)
-    return call.total(*jax.vmap(lambda place: evaluate(call.member(place), gradient))(places))
+    return call.total(*spread(lambda place: evaluate(call.member(place), gradient))(places))
 
 
 def chosen_gradient(

@@ -1,6 +1,7 @@
 """Running a kernel as a batch of chains."""
 
 import dataclasses
+import os
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
+from motes.core.verbs import verb
 from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
 from motes.distributions.foreign import looks_like_distribution
@@ -24,6 +26,7 @@ from motes.mcmc.results import Draws
 from motes.mcmc.running import Runner, Walk, by_kernel
 from motes.mcmc.warmup import Tuning
 from motes.runtime.tracing import is_traced, refuse_derivatives
+from motes.runtime.watch import Watch
 
 
 class _Status(Status):
@@ -60,6 +63,7 @@ class Chains(Draws):
         return headline if self.status.ok else f"{headline}\n{self.status.message}"
 
 
+@verb
 def sample(
     log_density: Any,
     initial: Any,
@@ -71,6 +75,7 @@ def sample(
     num_warmup: int | None = None,
     thin: int = 1,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Chains:
     """Sample a density with Markov chains, which run as one batch.
 
@@ -89,7 +94,8 @@ def sample(
         num_chains: How many.
         num_warmup: Steps to tune in. By default 1,000, or 200 for each entry if more, up to 20,000.
         thin: Steps for each sample that is kept.
-        progress: Whether to show progress; by default, only in a terminal.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
 
     Raises:
         ModelError: If the density is not finite at a start. Under `jit` or `vmap`, see `status`.
@@ -110,11 +116,13 @@ def sample(
         RandomWalk() if kernel is None else as_kernel(kernel, "kernel"),
     )
     num_warmup = options.whole_number(num_warmup, "num_warmup", least=0)
-    state = plan.start(
-        initial, jnp.int32(num_warmup), jnp.int32(options.whole_number(thin, "thin"))
-    )
-    announce(state.status)
-    result = plan.finish(plan.run(state, "sample", progress))
+    thin = options.whole_number(thin, "thin")
+    given = dict(log_density=log_density, initial=initial, kernel=plan.kernel, key=plan.key)
+    given |= dict(num_samples=num_samples, num_chains=num_chains, num_warmup=num_warmup, thin=thin)
+    with Watch("sample", progress, checkpoint, given) as watch:
+        state = plan.start(initial, jnp.int32(num_warmup), jnp.int32(thin))
+        announce(state.status)
+        result = plan.finish(plan.run(state, "sample", watch))
     if not is_traced(result):
         warn_of_failures(result.num_failed, "log_density")
         warn_of_poor_mixing(

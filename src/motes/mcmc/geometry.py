@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
@@ -52,6 +53,8 @@ class Geometry(NamedTuple):
         variances = jnp.where(whole, jnp.maximum(variances, _LEAST_WHOLE_VARIANCE), variances)
         known = (variances > 0) & (variances < jnp.inf)
         mean, scales = jnp.nan_to_num(mean), jnp.sqrt(jnp.where(known, variances, 1))
+        # XLA would divide by a root in one way for one device, and in another for several.
+        scales = lax.optimization_barrier(scales)
         if covariance.ndim == 1:
             return cls.diagonal(mean, scales)
         # Correlations fade only as the draws become too few to span the space. Any more shrinking

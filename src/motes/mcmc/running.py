@@ -15,10 +15,13 @@ from motes.engine.status import Status
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import Kernel, Point, Report, Target
 from motes.runtime import memory
-from motes.runtime.loop import run_rounds
+from motes.runtime.loop import Standing, in_brief, run_rounds
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import concrete
+from motes.runtime.watch import Watch
 
-_ROUNDS = 20
+# Short rounds move a bar smoothly, and lose less to a kill. Each copies the draws so far.
+_ROUNDS, _SHORT_ROUNDS = 20, 200
 _SHARE_FOR_SCOUT = 0.7
 
 
@@ -63,6 +66,10 @@ class Runner(eqx.Module):
     def record(self, points: Point) -> PyTree:
         """What to keep of a draw from each chain."""
 
+    def values(self, kept: PyTree) -> PyTree:
+        """What the user is sampling, out of what was kept."""
+        return kept
+
     def opened(
         self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
     ) -> Walk:
@@ -78,17 +85,34 @@ class Runner(eqx.Module):
         accepted = jnp.zeros(self.num_chains)
         return Walk(step, none, points, tuning, warmup, thin, kept, accepted, none, none, status)
 
-    def run(self, walk: Walk, label: str, progress: bool | None) -> Walk:
+    def run(self, walk: Walk, label: str, watch: Watch) -> Walk:
         """A walk that is known to have failed takes no step."""
         if concrete(walk.status.kind):
             return walk
+        rounds = jnp.int32(_SHORT_ROUNDS if watch.wants_short_rounds else _ROUNDS)
         return run_rounds(
-            self._advance,
+            lambda walk: self._advance(walk, rounds),
             walk,
             finished=lambda walk: walk.turn >= self._num_turns(walk),
-            describe=lambda walk: f"{int(walk.turn):,} of {int(self._num_turns(walk)):,}",
+            describe=self._standing,
             label=label,
-            progress=progress,
+            watch=watch,
+            program=lambda: eqx.filter_make_jaxpr(self._advance)(walk, jnp.int32(_ROUNDS))[0],
+        )
+
+    def _standing(self, walk: Walk) -> Standing:
+        turn, warmup = int(walk.turn), int(walk.num_warmup)
+        place = "warming up" if turn <= warmup else f"{turn - warmup:,} of {self.num_samples:,}"
+        words = ", ".join([place, *in_brief(self._means(walk))])
+        return Standing(words, turn / (warmup + self.num_samples))
+
+    @eqx.filter_jit
+    def _means(self, walk: Walk) -> PyTree:
+        """Of the draws so far. In the warm-up, the first row holds the latest points."""
+        is_kept = jnp.arange(self.num_samples) < jnp.maximum(walk.turn - walk.num_warmup, 1)
+        return jax.tree.map(
+            lambda leaf: jnp.mean(jnp.moveaxis(leaf.mean(1), 0, -1), -1, where=is_kept),
+            self.values(walk.kept),
         )
 
     def acceptance_rate(self, walk: Walk) -> Float[Array, " chains"]:
@@ -128,8 +152,8 @@ class Runner(eqx.Module):
         return after._replace(turn=turn + 1, num_warmup=walk.num_warmup, kept=kept)
 
     @eqx.filter_jit
-    def _advance(self, walk: Walk) -> Walk:
-        end = jnp.minimum(walk.turn + self._num_turns(walk) // _ROUNDS + 1, self._num_turns(walk))
+    def _advance(self, walk: Walk, rounds: Array) -> Walk:
+        end = jnp.minimum(walk.turn + self._num_turns(walk) // rounds + 1, self._num_turns(walk))
         return lax.fori_loop(walk.turn, end, lambda turn, walk: self._turn(turn, walk), walk)
 
 
@@ -143,7 +167,7 @@ def by_kernel(
     geometry, dials = walk.tuning.geometry, walk.tuning.dials
 
     def by(kernel: Kernel) -> tuple[Point, Report]:
-        return jax.vmap(
+        return spread(
             lambda key, point: kernel.step(key, point, target_of(point), geometry, dials)
         )(keys, walk.points)
 

@@ -2,7 +2,6 @@
 
 from typing import final
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -15,6 +14,7 @@ from motes.engine.status import Fault, fault_if
 from motes.gaussian.guides import Prospect
 from motes.proposals.base import drawn_from
 from motes.proposals.noise import NoiseProposal
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import select
 
 
@@ -62,4 +62,4 @@ class _BootstrapKernel(FeynmanKac):
             drawn = draw_next(self.model, key, parent, row)
             return drawn, laws.log_observation(self.model, drawn.value, row.y, row.step)
 
-        return weighed(*jax.vmap(one)(keys, parents), row)
+        return weighed(*over_particles(one)(keys, parents), row)

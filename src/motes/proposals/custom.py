@@ -18,6 +18,7 @@ from motes.engine.feynman_kac import FeynmanKac, Move
 from motes.engine.status import Fault, fault_if
 from motes.proposals.base import Proposal, drawn_from
 from motes.proposals.bootstrap import Bootstrap
+from motes.runtime.spreading import over_particles
 
 
 @final
@@ -113,7 +114,7 @@ class _CustomKernel(FeynmanKac):
                 potential = (prior - own + seen).astype(float)
                 return Move(x, potential, proposed & (prior < jnp.inf), proposed)
 
-            move = jax.vmap(one)(keys, parents)
+            move = over_particles(one)(keys, parents)
             return move._replace(
                 blame=fault_if(all_of([move.blame]), drawn_from(row), Fault.PROPOSAL)
             )

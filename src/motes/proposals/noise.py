@@ -18,6 +18,7 @@ from motes.gaussian.guides import Prospect
 from motes.kernels import draws
 from motes.kernels.keys import hash_counter
 from motes.proposals.base import Proposal, drawn_from
+from motes.runtime.spreading import over_particles
 
 
 class NoiseProposal(Proposal):
@@ -81,7 +82,7 @@ class NoiseKernel(FeynmanKac):
             def from_parent(parent: PyTree, key: PRNGKeyArray, given: Array | None) -> Move:
                 return one(laws.transition(self.model, parent, row.step), key, given)
 
-            return jax.vmap(from_parent)(parents, keys, self.normals)
+            return over_particles(from_parent)(parents, keys, self.normals)
 
         def begun() -> Move:
             law = laws.initial(self.model, row.step)

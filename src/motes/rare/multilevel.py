@@ -1,6 +1,7 @@
 """Adaptive multilevel splitting."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from motes.annealing.ladder import Climb, Ladder
 from motes.annealing.schedules import Thresholds, checked_fraction
 from motes.annealing.static import Static
 from motes.core import options
+from motes.core.verbs import verb
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, Status
 from motes.kernels.keys import as_key
@@ -22,6 +24,7 @@ from motes.rare.branches import Branching
 from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
 from motes.runtime.tracing import concrete, is_traced
+from motes.runtime.watch import Watch
 
 
 class _Real(eqx.Module):
@@ -61,6 +64,7 @@ class _ProcessStatus(Status):
     }
 
 
+@verb
 def splitting(
     source: Any,
     score: Callable[..., Any],
@@ -74,6 +78,7 @@ def splitting(
     num_moves: int | None = None,
     max_stages: int = 1000,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Probability:
     """The probability that a score reaches a threshold, as a product of moderate ones.
 
@@ -96,7 +101,8 @@ def splitting(
         num_moves: Of each particle at each stage. By default, as many as the cloud needs. Too few
             make the estimate too low, by more than `relative_error` shows.
         max_stages: When to give up.
-        progress: Whether to show progress; by default, only in a terminal.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
     """
     goal = _checked_threshold(threshold)
     if isinstance(source, Process):
@@ -120,8 +126,12 @@ def splitting(
         options.whole_number(num_particles, "num_particles", least=2),
         options.whole_number(max_stages, "max_stages"),
     )
-    climb = ladder.climb("splitting", progress)
-    result = _probability(problem, climb)
+    given = dict(source=source, score=score, threshold=goal, num_steps=num_steps, key=ladder.key)
+    given |= dict(num_particles=num_particles, survival=survival, max_stages=max_stages)
+    given |= dict(move=move, num_moves=num_moves)
+    with Watch("splitting", progress, checkpoint, given) as watch:
+        climb = ladder.climb("splitting", "log-probability", watch)
+        result = _probability(problem, climb)
     if is_traced(result):
         return result
     report(result)

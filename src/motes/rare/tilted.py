@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from motes.core import options
+from motes.core.verbs import verb
 from motes.distributions.base import Scalar
 from motes.engine import feynman_kac as engine
 from motes.engine.feynman_kac import Move
@@ -89,6 +90,7 @@ class _Untilting(engine.FeynmanKac):
         return Move(parents, jax.vmap(one)(parents), jnp.ones(len(keys), bool))
 
 
+@verb
 def tilting(
     process: Process,
     event: Callable[..., Any],

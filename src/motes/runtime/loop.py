@@ -1,40 +1,111 @@
-"""The driver of long runs: compiled rounds, with a progress bar between them."""
+"""The driver of long runs: compiled rounds, with a progress bar and checkpoints between them."""
 
-import sys
+import itertools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
-from jaxtyping import Array, Bool
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, PyTree
 from tqdm import tqdm
 
+from motes.runtime import devices
+from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
 
 State = TypeVar("State")
+
+_COUNTED = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
+_OPEN_ENDED = "{desc}: [{elapsed}{postfix}]"
+_MOST_SHOWN = 3
+
+
+class Standing(NamedTuple):
+    """How far a run has got."""
+
+    words: str
+    """Where it is, and the estimate so far."""
+    share: float | None = None
+    """Of the way, if the end is known."""
+
+
+def in_brief(values: PyTree) -> list[str]:
+    """The first few numbers of an estimate, with their names."""
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(values):
+        name, array = (
+            jax.tree_util.keystr(path, simple=True, separator=".") or "x",
+            np.asarray(leaf),
+        )
+        for place in itertools.islice(np.ndindex(array.shape), _MOST_SHOWN):
+            found.append(f"{name}{list(place) or ''} {array[place]:.3g}")
+    return found[:_MOST_SHOWN]
 
 
 def run_rounds(
     advance: Callable[[State], State],
     state: State,
     *,
-    finished: Callable[[State], Bool[Array, ""]],
-    describe: Callable[[State], str],
+    finished: Callable[[State], Bool[ArrayLike, ""]],
+    describe: Callable[[State], Standing],
     label: str,
-    progress: bool | None,
+    watch: Watch,
+    program: Callable[[], Any] | None = None,
 ) -> State:
     """Apply `advance`, which should be compiled, until the state is `finished`.
 
-    The loop runs on the host, so the bar needs no callback from compiled code. Under `jit` or
-    `vmap` it is a `while_loop`, and has no bar. With `progress=None` only a terminal shows one.
+    The loop runs on the host, so neither the bar nor a checkpoint needs a callback from compiled
+    code. Under `jit` or `vmap` it is a `while_loop`, and has neither. If `advance` cannot be
+    traced, `program` gives the traced form of its work.
     """
-    shown = (sys.stderr.isatty() if progress is None else progress) and not is_traced(state)
-    layout = "{desc}: round {n_fmt} [{elapsed}{postfix}]"
-    with tqdm(desc=label, disable=not shown, bar_format=layout, mininterval=0.5) as bar:
-        while not is_traced((state, done := finished(state))) and not done:
-            state = advance(state)
-            if shown and not is_traced(state):
-                bar.set_postfix_str(describe(state), refresh=False)
-                bar.update()
-    if not is_traced((state, done)):
-        return state
-    return jax.lax.while_loop(lambda state: ~finished(state), lambda state: advance(state), state)
+    start = state = devices.gathered(state)
+    if not is_traced((state, finished(state))):
+        program = program or (lambda: eqx.filter_make_jaxpr(advance)(start)[0])
+        state = watch.begin(Stage(label, state), program)
+        with _bar(label, describe(state) if watch.is_shown else Standing(""), watch) as bar:
+            state = _on_host(advance, state, finished, describe, watch, bar)
+        if not is_traced(state):
+            watch.keep()
+            return state
+    watch.refuse_tracing()
+    return jax.lax.while_loop(
+        lambda state: jnp.logical_not(finished(state)), lambda state: advance(state), state
+    )
+
+
+def _bar(label: str, standing: Standing, watch: Watch) -> tqdm:
+    return tqdm(
+        desc=label,
+        total=None if standing.share is None else 1.0,
+        initial=standing.share or 0,
+        bar_format=_OPEN_ENDED if standing.share is None else _COUNTED,
+        disable=not watch.is_shown,
+        mininterval=0.5,
+        miniters=0,
+        postfix=standing.words or None,
+    )
+
+
+def _on_host(
+    advance: Callable[[State], State],
+    state: State,
+    finished: Callable[[State], Bool[ArrayLike, ""]],
+    describe: Callable[[State], Standing],
+    watch: Watch,
+    bar: tqdm,
+) -> State:
+    """Until the end, or until a round proves to close over a traced value."""
+    while not finished(state):
+        state = advance(state)
+        if is_traced(state):
+            break
+        state = devices.gathered(jax.block_until_ready(state))
+        watch.reached(state, lambda state: describe(state).words)
+        if watch.is_shown:
+            words, share = describe(state)
+            bar.set_postfix_str(words, refresh=False)
+            bar.update(0 if share is None else min(share, 1) - bar.n)
+    return state

@@ -19,6 +19,7 @@ from motes.mcmc.foreign import as_kernel
 from motes.proposals import Bootstrap
 from motes.resamplers import Systematic
 from motes.runtime.tracing import concrete, refuse_derivatives
+from motes.runtime.watch import Watch
 from motes.samplers.unknowns import Position, Unknowns
 
 
@@ -65,7 +66,7 @@ class Sampler(eqx.Module):
     """A method of `posterior`."""
 
     @abc.abstractmethod
-    def run(self, problem: Problem, state: Any, progress: bool | None) -> Any:
+    def run(self, problem: Problem, state: Any, watch: Watch) -> Any:
         """The result, whose `state` is what a later call would be given."""
 
     def transforms(self) -> bool:

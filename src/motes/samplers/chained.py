@@ -21,6 +21,7 @@ from motes.mcmc.appraisal import warn_of_poor_mixing
 from motes.mcmc.base import Point
 from motes.mcmc.running import Runner, Walk
 from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
 from motes.samplers.base import Problem, Sampler, first, log_joint
 from motes.samplers.posteriors import ChainPosterior, Outlook
 from motes.samplers.unknowns import Position
@@ -128,12 +129,14 @@ class ChainRunner(Runner):
             )
         return self.opened(walk.points, walk.tuning, walk.status, walk.step, jnp.int32(0), thin)
 
+    def values(self, kept: Draw) -> dict[str, Array]:
+        unknowns = self.problem.unknowns
+        return jax.vmap(jax.vmap(unknowns.values))(kept.position) if unknowns.names else {}
+
     @eqx.filter_jit
     def finish(self, walk: Walk, method: str) -> ChainPosterior:
         draws: Draw = walk.draws()
-        values = {}
-        if self.problem.unknowns.names:
-            values = jax.vmap(jax.vmap(self.problem.unknowns.values))(draws.position)
+        values = self.values(draws)
         pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (values, draws.last))
         return ChainPosterior(
             samples=jax.tree.map(lambda leaf: jnp.where(walk.status.ok, leaf, jnp.nan), values),
@@ -175,7 +178,7 @@ class ChainSampler(Sampler):
     def settled(self, problem: Problem) -> PyTree:
         return super().settled(problem), problem.call.timeline
 
-    def run(self, problem: Problem, state: Walk | None, progress: bool | None) -> ChainPosterior:
+    def run(self, problem: Problem, state: Walk | None, watch: Watch) -> ChainPosterior:
         runner, name = self.runner(problem), type(self).__name__
         if state is None:
             size = positions.size_of(problem.unknowns.space.values(problem.call.model))
@@ -185,7 +188,7 @@ class ChainSampler(Sampler):
         else:
             walk = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
         problem.report(walk.status)
-        result = runner.finish(runner.run(walk, name, progress), name)
+        result = runner.finish(runner.run(walk, name, watch), name)
         if not is_traced(result) and result.status.ok:
             self._appraise(problem, result)
         return result

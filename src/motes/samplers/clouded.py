@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from motes.engine.scan import Run
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
 from motes.resamplers import Systematic
+from motes.runtime.loop import Standing
 from motes.samplers.base import Problem
 from motes.samplers.posteriors import CloudPosterior, Outlook
 
@@ -36,3 +38,9 @@ def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> Clou
         log_weights=cloud.weights.log_normalized(),
         **fields,
     )
+
+
+def along_rows(seen: Array, length: ArrayLike, run: Run) -> Standing:
+    done, total = int(seen), int(np.asarray(length))
+    words = f"row {done:,} of {total:,}, log-evidence {float(run.log_likelihood()):.1f}"
+    return Standing(words, done / max(total, 1))

@@ -24,6 +24,7 @@ from motes.proposals.base import drawn_from
 from motes.proposals.bootstrap import predict
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import select
 from motes.smoothers.kernel import Pool, draw_exactly
 from motes.triggers import ESS
@@ -89,7 +90,7 @@ class _Pinned(FeynmanKac):
             return x, laws.log_observation(self.model, x, row.y, row.step), sound
 
         is_pinned = (lax.iota(jnp.int32, len(keys)) == 0) & self.holds
-        return Move(*jax.vmap(one)(keys, parents, is_pinned), blame=drawn_from(row))
+        return Move(*over_particles(one)(keys, parents, is_pinned), blame=drawn_from(row))
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row

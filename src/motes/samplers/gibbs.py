@@ -26,6 +26,7 @@ from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.running import Walk
 from motes.mcmc.warmup import Tuning
 from motes.resamplers import Multinomial, Systematic
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
 from motes.samplers.base import Problem, first, log_joint, optional_count, plain_filter
@@ -290,7 +291,7 @@ class _Sweeps(ChainRunner):
             report = report._replace(failed=report.failed + status.is_error())
             return Point(position, point.log_density, path), report
 
-        return jax.vmap(sweep)(keys, walk.points)
+        return spread(sweep)(keys, walk.points)
 
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
         if (pace := before.tuning) is None:

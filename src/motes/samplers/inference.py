@@ -1,6 +1,7 @@
 """The verb `posterior`."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +14,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.verbs import verb
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.kernels.keys import as_key
 from motes.runtime.tracing import concrete
+from motes.runtime.watch import Watch
 from motes.samplers.base import Problem, Sampler, SamplerState
 from motes.samplers.pmmh import PMMH
 from motes.samplers.posteriors import ChainPosterior, CloudPosterior
@@ -25,6 +28,7 @@ from motes.samplers.unknowns import Unknowns
 _ODD = np.uint32(0x9E3779B1)
 
 
+@verb
 def posterior(
     model: Model,
     prior: Mapping[str, Any],
@@ -35,6 +39,7 @@ def posterior(
     method: Sampler | None = None,
     state: SamplerState | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> ChainPosterior | CloudPosterior:
     """Sample the posterior of a model's parameters.
 
@@ -52,7 +57,8 @@ def posterior(
         method: From `motes.samplers`; `PMMH()` by default.
         state: From an earlier result of the same method, whose key takes the place of `key`. Chains
             go on with the same data, and no warm-up. The other methods take in later rows.
-        progress: Whether to show progress; by default, only in a terminal.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
 
     Raises:
         ModelError: If the model gives NaN or `+inf` at every starting point. Under `jit` or `vmap`,
@@ -70,7 +76,10 @@ def posterior(
     checksum = _checksum(eqx.filter(method.settled(problem), eqx.is_array_like))
     if state is not None:
         _require_same(state, name, checksum)
-    result = method.run(problem, None if state is None else state.inner, progress)
+    given = dict(model=call.model, prior=prior, data=call.timeline.data, algorithm=call.algorithm)
+    given |= dict(key=call.key, method=method, state=state)
+    with Watch("posterior", progress, checkpoint, given) as watch:
+        result = method.run(problem, None if state is None else state.inner, watch)
     result = dataclasses.replace(result, state=SamplerState(result.state, call.key, checksum, name))
     return result.labelled(call.timeline.data.labels)
 

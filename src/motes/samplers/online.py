@@ -23,10 +23,12 @@ from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.lookaheads.predictions import Prediction
 from motes.runtime.loop import run_rounds
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
 from motes.samplers import conjugate
 from motes.samplers.base import Problem, Sampler, first, plain_filter, require_unknowns
-from motes.samplers.clouded import result_of
+from motes.samplers.clouded import along_rows, result_of
 from motes.samplers.history import History, Saver
 from motes.samplers.posteriors import CloudPosterior
 from motes.samplers.unknowns import Position
@@ -88,7 +90,7 @@ class Learner(Sampler):
         """The cloud to carry on from this row."""
         return cloud
 
-    def run(self, problem: Problem, state: Any, progress: bool | None) -> CloudPosterior:
+    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
         name = type(self).__name__
         require_unknowns(problem, name)
         if state is not None:
@@ -98,9 +100,9 @@ class Learner(Sampler):
             course.advance,
             course.start(None if state is None else state.run),
             finished=lambda now: (now.seen >= problem.call.timeline.length) | ~now.run.status.ok,
-            describe=lambda now: f"row {int(now.seen):,}",
+            describe=lambda now: along_rows(now.seen, problem.call.timeline.length, now.run),
             label=name,
-            progress=progress,
+            watch=watch,
         )
         result = course.finish(end)
         problem.report(result.status)
@@ -233,7 +235,7 @@ class _Kernel(FeynmanKac):
             child, late = learner.extended(problem, derive(key, Stream.ESTIMATOR), parent, x, row)
             return Move(child, log_potential, sound, move.blame, notes=failed | late)
 
-        move = jax.vmap(one)(keys, parents, self.own)
+        move = over_particles(one)(keys, parents, self.own)
         return move._replace(blame=jnp.max(move.blame))
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array | None:

@@ -16,6 +16,7 @@ from motes.mcmc.gibbs import Gibbs
 from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.running import Walk, by_kernel
 from motes.mcmc.warmup import Tuning
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers import correlated
 from motes.samplers.base import Problem, checked_move, optional_count, plain_filter
@@ -170,7 +171,7 @@ class _Chains(ChainRunner):
             return accept(key, point, self._target(point).at(key, point.position), 0)
 
         if walk.tuning is None:
-            return jax.vmap(again)(keys, walk.points)
+            return spread(again)(keys, walk.points)
         # With no warm-up at all there is no fit.
         trusts_fit = (walk.step >= _SHARE_TO_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
         kernel = self._kernel(self.problem.unknowns.origin(), trusts_fit)

@@ -27,6 +27,7 @@ from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target
 from motes.resamplers import Systematic
 from motes.runtime import memory
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers.base import Problem, log_joint
 from motes.samplers.history import History, Saver
@@ -191,7 +192,7 @@ class Course(eqx.Module):
             return member._replace(filtered=member.filtered.after(call, old.seen))
 
         def renew(keys: PRNGKeyArray, members: Member) -> Renewed:
-            members = jax.vmap(extended)(keys, members)
+            members = spread(extended)(keys, members)
             scores = jnp.where(members.filtered.run.status.ok, members.filtered.latest, -jnp.inf)
             return Renewed(members, scores, jnp.ones(self.num_theta, bool))
 
@@ -280,4 +281,4 @@ class Course(eqx.Module):
             return jnp.nan_to_num(jnp.exp(jnp.minimum(new.log_density - old.log_density, 0)))
 
         keys = per_particle(self._key(population.seen - 1, -population.num_stages), self.num_theta)
-        return jnp.sum(population.run.belief.weights.normalized() * jax.vmap(chance)(keys, members))
+        return jnp.sum(population.run.belief.weights.normalized() * spread(chance)(keys, members))

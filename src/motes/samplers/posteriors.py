@@ -164,7 +164,7 @@ class CloudPosterior(_Inferred):
 
     def labelled(self, labels: Labels) -> Self:
         self.history.labelled(labels)
-        return self
+        return super().labelled(labels)
 
     def _headline(self) -> str:
         count = len(self.log_weights)

@@ -6,6 +6,7 @@ None of this leaves the posterior invariant, and none of it is kept.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc import positions
 from motes.mcmc.base import Point, accept
 from motes.mcmc.metropolis import walk_length
+from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers.unknowns import Position, Unknowns
 
@@ -82,8 +84,8 @@ def scout(
     def visit(step: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
         points, log_scales = state
         keys = per_particle(derive(key, Stream.STARTS, step), num_chains)
-        points, tried, pushes = jax.vmap(one, (None, None, 0, 0, 0))(
-            step, log_scales, keys, jnp.arange(num_chains), points
+        points, tried, pushes = spread(partial(one, step, log_scales))(
+            keys, jnp.arange(num_chains), points
         )
         gain = _GAIN * jnp.minimum(1, 0.2 + 2 * (1 - step / num_steps))
         log_scales += gain * pushes.sum(0) / jnp.sqrt(jnp.maximum(tried.sum(0), 1))

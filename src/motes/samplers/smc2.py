@@ -19,6 +19,7 @@ from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import Kernel
 from motes.runtime.loop import run_rounds
 from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
 from motes.samplers.base import (
     Problem,
     Sampler,
@@ -27,7 +28,7 @@ from motes.samplers.base import (
     optional_count,
     require_unknowns,
 )
-from motes.samplers.clouded import result_of
+from motes.samplers.clouded import along_rows, result_of
 from motes.samplers.history import Saver, checked_saver
 from motes.samplers.population import Course, Log, Population
 from motes.samplers.posteriors import CloudPosterior
@@ -93,7 +94,7 @@ class SMC2(Sampler):
     def transforms(self) -> bool:
         return self.move is None or not self.move.has_units()
 
-    def run(self, problem: Problem, state: Any, progress: bool | None) -> CloudPosterior:
+    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
         require_unknowns(problem, "SMC2")
         most, rows = self._most_particles(problem), problem.call.timeline
         bound = rows.num_rows + (0 if state is None else state.bound)
@@ -121,9 +122,11 @@ class SMC2(Sampler):
             advance,
             _Round(population, log, course.num_particles),
             finished=lambda now: course.is_over(now.population),
-            describe=lambda now: f"row {int(now.population.seen):,}",
+            describe=lambda now: along_rows(
+                now.population.seen, course.problem.call.timeline.length, now.population.run
+            ),
             label="SMC2",
-            progress=progress,
+            watch=watch,
         )
         result = _result(_sized(course, end.size), end.population, end.log, before, rows)
         course.problem.report(result.status)

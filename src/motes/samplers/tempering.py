@@ -1,6 +1,7 @@
 """The verb `temper`."""
 
 import dataclasses
+import os
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,11 +13,13 @@ from motes.annealing.ladder import Climb, Ladder
 from motes.annealing.schedules import AdaptivePowers, checked_fraction
 from motes.annealing.static import Static
 from motes.core import options
+from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
 from motes.engine.status import CAUSES, Fault, Status, announce
 from motes.kernels.keys import Stream, as_key, derive
 from motes.mcmc.base import LogDensity
 from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
 from motes.samplers.bridge import sharpened
 from motes.samplers.results import Posterior
 
@@ -47,6 +50,7 @@ class _Status(Status):
     }
 
 
+@verb
 def temper(
     prior: Any,
     log_likelihood: Any,
@@ -59,6 +63,7 @@ def temper(
     ess_threshold: float = 0.5,
     max_stages: int = 1000,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Posterior:
     """Sample a posterior and estimate its evidence, by raising the likelihood's power from 0 to 1.
 
@@ -83,7 +88,8 @@ def temper(
             There are sqrt(N) / 2 chains, unless `num_moves` sets their length.
         ess_threshold: The fraction of the particles that each rise leaves effective.
         max_stages: When to give up.
-        progress: Whether to show progress; by default, only in a terminal.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
 
     Raises:
         ModelError: If the likelihood is NaN or `+inf` at a draw from the prior. At a proposal, that
@@ -99,8 +105,12 @@ def temper(
         options.whole_number(num_particles, "num_particles", least=2),
         options.whole_number(max_stages, "max_stages"),
     )
-    climb = ladder.climb("temper", progress)
-    result = _posterior(problem, climb, ladder.key)
+    given = dict(prior=prior, log_likelihood=log_likelihood, num_particles=num_particles)
+    given |= dict(key=ladder.key, move=move, num_moves=num_moves, waste_free=waste_free)
+    given |= dict(ess_threshold=ess_threshold, max_stages=max_stages)
+    with Watch("temper", progress, checkpoint, given) as watch:
+        climb = ladder.climb("temper", "log-evidence", watch)
+        result = _posterior(problem, climb, ladder.key)
     if is_traced(result):
         return result
     announce(result.status)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import options
+from motes.core.verbs import verb
 from motes.distributions.base import Scalar, mark_invalid
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, announce, warn
 from motes.engine.step import Trigger
@@ -47,6 +48,7 @@ class _Status(Status):
     }
 
 
+@verb
 def smc(
     feynman_kac: FeynmanKac,
     num_steps: int,

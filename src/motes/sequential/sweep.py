@@ -19,6 +19,7 @@ from motes.engine.weights import Cloud, Weights
 from motes.filters.clouds import require_room
 from motes.kernels.keys import Stream, derive
 from motes.resamplers.base import Resampler
+from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import select
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
@@ -77,7 +78,7 @@ class _Onward(engine.FeynmanKac):
             frozen = (parent, jnp.zeros(()), jnp.array(True), jnp.array(False))
             return select(parent.stopping_time == RUNNING, moved, frozen)
 
-        walkers, potentials, sound, is_misled = jax.vmap(one)(keys, parents)
+        walkers, potentials, sound, is_misled = over_particles(one)(keys, parents)
         blame = fault_if(is_misled.any(), Fault.PROPOSAL, Fault.TRANSITION)
         return Move(walkers, potentials, sound, blame)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from motes.core.model import Model
 from motes.core.results import Result, tree_columns
+from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
 from motes.filters.base import Algorithm
@@ -53,6 +54,7 @@ class SmoothResult(Result):
         return columns | tree_columns("probability", self.probabilities)
 
 
+@verb
 def smooth(
     model: Model,
     data: Any,

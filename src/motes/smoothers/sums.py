@@ -16,6 +16,7 @@ from motes.core.dependence import NOT_POLYNOMIAL, trace_reach, union, varies
 from motes.core.model import Model
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row
+from motes.core.verbs import verb
 from motes.distributions.base import all_of, mark_invalid
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status, fault_if
@@ -53,6 +54,7 @@ class SumResult(Result):
         return tree_columns("running", self.running)
 
 
+@verb
 def smooth_sum(
     fn: Summand,
     model: Model,

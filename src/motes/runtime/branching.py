@@ -1,0 +1,128 @@
+"""A branch that only the members of a batch that need it pay for.
+
+Under `vmap`, `lax.cond` runs both branches for every member. Here the members that take the costly
+one are gathered, a block at a time, and their results are written over those of the cheap one.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+from motes.kernels.ancestors import take
+from motes.kernels.platform import dispatch
+
+Found = TypeVar("Found")
+_Branch = Callable[[list[Array]], list[Array]]
+
+# A turn of the loop costs as much as resampling a few hundred particles.
+_ENTRIES_IN_BLOCK = 512
+
+
+def seldom(
+    is_due: Bool[ArrayLike, ""], costly: Callable[[], Found], cheap: Callable[[], Found]
+) -> Found:
+    """`lax.cond(is_due, costly, cheap)`, for a condition that few members meet at once."""
+    (first, shapes), second = (
+        jax.make_jaxpr(costly, return_shape=True)(),
+        jax.make_jaxpr(cheap)(),
+    )
+    # A batching rule sees only arguments, so what the branches close over is passed to them.
+    split = len(first.consts)
+    branches = (
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(first.jaxpr, operands[:split]))(),
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(second.jaxpr, operands[split:]))(),
+    )
+    operands = [*first.consts, *second.consts]
+    width = max(_ENTRIES_IN_BLOCK // max(1, *(aval.size for aval in first.out_avals)), 1)
+
+    @jax.custom_jvp
+    def chosen(is_due: Array, operands: list[Array]) -> list[Array]:
+        return _batchable(branches, width, (False,) * len(operands))(is_due, operands)
+
+    @chosen.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+        is_due, operands = primals
+        return jax.jvp(partial(lax.cond, is_due, *branches), (operands,), (tangents[1],))
+
+    return jax.tree.structure(shapes).unflatten(chosen(jnp.asarray(is_due), operands))
+
+
+def _batchable(branches: tuple[_Branch, _Branch], width: int, own: tuple[bool, ...]) -> Callable:
+    """The choice for a flat batch, in which the operands marked `own` differ between members."""
+
+    @custom_vmap
+    def choose(is_due: Array, operands: list[Array]) -> list[Array]:
+        if not is_due.ndim:
+            return lax.cond(is_due, *branches, operands)
+        axes = ([0 if differs else None for differs in own],)
+        mapped = [jax.vmap(branch, axes, axis_size=len(is_due)) for branch in branches]
+        whole = partial(_for_all, mapped)
+        if len(is_due) <= width:
+            return whole(is_due, operands)
+        costly = jax.vmap(branches[0], axes, axis_size=width)
+        blocks = partial(_in_blocks, costly, mapped[1], width, own)
+        return dispatch(is_due, operands, cpu=blocks, accelerator=whole)
+
+    @choose.def_vmap
+    def _(size: int, mapped: PyTree, is_due: Array, operands: list[Array]) -> tuple[list, list]:
+        inner = is_due.shape[mapped[0] :]
+        if not inner and not mapped[0]:  # All members agree, so the branch stays a branch.
+            axes = ([0 if differs else None for differs in mapped[1]],)
+            found = jax.vmap(partial(lax.cond, is_due, *branches), axes)(operands)
+            return found, [True] * len(found)
+
+        def flat(leaf: Array, is_outer: bool, is_inner: bool) -> Array:
+            if not (is_outer or is_inner):
+                return leaf
+            rest = leaf.shape[is_outer + is_inner :]
+            lead = (size if is_outer else 1, math.prod(inner) if is_inner else 1)
+            full = jnp.broadcast_to(leaf.reshape(*lead, *rest), (size, math.prod(inner), *rest))
+            return lax.collapse(full, 0, 2)
+
+        differ = tuple(a or b for a, b in zip(mapped[1], own, strict=True))
+        found = _batchable(branches, width, differ)(
+            flat(is_due, mapped[0], bool(inner)), list(map(flat, operands, mapped[1], own))
+        )
+        return [leaf.reshape(size, *inner, *leaf.shape[1:]) for leaf in found], [True] * len(found)
+
+    return choose
+
+
+def _for_all(branches: list[_Branch], is_due: Array, operands: list[Array]) -> list[Array]:
+    """Both branches for every member, unless none is due."""
+
+    def both(operands: list[Array]) -> list[Array]:
+        pairs = zip(*(branch(operands) for branch in branches), strict=True)
+        return [jax.vmap(lax.select)(is_due, *pair) for pair in pairs]
+
+    return lax.cond(is_due.any(), both, branches[1], operands)
+
+
+def _in_blocks(
+    costly: _Branch,
+    cheap: _Branch,
+    width: int,
+    own: tuple[bool, ...],
+    is_due: Array,
+    operands: list[Array],
+) -> list[Array]:
+    size = len(is_due)
+    # The last block is filled with members beyond the end, whose results are dropped.
+    (queue,) = jnp.nonzero(is_due, size=size + width, fill_value=size)
+
+    def take_block(number: Array, found: list[Array]) -> list[Array]:
+        members = lax.dynamic_slice_in_dim(queue, number * width, width)
+        places = jnp.minimum(members, size - 1)
+        pairs = zip(operands, own, strict=True)
+        block = costly([take(leaf, places) if differs else leaf for leaf, differs in pairs])
+        return [a.at[members].set(b, mode="drop") for a, b in zip(found, block, strict=True)]
+
+    return lax.fori_loop(0, -(-is_due.sum() // width), take_block, cheap(operands))

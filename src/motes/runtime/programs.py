@@ -1,0 +1,109 @@
+"""What can be read from a traced program: roughly what it costs, and the numbers in it."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+# A loop of unknown length, such as a filter's over the rows seen so far, counts as this many turns.
+_TURNS = 30
+# These write a part of a large array, which is their output, in place.
+_IN_PLACE = ("dynamic_update_slice", "scatter")
+
+
+def _nested(parameters: dict[str, Any]) -> list[Any]:
+    return [
+        v for value in parameters.values() for v in (value if type(value) is tuple else [value])
+    ]
+
+
+def programs_in(parameters: dict[str, Any]) -> list[Jaxpr]:
+    """The bodies and branches among an equation's parameters."""
+    inner = [getattr(item, "jaxpr", item) for item in _nested(parameters)]
+    return [item for item in inner if isinstance(item, Jaxpr)]
+
+
+class Cost(NamedTuple):
+    """Of one run. The compiler fuses operations, so these are high by a modest factor."""
+
+    work: float
+    """Operations on single entries. A step of a simple filter takes 300 for each particle."""
+    memory: int
+    """The most bytes that are live at once, apart from the inputs."""
+    widest: int
+    """Entries in the largest array that it computes."""
+    widest_in_loops: int
+
+    @property
+    def grain(self) -> int:
+        """Entries in the arrays on which it spends its time, such as a filter's cloud."""
+        return max(self.widest_in_loops or self.widest, 1)
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _bytes(variable: Any) -> int:
+    return _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
+
+
+def _of_equation(equation: JaxprEqn) -> Cost:
+    name, made = equation.primitive.name, sum(map(_bytes, equation.outvars))
+    if inner := [cost_of(program) for program in programs_in(equation.params)]:
+        most = Cost(*map(max, zip(*inner, strict=True)))
+        turns = {"scan": equation.params.get("length"), "while": _TURNS}.get(name)
+        if turns is None:
+            return most._replace(memory=max(most.memory, made))
+        return Cost(turns * most.work, most.memory + made, most.widest, most.widest)
+    if name.startswith(_IN_PLACE):
+        size = max(map(_size, equation.invars[1:]))
+        return Cost(size, made, size, 0)
+    size = max(map(_size, equation.outvars), default=0)
+    if name != "dot_general":
+        return Cost(size, made, size, 0)
+    (summed, _), _ = equation.params["dimension_numbers"]
+    shape: Any = getattr(equation.invars[0].aval, "shape", ())
+    return Cost(size * math.prod(int(shape[axis]) for axis in summed), made, size, 0)
+
+
+_costs: WeakKeyDictionary[Jaxpr, Cost] = WeakKeyDictionary()
+
+
+def cost_of(program: Jaxpr) -> Cost:
+    if program in _costs:
+        return _costs[program]
+    uses = [*(equation.invars for equation in program.eqns), program.outvars]
+    last_use = {id(variable): place for place, used in enumerate(uses) for variable in used}
+    total, live, freed = Cost(0, 0, 0, 0), 0, [0] * len(uses)
+    for place, equation in enumerate(program.eqns):
+        own = _of_equation(equation)
+        sizes = map(max, total[1:], own._replace(memory=live + own.memory)[1:])
+        total = Cost(total.work + own.work, *sizes)
+        for variable in equation.outvars:
+            live += _bytes(variable)
+            freed[last_use.get(id(variable), place)] += _bytes(variable)
+        live -= freed[place]
+    _costs[program] = total
+    return total
+
+
+def contents(closed: ClosedJaxpr) -> Iterator[Any]:
+    """The name of each operation in a program and in those within it, and each constant."""
+
+    @functools.cache  # A function that is called in many places is read once.
+    def read(program: Jaxpr) -> None:
+        for equation in program.eqns:
+            found.append(equation.primitive.name)
+            found.extend(one.val for one in equation.invars if isinstance(one, Literal))
+            for item in _nested(equation.params):
+                found.extend(item.consts if isinstance(item, ClosedJaxpr) else ())
+            for inner in programs_in(equation.params):
+                read(inner)
+
+    found = list(closed.consts)
+    read(closed.jaxpr)
+    return iter(found)

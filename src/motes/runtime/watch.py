@@ -1,0 +1,120 @@
+"""What attends one call from the host: whether it shows progress, and how its work is kept."""
+
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from motes.runtime import devices, fingerprints
+from motes.runtime.checkpoints import Checkpoint, Stage, checked_path
+from motes.runtime.tracing import is_traced
+
+# A checkpoint waits until the work since the last has taken this many times as long as its write.
+_WORK_PER_WRITE = 20
+
+
+def _has_audience() -> bool:
+    """Whether someone is looking, at a terminal or a notebook. A log has no use for a bar."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Watch:
+    """A context for one call of a verb. With no arguments it shows and keeps nothing.
+
+    `arguments` are all that decide the result, by the names that the user knows.
+    """
+
+    def __init__(
+        self,
+        verb: str = "",
+        progress: bool | None = False,
+        checkpoint: Any = None,
+        arguments: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(progress, bool | None):
+            raise TypeError(f"`progress` must be True, False or None, but is {progress!r:.60}.")
+        self._verb, self._arguments = verb, arguments or {}
+        self._path = None if checkpoint is None else checked_path(checkpoint)
+        self.is_shown = (_has_audience() if progress is None else progress) and devices.is_leader()
+        self._checkpoint: Checkpoint | None = None
+        self._stages: list[Stage] = []
+        self._program: Callable[[], Any] | None = None
+        self._position: Callable[[], str] = str
+        self._is_kept, self._has_written, self._next_write = True, False, 0.0
+
+    @property
+    def wants_short_rounds(self) -> bool:
+        """Processes must agree on this, though only one has a bar."""
+        return self.is_shown or self._path is not None or devices.spans_processes()
+
+    def refuse_tracing(self) -> None:
+        if self._path is not None:
+            raise TypeError(
+                "`checkpoint` writes a file between compiled rounds, which it cannot do under "
+                "jit, vmap, grad or motes.batch. Give it to the outermost call, which may be "
+                "motes.batch, and make that call bare."
+            )
+
+    def __enter__(self) -> Self:
+        if is_traced(self._arguments):
+            self.refuse_tracing()
+            return self
+        if self._arguments and devices.spans_processes():
+            fingerprints.require_agreement(self._arguments)
+        if self._path is not None:
+            self._checkpoint = Checkpoint(self._path, self._verb, self._arguments)
+        return self
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+        if not isinstance(error, KeyboardInterrupt) or not devices.is_leader():
+            return
+        if self._checkpoint is None:
+            if self._is_kept or self._program is None:
+                return
+            path = Path(tempfile.mkdtemp(prefix="motes-")) / f"{self._verb}.motes"
+            self._checkpoint = Checkpoint(path, self._verb, self._arguments)
+            self._checkpoint.recognize(self._program)
+        self.keep()
+        if self._is_kept and self._checkpoint.path.exists():
+            where = f" ({words})" if (words := self._position()) else ""
+            error.args = (
+                f"{self._verb} was interrupted{where}. Its work is kept: to carry on, "
+                f"make the same call with checkpoint={str(self._checkpoint.path)!r}.",
+            )
+
+    def begin(self, start: Stage, program: Callable[[], Any]) -> Any:
+        """Open the next stage, and give the state to go on from. `program` traces one round."""
+        if not self._stages:
+            self._program = program
+            if self._checkpoint is not None:
+                self._checkpoint.recognize(program)
+        if self._checkpoint is not None:
+            start = start._replace(state=self._checkpoint.restored(len(self._stages), start))
+        self._stages.append(start)
+        return start.state
+
+    def reached(self, state: Any, describe: Callable[[Any], str]) -> None:
+        """Take note of a round that is complete."""
+        self._stages[-1] = self._stages[-1]._replace(state=state)
+        self._position, self._is_kept = lambda: describe(state), False
+        if time.monotonic() >= self._next_write:
+            self.keep()
+
+    def keep(self) -> None:
+        """Write whatever is new. A disk that fills up midway does not end the run."""
+        if self._checkpoint is None or self._is_kept or not devices.is_leader():
+            return
+        start = time.monotonic()
+        try:
+            self._checkpoint.write(self._stages)
+            self._is_kept = self._has_written = True
+        except OSError as error:
+            if not self._has_written:
+                raise
+            message = f"{error} The run goes on, and will try again."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
