@@ -52,20 +52,20 @@ class Geometry(NamedTuple):
         variances = covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
         variances = jnp.where(whole, jnp.maximum(variances, _LEAST_WHOLE_VARIANCE), variances)
         known = (variances > 0) & (variances < jnp.inf)
-        mean, scales = jnp.nan_to_num(mean), jnp.sqrt(jnp.where(known, variances, 1))
+        mean, variances = jnp.nan_to_num(mean), jnp.where(known, variances, 1)
         # XLA would divide by a root in one way for one device, and in another for several.
-        scales = lax.optimization_barrier(scales)
+        scales, shrinks = jnp.sqrt(variances), lax.rsqrt(variances)
         if covariance.ndim == 1:
-            return cls.diagonal(mean, scales)
+            return cls(mean, scales, shrinks, jnp.full((), _USUAL_DF, float))
         # Correlations fade only as the draws become too few to span the space. Any more shrinking
         # would blur a narrow ridge.
         fading = jnp.minimum(size / jnp.asarray(count), 1) ** 4
         fading = jnp.maximum(fading, 4 * size * jnp.finfo(mean.dtype).eps)
         identity = jnp.eye(size)
-        correlations = (1 - fading) * covariance / scales / scales[:, None]
+        correlations = (1 - fading) * covariance * shrinks * shrinks[:, None]
         root = jnp.linalg.cholesky(jnp.where(identity == 1, 1, correlations))
         root = jnp.where(jnp.isfinite(root).all(), root, identity)
-        inverse = solve_triangular(root, identity, lower=True) / scales
+        inverse = solve_triangular(root, identity, lower=True) * shrinks
         return cls(mean, scales[:, None] * root, inverse, jnp.full((), _USUAL_DF, float))
 
     def spread(self, noise: Vector) -> Vector:
