@@ -5,6 +5,7 @@ It is either weighed in full, for all pairs, or sampled at a fixed cost from the
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -22,6 +23,7 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.kernels import draws
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive, hash_counter
+from motes.kernels.platform import dispatch
 from motes.runtime.tracing import select
 
 Carry = TypeVar("Carry")
@@ -32,6 +34,8 @@ _GOLDEN = np.uint32(0x9E3779B9)
 _SILVER = np.uint32(0x6A09E667)
 # A block of this many pairs stays in the cache.
 _BLOCK = 2**17
+# An accelerator launches kernels for each block, and would take longer to launch than to run those.
+_ACCELERATOR_BLOCK = 2**22
 # With fewer states in a block, building each parent's law again would take most of the time.
 _FEWEST_IN_BLOCK = 8
 
@@ -106,8 +110,23 @@ def over_blocks(
 
     The last block is filled up with repeats, which are not `counted`.
     """
+    few, many = (
+        -(-count_of(items) // max(pairs // width, _FEWEST_IN_BLOCK))
+        for pairs in (_ACCELERATOR_BLOCK, _BLOCK)
+    )
+    split = partial(_in_blocks, visit, carry, items)
+    if few == many:
+        return split(many)
+    return dispatch(cpu=partial(split, many), accelerator=partial(split, few))
+
+
+def _in_blocks(
+    visit: Callable[[Carry, PyTree, Array], tuple[Carry, PyTree]],
+    carry: Carry,
+    items: PyTree,
+    count: int,
+) -> tuple[Carry, PyTree]:
     size = count_of(items)
-    count = -(-size // max(_BLOCK // width, _FEWEST_IN_BLOCK))
     if count == 1:
         return visit(carry, items, jnp.ones(size, bool))
     places = lax.iota(jnp.int32, count * -(-size // count)).reshape(count, -1)
