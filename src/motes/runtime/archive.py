@@ -93,7 +93,7 @@ def _unpack(
         if contents["version"] > FORMAT:
             raise NewerFormatError(
                 f"{path} is in format {contents['version']}, and this release of motes knows "
-                f"formats up to {FORMAT}. Upgrade it: pip install --upgrade motes"
+                f"formats up to {FORMAT}. Upgrade motes."
             )
         if not with_arrays:
             return contents["header"], []
