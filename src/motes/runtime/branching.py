@@ -29,7 +29,10 @@ _ENTRIES_IN_BLOCK = 512
 def seldom(
     is_due: Bool[ArrayLike, ""], costly: Callable[[], Found], cheap: Callable[[], Found]
 ) -> Found:
-    """`lax.cond(is_due, costly, cheap)`, for a condition that few members meet at once."""
+    """`lax.cond(is_due, costly, cheap)`, for a condition that few members meet at once.
+
+    Its gradient must be taken inside any `vmap`, as the rule of `log_likelihood` does.
+    """
     (first, shapes), second = (
         jax.make_jaxpr(costly, return_shape=True)(),
         jax.make_jaxpr(cheap)(),
