@@ -17,7 +17,7 @@ from motes.engine.lineage import Lineage
 from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights
-from motes.kernels.keys import Stream, derive
+from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Dials
 from motes.resamplers import Systematic
 from motes.runtime import memory
@@ -123,6 +123,13 @@ class Ladder(eqx.Module):
     @eqx.filter_jit
     def _start(self) -> Climb:
         size, level = self.num_particles, self.schedule.first()
+        one = jax.eval_shape(lambda: self.problem.draw(per_particle(self.key, 1)).particles)
+        memory.require(
+            _COPIES_OF_CLOUD * size * memory.size_of((one, level)),
+            f"A cloud of {size:,} particles",
+            "Lower `num_particles`.",
+            arguments=self,
+        )
         outcome = stage(
             refuse_derivatives(self.schedule, IGNORES_ACCEPTANCE),
             level,
@@ -134,9 +141,9 @@ class Ladder(eqx.Module):
         )
         cloud, none = outcome.belief, jnp.int32(0)
         memory.require(
-            _COPIES_OF_CLOUD * memory.size_of(cloud),
-            f"A cloud of {size:,} particles",
-            "Lower `num_particles`.",
+            2 * len(Stages._fields) * self.max_stages * memory.size_of(level),
+            f"A record of {self.max_stages:,} stages",
+            "Lower `max_stages`.",
             arguments=cloud,
         )
         blank = Stages(*[jnp.full(self.max_stages, jnp.nan, float)] * len(Stages._fields))

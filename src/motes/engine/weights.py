@@ -47,7 +47,7 @@ class Weights(NamedTuple):
 
     def log_relative(self) -> Float[Array, " particles"]:
         """The logarithm of each weight over their mean."""
-        relative = (self.log - self.peak) - jnp.log(self.total / len(self.log))
+        relative = (self.log - self.peak) - jnp.log(self.total / float(len(self.log)))
         return jnp.where(_is_usable(self.peak), relative, 0)
 
     def log_normalized(self) -> Float[Array, " particles"]:

@@ -24,6 +24,7 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import survey_of
 from motes.gradients.relaxed import require_no_trigger
+from motes.runtime import memory
 from motes.runtime.tracing import select
 from motes.runtime.watch import Watch
 
@@ -117,6 +118,12 @@ class DirectSearch(Estimator):
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
         steps = _Steps(
             smooth, 1 if smooth.is_exact else self.num_runs or 2, num_steps, self.tolerance
+        )
+        memory.require(
+            2 * steps.num_runs * (len(origin) + 1) * memory.size_of(origin),
+            f"Averaging {steps.num_runs:,} runs at each point",
+            "Lower `num_runs`.",
+            arguments=origin,
         )
         simplex = _Simplex(
             steps.around(origin),

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
+from motes.runtime import memory
 from motes.runtime.loop import Standing, run_rounds
 from motes.runtime.watch import Watch
 
@@ -49,6 +50,12 @@ class History(NamedTuple):
 
     @classmethod
     def blank(cls, num_steps: int, size: int | None) -> "History":
+        memory.require(
+            2 * num_steps * (1 + (size or 0)) * jnp.result_type(float).itemsize,
+            f"A trace of {num_steps:,} steps",
+            "Lower the method's `num_steps` or `max_rounds`.",
+            arguments=(),
+        )
         points = None if size is None else jnp.full((num_steps, size), jnp.nan, float)
         return cls(jnp.full(num_steps, jnp.nan, float), points, jnp.int32(0))
 

@@ -15,7 +15,11 @@ from motes.core.model import Model
 from motes.core.parameters import Space, checked
 from motes.kernels import draws
 from motes.kernels.keys import Stream, derive
+from motes.runtime import memory
 from motes.runtime.tracing import concrete, is_traced
+
+# The random words, the normals, the points and where they lead.
+_COPIES = 4
 
 
 def require_interior(space: Space) -> None:
@@ -66,6 +70,8 @@ def origins(starts: Any, space: Space, key: PRNGKeyArray) -> Float[Array, "start
     if isinstance(starts, numbers.Number):
         origin = space.origin()
         shape = (options.whole_number(starts, "starts") - 1, len(origin))
+        what, size = f"Drawing {starts:,} starts", _COPIES * shape[0] * memory.size_of(origin)
+        memory.require(size, what, "Lower `starts`.", arguments=origin)
         noise = draws.normal(derive(key, Stream.PERTURBATION), shape, origin.dtype)
         scales = jnp.where(space.has_units() & (origin != 0), jnp.abs(origin), 1)
         return jnp.vstack([origin, origin + scales * noise])

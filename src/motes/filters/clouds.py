@@ -65,6 +65,11 @@ class ParticleAlgorithm(Algorithm):
         """Whether a step's parents and ancestors, followed back, trace the particles' paths."""
         return True
 
+    @property
+    def size_name(self) -> str:
+        """What sets `cloud_size`."""
+        return "`num_particles`"
+
     def resized(self, num_particles: int) -> Self:
         """The same filter with this many particles."""
         other = copy.copy(self)
@@ -80,7 +85,7 @@ class ParticleAlgorithm(Algorithm):
 
     def require_memory(self, particle: PyTree, arguments: PyTree) -> None:
         what = f"A filter with {self.cloud_size:,} particles"
-        require_room(what, self.cloud_size, particle, _WORKING_VECTORS, arguments)
+        require_room(what, self.cloud_size, particle, _WORKING_VECTORS, arguments, self.size_name)
 
     def first_draws(
         self,
@@ -166,12 +171,17 @@ class ParticleAlgorithm(Algorithm):
 
 
 def require_room(
-    what: str, size: int, particle: PyTree, num_vectors: int, arguments: PyTree
+    what: str,
+    size: int,
+    particle: PyTree,
+    num_vectors: int,
+    arguments: PyTree,
+    size_name: str = "`num_particles`",
 ) -> None:
     """Refuse a cloud whose step, with so many working vectors, cannot fit."""
     each = _COPIES_OF_STATE * memory.size_of(particle)
     each += num_vectors * jnp.result_type(float).itemsize
-    memory.require(size * each, what, "Lower `num_particles`.", arguments=arguments)
+    memory.require(size * each, what, f"Lower {size_name}.", arguments=arguments)
 
 
 def _deferred(outcome: Outcome[Cloud, Passage], owed: Array, row: Row) -> Outcome[Cloud, Passage]:

@@ -236,6 +236,10 @@ class TwoStageFilter(GuidedAlgorithm):
     def cloud_size(self) -> int:
         return self.num_draws
 
+    @property
+    def size_name(self) -> str:
+        return "`num_particles`, or `num_draws` if it was given"
+
     def resized(self, num_particles: int) -> Self:
         other = super().resized(num_particles)
         num_draws = max(round(self.num_draws * num_particles / self.num_particles), 1)

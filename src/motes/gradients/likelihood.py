@@ -35,6 +35,7 @@ from motes.gradients.survey import (
     survey,
 )
 from motes.gradients.sweep import sweep
+from motes.runtime import memory
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import refuse_derivatives
 
@@ -194,6 +195,13 @@ def _traced_score(
 ) -> tuple[Scalar, Status, list[Array]]:
     """The derivative of the filter's own arithmetic."""
     free, rest = eqx.partition(((call.model, call.timeline), call.algorithm), is_free)
+    memory.require(
+        call.timeline.num_rows * memory.size_of(jax.eval_shape(lambda: call.begin().belief)),
+        f"Differentiating through {call.timeline.num_rows:,} rows of this filter",
+        "Use a smaller filter or a shorter piece of `data`, or ParticleFilter() with the default "
+        "`gradient`.",
+        arguments=call,
+    )
 
     def value_of(free: PyTree) -> tuple[Scalar, Status]:
         (model, timeline), algorithm = eqx.combine(free, rest)

@@ -78,7 +78,7 @@ class Runner(eqx.Module):
         memory.require(
             2 * self.num_samples * memory.size_of(draw),
             f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
-            "Lower `num_samples`, and raise `thin`.",
+            "Lower `num_samples`, and raise `thin`; or lower `num_chains`.",
             arguments=(self, points),
         )
         kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)

@@ -16,7 +16,8 @@ from motes.gaussian.sigma_points import SigmaPoints
 from motes.kernels import draws
 from motes.kernels.keys import Stream, derive
 from motes.kernels.small import apply, total
-from motes.proposals.noise import NoiseProposal
+from motes.proposals.noise import SMALLER, NoiseProposal
+from motes.runtime import memory
 
 DEFENSIVE_SHARE = 0.1
 """Of the draws that ignore an approximation (Hesterberg 1995). However wrong that is, as when it
@@ -37,6 +38,9 @@ class Automatic(NoiseProposal):
     def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
         exact = prospect.exact()
         guide = self.approximate(prospect) if exact is None else exact
+        # Particles that share their guide do not multiply this.
+        what = f"The proposal's covariance in {len(normals):,} dimensions"
+        memory.require(memory.size_of(guide), what, SMALLER, arguments=guide.root)
         usable = guide.is_finite() & any_observed(prospect.row.y)
         guide = guide.or_standard(usable)
         standard = jnp.where(usable, self._stretched(prospect, normals), normals)

@@ -18,7 +18,11 @@ from motes.gaussian.guides import Prospect
 from motes.kernels import draws
 from motes.kernels.keys import hash_counter
 from motes.proposals.base import Proposal, drawn_from
+from motes.runtime import memory
 from motes.runtime.spreading import over_particles
+
+SMALLER = "Lower `num_particles`, or use motes.proposals.Bootstrap()."
+"""The remedy for a proposal that does not fit in memory."""
 
 
 class NoiseProposal(Proposal):
@@ -89,7 +93,8 @@ class NoiseKernel(FeynmanKac):
             return jax.vmap(lambda *own: one(law, *own))(keys, self.normals)
 
         # Weighed outside the branch, so that XLA does not redo the draw within each density.
-        move = moved() if row.moves is True else lax.cond(row.moves, moved, begun)
+        with memory.own_batch(SMALLER):
+            move = moved() if row.moves is True else lax.cond(row.moves, moved, begun)
         potentials = move.log_potentials + laws.log_observations(self.model, move.particles, row)
         sound = move.sound & jax.vmap(laws.is_sound)(move.particles)
         return Move(move.particles, potentials, sound, drawn_from(row), move.noise)

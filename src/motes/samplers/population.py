@@ -145,13 +145,12 @@ class Course(eqx.Module):
             position, valid = self.problem.undifferentiated().unknowns.draw(key)
             return self._member(derive(key, Stream.TARGET), position, None), valid
 
-        members, valid = jax.vmap(one)(per_particle(self._key(-1, 0), self.num_theta))
-        memory.require(
-            _COPIES_OF_CLOUD * memory.size_of(members),
-            f"SMC2 with {self.num_theta:,} filters",
-            "Lower `num_theta`, the filter's `num_particles`, or `max_particles`.",
-            arguments=members,
-        )
+        each = memory.size_of(jax.eval_shape(one, self.problem.call.key)[0])
+        remedy = "Lower `num_theta`, the filter's `num_particles`, or `max_particles`."
+        what = f"SMC2 with {self.num_theta:,} filters"
+        memory.require(_COPIES_OF_CLOUD * self.num_theta * each, what, remedy, arguments=self)
+        with memory.own_batch(remedy):
+            members, valid = jax.vmap(one)(per_particle(self._key(-1, 0), self.num_theta))
         run = begin(
             Cloud(members, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )

@@ -19,6 +19,7 @@ from motes.kernels import draws, quasi
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc import positions
+from motes.runtime import memory
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
 from motes.samplers.base import Problem, first, plain_filter
@@ -116,6 +117,12 @@ class PracticalFilter(ConjugateLearner):
         row = _storable(problem.call.timeline.row(0), problem.call.timeline.moves_first)
         row = row._replace(step=Step(jnp.int32(-1), row.step.time, row.step.dt, row.step.inputs))
         states = jax.vmap(lambda x: repeated(x, self.lag + 2))(cloud.particles.x)
+        memory.require(
+            3 * memory.size_of(states),
+            f"A window of {self.lag:,} states for each particle",
+            "Lower `lag` or `num_particles`.",
+            arguments=states,
+        )
         past = _Past(self.no_sums(problem, cloud), repeated(row, self.lag))
         return cloud._replace(particles=cloud.particles._replace(memory=states), past=past)
 
