@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import subprocess
 import sys
 import time
@@ -13,8 +14,9 @@ import numpy as np
 class Worker:
     """A library in its own process, which remembers the values that it gave."""
 
-    def __init__(self, name: str, python: str, stack: ExitStack) -> None:
-        command = [python, "-m", "benchmarks.worker", name]
+    def __init__(self, name: str, python: str, stack: ExitStack, cores: int | None = None) -> None:
+        """With `cores`, it is confined to so many, and JAX has a device for each."""
+        command = [python, "-m", "benchmarks.worker", name, *([str(cores)] if cores else [])]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self.name, self.values = name, []
         self.process = stack.enter_context(subprocess.Popen(command, **pipes))
@@ -34,7 +36,11 @@ class Worker:
         return elapsed
 
 
-def serve(name: str) -> None:
+def serve(name: str, cores: str | None = None) -> None:
+    if cores is not None:
+        os.environ["JAX_NUM_CPU_DEVICES"] = cores
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
     library = importlib.import_module(f"benchmarks.contenders.with_{name}")
     replies, sys.stdout = sys.stdout, sys.stderr
     runs = {}
@@ -50,4 +56,4 @@ def serve(name: str) -> None:
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1])
+    serve(*sys.argv[1:])

@@ -4,6 +4,8 @@ A builder gives a function from a seed to an estimate. A library has those that 
 
 - `build(parameters, returns, num_particles, adaptive)`: the log-likelihood of the volatility
   model, from a bootstrap filter with systematic resampling.
+- `build_batch(parameters, returns, num_particles, adaptive, count=, form=)`: a list of so many
+  independent replicates of that.
 - `build_smoother(parameters, returns, num_particles, task)`: the smoothed sum of the products of
   neighbouring states in that model.
 - `build_sampler(scale, design, num_particles, **options)`: the log-evidence of the regression in

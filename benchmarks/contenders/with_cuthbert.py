@@ -14,6 +14,9 @@ from cuthbertlib.resampling import adaptive as adaptive_resampling
 from cuthbertlib.resampling import systematic
 from cuthbertlib.smc.smoothing import exact_sampling, mcmc
 from jax.scipy.stats import norm
+from jax.tree_util import Partial
+
+from benchmarks.contenders import replicated
 
 
 def _filter(theta: jax.Array, num_particles: int, adaptive: bool) -> Filter:
@@ -27,9 +30,9 @@ def _filter(theta: jax.Array, num_particles: int, adaptive: bool) -> Filter:
     )
 
 
-def build(
+def _likelihood(
     parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
-) -> Callable[[int], float]:
+) -> Partial:
     @jax.jit
     def run(theta: jax.Array, ys: jax.Array, seed: int) -> jax.Array:
         method = _filter(theta, num_particles, adaptive)
@@ -45,8 +48,10 @@ def build(
         )
         return last.log_normalizing_constant
 
-    theta, ys = jnp.array(parameters), jnp.array(returns)
-    return lambda seed: float(run(theta, ys, seed))
+    return Partial(run, jnp.array(parameters), jnp.array(returns))
+
+
+build, build_batch = replicated.builders(_likelihood)
 
 
 def build_smoother(

@@ -27,6 +27,46 @@ def build(
     return lambda seed: float(run(model, ys, seed))
 
 
+def _replicate(model: Volatility, ys: jax.Array, algorithm: object, seed: jax.Array) -> jax.Array:
+    return motes.log_likelihood(model, ys, algorithm, key=jax.random.key(seed))
+
+
+def build_batch(
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    *,
+    count: int,
+    form: str,
+) -> Callable[[int], list]:
+    algorithm = motes.ParticleFilter(num_particles, ess_threshold=0.5 if adaptive else 1.0)
+    problem = Volatility(*parameters), jnp.array(returns), algorithm
+    batched = motes.batch(_replicate, (None, None, None, 0), progress=False)
+    return lambda seed: batched(*problem, seed * count + np.arange(count)).tolist()
+
+
+def build_series(
+    parameters: list[float], returns: np.ndarray, num_particles: int, count: int, length: int
+) -> Callable[[int], int]:
+    """Filters so many windows of the returns, and reports the peak memory of this process."""
+    starts = np.arange(count) % (len(returns) - length)
+    windows = jnp.array(returns[starts[:, None] + np.arange(length)])
+    problem = Volatility(*parameters), windows, motes.ParticleFilter(num_particles)
+    batched = motes.batch(_replicate, (None, 0, None, 0), progress=False)
+
+    def run(seed: int) -> int:
+        assert np.isfinite(batched(*problem, seed * count + np.arange(count))).all()
+        return _peak_bytes()
+
+    return run
+
+
+def _peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
 def build_smoother(
     parameters: list[float], returns: np.ndarray, num_particles: int, task: str
 ) -> Callable[[int], float]:
@@ -116,14 +156,13 @@ def build_smc2(
     """It also reports `peak_bytes`, the most that this process has held in memory so far."""
     method = motes.samplers.SMC2(num_theta, num_moves=moves, max_particles=num_particles)
     posterior = _build_posterior(start, returns, num_particles, method)
-    unit = 1 if sys.platform == "darwin" else 1024
 
     def run(seed: int) -> dict:
         result = posterior(seed)
         return {
             "means": _draws(result.samples).mean((1, 2)).tolist(),
             "log_evidence": float(result.log_evidence),
-            "peak_bytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit,
+            "peak_bytes": _peak_bytes(),
         }
 
     return run

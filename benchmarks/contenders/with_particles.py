@@ -31,6 +31,22 @@ def build(
     return run
 
 
+def _share(seeds: np.ndarray, *problem: object) -> list[float]:
+    return list(map(build(*problem), seeds))
+
+
+def build_batch(*problem: object, count: int, form: str) -> Callable[[int], list]:
+    """Replicates share the cores through joblib's processes, as in the library's own `multiSMC`."""
+    num_jobs = joblib.cpu_count()
+
+    def run(seed: int) -> list:
+        shares = np.array_split(seed * count + np.arange(count), num_jobs)
+        found = joblib.Parallel(num_jobs)(joblib.delayed(_share)(one, *problem) for one in shares)
+        return np.concatenate(found).tolist()
+
+    return run
+
+
 class _Summed(state_space_models.StochVol):
     def add_func(self, t: int, xp: np.ndarray, x: np.ndarray) -> np.ndarray:
         return np.zeros_like(x) if t == 0 else xp * x

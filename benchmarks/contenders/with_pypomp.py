@@ -12,10 +12,11 @@ import pandas as pd
 import pypomp
 from jax.scipy.special import expit, logit
 from jax.scipy.stats import beta, norm
+from jax.tree_util import Partial
 from pypomp import functional, proposals
 from pypomp.core.model_mechanics import vectorized
 
-from benchmarks.contenders import volatility_prior
+from benchmarks.contenders import replicated, volatility_prior
 
 
 # pypomp passes these arguments by name, and wants all of them.
@@ -48,9 +49,9 @@ def _structure(named: dict, returns: np.ndarray, **options: object) -> object:
     ).to_struct()
 
 
-def build(
+def _likelihood(
     parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
-) -> Callable[[int], float]:
+) -> Partial:
     named = dict(zip(("mu", "phi", "sigma"), parameters, strict=True))
     structure = _structure(named, returns)
 
@@ -59,8 +60,10 @@ def build(
         keys = jax.random.key(seed).reshape(1, 1)
         return functional.pfilter(structure, theta, num_particles, keys)["logLik"][0, 0]
 
-    theta = jnp.array([[named[name] for name in structure.param_names]])
-    return lambda seed: float(run(theta, seed))
+    return Partial(run, jnp.array([[named[name] for name in structure.param_names]]))
+
+
+build, build_batch = replicated.builders(_likelihood)
 
 
 def _to_free(theta: dict) -> dict:

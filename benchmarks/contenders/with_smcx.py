@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import smcx
 from jax.scipy.stats import norm
+from jax.tree_util import Partial
 
-from benchmarks.contenders import logistic, smcx_hooks, volatility_prior
+from benchmarks.contenders import logistic, replicated, smcx_hooks, volatility_prior
 
 
-def build(
+def _likelihood(
     parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
-) -> Callable[[int], float]:
+) -> Partial:
     @jax.jit
     def run(theta: jax.Array, ys: jax.Array, seed: int) -> jax.Array:
         mu, phi, sigma = theta
@@ -31,8 +32,10 @@ def build(
             store_history=False,
         ).marginal_loglik
 
-    theta, ys = jnp.array(parameters), jnp.array(returns)
-    return lambda seed: float(run(theta, ys, seed))
+    return Partial(run, jnp.array(parameters), jnp.array(returns))
+
+
+build, build_batch = replicated.builders(_likelihood)
 
 
 def build_sampler(
