@@ -34,6 +34,12 @@ assert jax.device_count("cpu") == 3
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+def test_the_line_in_the_manual_gives_a_device_for_each_core():
+    opening = re.search(r"```py\n(.*?)```", (ROOT / "docs/scaling.md").read_text(), re.DOTALL)[1]
+    check = "import motes; assert len(motes.runtime.devices.pool()) == os.cpu_count()"
+    subprocess.run([sys.executable, "-c", opening + check], check=True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page):
     names = {"__name__": page.stem}
