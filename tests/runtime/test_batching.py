@@ -8,7 +8,7 @@ import pytest
 
 import motes
 from motes import distributions as dist
-from motes.runtime import batching, memory
+from motes.runtime import batch_runs, memory
 from tests.models import Autoregression, series
 from tests.samplers.conjugate import Noisy
 
@@ -19,7 +19,7 @@ def affine(x, matrix, shift=0.0):
 
 @pytest.mark.parametrize(("size", "chunk_size"), [(0, 4), (1, None), (7, 1), (7, 3), (7, 50)])
 def test_any_size_in_any_chunks_gives_what_numpy_does(size, chunk_size, monkeypatch):
-    monkeypatch.setattr(batching, "_WORK_PER_ROUND", 1)
+    monkeypatch.setattr(batch_runs, "_WORK_PER_ROUND", 1)
     random = np.random.default_rng(0)
     x, matrix, shift = (random.normal(size=shape) for shape in [(2, size), (3, 2), size])
     batched = motes.batch(affine, (1, None), {"y": -1, "total": 0}, chunk_size=chunk_size)

@@ -16,7 +16,7 @@ import pytest
 
 import motes
 from motes import estimators, mcmc, rare, samplers
-from motes.runtime import archive, batching, watch
+from motes.runtime import archive, batch_runs, watch
 from tests import verbs
 from tests.models import series
 from tests.runtime import jobs, processes
@@ -47,7 +47,7 @@ def rounds(monkeypatch):
         real(*arguments)
 
     monkeypatch.setattr(watch.Watch, "reached", reached)
-    monkeypatch.setattr(batching, "_WORK_PER_ROUND", 1)
+    monkeypatch.setattr(batch_runs, "_WORK_PER_ROUND", 1)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield Rounds
     signal.signal(signal.SIGINT, handler)

@@ -25,7 +25,7 @@ from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
 from motes.kernels.keys import Stream, derive
-from motes.runtime.batching import run_batch
+from motes.runtime.batch_runs import run_batch
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from motes.runtime.tracing import is_traced
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SMALLER_BATCH = "Use motes.batch in place of jax.vmap, which maps over fewer at a time."
 
@@ -44,6 +46,8 @@ def require(num_bytes: int, what: str, remedy: str, *, arguments: PyTree) -> Non
             f"{what} needs about {num_bytes / 1e9:,.1f} GB of memory, and this device has "
             f"{capacity() / 1e9:,.1f} GB. {remedy}"
         )
+    if not is_traced(arguments):
+        return
 
     @custom_vmap
     def watch(arrays: list[Array]) -> Array:

@@ -1,0 +1,115 @@
+"""Running a batch as rounds of chunks, whose results collect on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from motes.runtime import devices, memory, spreading
+from motes.runtime.loop import Standing, run_rounds
+from motes.runtime.spreading import Member
+from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
+
+# A round is some tenths of a second's work for each device, or else a chunk.
+_WORK_PER_ROUND = 4e9
+_MOST_ROUNDS = 500
+
+
+@eqx.filter_jit
+def _call(job: Callable[..., Any], *own: PyTree) -> Any:
+    """Through this, a function is traced once however often it is measured."""
+    return job(*own)
+
+
+@eqx.filter_jit
+def _whole(job: Callable[..., Any], members: tuple, width: int) -> PyTree:
+    fn = functools.partial(_call, job)
+    return spreading.mapped(fn, Member.of(fn, members), members, width)
+
+
+@eqx.filter_jit
+def _round(job: Callable[..., Any], members: tuple, width: int, is_spread: bool) -> list[Array]:
+    fn = functools.partial(_call, job)
+    if is_spread:
+        return spreading.on_each_device(fn, members, width, gathers=False)
+    return Member.of(fn, members).in_chunks(jax.tree.leaves(members), width)
+
+
+_rows = jax.jit(spreading.rows, static_argnums=2)
+
+
+class _Done(NamedTuple):
+    size: int
+    pieces: list[list[np.ndarray]]
+    """The leaves of each round's results."""
+
+
+def run_batch(
+    job: Callable[..., Any],
+    members: tuple,
+    watch: Watch,
+    *,
+    width: int | None = None,
+    label: str = "batch",
+    estimate: Callable[[PyTree], str] | None = None,
+) -> PyTree:
+    """`job`, which is a pytree, for each member. `estimate` words the results so far."""
+    fn, size = functools.partial(_call, job), spreading.size_of_batch(members)
+    if not size:
+        return eqx.filter_vmap(fn)(*members)
+    member = Member.of(fn, members)
+    memory.require(
+        2 * size * memory.size_of(member.shapes),
+        f"Keeping the results of {size:,} members",
+        "Have the function return less, such as a log-likelihood, or pass the members in pieces.",
+        arguments=members,
+    )
+    width = min(width or member.width(size), size)
+    # Under `jit`, even a constant is traced.
+    if is_traced((members, member.program.consts, jnp.zeros(()))):
+        watch.refuse_tracing()
+        return _whole(job, members, width)
+
+    is_spread = width < size and len(devices.pool()) > 1 and member.is_worth_spreading(size)
+    count = _size_of_round(size, width, len(devices.pool()) if is_spread else 1, member.cost.work)
+
+    def advance(done: _Done) -> _Done:
+        found = _round(job, _rows(members, done.size, count), width, is_spread)
+        new = min(count, size - done.size)
+        piece = [devices.to_host(leaf)[:new] for leaf in found]
+        return _Done(done.size + new, [*done.pieces, piece])
+
+    def joined(done: _Done) -> list[Any]:
+        return [np.concatenate(parts) for parts in zip(*done.pieces, strict=True)]
+
+    def describe(done: _Done) -> Standing:
+        words = f"{done.size:,} of {size:,}"
+        if estimate is not None and done.size:
+            words += f", {estimate(member.results(joined(done)))}"
+        return Standing(words, done.size / size)
+
+    done = run_rounds(
+        advance,
+        _Done(0, []),
+        finished=lambda done: done.size >= size,
+        describe=describe,
+        label=label,
+        watch=watch,
+        program=lambda: Member.of(fn, members).program,
+    )
+    shapes = jax.tree.leaves(member.shapes)
+    return member.results(list(map(devices.from_host, joined(done), shapes)))
+
+
+def _size_of_round(size: int, width: int, num_devices: int, work: float) -> int:
+    """Whole chunks for every device, and as few members past the end as may be."""
+    turns = -(-size // (width * num_devices))
+    most = max(int(_WORK_PER_ROUND / max(width * work, 1)), -(-turns // _MOST_ROUNDS))
+    each = min(range(-(-most // 2), most + 1)[:100], key=lambda each: -turns % each)
+    return (turns if most >= turns else each) * width * num_devices
