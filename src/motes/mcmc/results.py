@@ -1,13 +1,12 @@
 """What every result that holds draws can do."""
 
-import importlib
-import importlib.util
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from motes.core import extras
 from motes.core.frames import Labels
 from motes.core.results import Result, format_table
 from motes.mcmc import convergence
@@ -57,8 +56,7 @@ class Draws(Result):
     def to_arviz(self) -> Any:
         """The samples as the `posterior` group of ArviZ's own container."""
         self._require_single()
-        if importlib.util.find_spec("arviz") is None:
-            raise ImportError('to_arviz() needs ArviZ. Install it: pip install "motes[arviz]"')
-        arviz, groups = importlib.import_module("arviz"), {"posterior": by_name(self.samples)}
+        arviz = extras.imported("arviz", "to_arviz()", "arviz")
+        groups = {"posterior": by_name(self.samples)}
         is_early = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)
