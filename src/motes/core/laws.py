@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from motes.core.advice import called, describe
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
@@ -17,19 +18,15 @@ from motes.runtime.tracing import gate
 
 
 def initial(model: Model, step: Step) -> Distribution:
-    return adopt(model.initial(step), "What `initial` returns")
+    return adopt(called(model, "initial", step), "What `initial` returns")
 
 
 def transition(model: Model, x: PyTree, step: Step) -> Distribution:
-    return adopt(model.transition(x, step), "What `transition` returns")
+    return adopt(called(model, "transition", x, step), "What `transition` returns")
 
 
 def observation(model: Model, x: PyTree, step: Step) -> Distribution:
-    return adopt(model.observation(x, step), "What `observation` returns")
-
-
-def describe(tree: PyTree) -> str:
-    return str(jax.tree.map(lambda leaf: "any" if leaf is None else f"array{leaf.shape}", tree))
+    return adopt(called(model, "observation", x, step), "What `observation` returns")
 
 
 def require_sampler(law: Distribution, method: str) -> Distribution:

@@ -72,7 +72,14 @@ def checked(model: Any) -> Model:
     """The model with its parameters as float arrays, refused if one is outside its constraint."""
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
-        raise TypeError(f"`model` must be an instance of a subclass of motes.Model, but got {got}.")
+        remedy = "The model is the first argument."
+        if isinstance(model, type):
+            remedy = "Call it with its parameters' values."
+        elif isinstance(getattr(model, "model", None), Model):
+            remedy = "Pass its `.model`."
+        raise TypeError(
+            f"`model` must be an instance of a subclass of motes.Model, but got {got}. {remedy}"
+        )
     leaves, structure = jax.tree.flatten(model)
     for name, position, constraint in _marked(model, structure):
         value = leaves[position]

@@ -25,6 +25,7 @@ from motes.engine.status import Fault, ModelError, Status
 from motes.filters.call import Call
 from motes.filters.particle import ParticleFilter
 from motes.kernels.ancestors import take
+from motes.runtime import fingerprints
 from motes.runtime.tracing import is_traced
 
 _PARTICLES = 2000
@@ -35,7 +36,7 @@ class Problem(NamedTuple):
     """One mistake."""
 
     kind: str
-    """One of "shape", "sampler", "support", "unused" and "nan"."""
+    """One of "shape", "sampler", "support", "unused", "frozen" and "nan"."""
     message: str
 
 
@@ -63,9 +64,9 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     """Look for mistakes in a model, at its present values.
 
     It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
-    the data that the model cannot explain, NaN, and parameters that nothing uses. It costs about
-    one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed one. It judges
-    the rows only if `observation` has a density.
+    the data that the model cannot explain, NaN, draws from np.random, and unused parameters. It
+    costs about one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed
+    one. It judges the rows only if `observation` has a density.
     """
     key = jax.random.key(0) if key is None else key
     call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
@@ -74,8 +75,9 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     try:
         jax.eval_shape(lambda: _everything(call.model, call.timeline))
     except (ValueError, TypeError, LookupError, AttributeError) as error:
-        return Report((Problem("shape", f"The model cannot run on this data. {error}"),))
-    return Report((*_unused(call), *_samplers(call), *_unexplained(call)))
+        words = "\n  ".join([str(error), *getattr(error, "__notes__", ())[:1]])
+        return Report((Problem("shape", f"The model cannot run on this data. {words}"),))
+    return Report((*_frozen(call), *_unused(call), *_samplers(call), *_unexplained(call)))
 
 
 def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
@@ -89,6 +91,17 @@ def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
     if observation.has_density():
         return [*found, observation.observed_log_prob(y)]
     return [*found, observation.sample(key)]
+
+
+def _frozen(call: Call) -> Iterator[Problem]:
+    """A draw from outside JAX is made once, as the model is traced, and differs between traces."""
+    programs = (jax.make_jaxpr(lambda: _everything(call.model, call.timeline))() for _ in range(2))
+    if len(set(map(fingerprints.of_program, programs))) > 1:
+        yield Problem(
+            "frozen",
+            "A method draws outside JAX, as from np.random, so every particle and step would share "
+            "one number. Return a distribution, or Simulator(fn) with jax.random in `fn(key)`.",
+        )
 
 
 def _unused(call: Call) -> Iterator[Problem]:

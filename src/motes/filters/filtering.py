@@ -66,6 +66,8 @@ class FilterState(eqx.Module):
 
 
 def checked_state(state: Any) -> FilterState:
+    if isinstance(state, FilterResult):
+        raise TypeError("`state` is a whole result. Pass that result's `.state`.")
     return options.instance(state, FilterState, "state", "a motes.filter result's `.state`")
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 from motes.core import options
 from motes.core.model import Model
 from motes.core.verbs import verb
+from motes.distributions.foreign import looks_like_distribution
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.kernels.keys import as_key
@@ -70,6 +71,8 @@ def posterior(
         key = options.instance(
             state, SamplerState, "state", "the `.state` from motes.posterior"
         ).key
+    if isinstance(data, dict) and any(map(looks_like_distribution, data.values())):
+        raise TypeError("`data` holds distributions. The order is posterior(model, prior, data).")
     call = Call.of(model, data, algorithm, as_key(key))
     problem = Problem(call, Unknowns(call.model, prior, method.transforms()))
     name = f"{type(method).__name__} for {problem.unknowns.describe()}"
