@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import motes
+from tests import interface
 
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
@@ -27,7 +28,7 @@ class Walk(motes.Model):
     scale: jax.Array = motes.param(motes.Positive(), default=1.0)
 motes.ParticleFilter(), motes.KalmanFilter(), motes.estimators.GradientAscent()
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"pandas", "polars", "numpyro"} & set(sys.modules)
+assert not {"pandas", "polars", "numpyro", "matplotlib", "arviz"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)
 assert jax.device_count("cpu") == 3
 """
@@ -40,8 +41,31 @@ def test_the_line_in_the_manual_gives_a_device_for_each_core():
     subprocess.run([sys.executable, "-c", opening + check], check=True)
 
 
+def test_the_manual_builds_with_no_warning_and_covers_every_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = (tmp_path / "reference.html").read_text()
+    assert [name for name, _ in interface.exported() if f'id="{name}"' not in reference] == []
+    pages = {f"docs/{page.name}" for page in ROOT.glob("docs/*.md")}
+    assert pages <= set(re.findall(r"docs/\w+\.md", (ROOT / "README.md").read_text()))
+
+
+def test_every_example_is_in_the_index_and_in_a_test():
+    index = (ROOT / "examples/README.md").read_text()
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
+    for script in ROOT.glob("examples/*.py"):
+        assert f"`{script.name}`" in index
+        assert re.search(rf"\b{script.stem}\.\w+", tests), script.name
+
+
+def test_the_interface_is_the_pinned_one():
+    """A line may be added, or gain an optional argument. Any other change breaks a release."""
+    assert interface.lines() == (ROOT / "tests/interface.txt").read_text().splitlines()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_python_in_the_manual_runs(page):
+def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
     for snippet in SNIPPET.findall(page.read_text()):
         exec(snippet, names)

@@ -1,0 +1,35 @@
+site_name: motes
+site_description: Differentiable particle filtering on JAX
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_options: {warn_missing_types: false}
+            filters: ["^[A-Z]"]  # The methods of a strategy are internal.
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - migrating.md
+  - Models and data: [models.md, data.md, dynamics.md, panels.md]
+  - States: [filtering.md, choosing.md, collapse.md, diagnostics.md, smoothing.md, figures.md]
+  - Parameters: [gradients.md, fitting.md, online.md, posterior.md, learning.md]
+  - Other targets: [tempering.md, mcmc.md, smc.md, rare.md, montecarlo.md]
+  - At scale: [scaling.md, checkpoints.md, saving.md, benchmarks.md]
+  - Inside: [extending.md, architecture.md]
+  - reference.md
