@@ -3,9 +3,11 @@
 import argparse
 import sys
 from contextlib import ExitStack
+from itertools import product
 
 import numpy as np
 
+from benchmarks.contenders import other_models
 from benchmarks.timing import PARAMETERS, describe_machine, interleave, print_table, print_verdict
 from benchmarks.worker import Worker
 from examples.volatility import load_returns
@@ -14,7 +16,7 @@ JAX_PEERS = ("cuthbert", "smcx", "pypomp")
 PEERS = ("particles", *JAX_PEERS)
 # Particles, and rows. The largest clouds see fewer rows, to keep the slowest peer to seconds.
 SIZES = ((100, 1000), (1000, 1000), (10_000, 500), (100_000, 100))
-CELLS = [(size, adaptive) for size in SIZES for adaptive in (False, True)]
+OTHER_SIZES = ((1000, 200), (10_000, 50))
 
 
 def require_agreement(workers: list[Worker], cell: str) -> None:
@@ -34,39 +36,47 @@ def require_agreement(workers: list[Worker], cell: str) -> None:
             raise SystemExit(f"{peer.name} and motes disagree at {cell}: {peer.values}, {ours}")
 
 
+def race(workers: list[Worker], model: str, rounds: int) -> tuple[list[float], list[list[float]]]:
+    """Print this model's table. Give each cell's lead, and what a first call adds for each."""
+    names = [one.name for one in workers]
+    data = other_models.simulate(model, 1000) if model else load_returns().to_numpy()
+    rows, leads, first_calls = [["N", "resampling", *names, "lead"]], [], []
+    for (size, length), adaptive in product(OTHER_SIZES if model else SIZES, (False, True)):
+        setup = {"parameters": PARAMETERS, "data": data[:length].tolist(), "cell": (size, adaptive)}
+        first = {one.name: one.time(0, options={"model": model}, **setup) for one in workers}
+        warm = interleave({one.name: one.time for one in workers}, rounds)
+        cell = [f"{size:,}", "adaptive" if adaptive else "always"]
+        require_agreement(workers, ", ".join(cell))
+        leads.append(min(warm[name] for name in PEERS) / warm["motes"])
+        costs = (f"{warm[name] / size / length * 1e9:.1f}" for name in names)
+        rows.append([*cell, *costs, f"{leads[-1]:.1f}"])
+        first_calls.append([first[name] - warm[name] for name in names])
+    title = "nanoseconds per particle per step, and the fastest peer's over motes'"
+    print_table(f"{model or 'volatility'}: {title}", rows)
+    return leads, first_calls
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
     parser.add_argument("--rounds", type=int, default=11)
-    arguments = parser.parse_args()
-    returns, names = load_returns().to_numpy(), ("motes", *PEERS)
+    arguments, names = parser.parse_args(), ("motes", *PEERS)
     print(describe_machine())
-
-    rows, leads, first_calls = [["N", "resampling", *names, "lead"]], [], []
     with ExitStack() as stack:
         pythons = {"particles": arguments.particles_python}
         workers = [Worker(name, pythons.get(name, sys.executable), stack) for name in names]
-        for (size, length), adaptive in CELLS:
-            setup = {"parameters": PARAMETERS, "data": returns[:length].tolist()}
-            first = {one.name: one.time(0, cell=(size, adaptive), **setup) for one in workers}
-            warm = interleave({one.name: one.time for one in workers}, arguments.rounds)
-            cell = [f"{size:,}", "adaptive" if adaptive else "always"]
-            require_agreement(workers, ", ".join(cell))
-            leads.append(min(warm[name] for name in PEERS) / warm["motes"])
-            costs = (f"{warm[name] / size / length * 1e9:.1f}" for name in names)
-            rows.append([*cell, *costs, f"{leads[-1]:.1f}"])
-            first_calls.append([first[name] - warm[name] for name in names])
-            print(f"N = {', '.join(cell)}: all agree", file=sys.stderr)
+        leads, first_calls = race(workers, "", arguments.rounds)
+        for model in ("counts", "wide"):
+            race(workers, model, arguments.rounds)
 
-    print_table("Nanoseconds per particle per step, and the fastest peer's over motes'", rows)
     compiling = dict(zip(names, np.median(first_calls, 0), strict=True))
     title = "Seconds that a first call adds, as the median over the cells"
     print_table(title, [names, [f"{compiling[name]:.2f}" for name in names]])
     mean = np.exp(np.mean(np.log(leads)))
     ratio = compiling["motes"] / min(compiling[name] for name in JAX_PEERS)
     print()
-    print_verdict(f"geometric mean lead {mean:.1f}, against at least 4", mean >= 4)
-    print_verdict(f"smallest lead {min(leads):.1f}, against at least 2.5", min(leads) >= 2.5)
+    print_verdict(f"geometric mean lead {mean:.1f}, against at least 6", mean >= 6)
+    print_verdict(f"smallest lead {min(leads):.1f}, against at least 4", min(leads) >= 4)
     print_verdict(f"compiling takes {ratio:.2f} of the fastest JAX peer's time", ratio <= 1)
 
 

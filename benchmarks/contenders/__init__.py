@@ -2,8 +2,8 @@
 
 A builder gives a function from a seed to an estimate. A library has those that it can support:
 
-- `build(parameters, returns, num_particles, adaptive)`: the log-likelihood of the volatility
-  model, from a bootstrap filter with systematic resampling.
+- `build(parameters, returns, num_particles, adaptive, model="")`: the log-likelihood of the
+  volatility model, or one of `other_models`, from a bootstrap filter with systematic resampling.
 - `build_batch(parameters, returns, num_particles, adaptive, count=, form=)`: a list of so many
   independent replicates of that.
 - `build_smoother(parameters, returns, num_particles, task)`: the smoothed sum of the products of

@@ -14,8 +14,8 @@ FORMS = ("vmap", "loop")
 def builders(likelihood: Callable[..., Partial]) -> tuple[Callable, Callable]:
     """`build` and `build_batch`, from what gives a jitted function of a seed."""
 
-    def build(*problem: object) -> Callable[[int], float]:
-        run = likelihood(*problem)
+    def build(*problem: object, model: str = "") -> Callable[[int], float]:
+        run = likelihood(*problem, model)
         return lambda seed: float(run(seed))
 
     def build_batch(*problem: object, count: int, form: str) -> Callable[[int], list]:

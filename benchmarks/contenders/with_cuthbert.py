@@ -16,26 +16,31 @@ from cuthbertlib.smc.smoothing import exact_sampling, mcmc
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
-from benchmarks.contenders import replicated
+from benchmarks.contenders import plain_jax, replicated
 
 
-def _filter(theta: jax.Array, num_particles: int, adaptive: bool) -> Filter:
-    (mu, phi, sigma), resample = theta, systematic.resampling
+def _filter(theta: jax.Array, num_particles: int, adaptive: bool, model: str = "") -> Filter:
+    shape, first, following, log_density = plain_jax.functions(model, theta)
+    resample = systematic.resampling
     return build_filter(
-        lambda key: mu + sigma / jnp.sqrt(1 - phi**2) * jax.random.normal(key),
-        lambda key, x, y: mu + phi * (x - mu) + sigma * jax.random.normal(key),
-        lambda previous, x, y: norm.logpdf(y, 0.0, jnp.exp(x / 2)),
+        lambda key: first(jax.random.normal(key, shape)),
+        lambda key, x, y: following(x, jax.random.normal(key, shape)),
+        lambda previous, x, y: log_density(y, x),
         num_particles,
         adaptive_resampling.ess_decorator(resample, 0.5) if adaptive else resample,
     )
 
 
 def _likelihood(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    model: str = "",
 ) -> Partial:
     @jax.jit
     def run(theta: jax.Array, ys: jax.Array, seed: int) -> jax.Array:
-        method = _filter(theta, num_particles, adaptive)
+        method = _filter(theta, num_particles, adaptive, model)
         keys = jax.random.split(jax.random.key(seed), len(ys) + 1)
         first = method.init_prepare(key=keys[0])._replace(model_inputs=ys[0])
         last, _ = jax.lax.scan(

@@ -11,11 +11,39 @@ import numpy as np
 
 import motes
 from benchmarks.contenders import logistic, volatility_prior
+from benchmarks.contenders.other_models import BLUR, COUPLING, MEMORY, NOISE, SPREAD, WIDTH
 from examples.volatility import Volatility
+from motes import distributions as dist
+
+
+class Counts(motes.Model):
+    def initial(self, step: object) -> object:
+        return dist.Normal(0.0, SPREAD)
+
+    def transition(self, x: jax.Array, step: object) -> object:
+        return dist.Normal(MEMORY * x, NOISE)
+
+    def observation(self, x: jax.Array, step: object) -> object:
+        return dist.Poisson(jnp.exp(1 + x))
+
+
+class Wide(motes.Model):
+    def initial(self, step: object) -> object:
+        return dist.Normal(jnp.zeros(WIDTH), SPREAD)
+
+    def transition(self, x: jax.Array, step: object) -> object:
+        return dist.Normal(COUPLING @ x, NOISE)
+
+    def observation(self, x: jax.Array, step: object) -> object:
+        return dist.Normal(x, BLUR)
 
 
 def build(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    model: str = "",
 ) -> Callable[[int], float]:
     algorithm = motes.ParticleFilter(num_particles, ess_threshold=0.5 if adaptive else 1.0)
 
@@ -23,8 +51,9 @@ def build(
     def run(model: Volatility, ys: jax.Array, seed: int) -> jax.Array:
         return motes.log_likelihood(model, ys, algorithm, key=jax.random.key(seed))
 
-    model, ys = Volatility(*parameters), jnp.array(returns)
-    return lambda seed: float(run(model, ys, seed))
+    chosen = {"counts": Counts(), "wide": Wide()}.get(model, Volatility(*parameters))
+    ys = jnp.array(returns)
+    return lambda seed: float(run(chosen, ys, seed))
 
 
 def _replicate(model: Volatility, ys: jax.Array, algorithm: object, seed: jax.Array) -> jax.Array:

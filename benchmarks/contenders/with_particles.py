@@ -8,18 +8,46 @@ import particles
 from particles import collectors, distributions, mcmc, smc_samplers, state_space_models
 
 from benchmarks.contenders import volatility_prior
+from benchmarks.contenders.other_models import BLUR, COUPLING, MEMORY, NOISE, SPREAD, WIDTH
+
+
+class _Counts(state_space_models.StateSpaceModel):
+    def PX0(self) -> distributions.ProbDist:
+        return distributions.Normal(scale=SPREAD)
+
+    def PX(self, t: int, xp: np.ndarray) -> distributions.ProbDist:
+        return distributions.Normal(MEMORY * xp, NOISE)
+
+    def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> distributions.ProbDist:
+        return distributions.Poisson(np.exp(1 + x))
+
+
+class _Wide(state_space_models.StateSpaceModel):
+    def PX0(self) -> distributions.ProbDist:
+        return distributions.MvNormal(np.zeros(WIDTH), SPREAD)
+
+    def PX(self, t: int, xp: np.ndarray) -> distributions.ProbDist:
+        return distributions.MvNormal(xp @ COUPLING.T, NOISE)
+
+    def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> distributions.ProbDist:
+        return distributions.MvNormal(x, BLUR)
 
 
 def build(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    model: str = "",
 ) -> Callable[[int], float]:
     mu, phi, sigma = parameters
-    model = state_space_models.StochVol(mu=mu, rho=phi, sigma=sigma)
+    volatility = state_space_models.StochVol(mu=mu, rho=phi, sigma=sigma)
+    chosen = {"counts": _Counts(), "wide": _Wide()}.get(model, volatility)
 
     def run(seed: int) -> float:
         np.random.seed(seed)  # noqa: NPY002 (the library draws from NumPy's global generator)
         smc = particles.SMC(
-            fk=state_space_models.Bootstrap(ssm=model, data=returns),
+            fk=state_space_models.Bootstrap(ssm=chosen, data=returns),
             N=num_particles,
             resampling="systematic",
             ESSrmin=0.5 if adaptive else 1.0,

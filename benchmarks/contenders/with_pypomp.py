@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from pypomp import functional, proposals
 from pypomp.core.model_mechanics import vectorized
 
-from benchmarks.contenders import replicated, volatility_prior
+from benchmarks.contenders import plain_jax, replicated, volatility_prior
 
 
 # pypomp passes these arguments by name, and wants all of them.
@@ -49,11 +49,45 @@ def _structure(named: dict, returns: np.ndarray, **options: object) -> object:
     ).to_struct()
 
 
+def _other_structure(model: str, named: dict, data: np.ndarray) -> object:
+    """pypomp holds each entry of a state, and of an observation, under a name of its own."""
+    shape, first, following, log_density = plain_jax.functions(model, None)
+    states, seen = ([f"{stem}{place}" for place in range(data[0].size)] for stem in "xy")
+
+    def joined(parts: dict, names: list[str]) -> jax.Array:
+        return jnp.stack([parts[name] for name in names], -1) if shape else parts[names[0]]
+
+    def parted(x: jax.Array) -> dict:
+        return dict(zip(states, jnp.moveaxis(x, -1, 0) if shape else [x], strict=True))
+
+    def initial(theta_: dict, key: jax.Array, covars: dict, t0: float) -> dict:
+        return parted(first(jax.random.normal(key, shape)))
+
+    @vectorized
+    def transition(
+        X_: dict, theta_: dict, key: jax.Array, covars: dict, t: float, dt: float
+    ) -> dict:
+        x = jnp.asarray(joined(X_, states))
+        return parted(following(x, jax.random.normal(key, x.shape)))
+
+    def observation(Y_: dict, X_: dict, theta_: dict, covars: dict, t: float) -> jax.Array:
+        return log_density(joined(Y_, seen), joined(X_, states))
+
+    ys = pd.DataFrame(data.astype(float), np.arange(1.0, len(data) + 1), seen)
+    options = {"rinit": initial, "rproc": transition, "dmeas": observation, "nstep": 1}
+    theta = pypomp.PompParameters(named)
+    return pypomp.Pomp(ys=ys, theta=theta, statenames=states, t0=0.0, **options).to_struct()
+
+
 def _likelihood(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    model: str = "",
 ) -> Partial:
     named = dict(zip(("mu", "phi", "sigma"), parameters, strict=True))
-    structure = _structure(named, returns)
+    structure = _other_structure(model, named, returns) if model else _structure(named, returns)
 
     @jax.jit
     def run(theta: jax.Array, seed: int) -> jax.Array:

@@ -9,23 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import smcx
-from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
-from benchmarks.contenders import logistic, replicated, smcx_hooks, volatility_prior
+from benchmarks.contenders import logistic, plain_jax, replicated, smcx_hooks, volatility_prior
 
 
 def _likelihood(
-    parameters: list[float], returns: np.ndarray, num_particles: int, adaptive: bool
+    parameters: list[float],
+    returns: np.ndarray,
+    num_particles: int,
+    adaptive: bool,
+    model: str = "",
 ) -> Partial:
     @jax.jit
     def run(theta: jax.Array, ys: jax.Array, seed: int) -> jax.Array:
-        mu, phi, sigma = theta
+        shape, first, following, log_density = plain_jax.functions(model, theta)
         return smcx.bootstrap_filter(
             jax.random.key(seed),
-            lambda key, n: mu + sigma / jnp.sqrt(1 - phi**2) * jax.random.normal(key, (n, 1)),
-            lambda key, x: mu + phi * (x - mu) + sigma * jax.random.normal(key, (1,)),
-            lambda y, x: norm.logpdf(y[0], 0.0, jnp.exp(x[0] / 2)),
+            lambda key, n: first(jax.random.normal(key, (n, *(shape or (1,))))),
+            lambda key, x: following(x, jax.random.normal(key, x.shape)),
+            lambda y, x: log_density(y.reshape(shape), x.reshape(shape)),
             ys,
             num_particles,
             resampling_threshold=0.5 if adaptive else 1.1,

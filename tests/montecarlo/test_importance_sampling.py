@@ -57,12 +57,20 @@ def test_tiny_probabilities_in_float32():
     assert_mean(N * (runs.standard_error / exact) ** 2 / variance, 1, error_below=0.02)
 
 
+def tail_index(log_weights):
+    if arviz.__version__.startswith("0."):
+        return arviz.psislw(log_weights)[1]
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights)[1]  # It takes log-likelihoods, and negates them.
+
+
 def test_heavy_tails_warn_with_the_index_of_arviz(key):
     with pytest.warns(motes.MonteCarloWarning, match="heavy-tailed"):
         result = normal_from(0.3, key)
     assert not result.reliable
     for one in (result, normal_from(0.95, key)):
-        expected = arviz.psislw(np.array(one.log_weights, float))[1]
+        expected = tail_index(np.array(one.log_weights, float))
         assert one.tail_index == pytest.approx(float(expected), abs=0.01)
 
 
