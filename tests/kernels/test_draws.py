@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -38,3 +39,12 @@ def test_index_is_the_high_half_of_the_product(size):
 def test_the_default_float_draws_as_the_present_precision_does(key, precision):
     for draw in (draws.uniform, draws.normal):
         np.testing.assert_array_equal(draw(key, (9,), float), draw(key, (9,), np.dtype(precision)))
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 5)])
+def test_short_rows_for_a_batch_of_keys_come_from_the_bits_of_each_key(shape, key):
+    keys = jax.random.split(key, (2, 60))
+    words = jax.vmap(jax.vmap(lambda key: jax.random.bits(key, shape)))(keys)
+    batched = jax.jit(jax.vmap(jax.vmap(lambda key: draws.normal(key, shape, float))))
+    np.testing.assert_allclose(batched(keys), draws.normal_from_bits(words), rtol=1e-6)
+    np.testing.assert_allclose(draws.normal(keys[1, 7], shape, float), batched(keys)[1, 7], 1e-6)

@@ -1,15 +1,22 @@
 """Uniform and normal draws as plain array operations, which fuse with the model around them."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
+from motes.kernels import native
 from motes.kernels.keys import Words, as_key, hash_counter, hash_words
+from motes.kernels.platform import dispatch
+
+# The floats in a CPU's vector, and a length at which a remainder of them no longer matters.
+_LANES, _LONG = 8, 48
 
 # With p a tail probability and w = -log(4 p (1 - p)), the normal quantile is (1 - 2 p) R(w).
 # R is a minimax rational fit on 0 <= w <= 21.6, with relative error 1.2e-7. It needs no branch and
@@ -86,9 +93,47 @@ def _double_from_words(pair: Words) -> Float[Array, "..."]:
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Standard normal draws."""
-    if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
-        return normal_from_bits(bits(key, shape)).astype(dtype)
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+    if jax.dtypes.canonicalize_dtype(dtype) == np.float64:
+        return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+    if shape and shape[-1] % _LANES and 2 < math.prod(shape) < _LONG:
+        first, second = jax.random.key_data(as_key(key))
+        return _short_rows((first, second), math.prod(shape)).reshape(shape).astype(dtype)
+    return normal_from_bits(bits(key, shape)).astype(dtype)
+
+
+def _short_rows(seeds: Words, count: int) -> Float[Array, "... count"]:
+    """So many normals for each key, which a CPU draws along the batch and not along the row.
+
+    XLA vectorises the last axis, and hashes what is left of it one entry at a time. For rows of 3
+    to 20 entries this is 1.6 to 2.5 times as fast, and gives the same bits.
+    """
+
+    def along(axis: int, seeds: Words) -> Array:
+        shape = [*seeds[0].shape]
+        shape.insert(axis, count)
+        own = (jnp.expand_dims(seeds[0], axis), jnp.expand_dims(seeds[1], axis))
+        first, second = hash_words(own, 0, lax.broadcasted_iota(jnp.uint32, shape, axis))
+        return normal_from_bits(first ^ second)
+
+    def across(seeds: Words) -> Array:
+        flat = (seeds[0].ravel(), seeds[1].ravel())
+        blank = partial(jnp.zeros, (count, len(flat[0])), jnp.float32)
+        # Only a branch stops XLA fusing the draws into what reads them. This one is always taken.
+        found = lax.cond(flat[0][0] | 1 != 0, partial(along, 0, flat), blank)
+        return found.T.reshape(*seeds[0].shape, count)
+
+    @custom_vmap
+    def drawn(seeds: Words) -> Array:
+        plain = partial(along, seeds[0].ndim)
+        if seeds[0].size < _LONG:
+            return plain(seeds)
+        return dispatch(seeds, cpu=across, accelerator=plain)
+
+    @drawn.def_vmap
+    def _(size: int, are_batched: PyTree, seeds: Words) -> tuple[Array, bool]:
+        return drawn(*native.all_batched(size, are_batched, (seeds,))), True
+
+    return drawn(seeds)
 
 
 def widened(parameter: Array) -> Float[Array, "..."]:
