@@ -50,4 +50,4 @@ def test_the_demo(capsys):
     )
     printed = capsys.readouterr()
     assert "standard_error" in printed.out
-    assert "round" in printed.err
+    assert "log-likelihood -686" in printed.err
