@@ -1,6 +1,7 @@
 # Each target makes the virtual environment it needs. PYTHON picks the interpreter (3.11 or newer).
 PYTHON ?= python3
 PIP = -m pip install --quiet --disable-pip-version-check
+PYTEST = .venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 BENCH_EXTRAS := examples
 ifneq ($(shell command -v nvidia-smi),)
 BENCH_EXTRAS := examples,cuda
@@ -10,17 +11,22 @@ COMMON_TESTS = tests/resamplers tests/distributions/test_samplers.py tests/dynam
 	tests/engine tests/filters/test_strategies.py tests/smoothers/test_marginals.py \
 	tests/smoothers/test_sums.py tests/gradients/test_scores.py tests/gradients/test_relaxations.py
 
-.PHONY: demo test test-accelerator lint bench clean
+.PHONY: demo test test-slow test-accelerator lint docs bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/volatility.py
 
 test: lint
-	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/ready
+	$(PYTEST) -m slow
 
 test-accelerator: .venv/ready
-	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --kernels accelerator \
-		$(COMMON_TESTS)
+	$(PYTEST) --kernels accelerator $(COMMON_TESTS)
+
+docs: .venv/ready
+	.venv/bin/mkdocs build
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -40,7 +46,7 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.variance
 
 clean:
-	rm -rf .venv .venv-demo .venv-bench .venv-particles .cache
+	rm -rf .venv .venv-demo .venv-bench .venv-particles .cache site
 
 .venv/ready: REQUIREMENTS = --editable '.[dev]'
 .venv-demo/ready: REQUIREMENTS = --editable '.[examples]'

@@ -33,6 +33,13 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("slow_but")) and item.callspec.id not in mark.args:
+            item.add_marker("slow")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _kernels(request):
     form = request.config.getoption("--kernels")

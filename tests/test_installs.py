@@ -26,6 +26,7 @@ for needs, remedy in ((motes.plot.states, "motes[plot]"), (type(result).to_frame
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_runs_the_first_example(source, tmp_path, monkeypatch):
     def run(*command):
