@@ -36,7 +36,8 @@ def test_an_install_runs_the_first_example(source, tmp_path, monkeypatch):
 
     monkeypatch.delenv("PYTHONPATH", raising=False)
     run(sys.executable, "-m", "venv", "env")
-    python, url = Path(tmp_path, "env/bin/python"), f"git+{ROOT.as_uri()}"
+    # Older pip refuses a git URL without a host.
+    python, url = Path(tmp_path, "env/bin/python"), f"git+file://localhost{ROOT.as_posix()}"
     if source == "wheel":
         run(python, "-m", "pip", "wheel", "--no-deps", ROOT)
         url = next(tmp_path.glob("motes-*.whl")).as_uri()
