@@ -4,6 +4,7 @@ import io
 
 import jax
 import numpy as np
+import pytest
 
 from examples import (
     allocation,
@@ -33,6 +34,7 @@ def test_weights_decay_faster_as_observations_sharpen():
     assert_draws(weight_decay.draw(ess))
 
 
+@pytest.mark.slow
 def test_resampling_prevents_degeneracy_and_the_optimal_proposal_helps():
     found = resampling.experiment(50, 200, 100)
     errors = {name: squares.mean() for name, (_, squares) in found.items()}
@@ -45,6 +47,7 @@ def test_resampling_prevents_degeneracy_and_the_optimal_proposal_helps():
     assert_draws(resampling.draw(found))
 
 
+@pytest.mark.slow
 def test_optimal_allocation_is_best_and_a_second_resampling_adds_variance():
     errors = allocation.experiment(1000, 400)
     mean = {name: squares.mean(0) for name, squares in errors.items()}
@@ -53,6 +56,7 @@ def test_optimal_allocation_is_best_and_a_second_resampling_adds_variance():
     assert_draws(allocation.draw(errors))
 
 
+@pytest.mark.slow
 def test_the_variance_of_a_sum_grows_faster_on_the_genealogy():
     found = smoothed_sums.experiment(1000, (25,), 100)
     assert smoothed_sums.growth(found["genealogy"][625]) > 1.5
@@ -60,6 +64,7 @@ def test_the_variance_of_a_sum_grows_faster_on_the_genealogy():
     assert_draws(smoothed_sums.draw(found))
 
 
+@pytest.mark.slow
 def test_online_em_converges_and_the_genealogy_varies_more():
     found = online_em.experiment(10_000, 100, 20, 12)
     for traces in found.values():
@@ -68,6 +73,7 @@ def test_online_em_converges_and_the_genealogy_varies_more():
     assert_draws(online_em.draw(found, 10_000))
 
 
+@pytest.mark.slow
 def test_a_neural_transition_and_proposal_are_learned():
     model, losses, scores = neural.experiment(150)
     truth, learned, bootstrap = scores.values()
@@ -75,6 +81,7 @@ def test_a_neural_transition_and_proposal_are_learned():
     assert_draws(neural.draw(model, losses))
 
 
+@pytest.mark.slow
 def test_probabilities_near_1e_12_come_within_a_tenth():
     found = rare_walk.experiment(10_000, 10)
     for (event, method), (ratios, errors) in found.items():
@@ -95,6 +102,7 @@ def test_self_avoiding_walks_are_counted_within_a_hundredth():
     assert_draws(self_avoiding.draw(counts, extensions, result))
 
 
+@pytest.mark.slow
 def test_pmmh_accepts_more_with_more_particles_and_finds_the_same_posterior():
     densities, found = pmmh_acceptance.experiment(50, {16: 4000, 256: 24_000})
     assert 2 * found[16].acceptance_rate.mean() < found[256].acceptance_rate.mean()
@@ -105,6 +113,7 @@ def test_pmmh_accepts_more_with_more_particles_and_finds_the_same_posterior():
     assert_draws(pmmh_acceptance.draw(densities, found))
 
 
+@pytest.mark.slow
 def test_particle_learning_and_particle_gibbs_centre_on_the_exact_posterior():
     truth, found = learning_or_gibbs.experiment(200, 500, 8)
     for draws in found.values():
@@ -113,6 +122,7 @@ def test_particle_learning_and_particle_gibbs_centre_on_the_exact_posterior():
     assert_draws(learning_or_gibbs.draw(truth, found))
 
 
+@pytest.mark.slow
 def test_the_pound_dollar_posterior_by_pmmh_and_smc2(reference):
     found = pound_dollar.experiment(reference("pound_dollar")["ret_demeaned"])
     means = {"mu": -0.871, "phi": 0.978, "sigma": 0.1575}

@@ -12,6 +12,7 @@ from tests.models import Vector, series, vector_series
 from tests.oracles import assert_mean, replicate
 
 
+@pytest.mark.slow
 def test_linear_gaussian():
     y, matrices = vector_series(), jax.tree.leaves(Vector())
     model = models.LinearGaussian(*matrices, initial_mean=[0.5, -0.5])
@@ -22,6 +23,7 @@ def test_linear_gaussian():
         models.LinearGaussian(np.eye(2), np.eye(3), 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [None, -0.7])
 def test_stochastic_volatility(leverage):
     y, x, rho = series(10), np.linspace(-7, 7, 500), leverage or 0
@@ -38,6 +40,7 @@ def test_stochastic_volatility(leverage):
     assert_mean(oracles.columns(runs.mean)[..., :1], exact.mean, error_below=0.005, slack=3e-3)
 
 
+@pytest.mark.slow
 def test_growth():
     y, x = np.array([0.3, 6.2, 0.1, 9.5, 11.0]), np.linspace(-40, 40, 1201)
 

@@ -35,6 +35,7 @@ assert jax.device_count("cpu") == 3
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_the_line_in_the_manual_gives_a_device_for_each_core():
     opening = re.search(r"```py\n(.*?)```", (ROOT / "docs/scaling.md").read_text(), re.DOTALL)[1]
     check = "import motes; assert len(motes.runtime.devices.pool()) == os.cpu_count()"
@@ -63,6 +64,7 @@ def test_the_interface_is_the_pinned_one():
     assert interface.lines() == (ROOT / "tests/interface.txt").read_text().splitlines()
 
 
+@pytest.mark.slow_but("README.md", "tutorial.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -17,6 +17,7 @@ def quadrature(frame, effect, sigma, seasons):
     return oracles.forward(stats.norm.pdf(level, 2.3, 1) * width, moves, rows)
 
 
+@pytest.mark.slow
 def test_the_seat_belt_effect_is_the_published_one(reference):
     frame = reference("van_killed")
     data = van_drivers.monthly(frame)

@@ -49,6 +49,7 @@ def test_a_method_with_the_wrong_arguments(key):
         motes.filter(with_transition(lambda self, x: dist.Normal(x, 1.0)), Y, key=key)
 
 
+@pytest.mark.slow
 def test_check_finds_a_draw_from_numpy():
     random = np.random.default_rng(0)
     report = motes.check(with_mean(lambda x, step: x + random.normal()), Y)
@@ -56,6 +57,7 @@ def test_check_finds_a_draw_from_numpy():
     assert motes.check(Level(1.0), Y).ok
 
 
+@pytest.mark.slow
 def test_a_result_or_another_argument_in_the_wrong_place(key):
     with pytest.raises(TypeError, match=r"Pass its `\.model`"):
         motes.filter(fit(), Y, key=key)

@@ -21,6 +21,7 @@ CONSTRAINTS = [
 every_constraint = pytest.mark.parametrize(("constraint", "determining"), CONSTRAINTS)
 
 
+@pytest.mark.slow
 @every_constraint
 @given(free=st.lists(st.floats(-4, 4), min_size=6, max_size=6))
 def test_the_maps_invert_each_other(constraint, determining, free):

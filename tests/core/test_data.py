@@ -115,6 +115,7 @@ def test_from_frame_and_back(library):
         motes.Data.from_frame(frame, "z")
 
 
+@pytest.mark.slow
 def test_results_keep_the_users_index(key):
     result = motes.filter(Autoregression(), DATED[::-1], key=key)
     assert result.to_frame().index.equals(DATED.index)

@@ -72,6 +72,7 @@ def test_a_bare_gradient_refuses_a_bad_value(key):
         jax.grad(motes.log_likelihood)(Autoregression(tau=-1), series(), key=key)
 
 
+@pytest.mark.slow
 def test_constants_and_networks_pass_through_plain_jit_and_grad(key):
     class Mixed(Nested):
         shape: tuple[int, ...] = (2,)

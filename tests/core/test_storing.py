@@ -186,6 +186,7 @@ def test_a_panel_and_its_results_keep_their_polars_dates(again):
     assert frame["day"].equals(table["day"], check_dtypes=True)
 
 
+@pytest.mark.slow
 def test_a_filter_resumed_in_another_process_carries_on_exactly(path, key, pytestconfig):
     model, pf = Level(0.5), motes.ParticleFilter(256)
     state = motes.filter(model, Y[:3], pf, key=key).state

@@ -34,6 +34,7 @@ def test_a_sound_model_has_no_problems():
     assert "no problems" in repr(report)
 
 
+@pytest.mark.slow_but("sampler", "state")
 @pytest.mark.parametrize(
     ("methods", "y", "kind", "message"),
     [
@@ -78,6 +79,7 @@ def test_each_mistake_is_found_and_nothing_else(methods, y, kind, message):
     assert message in problem.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "is_wrong"),
     [

@@ -26,6 +26,7 @@ def test_normal_laws_serve_both_filters(library, key):
     assert motes.log_likelihood(model, y, key=key) == pytest.approx(exact, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "reference"),
     [
@@ -68,6 +69,7 @@ def test_a_class_of_the_users_own(key):
     assert value == pytest.approx(stats.laplace.logpdf(1, 0, 0.9))
 
 
+@pytest.mark.slow
 def test_edges_of_foreign_laws():
     assert dist.Joint([distreqx.Bernoulli(logits=jnp.array(0.5))]).log_prob([2]) == -np.inf
 

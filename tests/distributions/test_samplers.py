@@ -33,12 +33,14 @@ def assert_follows(found, exact):
     assert_frequencies(counts, np.diff(exact.cdf(edges), prepend=0, append=1))
 
 
+@pytest.mark.slow_but("float32")
 def test_poisson(precision):
     draw = sampler(dist.Poisson)
     for number, rate in enumerate([1e-5, 0.3, 4.0, 9.999, 10.0, 10.9, 37.5, 1e3, 2.0**24, 2e9]):
         assert_follows(draw(number, rate), stats.poisson(rate))
 
 
+@pytest.mark.slow_but("float32")
 def test_binomial(precision):
     settings = [(19, 0.5), (20, 0.5), (21, 0.52), (100, 0.0999), (100, 0.1), (100, 0.9), (60, 0.3)]
     settings += [(10**8, 9.9e-8), (10**8, 1.01e-7), (10**8, 1e-6), (5000, 0.999), (2**30, 0.25)]
@@ -51,6 +53,7 @@ def test_binomial(precision):
             assert_frequencies(counts, stats.binom.pmf(range(9), n, p))
 
 
+@pytest.mark.slow
 def test_negative_binomial(precision):
     draw = sampler(dist.NegativeBinomial)
     settings = [(0.01, 10.0), (10.0, 0.05), (10.0, 0.999), (10.0, 1.0), (300.0, 10.0), (1e6, 1e7)]
@@ -58,12 +61,14 @@ def test_negative_binomial(precision):
         assert_follows(draw(number, mean, size), stats.nbinom(size, size / (size + mean)))
 
 
+@pytest.mark.slow_but("float32")
 def test_gamma(precision):
     draw = sampler(dist.Gamma)
     for number, shape in enumerate([0.2, 0.999, 1.0, 1.5, 11.0, 400.0, 1e5]):
         assert_follows(draw(number, shape, 2.0), stats.gamma(shape, scale=0.5))
 
 
+@pytest.mark.slow
 def test_multinomial(precision):
     chances = np.array([0.45, 0.0, 0.05, 0.5])
     draw = sampler(dist.Multinomial)
@@ -81,6 +86,7 @@ def test_a_chance_far_below_the_resolution_of_float32_is_kept():
     np.testing.assert_array_equal(found > 0, np.arange(64) < 10)
 
 
+@pytest.mark.slow_but("4.0")
 @pytest.mark.parametrize("shape", [0.3, 4.0])
 def test_gamma_draws_have_the_derivative_of_their_mean_logarithm(shape, key):
     slope = jax.grad(lambda shape, key: jnp.log(dist.Gamma(shape, 1.0).sample(key)))
@@ -89,6 +95,7 @@ def test_gamma_draws_have_the_derivative_of_their_mean_logarithm(shape, key):
     assert_within_error(found, exact, most=0.003 * exact)
 
 
+@pytest.mark.slow
 def test_a_draw_is_the_same_alone_in_any_batch_and_in_either_form(key):
     def one(key, mean):
         laws = dist.Poisson(mean), dist.Binomial(1000, mean / 50), dist.Gamma(mean, 1.0)

@@ -59,6 +59,7 @@ def test_log_prob_within_at_and_beyond_the_edges(family, precision):
         np.testing.assert_allclose(got, log_density(law, x), rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow_but("float64-InverseGamma", "float32-Normal")
 @every_family
 def test_draws_follow_the_law(family, key, precision):
     draw = jax.jit(jax.vmap(lambda setting, key: family(*setting).sample(key), (None, 0)))
@@ -74,6 +75,7 @@ def test_draws_follow_the_law(family, key, precision):
         assert test.pvalue > 1e-4, setting
 
 
+@pytest.mark.slow_but("Normal", "LogNormal")
 @every_family
 def test_gradient_of_log_prob(family, float64):
     setting = SETTINGS[family][0]
@@ -84,6 +86,7 @@ def test_gradient_of_log_prob(family, float64):
     np.testing.assert_allclose(got[skip:], expected[skip:], rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow_but("Normal", "LogNormal")
 @every_family
 def test_missing_entries_are_left_out_with_finite_gradients(family):
     setting = SETTINGS[family][0]
@@ -95,6 +98,7 @@ def test_missing_entries_are_left_out_with_finite_gradients(family):
     assert not flat(fn(jnp.array(setting, float), jnp.full(3, np.nan))).any()
 
 
+@pytest.mark.slow_but("nan-Normal", "nan-LogNormal")
 @every_family
 @pytest.mark.parametrize("bad", [np.nan, -2.0])
 def test_bad_parameters_show(family, bad, key):
@@ -128,6 +132,7 @@ def test_extreme_values_in_float32(law, x, expected):
     assert jax.jit(lambda: law().log_prob(x))() == pytest.approx(expected, rel=2e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "setting", "slope"),
     [
@@ -143,6 +148,7 @@ def test_a_certain_zero_has_the_right_gradient(family, setting, slope, key):
     assert family(*setting).sample(key) == 0
 
 
+@pytest.mark.slow
 def test_large_counts_keep_their_units_digit(key):
     assert dist.Binomial(100_000_001, 1.0).sample(key) == 100_000_001
     assert (dist.Poisson(jnp.full(1000, 1e9)).sample(key) % 2).mean() == pytest.approx(
@@ -151,6 +157,7 @@ def test_large_counts_keep_their_units_digit(key):
     assert not dist.Poisson(1e10).draw(key).valid
 
 
+@pytest.mark.slow
 def test_continuous_draws_are_differentiable(key):
     def mean(shape):
         return dist.Gamma(jnp.full(20_000, shape), 2.0).sample(key).mean()
@@ -167,6 +174,7 @@ def test_nothing_is_broadcast_silently():
         dist.Binomial(3, probs=0.5, logits=0.0)
 
 
+@pytest.mark.slow_but("1.9", "2.1")
 @pytest.mark.parametrize("scale", [0.3, 1.9, 2.1, 6.0])
 def test_wrapped_normal_is_the_sum_over_turns(scale, key):
     law, x = dist.WrappedNormal(3.0, scale), np.linspace(-np.pi, np.pi, 21)

@@ -12,6 +12,7 @@ from tests.oracles import assert_mean, replicate
 COVARIANCE = np.array([[2.0, 0.8, -0.3], [0.8, 1.0, 0.1], [-0.3, 0.1, 0.5]])
 
 
+@pytest.mark.slow_but("float32")
 def test_multivariate_normal(precision):
     mean, x = np.array([1.0, -1, 0]), np.array([0.3, 0.2, -1])
     law = dist.MultivariateNormal(mean, COVARIANCE)
@@ -21,6 +22,7 @@ def test_multivariate_normal(precision):
     assert_mean(residuals[:, None] * residuals[..., None], COVARIANCE, error_below=0.02)
 
 
+@pytest.mark.slow
 def test_multivariate_normal_marginalises_exactly():
     law = dist.MultivariateNormal(jnp.zeros(2), jnp.array([[1, 0.8], [0.8, 1]]))
     assert law.observed_log_prob(jnp.array([np.nan, 1])) == pytest.approx(-1.418939)
@@ -34,6 +36,7 @@ def test_singular_covariance_is_sampled_on_its_line():
     assert_mean(values[:, 0] ** 2, 1, error_below=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["probs", "logits"])
 def test_categories(kind):
     probs = np.array([0, 0.2, 0, 0.5, 0.3, 0])
@@ -59,6 +62,7 @@ def test_a_zero_probability_leaves_gradients_finite():
     np.testing.assert_allclose(slope, [-1, 1, -1])
 
 
+@pytest.mark.slow
 def test_joint_has_independent_parts_and_keeps_dtypes():
     law = dist.Joint({"a": (dist.Normal(0, 1), dist.Normal(0, 1)), "n": dist.Poisson(2.0)})
     values = replicate(law.sample, 10_000)

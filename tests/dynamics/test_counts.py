@@ -80,6 +80,7 @@ class ByHand(Stepped):
         return SubSteps(self.moves, x, step, step_size=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "matrix"),
     [
@@ -101,6 +102,7 @@ def test_the_likelihood_and_its_gradient_match_enumeration(model, matrix):
         assert_within_error(found, exact, most=0.015)
 
 
+@pytest.mark.slow_but("float32")
 def test_gillespie_matches_the_matrix_exponential(precision):
     model = JumpSIR(*POINT, population=SIZE, infected=2)
     found = draws(model.transition({"S": 4, "I": 2, "R": 0}, gap(1.3)), 1_000_000)
@@ -109,11 +111,13 @@ def test_gillespie_matches_the_matrix_exponential(precision):
     assert_frequencies(counts, jump_matrix(*POINT[:2], 1.3)[STATES.index((4, 2))])
 
 
+@pytest.mark.slow
 def test_gillespies_clock_does_not_drift_over_many_events():
     law = Gillespie(lambda x: [(2e6, {"n": 1})], {"n": 0}, gap(1.5), max_events=10**7)
     assert_within_error(draws(law, 16)["n"], 3e6, most=700)
 
 
+@pytest.mark.slow
 def test_gillespie_in_sub_steps_follows_a_changing_rate():
     rate = Covariates([0.0, 20.0], [0, 2])
 
@@ -124,6 +128,7 @@ def test_gillespie_in_sub_steps_follows_a_changing_rate():
     assert_frequencies(np.bincount(found, minlength=60), stats.poisson.pmf(range(60), 15))
 
 
+@pytest.mark.slow
 def test_the_limit_of_events_is_reported_and_never_cuts_a_run_short(key):
     model = LotkaVolterra(birth=1.0, predators=0, max_events=500)
     data = motes.Data([250.0, 700.0, 2000.0], [1, 2, 3], start=0)
@@ -146,6 +151,7 @@ def test_exactly_as_many_events_as_the_limit_are_in_order(key):
     assert not emptied(4).valid
 
 
+@pytest.mark.slow_but("float32")
 def test_competing_exits_are_multinomial_and_never_overdraw(precision):
     rates = {("a", "b"): 3.0, ("a", None): 0.0, ("a", "c"): 1.0}
     law = EulerMultinomial(lambda *_: rates, {"a": 5, "b": 0, "c": 0}, gap(0.5), num_steps=1)
@@ -163,6 +169,7 @@ def arrivals(sigma, rate=6.0):
     return EulerMultinomial(lambda *_: {flow: rate}, x, gap(2.0), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.0, 0.8])
 def test_births_with_gamma_noise_are_negative_binomial(sigma):
     found = draws(arrivals(sigma), 400_000)
@@ -186,6 +193,7 @@ class Noisy(motes.Model):
         return dist.Binomial(x["born"], 0.5)
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_gamma_noise():
     def exact(rate, sigma):
         size = 4 / sigma**2
@@ -200,6 +208,7 @@ def test_the_gradient_passes_through_gamma_noise():
     assert_within_error(found.sigma, (exact(2, 0.801) - exact(2, 0.799)) / 0.002, most=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [SIR, SEIR])
 def test_a_hundred_million_are_conserved_exactly_in_float32(family, key):
     model = family(population=100_000_007, infected=1001, susceptible=0.9)
@@ -232,6 +241,7 @@ class Faulty(motes.Model):
         return dist.Normal(x["n"], 5.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jumps", "exits", "births"])
 def test_a_rate_that_is_nan_infinite_or_negative_is_reported(kind, key):
     for rate, verb in itertools.product([np.nan, np.inf, -0.01], [motes.filter, motes.simulate]):

@@ -68,6 +68,7 @@ def test_a_reverting_process_converges_to_kalman_at_first_order():
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_pathwise_gradient_is_kalmans_across_long_and_short_gaps():
     # The longest gap has 128 sub-steps, more than the backward pass holds at once.
     data, pf, size = motes.Data(Y, TIMES, start=0), motes.ParticleFilter(1000), 1 / 64
@@ -78,6 +79,7 @@ def test_the_pathwise_gradient_is_kalmans_across_long_and_short_gaps():
         assert_within_error(found, exact, most=0.02)
 
 
+@pytest.mark.slow
 def test_the_gradients_memory_does_not_grow_with_the_sub_steps(key):
     def bytes_for(count):
         def end(pull):
@@ -92,6 +94,7 @@ def test_the_gradients_memory_does_not_grow_with_the_sub_steps(key):
     assert bytes_for(100_000) == bytes_for(100) < 1e6
 
 
+@pytest.mark.slow
 def test_shared_brownian_motions_give_the_covariance_of_their_matrix():
     slope, mixing = np.array([[-1.0, 0.5], [0.0, -0.5]]), np.array([[1, 0, 0.5], [-1, 0.7, 0]])
     fields = (lambda x, _: slope @ x), (lambda x, _: mixing)

@@ -19,6 +19,7 @@ def test_consett_measles(reference, key):
     assert_published(cholera.evaluate(measles.Measles(), data, key, 20), -104.27, 0.04, most=0.1)
 
 
+@pytest.mark.slow
 def test_boarding_school_influenza(reference, key):
     found = cholera.evaluate(
         influenza.Influenza(), influenza.daily(reference("bsflu")), key, 60, 20_000
@@ -27,11 +28,13 @@ def test_boarding_school_influenza(reference, key):
     assert_published(found, -73.97, 0.3, most=0.3)
 
 
+@pytest.mark.slow
 def test_dhaka_cholera(reference, key):
     model, data = cholera.build(reference("dacca"), reference("dacca_covariates"))
     assert_published(cholera.evaluate(model, data, key, 16), -3748.6, 0.1, most=0.4)
 
 
+@pytest.mark.slow
 def test_consett_is_fitted_from_scattered_starts(reference, key):
     frame = reference("consett_measles")
     fit = measles.experiment(measles.weekly(frame))
@@ -40,6 +43,7 @@ def test_consett_is_fitted_from_scattered_starts(reference, key):
     assert len(measles.draw(frame, fit.model).axes[0].lines) == 2
 
 
+@pytest.mark.slow
 def test_the_cholera_gradient_points_to_the_truth_and_warns_of_the_flag(key):
     model, data = cholera.build(*cholera.made_up(4))
     slope, pf = jax.grad(motes.log_likelihood), motes.ParticleFilter(200)
@@ -57,6 +61,7 @@ def test_the_cholera_gradient_points_to_the_truth_and_warns_of_the_flag(key):
     assert too_large < -4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIR", "LotkaVolterra"])
 def test_a_ready_made_model_is_fitted_near_its_truth(name):
     truth, _, free = mechanisms.CASES[name]

@@ -34,6 +34,7 @@ def test_start_adds_one_transition(start, clock, count, key):
     assert path.observations.tolist() == [0, 6, 14]
 
 
+@pytest.mark.slow
 def test_nan_is_reported(key):
     model = variant(observation=lambda self, x, step: dist.Poisson(2.0 - step.index))
     with pytest.raises(motes.ModelError, match=r"`observation`.*step 3"):
@@ -48,6 +49,7 @@ def test_bad_requests(key):
         motes.simulate(variant(observation=lambda *_: dist.Density(jnp.sin)), 3, key=key)
 
 
+@pytest.mark.slow
 def test_a_filter_with_the_same_key_does_not_know_the_path(key):
     path = motes.simulate(Autoregression(), 5, key=key)
     found = motes.filter(Autoregression(), path.observations, key=key, save="particles")

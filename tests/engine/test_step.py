@@ -68,6 +68,7 @@ def run(feynman_kac, particles, rows, key, threshold):
     return jax.lax.scan(step, cloud, (jnp.arange(len(jax.tree.leaves(rows)[0])), rows))
 
 
+@pytest.mark.slow_but("feynman_kac0-0.7")
 @pytest.mark.parametrize(
     ("feynman_kac", "threshold"),
     [(Guided(), 0.7), (PoorlyAuxiliary(), 0.6), (PoorlyAuxiliary(), 1)],
@@ -105,6 +106,7 @@ def test_conditional_filter_leaves_the_smoothing_law_invariant():
     assert_mean((states - mean[1:]) ** 2, np.diag(covariance)[1:], error_below=0.005)
 
 
+@pytest.mark.slow
 def test_tempering_gives_the_evidence():
     class Tempered(FeynmanKac):
         def move(self, keys, parents, temperatures):
@@ -123,6 +125,7 @@ def test_tempering_gives_the_evidence():
     assert_mean(replicate(estimate, 4000), 1, error_below=0.005)
 
 
+@pytest.mark.slow
 def test_every_leaf_follows_the_same_ancestor_and_weights_reset(key):
     class Still(FeynmanKac):
         def move(self, keys, parents, strength):

@@ -26,6 +26,7 @@ def series_of(model, key):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "fixed"),
     [
@@ -62,6 +63,7 @@ def test_the_closed_form_levels_the_expected_log_density(make, fixed, key, float
     assert np.abs(after).max() < 1e-6 < 0.1 < np.abs(before).max()
 
 
+@pytest.mark.slow
 def test_bearings_have_no_density_and_are_fitted_on_the_genealogy(key):
     truth = BearingsOnly(
         0.001, 0.05, initial_mean=(-1, 0.02, 0, -0.001), initial_scale=(0.01, 0.01, 1e-4, 1e-4)
@@ -87,6 +89,7 @@ def test_statistics_are_not_used_for_another_model(key):
         assert not closed_form.serves(Objective(call, Space(call.model), None))
 
 
+@pytest.mark.slow
 def test_data_far_from_zero_and_a_move_that_never_happens():
     regimes = np.tile(np.repeat([0, 1, 2, 1], 3), 250)
     y = 3000 + 10 * regimes + np.random.default_rng(0).normal(size=len(regimes))
@@ -104,6 +107,7 @@ def test_data_far_from_zero_and_a_move_that_never_happens():
         assert "NaN" not in fit.reason
 
 
+@pytest.mark.slow
 def test_a_level_far_from_zero_with_a_known_start():
     def variances(level, closed):
         model = LinearGaussian(1.0, 0.1, 1.0, 3.0, level, 0.0)

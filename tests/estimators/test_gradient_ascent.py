@@ -57,6 +57,7 @@ def test_kalman_is_exact():
     assert "converged\nparameter  estimate  standard_error\nrho" in str(fit)
 
 
+@pytest.mark.slow_but("Autoregression")
 @pytest.mark.parametrize("model", [Autoregression, SimulatedAutoregression])
 def test_particles(model, key):
     fit = motes.fit(model(**START), Y, key=key)
@@ -65,6 +66,7 @@ def test_particles(model, key):
     np.testing.assert_allclose(errors(fit), truth()[2], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_parameters_in_very_different_units():
     class Scaled(Autoregression):
         level: jax.Array = motes.param(default=0.0)
@@ -86,6 +88,7 @@ def test_parameters_in_very_different_units():
     np.testing.assert_allclose(fit.to_frame()["standard_error"], spread * units, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_transition_matrix(key):
     y = np.repeat(np.random.default_rng(0).integers(2, size=50), 4) * 2.5
     y = y + np.random.default_rng(1).normal(size=200)
@@ -100,6 +103,7 @@ def test_a_transition_matrix(key):
     np.testing.assert_allclose(np.diag(fit.standard_errors["moves"]), spread[:2], rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "algorithm"),
     [(optax.adam(0.05), None), (optax.sgd(0.005), KALMAN), (optax.lbfgs(), KALMAN)],
@@ -112,6 +116,7 @@ def test_any_optax_optimizer(optimizer, algorithm, key):
     assert shortfall(fit) < 0.1
 
 
+@pytest.mark.slow_but("slow-kalman", "nan-kalman")
 @pytest.mark.parametrize("algorithm", [None, KALMAN], ids=["particle", "kalman"])
 @pytest.mark.parametrize(
     ("optimizer", "reason"),
@@ -127,6 +132,7 @@ def test_a_bad_optimizer_keeps_a_good_point_and_says_why(optimizer, reason, algo
     assert exact(*jax.tree.leaves(fit.model)) >= exact(0, 2, 2) - 1e-6
 
 
+@pytest.mark.slow
 def test_too_noisy_a_score_is_not_called_converged(key):
     method = GradientAscent(max_rounds=12, tolerance=1e-4)
     fit = motes.fit(Autoregression(), Y, key=key, method=method)
@@ -134,6 +140,7 @@ def test_too_noisy_a_score_is_not_called_converged(key):
     assert "max_rounds" in fit.reason
 
 
+@pytest.mark.slow
 def test_a_maximum_beyond_where_the_model_fails():
     def observation(self, x, step):
         return dist.Normal(x, jnp.where(self.sigma < 1.5, np.nan, self.sigma))
@@ -147,6 +154,7 @@ def test_a_maximum_beyond_where_the_model_fails():
         motes.fit(eqx.tree_at(lambda m: m.sigma, model, 1.0), Y, KALMAN)
 
 
+@pytest.mark.slow
 def test_an_unused_parameter_is_named_and_the_rest_are_fitted():
     class Spare(Autoregression):
         spare: jax.Array = motes.param(default=1.0)
@@ -158,6 +166,7 @@ def test_an_unused_parameter_is_named_and_the_rest_are_fitted():
     np.testing.assert_allclose(errors(fit), truth()[2], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_fixed_parameters_and_a_batch_of_starts():
     def fit(rho):
         return motes.fit(Autoregression(rho), Y, KALMAN, fixed=["tau", "sigma"])
@@ -171,6 +180,7 @@ def test_fixed_parameters_and_a_batch_of_starts():
     np.testing.assert_allclose(fits.standard_errors["rho"], spread[0], rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_neural_transition(key):
     class Neural(Autoregression):
         net: eqx.nn.MLP | None = motes.param(default=None)
@@ -204,6 +214,7 @@ class Offset(Autoregression):
         return dist.Normal(x + self.level.mean(), self.sigma)
 
 
+@pytest.mark.slow_but("float32-100000.0", "float64-100000.0")
 @pytest.mark.parametrize("level", [1e3, 1e5])
 def test_standard_errors_near_the_limit_of_float32(level, precision):
     model = Offset(level=jnp.float32(level))
@@ -213,6 +224,7 @@ def test_standard_errors_near_the_limit_of_float32(level, precision):
     assert fit.standard_errors["level"] == pytest.approx(spread[0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_slow_steady_climb_in_many_parameters_is_not_called_converged():
     model = Offset(sigma=5000.0, level=np.zeros(60))
     assert "still rising" in motes.fit(model, Y + 5000, KALMAN, fixed=START).reason

@@ -33,6 +33,7 @@ class Shifted(motes.Model):
 PEAKS = np.array([[1.0, 0.25]] * 4)
 
 
+@pytest.mark.slow_but("starts1")
 @pytest.mark.parametrize(
     "starts", [[Shifted(-2.0), Shifted(0.5), Shifted()], {"shift": [-2, 0.5, -1]}, 20]
 )
@@ -78,6 +79,7 @@ def test_intervals_and_aic():
         fit.confidence_intervals(95)
 
 
+@pytest.mark.slow
 def test_a_simplex_counts_its_free_numbers_and_bounds_its_intervals():
     fit = motes.fit(Chain(), Y, motes.FiniteStateFilter())
     assert fit.aic == pytest.approx(8 - 2 * float(fit.log_likelihood))
@@ -107,6 +109,7 @@ def exact_profile(rho):
     ).fun
 
 
+@pytest.mark.slow
 def test_a_profile_and_its_interval():
     fit = motes.fit(Autoregression(), Y, KALMAN)
     found = motes.profile(fit, Y, KALMAN, parameter="rho")
@@ -122,6 +125,7 @@ def test_a_profile_and_its_interval():
     assert np.isnan(found.confidence_interval(1 - 1e-12)).any()
 
 
+@pytest.mark.slow
 def test_a_profile_of_the_only_parameter_with_particles(key):
     model = Autoregression()
     fit = motes.fit(model, Y, KALMAN, fixed=("tau", "sigma"))

@@ -39,6 +39,7 @@ def test_nile(reference, method, key):
     assert fit.standard_errors["q"] / fit.model.q == pytest.approx(1280 / 1469, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[::2], ids=lambda one: type(one).__name__)
 def test_nile_by_kalman(reference, method):
     y = reference("nile")["volume"]
@@ -49,6 +50,7 @@ def test_nile_by_kalman(reference, method):
     np.testing.assert_allclose(flat(fit.standard_errors), [3146, 1280], rtol=0.03)
 
 
+@pytest.mark.slow
 @every_method
 def test_pound_dollar(reference, method, key):
     y = reference("pound_dollar")["ret_demeaned"]
@@ -56,6 +58,7 @@ def test_pound_dollar(reference, method, key):
     assert oracles.volatility(fit.model, y) > -918.6526 - 0.5
 
 
+@pytest.mark.slow
 def test_one_step_of_em_is_the_textbook_one(float64):
     model = variant(initial=lambda self, step: dist.Normal(0.0, 1.0))
     exact = oracles.kalman(Y, a=0.8, q=0.36, c=1, r=0.81, mean=0, covariance=1)
@@ -92,6 +95,7 @@ def maximum(y, **held):
     ).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "fixed", "within"), [(KALMAN, (), 1e-3), (KALMAN, "rho", 1e-3), (None, (), 0.05)]
 )
@@ -103,6 +107,7 @@ def test_a_closed_form_reaches_the_true_maximum(algorithm, fixed, within, key):
     assert fit.converged
 
 
+@pytest.mark.slow
 def test_a_bad_m_step_keeps_the_last_good_estimate():
     model = variant(
         Textbook, m_step=lambda self, _: {"rho": 2.0 * self.rho, "tau": 1.0, "sigma": 1.0}
@@ -114,6 +119,7 @@ def test_a_bad_m_step_keeps_the_last_good_estimate():
     assert np.isfinite(fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_mistakes_in_a_closed_form():
     def fit(**methods):
         return motes.fit(variant(Textbook, **methods), Y, KALMAN, method=EM(num_steps=1))
@@ -126,6 +132,7 @@ def test_mistakes_in_a_closed_form():
         fit(sufficient_statistics=lambda self, x_prev, x, y, step: (x**2, x * x_prev, x**2, y**2))
 
 
+@pytest.mark.slow
 def test_em_with_many_parameters_climbs():
     size = 8
     model = motes.models.LinearGaussian(0.1 * np.eye(size), 1.0, 1.0, 0.5)
@@ -158,6 +165,7 @@ class Stepping(motes.Model):
         return dist.Normal(x, 1.0)
 
 
+@pytest.mark.slow
 def test_iterated_filtering_is_the_default_where_no_gradient_reaches(key):
     random = np.random.default_rng(0)
     y = 0.5 + np.cumsum(np.r_[0, random.random(59) < 0.3]) + random.normal(size=60)
@@ -178,6 +186,7 @@ def test_iterated_filtering_is_the_default_where_no_gradient_reaches(key):
         motes.fit(Stepping(), y, key=key, method=GradientAscent())
 
 
+@pytest.mark.slow
 def test_the_correction_removes_most_of_the_bias_of_the_logarithm(key):
     model, algorithm, bias = Autoregression(), motes.ParticleFilter(30), {}
     objective = Objective(Call.of(model, Y, algorithm, key), Space(model), None)
@@ -190,6 +199,7 @@ def test_the_correction_removes_most_of_the_bias_of_the_logarithm(key):
     assert abs(bias[True]) < -bias[False] / 2
 
 
+@pytest.mark.slow
 @every_method
 def test_under_jit_and_vmap(method, key):
     def fitted(y):
@@ -208,6 +218,7 @@ def test_under_jit_and_vmap(method, key):
         assert oracles.autoregression(y, float(rho)).llf > maximum(y, tau=0.6, sigma=0.9) - 0.2
 
 
+@pytest.mark.slow_but("IteratedFiltering", "DirectSearch")
 @every_method
 def test_a_model_that_fails_at_the_start_raises(method, key):
     model = variant(observation=lambda self, x, step: dist.Normal(x, -self.sigma))
@@ -215,6 +226,7 @@ def test_a_model_that_fails_at_the_start_raises(method, key):
         motes.fit(model, Y[:3], motes.ParticleFilter(10), key=key, method=method)
 
 
+@pytest.mark.slow
 def test_refusals(key):
     def fit(method, model=None, algorithm=None, y=Y, **options):
         return motes.fit(model or Autoregression(), y, algorithm, key=key, method=method, **options)

@@ -17,6 +17,7 @@ LONG, TRUTH, FILTER = series(50_000), [0.8, 0.6, 0.9], motes.ParticleFilter(200)
 both = pytest.mark.parametrize("kind", [OnlineEM, RecursiveML])
 
 
+@pytest.mark.slow_but("start0-OnlineEM", "start0-RecursiveML")
 @both
 @pytest.mark.parametrize("start", [(0.1, 0.1, 0.2), (-0.3, 2.0, 3.0)])
 def test_the_truth_from_a_poor_start(kind, start, key):
@@ -26,6 +27,7 @@ def test_the_truth_from_a_poor_start(kind, start, key):
     assert len(fit.trace.log_likelihood) == 250
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("how", ["FFBSm", "Kalman"])
 def test_other_smoothers_with_gaps_in_float64(kind, how, key, float64):
@@ -37,6 +39,7 @@ def test_other_smoothers_with_gaps_in_float64(kind, how, key, float64):
     np.testing.assert_allclose(flat(fit.model), TRUTH, atol=0.04)
 
 
+@pytest.mark.slow
 @both
 def test_a_finite_chain(kind):
     random, x, rows = np.random.default_rng(0), 0, []
@@ -47,6 +50,7 @@ def test_a_finite_chain(kind):
     np.testing.assert_allclose(flat(fit.model), [0.9, 0.1, 0.2, 0.8, -1, 1.5], atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_closed_form_in_other_units(key):
     model = motes.models.LinearGaussian(0.1, 1e3, 1.0, 1e5, initial_covariance=1e4)
     fit = motes.fit(
@@ -58,6 +62,7 @@ def test_a_closed_form_in_other_units(key):
     np.testing.assert_allclose([fit.model.transition_matrix.item(), *scales], TRUTH, atol=0.04)
 
 
+@pytest.mark.slow
 def test_the_correction_lowers_the_bias(key):
     y = LONG[:20_000]
     best = flat(motes.fit(Autoregression(), y, motes.KalmanFilter(), method=OnlineEM()).model)
@@ -73,6 +78,7 @@ def test_the_correction_lowers_the_bias(key):
     assert error(True) < error(False) / 2
 
 
+@pytest.mark.slow
 @both
 def test_pieces_equal_the_whole_and_compile_nothing(kind, key, caplog):
     method, model, y = kind(burn_in=5), Autoregression(0.3), series(60, gaps=[40])
@@ -90,6 +96,7 @@ def test_pieces_equal_the_whole_and_compile_nothing(kind, key, caplog):
         motes.fit(model, y, FILTER, method=method, state=fit.state, fixed="rho")
 
 
+@pytest.mark.slow
 @both
 def test_under_vmap_in_constant_memory(kind, key):
     def fitted(data):
@@ -104,6 +111,7 @@ def test_under_vmap_in_constant_memory(kind, key):
     )
 
 
+@pytest.mark.slow
 def test_burn_in_and_a_constant_step_that_follows_a_change():
     y = np.r_[LONG[:5000], LONG[5000:10_000] * (-1) ** np.arange(5000)]
     method = RecursiveML(step_size=0.002, burn_in=400, average=False)
@@ -115,6 +123,7 @@ def test_burn_in_and_a_constant_step_that_follows_a_change():
     np.testing.assert_allclose([trace[124], trace[-1]], [0.8, -0.8], atol=0.08)
 
 
+@pytest.mark.slow
 @both
 def test_a_failure_keeps_the_last_good_estimate(kind, key):
     model = variant(
@@ -128,6 +137,7 @@ def test_a_failure_keeps_the_last_good_estimate(kind, key):
     np.testing.assert_allclose(flat(fit.model), TRUTH, atol=0.4)
 
 
+@pytest.mark.slow
 def test_an_m_step_that_gives_nan(key):
     model = variant(
         sufficient_statistics=lambda self, x_prev, x, y, step: x,
@@ -138,6 +148,7 @@ def test_an_m_step_that_gives_nan(key):
     np.testing.assert_allclose(flat(fit.model), TRUTH, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_refusals(key):
     def fit(method, model=None, algorithm=FILTER):
         return motes.fit(model or Autoregression(), LONG[:100], algorithm, key=key, method=method)

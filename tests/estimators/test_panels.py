@@ -107,6 +107,7 @@ def test_the_exact_likelihood_and_score_under_jit_and_vmap():
     np.testing.assert_allclose(oracles.rows(scores)[0], score(), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Town, SimulatedTown])
 def test_the_particle_likelihood_and_score(kind):
     model, pf = kind(MODEL.rho, MODEL.mu, MODEL.noise), motes.ParticleFilter(2000)
@@ -116,6 +117,7 @@ def test_the_particle_likelihood_and_score(kind):
     oracles.assert_mean(oracles.rows(scores), score(), error_below=0.6)
 
 
+@pytest.mark.slow
 def test_each_series_has_its_own_random_numbers():
     def variance(copies):
         panel, pf = motes.Panel([SERIES["Hull"][:8]] * copies), motes.ParticleFilter(50)
@@ -126,6 +128,7 @@ def test_each_series_has_its_own_random_numbers():
     assert 3 < variance(4) / variance(1) < 5.3
 
 
+@pytest.mark.slow
 def test_an_exact_fit_from_an_ordinary_start_and_its_profile(peak):
     fit = motes.fit(START, PANEL, KALMAN)
     assert fit.converged
@@ -142,6 +145,7 @@ def test_an_exact_fit_from_an_ordinary_start_and_its_profile(peak):
     assert exact(float(held.rho[0]), np.array(held.mu[0], float)) > best - 0.3
 
 
+@pytest.mark.slow
 def test_a_direct_search_from_several_starts_with_a_parameter_fixed():
     starts = [START, Town(mu=[-3.0, 3.0, 1.0], noise=NOISE)]
     fit = motes.fit(START, PANEL, KALMAN, method=DirectSearch(), fixed="rho", starts=starts)
@@ -152,6 +156,7 @@ def test_a_direct_search_from_several_starts_with_a_parameter_fixed():
     np.testing.assert_allclose(fit.standard_errors["mu"], spread, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method", "shortfall"),
     [(Town, None, 0.1), (SimulatedTown, IteratedFiltering(), 0.3)],
@@ -166,6 +171,7 @@ def test_a_particle_fit(kind, method, shortfall, peak, key):
     np.testing.assert_allclose(errors(fit), expected, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_failures_name_the_series_and_the_step(key):
     def panel(outlier):
         rows = {

@@ -33,6 +33,7 @@ def test_pound_dollar(reference, key):
     )
 
 
+@pytest.mark.slow
 def test_polio(reference, key):
     frame = reference("polio")
     fit = motes.fit(Polio(np.zeros(6), 0.8, 0.5), polio_data(frame), key=key)
@@ -41,6 +42,7 @@ def test_polio(reference, key):
     assert fit.standard_errors["b"].shape == (6,)
 
 
+@pytest.mark.slow
 def test_the_demo(capsys):
     fit = volatility.main()
     assert fit.converged

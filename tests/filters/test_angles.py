@@ -28,6 +28,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow_but("ExtendedKalmanFilter-declared", "ExtendedKalmanFilter-plain")
 @pytest.mark.parametrize(
     ("algorithm", "law"),
     [
@@ -52,6 +53,7 @@ def test_the_residual_wraps(algorithm, law, key):
     assert got.log_likelihood == pytest.approx(EXACT.llf - 6 * np.log(unit), abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_bearing_of_a_sampled_position_wraps(key):
     model = variant(
         initial=lambda self, step: dist.Joint((dist.Normal(0.0, 0.03), dist.Normal(**NOISE))),
@@ -62,6 +64,7 @@ def test_a_bearing_of_a_sampled_position_wraps(key):
     assert value == pytest.approx(EXACT.llf, abs=0.25)
 
 
+@pytest.mark.slow_but("unscented")
 @pytest.mark.parametrize("algorithm", [UKF, SUM, ENSEMBLE], ids=["unscented", "sum", "ensemble"])
 def test_a_state_that_is_an_angle(algorithm, key):
     model = variant(
@@ -74,6 +77,7 @@ def test_a_state_that_is_an_angle(algorithm, key):
     np.testing.assert_allclose(got.variance, EXACT.filtered_state_cov[0, 0], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn", [lambda x, arctan: jnp.tan(arctan(x)), lambda x, arctan: x + 0.1 * arctan(x)]
 )

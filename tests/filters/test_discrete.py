@@ -43,6 +43,7 @@ SURVIVORS = variant(
 )
 
 
+@pytest.mark.slow
 def test_a_pytree_of_counts():
     y, counts = np.array([3, 1, 4, 0]), np.arange(4)
     first, moves = stats.binom.pmf(counts, 3, 0.5), stats.binom.pmf(counts, counts[:, None], 0.8)
@@ -56,6 +57,7 @@ def test_a_pytree_of_counts():
         motes.log_likelihood(SURVIVORS, y, motes.FiniteStateFilter(3))
 
 
+@pytest.mark.slow
 def test_rao_blackwellizing_lowers_the_variance():
     y, model = series(20), switching()
 
@@ -65,6 +67,7 @@ def test_rao_blackwellizing_lowers_the_variance():
     assert variance(motes.RaoBlackwellizedFilter(100)) < variance(motes.ParticleFilter(100)) / 3
 
 
+@pytest.mark.slow
 def test_a_real_sampled_part_is_found_and_matches_quadrature():
     """A constant normal level, seen with a variance that follows an autoregression."""
     model = variant(
@@ -89,6 +92,7 @@ def test_a_real_sampled_part_is_found_and_matches_quadrature():
     assert_mean(runs.mean["level"][:, -1], expected, error_below=0.003, slack=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sampled_part_whose_noise_is_shared_with_the_rest():
     a, q = np.array([[0.7, 0.2], [-0.1, 0.5]]), np.array([[0.5, 0.3], [0.3, 0.4]])
     model = variant(
@@ -124,6 +128,7 @@ def test_refusals_name_a_method_that_works(model, algorithm, message, key):
         motes.filter(model(), series(), algorithm, key=key)
 
 
+@pytest.mark.slow
 def test_fit_reaches_the_maximum_of_a_chain():
     y = np.asarray(motes.simulate(Chain(means=[-1, 2]), 200, key=jax.random.key(1)).observations)
     fit = motes.fit(Chain(), y, FINITE)

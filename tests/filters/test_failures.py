@@ -81,6 +81,7 @@ def one_bad_particle(value):
     return {"observation": observation}
 
 
+@pytest.mark.slow_but("methods0-3")
 @pytest.mark.parametrize(
     ("methods", "step"),
     [
@@ -116,6 +117,7 @@ def test_kalman_names_the_method_and_the_step(method):
         motes.filter(model, series(), motes.KalmanFilter())
 
 
+@pytest.mark.slow
 def test_particles_with_no_weight_may_go_astray(key):
     model = variant(
         transition=lambda self, x, step: dist.Normal(jnp.sqrt(x), self.tau),
@@ -128,6 +130,7 @@ def test_particles_with_no_weight_may_go_astray(key):
         assert np.isfinite(flat(score)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", [motes.gradients.Backward(), motes.gradients.MOP()], ids=str)
 def test_a_failed_member_leaves_the_rest_of_its_batch_alone(gradient, key):
     model = variant(observation=lambda self, x, step: dist.LogNormal(x, self.sigma * step.inputs))

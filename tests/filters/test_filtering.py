@@ -16,6 +16,7 @@ every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS, ids=["particl
 TIMED = variant(transition=lambda self, x, step: dist.Normal(self.rho**step.dt * x, self.tau))
 
 
+@pytest.mark.slow_but("particle")
 @every_algorithm
 def test_pieces_equal_the_whole(algorithm, key):
     y, times = series(12, gaps=[4]), 1e9 + np.cumsum(np.arange(12) % 3 + 0.5)
@@ -32,6 +33,7 @@ def test_pieces_equal_the_whole(algorithm, key):
         motes.filter(TIMED, y, motes.ParticleFilter(7), state=piece.state)
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_padding_changes_no_value_and_no_gradient(algorithm, key):
     members = [series(5), series(12, seed=1)]
@@ -45,6 +47,7 @@ def test_padding_changes_no_value_and_no_gradient(algorithm, key):
         motes.filter(Autoregression(), stack, algorithm, key=key)
 
 
+@pytest.mark.slow_but("particle")
 @every_algorithm
 def test_filter_and_log_likelihood_agree_under_jit_and_vmap(algorithm, key):
     y, rhos = series(), np.float32([0.2, 0.8])
@@ -54,6 +57,7 @@ def test_filter_and_log_likelihood_agree_under_jit_and_vmap(algorithm, key):
     assert "batched" in repr(batch(rhos))
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_new_values_keys_and_dates_trace_nothing(algorithm):
     traces = []
@@ -83,6 +87,7 @@ def test_new_values_keys_and_dates_trace_nothing(algorithm):
     )
 
 
+@pytest.mark.slow_but("kalman")
 @every_algorithm
 def test_log_likelihood_holds_nothing_that_grows_with_time(algorithm, key):
     def working_memory(length):

@@ -13,6 +13,7 @@ from tests.oracles import assert_mean
 DRAWS = 50_000
 
 
+@pytest.mark.slow_but("particle")
 @pytest.mark.parametrize(
     "algorithm", [motes.KalmanFilter(), motes.ParticleFilter(DRAWS)], ids=["kalman", "particle"]
 )
@@ -28,6 +29,7 @@ def test_quantiles_equal_kalman_predictions(algorithm, key):
     assert got.to_frame().shape == (3, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "algorithm", "oracle"),
     [
@@ -53,6 +55,7 @@ CLOCK = variant(
 )
 
 
+@pytest.mark.slow
 def test_times_and_inputs_carry_on(key):
     days = pd.to_datetime(["2020-01-01", "2020-01-03", "2020-01-10", "2020-01-11", "2020-01-15"])
     past = motes.Data(np.zeros(3), days[:3], inputs=np.ones(3))

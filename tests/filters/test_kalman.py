@@ -17,6 +17,7 @@ def test_nile(reference, precision):
     assert value == pytest.approx(-641.585578, abs=1e-4 if precision == "float32" else 1e-6)
 
 
+@pytest.mark.slow_but("float32")
 def test_vector_model_with_gaps_equals_statsmodels(precision):
     y, model = vector_series(), Vector()
     exact, got = oracles.vector(y, *jax.tree.leaves(model)), motes.filter(model, y, KALMAN)
@@ -26,6 +27,7 @@ def test_vector_model_with_gaps_equals_statsmodels(precision):
     np.testing.assert_allclose(got.variance, np.diagonal(exact.filtered_state_cov), **close)
 
 
+@pytest.mark.slow
 def test_score_with_gaps():
     y, model = vector_series(), Vector()
     expected = differences(lambda *p: oracles.vector(y, *p).llf, jax.tree.leaves(model))
@@ -33,6 +35,7 @@ def test_score_with_gaps():
     np.testing.assert_allclose(flat(got), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_hessian_under_vmap(float64):
     y, points = series(gaps=[0, 7]), np.array([[0.8, 0.6, 0.9], [0.1, 1.0, 0.5]])
     hessian = jax.hessian(lambda p: motes.log_likelihood(Autoregression(*p), y, KALMAN))
@@ -43,6 +46,7 @@ def test_hessian_under_vmap(float64):
         np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_diffuse_trend_with_a_noiseless_level_in_float32():
     model = variant(
         initial=lambda self, step: dist.Joint((dist.Normal(0, 1e4), dist.Normal(0, 1e4))),
@@ -61,6 +65,7 @@ def test_diffuse_trend_with_a_noiseless_level_in_float32():
     np.testing.assert_allclose(flat(score)[1:], differences(exact, [0.6, 0.9], 1e-3), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_arma_with_low_rank_noise_and_exact_observations():
     model = variant(
         initial=lambda self, step: dist.Normal(jnp.zeros(2), 1.0),
@@ -128,6 +133,7 @@ def test_a_linear_model_may_loop_and_branch():
     assert value == pytest.approx(oracles.autoregression(series()).llf)
 
 
+@pytest.mark.slow
 def test_score_where_a_leading_variance_is_zero():
     def noise(theta):
         return jnp.outer(jnp.array([theta, 1]), jnp.array([theta, 1]))
@@ -150,6 +156,7 @@ def test_score_where_a_leading_variance_is_zero():
     assert score.rho == pytest.approx(differences(exact, [0.0])[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_score_as_a_noiseless_state_decays_to_nothing():
     model = variant(
         initial=lambda self, step: dist.Normal(0, 1),

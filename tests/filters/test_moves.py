@@ -38,6 +38,7 @@ class Wide(motes.Model):
         return dist.Normal(x, 0.5)
 
 
+@pytest.mark.slow
 def test_tempering_matches_kalman_in_20_dimensions_where_the_bootstrap_collapses():
     y, one = 1.3 * np.random.default_rng(0).normal(size=(4, SIZE)), np.eye(SIZE)
     a = 0.5 * one + 0.2 * np.roll(one, 1, 0)
@@ -57,6 +58,7 @@ def test_tempering_matches_kalman_in_20_dimensions_where_the_bootstrap_collapses
         assert np.mean(run.variance / exact.variance) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [moving(4, FIXED), moving(4, FIXED, lookahead=lookaheads.PredictedMean()), tempered(4)],
@@ -71,6 +73,7 @@ def test_fixed_settings_leave_the_likelihood_unbiased_with_few_particles(algorit
     assert_mean(np.exp(runs - oracles.autoregression(Y).llf), 1, error_below=0.01)
 
 
+@pytest.mark.slow
 def test_moves_restore_the_variety_that_resampling_takes(key):
     def distinct(move):
         algorithm = moving(500, move)
@@ -81,6 +84,7 @@ def test_moves_restore_the_variety_that_resampling_takes(key):
     assert distinct(mcmc.RandomWalk()) > 1.5 * distinct(None)
 
 
+@pytest.mark.slow
 def test_integer_states_are_moved():
     exact = oracles.enumerated_chain(Y, *map(np.asarray, jax.tree.leaves(Chain())))
     algorithm = motes.TemperedFilter(256, ess_threshold=0.9, move=mcmc.Window(None, 2, num_moves=3))
@@ -88,6 +92,7 @@ def test_integer_states_are_moved():
     assert_filters(runs, exact, bias=3 / 256)
 
 
+@pytest.mark.slow
 def test_an_angle_is_moved_within_one_turn():
     y = np.array([3, -2, 2.9, 2])
     model = variant(
@@ -111,6 +116,7 @@ def test_an_angle_is_moved_within_one_turn():
     assert_mean(found, [1, mean, variance + mean**2], error_below=0.05)
 
 
+@pytest.mark.slow
 def test_a_start_has_no_observation_when_the_data_are_integers():
     y = np.array([3, 4, 3])
     data = motes.Data(y, start=-1.0)
@@ -132,6 +138,7 @@ class Named(Autoregression):
         return dist.Normal(x["x"], self.sigma + 0 * jnp.sqrt(x["rate"]))
 
 
+@pytest.mark.slow
 def test_a_pytree_with_a_certain_start_bounded_parts_and_inputs():
     inputs = np.linspace(-1, 1, len(Y))
     drift = np.append(inputs[1:], 0)[None]
@@ -144,6 +151,7 @@ def test_a_pytree_with_a_certain_start_bounded_parts_and_inputs():
     assert_mean(runs.mean["rate"], 2, error_below=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [moving(128, ONE), tempered(128)], ids=["moved", "tempered"])
 def test_the_default_smoothers_are_right(algorithm):
     exact = oracles.autoregression(Y)
@@ -158,6 +166,7 @@ def test_the_default_smoothers_are_right(algorithm):
     assert_mean(totals, oracles.lagged_products(exact)[0, 0], error_below=0.03, slack=6 / 128)
 
 
+@pytest.mark.slow
 def test_one_run_of_resample_move_shows_its_variance():
     algorithm = motes.ParticleFilter(500, ess_threshold=0.8, move=FIXED)
     save = "monte_carlo_variance"
@@ -168,6 +177,7 @@ def test_one_run_of_resample_move_shows_its_variance():
     assert float(found / runs.log_likelihood.var()) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_failures_are_reported(key):
     hole = variant(observation=lambda self, x, step: dist.Uniform(x - 3, x + 3))
     with pytest.warns(motes.CollapseWarning, match="step 1"):

@@ -47,6 +47,7 @@ class Disguised(Vector):
         return super().observation(disguised(jnp.array([x["u"], x["v"]])), step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "model"),
     [(EKF, Disguised), (UKF, Disguised), (CKF, Disguised), (motes.GaussianSumFilter(3), Vector)],
@@ -62,6 +63,7 @@ def test_a_linear_model_with_gaps_equals_statsmodels(algorithm, model):
     np.testing.assert_allclose(oracles.rows(got.variance), variances, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_ensemble_nears_statsmodels():
     y = vector_series()
     exact = oracles.Exact.of(oracles.vector(y, *jax.tree.leaves(Vector())))
@@ -132,6 +134,7 @@ def by_filterpy(make, pull):
     return np.array(rows)
 
 
+@pytest.mark.slow_but("extended")
 @pytest.mark.parametrize(
     ("algorithm", "peer"),
     [
@@ -154,6 +157,7 @@ def test_a_nonlinear_model_equals_filterpy_and_so_does_its_score(algorithm, peer
     np.testing.assert_allclose(flat(score), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @named(EKF, UKF)
 def test_variances_stay_positive_in_float32_from_a_diffuse_start(algorithm):
     model = variant(
@@ -195,6 +199,7 @@ def contaminated(y):
     )
 
 
+@pytest.mark.slow
 def test_a_gaussian_sum_is_exact_until_it_merges_and_near_after():
     y = series(40, gaps=[2])
     exact, got = contaminated(y), motes.filter(CONTAMINATED, y, motes.GaussianSumFilter(8))
@@ -205,6 +210,7 @@ def test_a_gaussian_sum_is_exact_until_it_merges_and_near_after():
     assert got.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_gaussian_sum_follows_two_modes_that_one_normal_cannot():
     model = variant(
         transition=lambda self, x, step: dist.Normal(0.8 * x, 0.6),
@@ -216,6 +222,7 @@ def test_a_gaussian_sum_follows_two_modes_that_one_normal_cannot():
     assert abs(many - exact.log_likelihood) < abs(one - exact.log_likelihood) / 5
 
 
+@pytest.mark.slow
 def test_inflation_widens_the_prediction_and_a_simulator_suffices():
     model = variant(
         transition=lambda self, x, step: dist.Simulator(

@@ -43,6 +43,7 @@ def still(initial, observation):
     )
 
 
+@pytest.mark.slow_but("Systematic()-0")
 @every_setting
 def test_unbiased_against_enumeration(resampler, threshold):
     model, y = Chain(), np.array([1.5, -1.0, 2.0, 0.3])
@@ -56,6 +57,7 @@ def test_unbiased_against_enumeration(resampler, threshold):
     )
 
 
+@pytest.mark.slow_but("Systematic()-0")
 @every_setting
 def test_unbiased_against_kalman(resampler, threshold):
     y = series(6, gaps=[2])
@@ -66,6 +68,7 @@ def test_unbiased_against_kalman(resampler, threshold):
     assert_mean(ratios, 1, error_below=0.006)
 
 
+@pytest.mark.slow
 def test_vector_model_with_partly_missing_rows(precision):
     y, model = vector_series(), Vector()
     exact = oracles.vector(y, *jax.tree.leaves(model))
@@ -80,6 +83,7 @@ def test_vector_model_with_partly_missing_rows(precision):
     )
 
 
+@pytest.mark.slow
 def test_pytree_state_of_mixed_dtype():
     chain = Chain()
     model = variant(
@@ -108,6 +112,7 @@ def test_pound_dollar(reference):
     assert_mean(runs.mean[:, [0, 472, 944]], [-1.0479, -1.2529, 0.1924], error_below=0.003)
 
 
+@pytest.mark.slow
 def test_polio(reference):
     model = Polio([0.244, -3.82, 0.162, -0.478, 0.413, -0.0109], 0.665, 0.519)
     data, algorithm = polio_data(reference("polio")), motes.ParticleFilter(5000)
@@ -129,6 +134,7 @@ def test_weights_are_carried_between_resamplings():
     np.testing.assert_allclose(runs.ess[differ, 0], 1 / 0.82, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "y", "expected"),
     [
@@ -147,6 +153,7 @@ def test_one_row_and_one_particle(law, y, expected, key):
         assert value == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_million_steps_in_float32(key):
     # Every particle has the same weight, so there is no Monte Carlo error to hide behind.
     y = np.random.default_rng(0).normal(size=1_000_000).astype("f4")
@@ -168,6 +175,7 @@ def test_an_integer_start_is_promoted(key):
     np.testing.assert_array_equal(results[0].mean, results[1].mean)
 
 
+@pytest.mark.slow
 def test_the_accelerator_kernels_give_the_same_filter(key):
     expected = motes.filter(Autoregression(), series(), key=key)
     with platform.forced("accelerator"):

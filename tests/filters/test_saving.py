@@ -14,6 +14,7 @@ from tests.oracles import replicate
 LEVELS = (0.1, 0.5, 0.8)
 
 
+@pytest.mark.slow_but("kalman")
 @pytest.mark.parametrize(
     ("algorithm", "tolerance"),
     [
@@ -37,6 +38,7 @@ def test_quantiles_and_residuals_equal_kalman(algorithm, tolerance, key):
     assert got.to_frame().filter(like="residual").shape == (7, 2)
 
 
+@pytest.mark.slow
 def test_residuals_of_counts_are_standard_normal_only_under_the_true_model(key):
     model = variant(Chain, observation=lambda self, x, step: dist.Poisson(jnp.exp(self.means[x])))
     random, x, y = np.random.default_rng(0), 0, []
@@ -51,6 +53,7 @@ def test_residuals_of_counts_are_standard_normal_only_under_the_true_model(key):
     assert stats.pearsonr(right[1:], right[:-1]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_particles_ancestors_and_a_function_describe_one_cloud(key):
     model = variant(transition=lambda self, x, step: dist.Dirac(x + 1))
     save = motes.Save(particles=True, ancestors=True, fn=lambda x, weights: {"top": weights @ x})
@@ -62,6 +65,7 @@ def test_particles_ancestors_and_a_function_describe_one_cloud(key):
         np.testing.assert_allclose(mean, got.mean, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "length"),
     [
@@ -88,6 +92,7 @@ def test_the_variance_from_one_run_agrees_with_that_over_replicates(algorithm, l
     assert np.mean(np.abs(ratios - 1) < 0.4) > 0.99
 
 
+@pytest.mark.slow
 def test_a_degenerate_run_does_not_claim_a_small_variance(key):
     model, algorithm = Autoregression(sigma=0.002), motes.ParticleFilter(100)
     got = motes.filter(model, series(), algorithm, key=key, save="monte_carlo_variance")
@@ -95,6 +100,7 @@ def test_a_degenerate_run_does_not_claim_a_small_variance(key):
     assert got.monte_carlo_variance.mean[np.argmin(got.ess)] == np.inf
 
 
+@pytest.mark.slow
 def test_the_variance_from_one_run_resumes(key):
     y, save, algorithm = series(), "monte_carlo_variance", motes.ParticleFilter(100)
     whole, first = (

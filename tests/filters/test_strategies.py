@@ -99,11 +99,26 @@ def assert_right(name, runs, precision):
     np.testing.assert_allclose(increments.sum(1), runs.log_likelihood, rtol=1e-5)
 
 
+@pytest.mark.slow_but("bootstrap", "controlled")
 @every_strategy
 def test_right_in_float64(name, float64):
     assert_right(name, replicates(name), "float64")
 
 
+@pytest.mark.slow_but(
+    "kalman",
+    "extended kalman",
+    "unscented kalman",
+    "gaussian sum",
+    "ensemble",
+    "finite",
+    "rao-blackwellized",
+    "bootstrap",
+    "fully adapted",
+    "resample-move",
+    "two-stage",
+    "quasi",
+)
 @every_strategy
 def test_right_in_float32_whole_and_row_by_row(name, caplog):
     algorithm, case = STRATEGIES[name]
@@ -126,6 +141,7 @@ def test_right_in_float32_whole_and_row_by_row(name, caplog):
     assert pieces[-1].log_likelihood == pytest.approx(float(runs.log_likelihood[0]), rel=1e-5)
 
 
+@pytest.mark.slow_but("kalman", "bootstrap")
 @every_strategy
 def test_score(name):
     algorithm, case = STRATEGIES[name]

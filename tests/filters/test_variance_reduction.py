@@ -16,6 +16,7 @@ def values(model, data, algorithm, count=200):
     return np.asarray(found, float)
 
 
+@pytest.mark.slow
 def test_quasi_monte_carlo_is_unbiased_when_tiny_and_converges_faster_than_one_over_n():
     model, y = Autoregression(), series(6)
     exact = oracles.autoregression(y).llf
@@ -25,6 +26,7 @@ def test_quasi_monte_carlo_is_unbiased_when_tiny_and_converges_faster_than_one_o
     assert np.mean((large - exact) ** 2) < tiny.var() / 256**1.4
 
 
+@pytest.mark.slow
 def test_quasi_monte_carlo_gains_in_two_dimensions():
     y, model = vector_series(), Vector()
     quasi = values(model, y, motes.QuasiParticleFilter(1024))
@@ -33,6 +35,7 @@ def test_quasi_monte_carlo_gains_in_two_dimensions():
     assert quasi.var() < values(model, y, motes.ParticleFilter(1024)).var() / 4
 
 
+@pytest.mark.slow
 def test_quasi_pieces_equal_the_whole_when_the_start_has_more_noise(key):
     model = variant(
         initial=lambda self, step: dist.Pushforward(sum, dist.Normal(np.zeros(2), 0.7)),
@@ -44,12 +47,14 @@ def test_quasi_pieces_equal_the_whole_when_the_start_has_more_noise(key):
     np.testing.assert_allclose(rest.mean, whole.mean[3:], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_control_is_exact_on_a_linear_model():
     y, model = vector_series(), Vector()
     exact = oracles.vector(y, *jax.tree.leaves(model)).llf
     np.testing.assert_allclose(values(model, y, motes.ControlledFilter(), 10), exact, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_control_on_polio(reference):
     frame = reference("polio")
     model = Polio([0.244, -3.82, 0.162, -0.478, 0.413, -0.0109], 0.665, 0.519)

@@ -20,6 +20,7 @@ def likelihood(*point):
     return oracles.autoregression(Y, *point).llf
 
 
+@pytest.mark.slow_but("PaRIS")
 @pytest.mark.parametrize(
     ("method", "size", "data"),
     [(None, 300, Y), (PaRIS(), 2000, Y), (PaRIS(), 2000, motes.Data(Y[1:], start=-1))],
@@ -35,6 +36,7 @@ def test_louis_identity(method, size, data):
     assert_mean(runs.score, differences(likelihood, POINT), error_below=0.05, slack=12 / size)
 
 
+@pytest.mark.slow
 def test_exact_filters_and_names():
     found = motes.observed_information(Autoregression(), Y, motes.KalmanFilter(), fixed="tau")
     np.testing.assert_allclose(found.matrix, information(likelihood, POINT)[::2, ::2], rtol=1e-4)

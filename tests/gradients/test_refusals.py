@@ -47,6 +47,7 @@ def test_a_parameter_that_no_gradient_reaches(transition, key):
         trace_score(model, key)
 
 
+@pytest.mark.slow
 def test_a_noiseless_transition_is_reported(key):
     model = variant(transition=lambda self, x, step: dist.Normal(self.rho * x, 0.0))
     with pytest.raises(motes.ModelError, match=r"gradient is NaN.*step 1.*MOP"):
@@ -102,6 +103,7 @@ def test_a_kink_is_in_order(key):
     assert trace_score(variant(transition=transition), key).tau.shape == ()
 
 
+@pytest.mark.slow
 def test_trouble_with_a_constant_spoils_only_its_own_derivative(key):
     class Cluttered(Autoregression):
         power: float = 1.0

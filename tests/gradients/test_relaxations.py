@@ -31,6 +31,7 @@ def runs_of(gradient, size, runs, **options):
     return np.exp(values - oracles.autoregression(Y).llf), rows(scores)
 
 
+@pytest.mark.slow
 def test_soft_resampling_keeps_the_likelihood_and_trades_bias():
     bias = {}
     for alpha in (0, 0.5, 1):
@@ -42,6 +43,7 @@ def test_soft_resampling_keeps_the_likelihood_and_trades_bias():
     assert bias[0] < bias[0.5] < bias[1]
 
 
+@pytest.mark.slow
 def test_the_bias_of_transport_falls_with_epsilon():
     ratios, scores = runs_of(OptimalTransport(0.1), 80, 400)
     assert_mean(ratios, 1, error_below=0.05)
@@ -73,6 +75,7 @@ def test_continuous_resampling_inverts_the_interpolated_distribution(key):
     np.testing.assert_allclose(np.quantile(drawn, levels), expected, atol=0.06)
 
 
+@pytest.mark.slow_but("Continuous()")
 @pytest.mark.parametrize("gradient", [Continuous(), OptimalTransport()], ids=repr)
 def test_the_likelihood_is_continuous_and_the_gradient_is_its_slope(gradient, key, float64):
     def value(rho):
@@ -92,6 +95,7 @@ class Guess(eqx.Module):
         return dist.Normal(0.8 * x + self.pull * (y - 0.8 * x), 0.3)
 
 
+@pytest.mark.slow
 def test_a_proposal_is_trained_towards_the_optimal_one_or_refused(key):
     def value(guess, key, gradient):
         algorithm = motes.ParticleFilter(4, proposal=motes.proposals.Custom(guess))
@@ -107,6 +111,7 @@ def test_a_proposal_is_trained_towards_the_optimal_one_or_refused(key):
         jax.grad(value)(Guess(jnp.array(0.5)), key, None)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_undefined_where_nothing_is_observed(key):
     model = variant(
         transition=lambda self, x, step: dist.Normal(
@@ -121,6 +126,7 @@ def test_a_model_that_is_undefined_where_nothing_is_observed(key):
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_mode_search_is_taken_as_given():
     model = variant(observation=lambda self, x, step: dist.Poisson(self.sigma * jnp.exp(x)))
     y, algorithm = (

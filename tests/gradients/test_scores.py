@@ -38,6 +38,7 @@ def scores(model, data, gradient=None, *, algorithm=None, runs=100):
     return rows(replicate(lambda k: score(model, data, algorithm, key=k, gradient=gradient), runs))
 
 
+@pytest.mark.slow_but("0.5-Backward", "0.5-MOP")
 @both
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 def test_kalman_score_with_missing_rows(gradient, threshold):
@@ -50,6 +51,7 @@ def test_kalman_score_with_missing_rows(gradient, threshold):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "proposal"),
     [
@@ -71,6 +73,7 @@ def test_the_other_estimators_with_missing_rows(gradient, proposal):
     assert_mean(found, expected, error_below=0.06, slack=slack)
 
 
+@pytest.mark.slow
 def test_blending_lowers_the_error_however_narrow_the_noise():
     for tau, sigma, gain in ((0.6, 0.9, 1.5), (0.01, 0.9, 30), (1.5, 0.2, 0.95)):
         model, y = Autoregression(0.8, tau, sigma), series(12)
@@ -82,6 +85,7 @@ def test_blending_lowers_the_error_however_narrow_the_noise():
         assert blended.std() < centred.std() / gain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation",
     [
@@ -99,6 +103,7 @@ def test_a_jump_in_the_state_is_never_differentiated_through(observation, key):
     assert program(Backward()) == program(Backward(centred=True))
 
 
+@pytest.mark.slow
 def test_blending_in_a_joint_state_with_log_normal_and_discrete_parts():
     def law(mean, scale):
         return dist.Joint({"size": dist.LogNormal(mean, scale), "coin": dist.Binomial(1, 0.5)})
@@ -112,6 +117,7 @@ def test_blending_in_a_joint_state_with_log_normal_and_discrete_parts():
     assert_mean(scores(model, Y, runs=300), expected, error_below=0.015)
 
 
+@pytest.mark.slow
 @both
 def test_matrices_and_partly_missing_rows_in_float64(gradient, float64):
     y, model = vector_series(), Vector()
@@ -119,6 +125,7 @@ def test_matrices_and_partly_missing_rows_in_float64(gradient, float64):
     assert_mean(scores(model, y, gradient), expected, error_below=0.08)
 
 
+@pytest.mark.slow
 @every
 def test_discrete_states(gradient):
     y, model = series(10), Chain()
@@ -126,6 +133,7 @@ def test_discrete_states(gradient):
     assert_mean(scores(model, y, gradient), expected, error_below=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", [Backward(), MOP(1.0), Marginal()], ids=repr)
 @pytest.mark.parametrize("start", [None, -1])
 def test_a_parameter_as_the_initial_state(gradient, start):
@@ -141,6 +149,7 @@ def test_a_parameter_as_the_initial_state(gradient, start):
     assert_mean(got, differences(exact, POINT), error_below=0.03)
 
 
+@pytest.mark.slow
 @both
 def test_derivatives_in_the_data(gradient):
     model = variant(observation=lambda self, x, step: dist.Normal(x + step.inputs, self.sigma))
@@ -153,6 +162,7 @@ def test_derivatives_in_the_data(gradient):
     assert_mean(got, expected, error_below=0.01)
 
 
+@pytest.mark.slow
 def test_defaults(key):
     for model, named in ((Autoregression(), Backward()), (SimulatedAutoregression(), MOP(1.0))):
         fn = jax.value_and_grad(motes.log_likelihood)
@@ -161,6 +171,7 @@ def test_defaults(key):
         assert value == pytest.approx(motes.log_likelihood(model, Y, key=key))
 
 
+@pytest.mark.slow
 def test_default_with_a_deterministic_part():
     model = variant(
         initial=lambda self, step: dist.Joint((dist.Normal(0, 1), dist.Normal(0, 1))),
@@ -177,6 +188,7 @@ def test_default_with_a_deterministic_part():
     assert_mean(scores(model, Y), differences(exact, POINT), error_below=0.05)
 
 
+@pytest.mark.slow
 def test_default_when_a_parameter_moves_the_support():
     model = variant(
         initial=lambda self, step: dist.Uniform(0, self.rho),
@@ -191,6 +203,7 @@ def test_default_when_a_parameter_moves_the_support():
     assert_mean(scores(model, y), differences(exact, POINT), error_below=0.02)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_undefined_where_nothing_is_observed(key):
     model = variant(
         transition=lambda self, x, step: dist.Normal(
@@ -211,6 +224,7 @@ def test_a_model_that_is_undefined_where_nothing_is_observed(key):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0, 0.7, 1])
 def test_mop_equals_autodiff_of_its_recursion(alpha, key, float64):
     """The recursion of Tan, Hooker and Ionides, on the noise and ancestors of our own run."""
@@ -237,6 +251,7 @@ def test_mop_equals_autodiff_of_its_recursion(alpha, key, float64):
     np.testing.assert_allclose(flat(got), jax.jit(jax.grad(recursion))(jnp.array(POINT)), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_pound_dollar_loss_and_spread(reference):
     y, point = reference("pound_dollar")["ret_demeaned"].to_numpy(), [-0.8, 0.95, 0.25]
     information = oracles.volatility_information(y, [-0.91933, 0.97413, 0.17148])
@@ -245,6 +260,7 @@ def test_pound_dollar_loss_and_spread(reference):
     assert np.einsum("ri,ij,rj->", errors, np.linalg.inv(information), errors) / 200 < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "size", "runs", "error_below"),
     [
@@ -266,6 +282,7 @@ def test_the_exact_pound_dollar_score(reference, gradient, size, runs, error_bel
     assert_mean(found, [-6.239, 37.193, -29.881], error_below=np.array(error_below))
 
 
+@pytest.mark.slow
 @both
 def test_a_long_gradient_is_checkpointed(gradient, key, monkeypatch):
     def score(model, y, algorithm):
@@ -283,6 +300,7 @@ def test_a_long_gradient_is_checkpointed(gradient, key, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_forward_mode_agrees(key):
     def value(model):
         return motes.log_likelihood(model, Y, key=key)

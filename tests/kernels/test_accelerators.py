@@ -54,6 +54,7 @@ CALLS = verbs.WITH_A_CLOUD | {
 }
 
 
+@pytest.mark.slow_but("temper, waste-free", "inversion")
 @pytest.mark.parametrize("name", CALLS)
 def test_it_lowers_for_cuda_with_no_callback_and_no_walk_over_particles(name, key, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 1e12)
@@ -99,6 +100,7 @@ def test_the_reader_finds_the_walks_of_the_cpu_forms(key):
         assert 5002 in walks(for_cuda(lambda key: CALLS["smooth, ffbsm"](N, key), key), N)
 
 
+@pytest.mark.slow
 def test_both_forms_give_the_same_blocks_filter_smoother_and_score(key):
     # An accelerator takes three blocks of these, and the last has a repeat.
     x = np.random.default_rng(0).normal(size=3002).astype(np.float32)

@@ -31,6 +31,7 @@ def sparse_weights(size):
     return weights
 
 
+@pytest.mark.slow_but("cpu-1-1", "cpu-1-6")
 @pytest.mark.parametrize(
     ("size", "num_slots"), [(1, 1), (1, 6), (7, 3), (10, 33), (100_001, 100_001)]
 )
@@ -71,6 +72,7 @@ def test_a_batch_equals_its_members():
     np.testing.assert_array_equal(jax.vmap(lambda a, b: comb(a, b, 21))(batch, origins), expected)
 
 
+@pytest.mark.slow_but("cpu-1-1", "cpu-7-7")
 @pytest.mark.parametrize(("size", "num_slots"), [(1, 1), (7, 7), (100, 33), (5, 40)])
 def test_a_batch_of_combs_gives_what_each_would_alone(size, num_slots):
     random = np.random.default_rng(0)

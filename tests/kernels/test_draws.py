@@ -21,6 +21,7 @@ def test_normal_is_the_quantile_of_its_bits_far_into_the_tails():
     assert exact.max() > 6.3
 
 
+@pytest.mark.slow_but("float32-uniform-uniform", "float32-normal-norm")
 @pytest.mark.parametrize(("draw", "law"), [(draws.uniform, "uniform"), (draws.normal, "norm")])
 def test_law(draw, law, key, precision):
     values = draw(key, (1000, 1000), precision)
@@ -41,6 +42,7 @@ def test_the_default_float_draws_as_the_present_precision_does(key, precision):
         np.testing.assert_array_equal(draw(key, (9,), float), draw(key, (9,), np.dtype(precision)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3,), (2, 5)])
 def test_short_rows_for_a_batch_of_keys_come_from_the_bits_of_each_key(shape, key):
     keys = jax.random.split(key, (2, 60))

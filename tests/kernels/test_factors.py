@@ -11,6 +11,7 @@ def product(factor):
     return root * weights @ root.T
 
 
+@pytest.mark.slow_but("float32-1-1", "float32-3-1")
 @pytest.mark.parametrize(("size", "rank"), [(1, 1), (3, 3), (3, 1), (8, 8), (8, 3), (2, 0)])
 def test_factors_rebuild_the_covariance(size, rank, precision):
     root = np.random.default_rng(size).normal(size=(size, rank))
@@ -35,6 +36,7 @@ def test_what_is_no_covariance_gives_nan(matrix):
     assert np.isnan(decompose(jnp.array(matrix, float)).weights).any()
 
 
+@pytest.mark.slow_but("True-3-2")
 @pytest.mark.parametrize(("size", "rank"), [(3, 2), (10, 5)])
 @pytest.mark.parametrize("triangular", [True, False])
 def test_rounding_does_not_hide_a_low_rank(size, rank, triangular):

@@ -7,6 +7,7 @@ from scipy import stats
 from motes.kernels import draws, keys, platform
 
 
+@pytest.mark.slow_but("cpu")
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
 def test_hash_gives_the_published_vector_and_the_bits_of_jax(form):
     # From the known-answer tests of Random123 (Salmon, Moraes, Dror and Shaw 2011).
@@ -30,6 +31,7 @@ def test_streams_of_particles_and_steps_are_independent(key):
         assert stats.chisquare(table.ravel()).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_particle_keys_work_with_jax_random(key):
     def draw(one):
         first, second = jax.random.split(one)

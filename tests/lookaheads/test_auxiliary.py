@@ -65,6 +65,7 @@ EXCLUDING = lookaheads.Custom(lambda model, x, y, step: jnp.where(x == 0, -jnp.i
 POOR = lookaheads.Custom(lambda model, x, y, step: -x * y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [

@@ -35,6 +35,7 @@ def ratios(model, lookahead):
     return np.exp(runs.log_likelihood - oracles.autoregression(Y, **SETTINGS).llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "fn"),
     [(Autoregression, None), (SimulatedAutoregression, None), (Autoregression, towards_the_next)],
@@ -46,6 +47,7 @@ def test_steering_through_gaps_is_unbiased_and_beats_one_step(kind, fn):
     assert np.log(found).var() < one_step_variance() / 2
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing(key):
     algorithm = motes.ParticleFilter(64, lookahead=lookaheads.MultiStep(4, towards_the_next))
     model, short = Autoregression(), np.array([0.3, np.nan, 2.0])

@@ -32,6 +32,7 @@ def assert_ridge(z, error_below=0.03):
     assert_mean(moments, [0, 0, 1, 1, 0.9], error_below=error_below)
 
 
+@pytest.mark.slow_but("mala")
 @pytest.mark.parametrize(
     "kernel",
     [mcmc.RandomWalk(), mcmc.Independent(), mcmc.PCN(), mcmc.MALA(), blackjax.nuts],
@@ -46,6 +47,7 @@ def test_the_warm_up_finds_any_scale_and_a_far_target(kernel, key):
         assert_ridge((chains.samples - centre) / scales)
 
 
+@pytest.mark.slow
 def test_gibbs_accepts_every_draw_from_exact_conditionals_in_float64(key, float64):
     updates = [lambda x, i=i: dist.Normal(0.9 * x[1 - i], 0.19**0.5) for i in range(2)]
     chains = mcmc.sample(Partial(ridge, 0, 1), jnp.zeros(2), mcmc.Gibbs(updates), key=key, **CHAINS)
@@ -54,6 +56,7 @@ def test_gibbs_accepts_every_draw_from_exact_conditionals_in_float64(key, float6
     assert_ridge(chains.samples)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_reals_counts_and_booleans(key):
     def density(x):
         count = x["n"] * np.log(30) - jax.scipy.special.gammaln(x["n"] + 1.0)
@@ -74,6 +77,7 @@ def test_a_pytree_of_reals_counts_and_booleans(key):
     assert "32 x 1,000 draws" in repr(chains)
 
 
+@pytest.mark.slow
 def test_a_pseudo_marginal_chain_is_exact_and_keeps_its_estimate(key):
     def estimate(key, x):
         spread = 1.2 * jax.nn.sigmoid(2 * x)
@@ -88,6 +92,7 @@ def test_a_pseudo_marginal_chain_is_exact_and_keeps_its_estimate(key):
     assert kept[~stayed].mean() < 1e-3
 
 
+@pytest.mark.slow
 def test_pcn_about_the_prior_accepts_as_often_in_any_dimension(key):
     def rates(size):
         kernel = mcmc.PCN(0.5, reference=dist.Normal(jnp.zeros(size), 1))
@@ -107,6 +112,7 @@ def test_pcn_about_the_prior_accepts_as_often_in_any_dimension(key):
     assert_mean(rates(300) - rates(1), 0, error_below=0.01)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_bad_start_spoils_its_own_row_alone(key):
     def run(centre):
         return mcmc.sample(lambda x: standard(x - centre), 0, key=key, **CHAINS)
@@ -117,6 +123,7 @@ def test_under_jit_and_vmap_a_bad_start_spoils_its_own_row_alone(key):
     assert_mean(runs.samples[::2].mean(2).T, [-3, 5], error_below=0.02)
 
 
+@pytest.mark.slow
 def test_a_new_key_or_start_compiles_nothing():
     traces = []
 
@@ -147,6 +154,7 @@ def run_troubled(case, start, key, kernel=None):
     return mcmc.sample(Partial(troubled, jnp.array(case)), start, kernel, key=key, **CHAINS)
 
 
+@pytest.mark.slow
 def test_nan_is_rejected_and_counted_and_minus_infinity_only_rejected(key):
     with pytest.warns(motes.MonteCarloWarning, match=r"gave NaN or \+inf at [\d,]+ proposals"):
         chains = run_troubled(0, 1, key)
@@ -163,6 +171,7 @@ def test_a_start_with_no_density_is_an_error(case, start, key):
         run_troubled(case, start, key)
 
 
+@pytest.mark.slow
 def test_chains_that_stick_or_disagree_warn(key):
     with pytest.warns(motes.MonteCarloWarning, match="never moves. If it is a count"):
         run_troubled(2, 1, key)
@@ -172,6 +181,7 @@ def test_chains_that_stick_or_disagree_warn(key):
         run_troubled(3, 0, key, mcmc.RandomWalk(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "update",
     [lambda _: dist.Normal(0, -1), lambda _: dist.Simulator(lambda _: jnp.array(jnp.nan))],
@@ -181,6 +191,7 @@ def test_a_conditional_that_draws_nan_is_counted(update, key):
         mcmc.sample(standard, [0], mcmc.Gibbs([update]), key=key, num_warmup=0, num_samples=10)
 
 
+@pytest.mark.slow
 def test_a_blackjax_algorithm_that_starts_from_a_key(key):
     kernel = mcmc.BlackJAX(blackjax.dynamic_hmc)
     chains = mcmc.sample(Partial(ridge, 0, 1), jnp.zeros(2), kernel, key=key, **CHAINS)

@@ -122,6 +122,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow_but("random walk")
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_leaves_its_target_invariant_and_a_broken_one_does_not(name, monkeypatch):
     make, sabotage = KERNELS[name]
@@ -140,6 +141,7 @@ def test_the_differences_of_a_blend_leave_the_target_invariant(monkeypatch):
     check(blend.Blend())
 
 
+@pytest.mark.slow
 def test_gibbs_trusts_a_simulator():
     def update(spread):
         return lambda x: dist.Simulator(lambda key: x["a"] + spread * jax.random.normal(key))
@@ -149,6 +151,7 @@ def test_gibbs_trusts_a_simulator():
         check(mcmc.Gibbs({"a": mcmc.RandomWalk(), "b": update(1.1)}))
 
 
+@pytest.mark.slow
 def test_a_walk_on_integers_and_booleans():
     rng = np.random.default_rng(0)
     start = {"n": jnp.asarray(rng.poisson(3, SIZE)), "on": jnp.asarray(rng.random(SIZE) < 0.7)}
@@ -164,6 +167,7 @@ def test_a_walk_on_integers_and_booleans():
     assert_mean(seen, [*stats.poisson.pmf(np.arange(7), 3), 0.7], error_below=0.003)
 
 
+@pytest.mark.slow
 def test_a_pseudo_marginal_step_is_exact_and_one_that_estimates_afresh_is_not(monkeypatch):
     def noise_scale(x):
         return 1.5 * jax.nn.sigmoid(2 * x["b"])

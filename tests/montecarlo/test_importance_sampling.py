@@ -24,6 +24,7 @@ def normal_from(scale, key, loc=0.0):
     return importance(moments, dist.Normal(0, 1), dist.Normal(loc, scale), num_samples=N, key=key)
 
 
+@pytest.mark.slow
 def test_self_normalized_estimates_and_their_errors(precision):
     def run(key):
         proposal = dist.Normal(0, 2)
@@ -43,6 +44,7 @@ def sized(key):
     return {"num_samples": N, "key": key}
 
 
+@pytest.mark.slow
 def test_tiny_probabilities_in_float32():
     def run(key, edge):
         laws = dist.Normal(0, 1), dist.Normal(edge, 1)
@@ -94,6 +96,7 @@ def test_alarms_follow_the_true_tail():
     assert not heavy[1:].any()
 
 
+@pytest.mark.slow
 def test_nan_counts_only_where_there_is_weight(key):
     def run(low):
         return importance(jnp.sqrt, dist.Uniform(low, low + 1), dist.Uniform(-1, 1), **sized(key))
@@ -110,6 +113,7 @@ def test_nan_counts_only_where_there_is_weight(key):
     assert np.isnan(runs.estimate).tolist() == [False, True, True, True]
 
 
+@pytest.mark.slow
 def test_numpyro_proposals_compile_once(key):
     traces = []
 

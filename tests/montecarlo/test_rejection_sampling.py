@@ -22,6 +22,7 @@ def run(key, log_bound=TIGHT, low=0.0, high=1.0):
     return rejection(beta, proposal, log_bound, num_samples=1500, key=key, max_proposals=5000)
 
 
+@pytest.mark.slow_but("float32")
 def test_the_law_the_rate_and_the_normalizer_under_a_tight_bound(precision):
     runs = replicate(run, 100)
     assert runs.status.ok.all()
@@ -31,6 +32,7 @@ def test_the_law_the_rate_and_the_normalizer_under_a_tight_bound(precision):
     assert_mean(np.exp(runs.log_normalizer), special.beta(2, 3), error_below=2e-4)
 
 
+@pytest.mark.slow
 def test_pytrees_with_counts_and_a_table(key):
     target = dist.Joint(
         {"n": dist.Categorical(probs=jnp.array([0.2, 0.8])), "x": dist.Normal(0, 1)}
@@ -59,6 +61,7 @@ def test_failures_say_what_to_change(key, arguments, words):
         run(key, **arguments)
 
 
+@pytest.mark.slow
 def test_a_traced_failure_spoils_its_own_row_alone(key):
     def attempt(log_bound, low):
         proposal = dist.Uniform(low, low + 1)

@@ -54,6 +54,7 @@ def test_an_exact_filter_gets_a_normal_band_along_its_dates(ax):
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.lines[0].get_color()) == ("day", "state", "red")
 
 
+@pytest.mark.slow
 def test_bands_join_quantiles_where_there_are_any(ax, key):
     pf = motes.ParticleFilter(4000)
     filtered = motes.filter(Pair(1.0), Y, pf, key=key, save="quantiles")
@@ -86,6 +87,7 @@ LABELLED = {
 }
 
 
+@pytest.mark.slow_but("periods", "polars")
 @pytest.mark.parametrize("name", LABELLED)
 def test_rows_are_placed_by_their_labels(name, ax):
     data, places = LABELLED[name]
@@ -97,6 +99,7 @@ def test_rows_are_placed_by_their_labels(name, ax):
         assert ax.xaxis.get_major_formatter()(1, 0) == "b"
 
 
+@pytest.mark.slow
 def test_the_genealogy_holds_each_ancestor_of_a_last_particle_once(ax, key):
     result = motes.filter(Level(0.5), Y, PF, key=key, save=("particles", "ancestors"))
     particles, ancestors, steps = np.array(result.particles), np.array(result.ancestors), set()
@@ -110,6 +113,7 @@ def test_the_genealogy_holds_each_ancestor_of_a_last_particle_once(ax, key):
     np.testing.assert_array_equal(plot.ess(result).lines[0].get_ydata(), result.ess)
 
 
+@pytest.mark.slow
 def test_a_trace_and_a_profile_mark_the_estimate_and_its_interval(ax, key):
     found = fit(starts={"variance": [0.5, 3.0]}, key=key)
     *starts, best, estimate = plot.trace(found, "variance", ax=ax).lines
@@ -125,6 +129,7 @@ def test_a_trace_and_a_profile_mark_the_estimate_and_its_interval(ax, key):
     np.testing.assert_allclose([end.get_xdata()[0] for end in ends], profile.confidence_interval())
 
 
+@pytest.mark.slow
 def test_a_posterior_has_a_density_and_an_interval_for_each_entry(ax, key):
     target = dist.Joint({"b": dist.Normal(np.array([0.0, 5.0]), 1.0), "n": dist.Poisson(3.0)})
     chains = motes.mcmc.sample(target, target, key=key, num_samples=5000, thin=5)

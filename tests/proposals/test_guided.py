@@ -33,6 +33,7 @@ def seen_by(law):
     return variant(observation=lambda self, x, step: law(x))
 
 
+@pytest.mark.slow_but("Unscented()", "Laplace(df=None)")
 @pytest.mark.parametrize("proposal", AUTOMATIC, ids=str)
 def test_on_a_linear_model_it_is_optimal_from_the_first_step(proposal, key):
     y, model = vector_series(), Vector()
@@ -48,6 +49,7 @@ def test_on_a_linear_model_it_is_optimal_from_the_first_step(proposal, key):
     np.testing.assert_allclose(np.diff(got.log_weights[1]), np.diff(expected), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_full_adaptation_leaves_the_weights_equal(key):
     algorithm = particle(
         proposal=proposals.Laplace(), lookahead=lookaheads.Predictive(), ess_threshold=1
@@ -59,6 +61,7 @@ def test_full_adaptation_leaves_the_weights_equal(key):
 WILD = proposals.Custom(lambda model, x, y, step: dist.Normal(y + 50, 0.01))
 
 
+@pytest.mark.slow_but("custom")
 @pytest.mark.parametrize("proposal", [proposals.Laplace(3), WILD], ids=["automatic", "custom"])
 def test_at_a_missing_row_the_proposal_is_the_transition(proposal, key):
     algorithm = motes.ParticleFilter(20_000, proposal=proposal)
@@ -84,6 +87,7 @@ NONLINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("proposal", "case"),
     [
@@ -101,6 +105,7 @@ def test_a_nonlinear_model_is_right_and_gains_on_the_bootstrap(proposal, case):
     assert guided.log_likelihood.var() < plain.log_likelihood.var() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "density"),
     [
@@ -135,6 +140,7 @@ class Trend(Autoregression):
         return dist.Normal(x["level"], self.sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -160,6 +166,7 @@ def test_low_rank_noise_from_a_start_time_and_its_score(algorithm):
     assert_mean(oracles.rows(scores), expected, error_below=0.03, slack=0.02)
 
 
+@pytest.mark.slow
 def test_fit_with_a_guided_filter_where_the_bootstrap_collapses(key):
     y = np.asarray(motes.simulate(Autoregression(sigma=0.01), 100, key=key).observations)
     algorithm = motes.ParticleFilter(100, proposal=proposals.Laplace())
@@ -171,6 +178,7 @@ def test_fit_with_a_guided_filter_where_the_bootstrap_collapses(key):
     assert reached.log_likelihood > least_squares.llf - 0.1
 
 
+@pytest.mark.slow
 def test_a_custom_proposal_may_round_its_dirac_part_otherwise():
     def lagged(x, first):
         return dist.Joint((dist.Dirac(first), dist.Normal(0.8 * x[1], 0.6)))

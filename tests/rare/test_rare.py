@@ -51,6 +51,7 @@ def assert_knows_its_error(runs):
     assert float(ratio) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow_but("float32-weights")
 @pytest.mark.parametrize(
     ("process", "tilt"),
     [(Sum(), lambda x, t: x - t), (Pushed(), lambda x, t: x), (Pushed(), None)],
@@ -69,6 +70,7 @@ def test_tilting_gives_a_normal_tail_and_the_mean_beyond_it(process, tilt, preci
     assert_knows_its_error(runs)
 
 
+@pytest.mark.slow
 def test_tilting_is_unbiased_at_a_stopping_time_with_few_particles():
     def run(key):
         tilt = lambda x, t: 1.1 * x - 0.02 * t  # noqa: E731
@@ -89,6 +91,7 @@ def test_splitting_a_process_gives_the_gamblers_ruin():
     assert_knows_its_error(runs)
 
 
+@pytest.mark.slow
 def test_splitting_a_process_with_real_states_at_a_fixed_time():
     def score(x, t):
         return jnp.where(t == 8, x - 12, jnp.minimum(x - 12 * t / 8 - 2 * (8 - t), -1e-3))
@@ -102,6 +105,7 @@ def test_splitting_a_process_with_real_states_at_a_fixed_time():
     assert_mean(runs.probability / stats.norm.sf(4), 1, error_below=0.05)
 
 
+@pytest.mark.slow
 def test_splitting_a_distribution_reaches_1e_12():
     source = {"shift": dist.Normal(jnp.zeros(2), 1.0), "size": dist.LogNormal(0.0, 1.0)}
 
@@ -116,6 +120,7 @@ def test_splitting_a_distribution_reaches_1e_12():
     assert "e-12" in str(runs[0])
 
 
+@pytest.mark.slow
 def test_splitting_keeps_both_sides_of_an_event_without_a_false_alarm(key):
     source = dist.Normal(jnp.zeros(2), 1.0)
     result = rare.splitting(
@@ -126,6 +131,7 @@ def test_splitting_keeps_both_sides_of_an_event_without_a_false_alarm(key):
     assert 0.2 < result.expectation(lambda x: x.sum() > 0) < 0.8
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_finish_says_why(key):
     few = {"num_particles": 4, "key": key}
     with pytest.warns(motes.CollapseWarning, match="No particle reached"):

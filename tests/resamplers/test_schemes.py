@@ -20,6 +20,7 @@ def offspring(scheme, weights, num_samples, runs=20_000):
     return (chosen[..., None] == np.arange(len(weights))).sum(1)
 
 
+@pytest.mark.slow_but("weights0-3-SSP", "weights0-3-Multinomial")
 @every_scheme
 @pytest.mark.parametrize(
     ("weights", "num_samples"),
@@ -84,6 +85,7 @@ def test_any_weights_give_possible_ancestors(scheme, log_weights, seed):
     assert np.isfinite(np.array(log_weights)[chosen]).all()
 
 
+@pytest.mark.slow_but("SSP", "Stratified")
 @every_scheme
 def test_millions_of_weights_in_float32(scheme, key):
     log_weights = np.r_[np.zeros(4_000_000, "f4"), np.full(2_000_000, -np.inf, "f4")]
@@ -92,6 +94,7 @@ def test_millions_of_weights_in_float32(scheme, key):
     np.testing.assert_allclose(np.bincount(chosen // 400_000), 600_000, rtol=0.006)
 
 
+@pytest.mark.slow
 def test_both_forms_and_precisions_choose_alike(key):
     log_weights = np.log(np.random.default_rng(0).integers(1, 9, 50))
     on_cpu = [scheme(key, log_weights, 70) for scheme in SCHEMES]

@@ -86,6 +86,7 @@ def value_and_score(model, y, key):
     return motes.log_likelihood(model, y, motes.ParticleFilter(50), key=key)
 
 
+@pytest.mark.slow_but("-100.0")
 @pytest.mark.parametrize("outlier", [100.0, -100.0])
 def test_one_failing_series_in_a_thousand_leaves_the_others_unchanged(outlier, key):
     sound, keys = jax.random.normal(key, (1000, 8)), jax.random.split(key, 1000)
@@ -99,6 +100,7 @@ def test_one_failing_series_in_a_thousand_leaves_the_others_unchanged(outlier, k
     assert np.std(before[1].rho) > 0.1
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_for_vmap_runs_in_chunks(key, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 4e6)
 

@@ -97,6 +97,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow_but("fit")
 @pytest.mark.parametrize("name", RUNS)
 def test_ctrl_c_keeps_the_work_and_the_same_call_ends_as_if_unbroken(name, key, path, rounds):
     run = functools.partial(RUNS[name], key=key)
@@ -126,6 +127,7 @@ def test_ctrl_c_with_no_checkpoint_says_where_the_work_is(key, tmp_path, rounds,
     assert rounds.count == total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chains", "fit"])
 def test_sigkill_at_random_moments_and_during_a_write_changes_nothing(name, path, rounds):
     expected = jobs.run(name)

@@ -28,6 +28,7 @@ def assert_shared_and_equal(found, expected, num_devices):
             np.testing.assert_allclose(other, ours, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.slow_but("names1")
 @pytest.mark.parametrize("names", [("filters", "panel", "particles"), ("chains",), ("starts",)])
 def test_three_devices_agree_with_one(names, tmp_path):
     with elsewhere("work", names, tmp_path / "found", devices=3) as expected:
@@ -35,6 +36,7 @@ def test_three_devices_agree_with_one(names, tmp_path):
     assert_shared_and_equal(motes.load(tmp_path / "found"), expected, 3)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     probe = [*processes.ISOLATED, "true"]
     if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:

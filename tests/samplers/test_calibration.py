@@ -29,6 +29,7 @@ class River(motes.Model):
         return dist.Normal(x, self.noise)
 
 
+@pytest.mark.slow_but("PMMH")
 @pytest.mark.parametrize(
     ("method", "size"),
     [(None, 200), (ParticleGibbs(), 32), (SMC2(2000), 128)],
@@ -58,6 +59,7 @@ class HalfNormal(eqx.Module):
         return -((value / 1.5) ** 2) / 2 - self.dropped * jnp.log(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -14,6 +14,7 @@ from tests.samplers.conjugate import PRIOR, Noisy, Y, assert_exact
 PF = motes.ParticleFilter
 
 
+@pytest.mark.slow_but("algorithm0-False")
 @pytest.mark.parametrize(
     ("algorithm", "backward"),
     [(PF(2), False), (PF(2, resampler=Multinomial()), True), (PF(3), True), (PF(5), False)],
@@ -40,6 +41,7 @@ def both(key, model, path, data):
     return only_h(keys[0], model, path, data) | {"q": conjugate.draw(keys[1], model, sums)["q"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "draw", "start"),
     [(PF(8), both, -1), (PF(8), only_h, None), (motes.KalmanFilter(), None, -1)],
@@ -59,6 +61,7 @@ def test_parameters_by_the_users_draw_or_by_metropolis_steps(algorithm, draw, st
     oracles.assert_mean(result.paths[..., -1].mean(1), truth.state_mean[-1], error_below=0.02)
 
 
+@pytest.mark.slow
 def test_a_stack_of_unequal_series_as_one_batch(key):
     def samples(data):
         method = ParticleGibbs(2000, paths=False)

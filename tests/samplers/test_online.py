@@ -21,6 +21,7 @@ def replicated(algorithm, method, data=Y, count=64):
     )
 
 
+@pytest.mark.slow_but("Storvik")
 @pytest.mark.parametrize(
     ("algorithm", "method", "length"),
     [
@@ -39,6 +40,7 @@ def test_the_consistent_forms_match_the_exact_posterior_at_every_row(algorithm, 
     assert_exact(found.samples, within=0.1, y=Y[:length])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "method"),
     [
@@ -52,6 +54,7 @@ def test_the_biased_forms_come_near_it_on_a_short_series(algorithm, method):
     assert_exact(replicated(algorithm, method, count=8).samples, within=0.2)
 
 
+@pytest.mark.slow
 def test_shrinkage_keeps_the_variance_and_artificial_dynamics_add_to_it(key):
     prior, y = {"q": dist.LogNormal(0.5, 0.3)}, np.full(51, np.nan)
     for method, variance in ((LiuWest(0.8), 0.09), (LiuWest(1, scale=0.1), 0.09 + 50 * 0.01)):
@@ -62,6 +65,7 @@ def test_shrinkage_keeps_the_variance_and_artificial_dynamics_add_to_it(key):
         assert result.log_evidence == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "start"), [(LiuWest(), None), (PracticalFilter(statistics, draw, 5), -1)]
 )
@@ -78,6 +82,7 @@ def test_pieces_equal_the_whole(method, start, key):
         run(slice(3, 8), state=second.state)
 
 
+@pytest.mark.slow
 def test_a_draw_off_the_support_is_counted_and_an_emptied_cloud_is_reported(key):
     def careless(key, model, sums):
         return {"q": jax.random.normal(key) + 1, "h": 1e-3}
@@ -91,6 +96,7 @@ def test_a_draw_off_the_support_is_counted_and_an_emptied_cloud_is_reported(key)
     assert (result.samples["q"] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_stack_of_series_with_one_key(key):
     def evidence(data):
         return motes.posterior(
@@ -101,6 +107,7 @@ def test_a_stack_of_series_with_one_key(key):
     np.testing.assert_allclose(found, conjugate.exact().log_evidence[[7, 2]], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_look_ahead_does_not_favour_parents_that_cannot_explain_the_row(key):
     model = models.variant(
         transition=lambda self, x, _: dist.Normal(x, 0.01),

@@ -15,6 +15,7 @@ PF, KALMAN = motes.ParticleFilter(32), motes.KalmanFilter()
 LONG = PMMH(4000)
 
 
+@pytest.mark.slow
 def test_it_is_exact_with_few_particles_and_keeps_the_estimate_after_a_rejection(key):
     result = motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=LONG)
     assert_exact(result.samples, within=0.1)
@@ -25,6 +26,7 @@ def test_it_is_exact_with_few_particles_and_keeps_the_estimate_after_a_rejection
     assert result.paths is None
 
 
+@pytest.mark.slow
 def test_chains_go_on_from_a_state_as_if_unbroken_but_not_with_other_data(key):
     first = motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=LONG)
     second = motes.posterior(Noisy(), PRIOR, Y, PF, method=LONG, state=first.state)
@@ -46,6 +48,7 @@ def test_chains_go_on_from_a_state_as_if_unbroken_but_not_with_other_data(key):
         motes.posterior(Noisy(), PRIOR, Y, PF, method=PMMH(10, 2), state=first.state)
 
 
+@pytest.mark.slow
 def test_a_controlled_filter_accepts_nearly_as_often_as_an_exact_one(key):
     algorithms = KALMAN, motes.ControlledFilter(16, num_iterations=1)
     exact, cheap = (motes.posterior(Noisy(), PRIOR, Y, one, key=key) for one in algorithms)
@@ -57,6 +60,7 @@ def test_a_controlled_filter_accepts_nearly_as_often_as_an_exact_one(key):
     assert float(exact.log_likelihood[0, 0]) == pytest.approx(truth, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_kernel_with_a_gradient_serves_an_exact_filter_in_float64(key, float64):
     method = PMMH(move=motes.mcmc.MALA())
     result = motes.posterior(Noisy(), PRIOR, Y, KALMAN, key=key, method=method)
@@ -66,6 +70,7 @@ def test_a_kernel_with_a_gradient_serves_an_exact_filter_in_float64(key, float64
         motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=method)
 
 
+@pytest.mark.slow
 def test_correlation_frees_a_chain_that_is_stuck_and_says_so_without_it(key):
     pf, y = motes.ParticleFilter(24), np.tile(Y, 5)
     with pytest.warns(motes.MonteCarloWarning, match=r"stuck.*motes\.tune.*correlation"):
@@ -79,6 +84,7 @@ def test_correlation_frees_a_chain_that_is_stuck_and_says_so_without_it(key):
         motes.posterior(Noisy(), PRIOR, y, pf, key=key, method=PMMH(correlation=0.9, move=sweep))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [motes.ParticleFilter(4), KALMAN], ids=["PIMH", "Kalman"])
 def test_with_no_prior_it_draws_exact_paths(algorithm, key):
     y = models.series(6, gaps=(2,))
@@ -100,6 +106,7 @@ class Everything(models.Autoregression):
     matrix: jax.Array = motes.param(motes.PositiveDefinite(), default=((1.0, 0.0), (0.0, 1.0)))
 
 
+@pytest.mark.slow
 def test_with_everything_missing_it_samples_the_prior_on_each_kind_of_constraint(key):
     prior = {
         "real": dist.Normal(3e4, 2e3),
@@ -152,6 +159,7 @@ def bounded(limit, prior, key):
     return motes.posterior(model, {"width": prior}, [1.0, 2.0, 0.5], PF, key=key)
 
 
+@pytest.mark.slow
 def test_collapses_and_failures_are_rejected_and_counted(key):
     def assert_cut(result, high):
         law = stats.truncpareto(2, high / 2, scale=2)
@@ -167,12 +175,14 @@ def test_collapses_and_failures_are_rejected_and_counted(key):
     assert result.num_failed > 100
 
 
+@pytest.mark.slow
 def test_an_improper_prior_from_numpyro(key):
     prior = npd.ImproperUniform(npd.constraints.interval(0.0, 5.0), (), ())
     law = stats.truncpareto(2, 2.5, scale=2)
     assert_near(bounded(np.inf, prior, key).samples, {"width": law.mean()}, {"width": law.std()})
 
 
+@pytest.mark.slow
 def test_with_no_start_to_be_found_it_names_the_cause(key):
     with pytest.warns(motes.CollapseWarning, match="every starting point.*step 1"):
         result = bounded(np.inf, dist.Uniform(0, 1.5), key)

@@ -19,6 +19,7 @@ from tests.samplers.conjugate import PRIOR, Noisy, Y
 PF = motes.ParticleFilter(32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [PMMH(4000), SMC2(1000)], ids=["chains", "cloud"])
 def test_results_print_convert_and_predict(method, key):
     days = pd.date_range("2020-01-01", periods=len(Y))
@@ -55,6 +56,7 @@ class Networked(models.Autoregression):
     layer: eqx.nn.Linear = motes.param(default=None)
 
 
+@pytest.mark.slow
 def test_a_modules_name_covers_all_within_it_and_a_longer_name_overrides_it(key):
     model = Networked(layer=eqx.nn.Linear(2, 3, key=key))
     prior = {
@@ -70,6 +72,7 @@ def test_a_modules_name_covers_all_within_it_and_a_longer_name_overrides_it(key)
     assert float(found["tau"].mean()) == pytest.approx((2 / np.pi) ** 0.5, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_vague_prior_on_each_entry_keeps_the_mass_that_overflows(key):
     model, prior = models.Chain(), {"means": npd.InverseGamma(0.01, 0.01)}
     pf = motes.ParticleFilter(4000)
@@ -96,6 +99,7 @@ def test_a_bad_prior_is_refused_by_name(model, prior, message, key):
         motes.posterior(model, prior, Y, key=key)
 
 
+@pytest.mark.slow
 def test_a_prior_with_no_mass_in_the_constraint_is_refused_by_name(key):
     with pytest.raises(ValueError, match="`q` must be positive, and its prior"):
         motes.posterior(Noisy(), {"q": dist.Uniform(-2, -1)}, Y, PF, key=key, method=SMC2(16))
@@ -118,6 +122,7 @@ def test_bad_settings_are_refused(make, message):
         make()
 
 
+@pytest.mark.slow_but("method0", "method1")
 @pytest.mark.parametrize("method", [PMMH(), ParticleGibbs(), SMC2(16), LiuWest()])
 def test_derivatives_are_refused(method, key):
     def mean(y):

@@ -54,6 +54,7 @@ def test_an_angle_has_no_density_outside_its_one_turn():
     assert np.exp(density(prior, {"angle": free})).sum() / 200 == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.slow_but("log-normal")
 @pytest.mark.parametrize("name", ["inverse gamma", "log-normal"])
 def test_draws_follow_the_law(name, key):
     make, exact = LAWS[name]

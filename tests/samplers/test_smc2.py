@@ -20,6 +20,7 @@ def runs(algorithm, method, count):
     return [motes.posterior(Noisy(), PRIOR, Y, algorithm, key=key, method=method) for key in keys]
 
 
+@pytest.mark.slow_but("SMC2")
 @pytest.mark.parametrize("algorithm", [PF, KALMAN], ids=["SMC2", "IBIS"])
 def test_the_posterior_and_the_evidence_at_every_row(algorithm):
     results, truth = runs(algorithm, METHOD, 24), conjugate.exact()
@@ -35,6 +36,7 @@ def test_the_posterior_and_the_evidence_at_every_row(algorithm):
     assert rows.ess.min() >= 499
 
 
+@pytest.mark.slow
 def test_a_filter_that_grows_midway_gives_the_same_evidence():
     method = SMC2(1000, min_acceptance=0.45, max_particles=32)
     results, truth = runs(motes.ParticleFilter(16), method, 12), conjugate.exact()
@@ -46,6 +48,7 @@ def test_a_filter_that_grows_midway_gives_the_same_evidence():
     assert_exact({name: [one.samples[name] for one in results] for name in PRIOR}, within=0.1)
 
 
+@pytest.mark.slow
 def test_rows_one_at_a_time_equal_the_whole_and_compile_nothing(key):
     whole = motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=METHOD)
     result = motes.posterior(Noisy(), PRIOR, Y[:20], PF, key=key, method=METHOD)
@@ -85,6 +88,7 @@ class Mean(motes.Model):
         return dist.Normal(self.theta, 1.0)
 
 
+@pytest.mark.slow
 def test_one_observation_however_far_out_and_one_failure_in_a_batch(key):
     @jax.jit
     @jax.vmap
@@ -103,6 +107,7 @@ def test_one_observation_however_far_out_and_one_failure_in_a_batch(key):
     assert found.log_evidence[2] == -np.inf
 
 
+@pytest.mark.slow
 def test_a_move_runs_only_the_rows_seen_so_far(key):
     visits = []
 
@@ -128,6 +133,7 @@ class Break(models.Chain):
         return dist.Normal(self.means[x] + 2 * (step.index >= self.at), 1.0)
 
 
+@pytest.mark.slow
 def test_a_discrete_prior_on_a_finite_state_model(key):
     y = np.array([0.1, -0.8, 1.2, 0.9, 2.5, 1.4, 3.3, 2.2])
     model, places, prior = Break(), np.arange(30), {"at": dist.Poisson(3.0)}

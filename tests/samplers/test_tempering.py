@@ -71,6 +71,7 @@ def test_one_normal_observation_at_any_scale(scale):
     assert_unit(repeat(40, *scalar("unit", scale)), scale=scale)
 
 
+@pytest.mark.slow
 def test_a_posterior_far_out_in_the_prior():
     runs = repeat(20, *scalar("far"))
     assert_evidence(runs, stats.norm.logpdf(12, 0, 1.01**0.5), 0.05)
@@ -93,6 +94,7 @@ def test_the_weighted_cloud_is_the_posterior_too():
     assert_mean([np.exp(run.log_weights) @ run.particles for run in runs], 1, error_below=0.005)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_zero_on_most_of_the_prior():
     runs, law = repeat(40, *scalar("partly impossible")), stats.norm(1, 0.5**0.5)
     assert_evidence(runs, LOG_EVIDENCE + law.logsf(1.5), 0.02)
@@ -135,6 +137,7 @@ def test_a_new_key_compiles_nothing(caplog):
     assert first.log_evidence != second.log_evidence
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_failure_spoils_its_own_row_alone(key):
     def run(case):
         return motes.temper(dist.Normal(0, 1), Partial(_several, case, 1), key=key, max_stages=4)
@@ -158,6 +161,7 @@ def regression(slopes):
     return jax.scipy.stats.norm.logpdf(RESPONSE, DESIGN @ slopes).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{}, {"waste_free": True, "num_particles": 10_000}], ids=["plain", "waste-free"]
 )
@@ -175,6 +179,7 @@ def test_conjugate_regression_in_20_dimensions(settings):
     assert low < np.sum(np.square(misses)) < high
 
 
+@pytest.mark.slow
 def test_separated_modes_of_unlike_widths_keep_their_weights():
     centres = np.array([[-6.0, -6, -6], [6, 6, 6], [6, -6, 0]])
     widths, weights = np.array([0.2, 0.5, 0.3]), np.array([0.6, 0.3, 0.1])
@@ -190,12 +195,14 @@ def test_separated_modes_of_unlike_widths_keep_their_weights():
     assert_mean(shares, masses / masses.sum(), error_below=0.01)
 
 
+@pytest.mark.slow
 def test_a_cauchy_prior():
     runs = repeat(30, numpyro.Cauchy(0.0, 10.0), unit)
     assert all(run.temperatures[-1] == 1 for run in runs)
     assert_evidence(runs, np.log(special.voigt_profile(2, 1, 10)), 0.015)
 
 
+@pytest.mark.slow
 def test_constrained_priors_even_with_mass_that_rounds_to_an_edge():
     prior = {"rate": dist.Gamma(2, 3), "chance": dist.Beta(0.1, 0.1), "middle": dist.Uniform(1, 5)}
 
@@ -210,12 +217,14 @@ def test_constrained_priors_even_with_mass_that_rounds_to_an_edge():
     assert_mean(found, [6 / 4, 20.1 / 20.2, stats.truncnorm.mean(-1, 3, 2)], error_below=0.012)
 
 
+@pytest.mark.slow
 def test_nuts_as_the_move_in_float64(float64):
     runs = repeat(30, dist.Normal(0, 1), unit, move=blackjax.nuts)
     assert runs[0].samples.dtype == runs[0].log_evidence.dtype == jnp.float64
     assert_unit(runs)
 
 
+@pytest.mark.slow
 def test_a_noisy_likelihood():
     def estimate(key, x):
         spread = jax.nn.sigmoid(2 * x)
@@ -224,6 +233,7 @@ def test_a_noisy_likelihood():
     assert_unit(repeat(40, dist.Normal(0, 1), mcmc.PseudoMarginal(estimate)), 0.012)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_blocks", [False, True])
 def test_a_prior_with_an_integer(by_blocks):
     chances, centres = np.array([0.7, 0.2, 0.1]), 2.0 * np.arange(3)

@@ -43,6 +43,7 @@ def like(base, **methods):
     return type(base)("Variant", (base,), methods)()
 
 
+@pytest.mark.slow_but("float32-plain")
 @pytest.mark.parametrize(
     ("model", "sizes"),
     [(Observed(), 400), (Guided(), 400), (Observed(), [300, 300, 600, 600, 200, 400, 400])],
@@ -79,6 +80,7 @@ class Spins(motes.FeynmanKac):
         return 0.3 * x[t - 1] * x_prev.sum()
 
 
+@pytest.mark.slow
 def test_a_target_on_paths_is_unbiased_with_three_particles():
     spins = np.array(list(itertools.product([-1, 1], repeat=4)))
     energies = 0.3 * (spins.sum(1) ** 2 - 4) / 2
@@ -106,6 +108,7 @@ class Waiting(motes.FeynmanKac):
         return x["done"] == 1
 
 
+@pytest.mark.slow
 def test_stopped_particles_keep_their_state_and_weight():
     runs = replicate(lambda key: motes.smc(Waiting(), 80, num_particles=300, key=key), 400)
     assert runs.resampled.any(1).mean() > 0.5
@@ -116,12 +119,14 @@ def test_stopped_particles_keep_their_state_and_weight():
     assert_mean(waits, 1 / (1 - 0.7 * 0.8), error_below=0.02, slack=3 / 300)
 
 
+@pytest.mark.slow
 def test_particles_that_have_not_stopped_are_warned_of(key):
     with pytest.warns(motes.MonteCarloWarning, match="had not stopped after 2 steps"):
         result = motes.smc(Waiting(), 2, key=key)
     assert set(result.stopping_times.tolist()) == {-1, 1, 2}
 
 
+@pytest.mark.slow
 def test_the_tree_gives_the_paths_that_the_particles_remember(key):
     sizes, save = [5, 40, 40, 12, 30, 30], ("particles", "ancestors")
     result = motes.smc(Spins(5), 5, num_particles=sizes, key=key, ess_threshold=1, save=save)
@@ -135,6 +140,7 @@ def test_the_tree_gives_the_paths_that_the_particles_remember(key):
     assert distinct[2] <= 12 < distinct[-1]
 
 
+@pytest.mark.slow
 def test_an_mcmc_kernel_serves_as_the_transition():
     class Annealed(motes.FeynmanKac):
         def log_likelihood(self, x):
@@ -157,6 +163,7 @@ def test_an_mcmc_kernel_serves_as_the_transition():
     assert_mean(np.exp(runs.log_normalizer - exact), 1, error_below=0.01)
 
 
+@pytest.mark.slow
 def test_compiles_once_prints_and_converts(key, caplog):
     result, other = motes.smc(Observed(jnp.array(0.9)), 6, key=key), jax.random.key(1)
     model = Observed(jnp.array(0.5))
@@ -170,6 +177,7 @@ def test_compiles_once_prints_and_converts(key, caplog):
         result.paths()
 
 
+@pytest.mark.slow
 def test_failures_name_the_step_and_spare_the_batch(key):
     def at_3(value):
         return like(Observed, log_potential=lambda self, a, x, t: jnp.where(t == 3, value, 0))

@@ -17,6 +17,7 @@ from tests.oracles import assert_mean
 KALMAN = motes.KalmanFilter()
 
 
+@pytest.mark.slow_but("float32-KalmanFilter()")
 @pytest.mark.parametrize(
     "algorithm", [KALMAN, motes.ExtendedKalmanFilter(), motes.UnscentedKalmanFilter()], ids=repr
 )
@@ -30,6 +31,7 @@ def test_a_linear_model_with_gaps(algorithm, precision):
     )
 
 
+@pytest.mark.slow
 def test_a_diffuse_start_in_float32(reference):
     y = reference("nile")["volume"]
     exact = oracles.kalman(y, a=1, q=1469.1, c=1, r=15099, mean=0, covariance=1e7)
@@ -39,6 +41,7 @@ def test_a_diffuse_start_in_float32(reference):
     )
 
 
+@pytest.mark.slow
 def test_a_known_start_with_noise_of_low_rank():
     a, spread = np.array([[0.9, 0.3, 0], [0.1, 0.7, 0.2], [0.3, 0, 0.5]]), np.array([0.3, 0.7, 1.1])
     model = variant(
@@ -54,6 +57,7 @@ def test_a_known_start_with_noise_of_low_rank():
     np.testing.assert_allclose([found.mean, found.variance], oracles.smoothed(exact), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_nonlinear_models(float64):
     def moved(x):
         return 0.5 * x + np.sin(x)
@@ -83,6 +87,7 @@ def test_nonlinear_models(float64):
     np.testing.assert_allclose([found.mean, found.variance], [mean, variance])
 
 
+@pytest.mark.slow
 def test_gaussian_paths_have_the_joint_law(key):
     y, model = vector_series(), Vector()
     exact = oracles.vector(y, *jax.tree.leaves(model))
@@ -110,6 +115,7 @@ def test_a_chain_with_impossible_moves():
     assert not motes.smooth(model, y, motes.FiniteStateFilter()).mean.any()
 
 
+@pytest.mark.slow
 def test_under_vmap_and_grad():
     y = series(8, gaps=[3])
 

@@ -57,6 +57,7 @@ def assert_smooths(runs, mean, variance, error_below=0.01):
     assert_mean(columns(runs.variance), variance, error_below=error_below, slack=BIAS)
 
 
+@pytest.mark.slow_but("metropolis")
 @every_method
 def test_rts_with_missing_rows(name):
     y = twice_series()
@@ -65,6 +66,7 @@ def test_rts_with_missing_rows(name):
     assert (runs.paths is None) == (name in ("fixed lag", "ffbsm", "two-filter"))
 
 
+@pytest.mark.slow
 @every_method
 def test_forward_backward_in_float64(name, float64):
     y, model = series(7, gaps=[2]), Chain()
@@ -75,6 +77,7 @@ def test_forward_backward_in_float64(name, float64):
     assert_smooths(runs, mean, mean * (1 - mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "algorithm"),
     [
@@ -90,6 +93,7 @@ def test_with_other_filters(name, algorithm):
     assert_smooths(runs, *oracles.smoothed(oracles.twice(y)))
 
 
+@pytest.mark.slow
 def test_paths_have_the_joint_law_of_a_vector_state():
     y, model = vector_series(), Vector()
     exact = oracles.vector(y, *jax.tree.leaves(model))
@@ -100,6 +104,7 @@ def test_paths_have_the_joint_law_of_a_vector_state():
     assert_mean(products, oracles.lagged_products(exact), error_below=0.03, slack=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 2])
 def test_a_fixed_lag_sees_only_that_far(lag):
     y = series(8, gaps=[3])
@@ -108,6 +113,7 @@ def test_a_fixed_lag_sees_only_that_far(lag):
     assert_smooths(runs_of(Autoregression(), y, FixedLag(lag)), mean, variance)
 
 
+@pytest.mark.slow
 def test_backward_paths_do_not_coalesce(key):
     def distinct(method):
         found = motes.smooth(Autoregression(), series(300), FILTER, key=key, method=method)
@@ -117,6 +123,7 @@ def test_backward_paths_do_not_coalesce(key):
     assert distinct(BackwardSampling()) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size", "runs"),
     [
@@ -142,6 +149,7 @@ def test_pound_dollar(reference, method, size, runs):
     assert_mean(variances, np.square([0.4043, 0.3116, 0.3792]), error_below=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fixed lag", "metropolis", "two-filter"])
 def test_padding_and_a_failure_change_nothing_else_in_a_batch(name, key):
     def smoothed(data):
@@ -152,6 +160,7 @@ def test_padding_and_a_failure_change_nothing_else_in_a_batch(name, key):
     np.testing.assert_allclose(batch.mean[0], np.pad(smoothed(series(5)).mean, (0, 4)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_blocks_and_segments_change_nothing(key, monkeypatch):
     def means():
         jax.clear_caches()
@@ -169,6 +178,7 @@ def test_blocks_and_segments_change_nothing(key, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow_but("FFBSm()")
 @pytest.mark.parametrize("method", [FFBSm(), BackwardSampling(exact=True)], ids=repr)
 def test_memory_is_not_quadratic(method, key):
     def mean(y):
@@ -183,6 +193,7 @@ def deterministic_part(self, x, step):
     return dist.Joint((dist.Dirac(self.rho * x[0] + x[1]), dist.Normal(0.5 * x[1], self.tau)))
 
 
+@pytest.mark.slow
 def test_a_deterministic_part_is_right_by_default_and_refused_by_name(key):
     y = series(6)
     model = variant(
@@ -205,6 +216,7 @@ def test_a_deterministic_part_is_right_by_default_and_refused_by_name(key):
                 motes.smooth(singular, y, key=key, method=method)
 
 
+@pytest.mark.slow_but("ffbsm")
 @pytest.mark.parametrize("name", ["metropolis", "exact draws", "ffbsm", "two-filter"])
 def test_a_zero_scale_is_reported(name, key):
     model = variant(transition=lambda self, x, step: dist.Normal(self.rho * x, 0.0))

@@ -52,6 +52,7 @@ def sums_of(fn, model, data, method, algorithm=FILTER, runs=300):
     )
 
 
+@pytest.mark.slow_but("FFBSm()", "PaRIS(num_draws=2)")
 @every_method
 def test_running_sums_of_a_pytree(method):
     runs = sums_of(terms, Autoregression(), Y, method)
@@ -59,6 +60,7 @@ def test_running_sums_of_a_pytree(method):
     np.testing.assert_array_equal(runs.value["rest"], runs.running["rest"][:, -1])
 
 
+@pytest.mark.slow
 @every_method
 def test_counts_of_moves_in_float64(method, float64):
     y, model = series(7, gaps=[2]), Chain()
@@ -72,6 +74,7 @@ def test_counts_of_moves_in_float64(method, float64):
     assert exact.value == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -87,6 +90,7 @@ def test_paris_with_other_filters(algorithm):
     assert_mean(runs.value, RUNNING[-1, 0], error_below=0.04, slack=len(Y) / N)
 
 
+@pytest.mark.slow
 def test_the_kalman_filter_is_exact(precision):
     found = motes.smooth_sum(terms, Autoregression(), Y, motes.KalmanFilter())
     np.testing.assert_allclose(
@@ -106,11 +110,13 @@ def test_a_start_adds_the_first_transition_and_padding_adds_nothing(key):
     np.testing.assert_allclose(found.value, RUNNING[[-1, 4], 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_simulator_is_summed_on_its_genealogy(key):
     runs = sums_of(product, SimulatedAutoregression(), Y, None)
     assert_mean(runs.value, RUNNING[-1, 0], error_below=0.04, slack=len(Y) / N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size", "runs"),
     [
@@ -132,12 +138,14 @@ def test_pound_dollar(reference, method, size, runs):
     assert_mean(found, 1411.63, error_below=6)
 
 
+@pytest.mark.slow
 def test_a_long_sum_keeps_its_precision(key):
     y, algorithm = np.zeros(300_000), motes.ParticleFilter(8)
     found = motes.smooth_sum(lambda *_: 0.1, Autoregression(), y, algorithm, key=key)
     assert found.value == pytest.approx(0.1 * (len(y) - 1), rel=1e-6)
 
 
+@pytest.mark.slow_but("Genealogy(num_paths=None)")
 @pytest.mark.parametrize("method", METHODS[:4], ids=repr)
 def test_memory_is_flat_in_time_and_not_quadratic(method, key):
     def memory(length):
@@ -150,6 +158,7 @@ def test_memory_is_flat_in_time_and_not_quadratic(method, key):
     assert memory(100_000) < 2e7
 
 
+@pytest.mark.slow
 def test_failures_and_refusals(key):
     def total(fn=product, algorithm=FILTER, method=None, model=None):
         return motes.smooth_sum(fn, model or Autoregression(), Y, algorithm, key=key, method=method)
