@@ -64,7 +64,7 @@ def test_the_interface_is_the_pinned_one():
     assert interface.lines() == (ROOT / "tests/interface.txt").read_text().splitlines()
 
 
-@pytest.mark.slow_but("README.md", "tutorial.md")
+@pytest.mark.slow_but("README.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

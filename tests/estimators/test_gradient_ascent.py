@@ -214,7 +214,7 @@ class Offset(Autoregression):
         return dist.Normal(x + self.level.mean(), self.sigma)
 
 
-@pytest.mark.slow_but("float32-100000.0", "float64-100000.0")
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1e3, 1e5])
 def test_standard_errors_near_the_limit_of_float32(level, precision):
     model = Offset(level=jnp.float32(level))

@@ -33,7 +33,7 @@ class Shifted(motes.Model):
 PEAKS = np.array([[1.0, 0.25]] * 4)
 
 
-@pytest.mark.slow_but("starts1")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "starts", [[Shifted(-2.0), Shifted(0.5), Shifted()], {"shift": [-2, 0.5, -1]}, 20]
 )

@@ -116,6 +116,7 @@ def test_ctrl_c_keeps_the_work_and_the_same_call_ends_as_if_unbroken(name, key, 
     assert rounds.count == total
 
 
+@pytest.mark.slow
 def test_ctrl_c_with_no_checkpoint_says_where_the_work_is(key, tmp_path, rounds, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     expected, total = tempering(key=key), rounds.count
@@ -254,6 +255,7 @@ ESTIMATES = {
 }
 
 
+@pytest.mark.slow_but("fit")
 @pytest.mark.parametrize("name", ESTIMATES)
 def test_a_bar_gives_the_estimate_and_changes_no_result(name, key, capsys):
     expected = RUNS[name](key=key)

@@ -125,6 +125,7 @@ def test_an_initial_law_that_the_sums_would_miss_is_refused(key):
         motes.posterior(model, PRIOR, data, PF(9), key=key, method=LEARNING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "method", "message"),
     [

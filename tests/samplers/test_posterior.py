@@ -44,6 +44,7 @@ def test_results_print_convert_and_predict(method, key):
     assert noise.var() == pytest.approx(spread + 2 * (spread + h**2) / len(Y), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_history_has_the_users_own_rows(key):
     series = pd.Series(Y, pd.Index(range(1901, 1941), name="year"))
     result = motes.posterior(Noisy(), PRIOR, series, PF, key=key, method=SMC2(1000))
