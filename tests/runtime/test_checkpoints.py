@@ -255,7 +255,7 @@ ESTIMATES = {
 }
 
 
-@pytest.mark.slow_but("fit")
+@pytest.mark.slow_but("fit, direct search")
 @pytest.mark.parametrize("name", ESTIMATES)
 def test_a_bar_gives_the_estimate_and_changes_no_result(name, key, capsys):
     expected = RUNS[name](key=key)
