@@ -4,6 +4,7 @@ import resource
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +93,9 @@ def build_series(
 
 
 def _peak_bytes() -> int:
+    # On Linux `ru_maxrss` starts from the parent's peak, which would hide a smaller one.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
