@@ -1,4 +1,7 @@
-"""Every size that a user can ask for, made impossible."""
+"""Every size that a user can ask for, made impossible, and memory that is given back."""
+
+import platform
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +19,8 @@ from motes import (
     samplers,
     smoothers,
 )
-from motes.runtime import memory
+from motes.runtime import loop, memory
+from motes.runtime.watch import Watch
 from tests import verbs
 from tests.models import Chain
 from tests.samplers.conjugate import PRIOR, Noisy, draw, statistics
@@ -169,3 +173,29 @@ def test_an_impossible_size_is_refused_with_what_to_change(name, key):
     # No allocation that failed would be worded like this.
     with pytest.raises(MemoryError, match=rf"about [\d,.]+ GB.*has 1\.0 GB.*`{argument}`"):
         call(HUGE, key)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators need no help")
+def test_what_a_long_first_round_freed_goes_back_to_the_system(monkeypatch):
+    def resident():
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmRSS:")[2].split()[0])
+
+    kept, sizes = [], []
+
+    def advance(count):
+        if count == 0:
+            # The survivors keep the heap from shrinking by itself, as a compiler's do.
+            kept.extend([b"x" * size for size in [50_000] * 4000][::100])
+        sizes.append(resident())
+        return count + 1
+
+    monkeypatch.setattr(loop, "_LONG_ROUND", 0.0)
+    loop.run_rounds(
+        advance,
+        np.int32(0),
+        finished=lambda count: count == 2,
+        describe=lambda count: loop.Standing(""),
+        label="",
+        watch=Watch(),
+    )
+    assert sizes[0] - sizes[1] > 150e6

@@ -1,6 +1,7 @@
 """The driver of long runs: compiled rounds, with a progress bar and checkpoints between them."""
 
 import itertools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 from tqdm import tqdm
 
-from motes.runtime import devices
+from motes.runtime import devices, memory
 from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
@@ -21,6 +22,8 @@ State = TypeVar("State")
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
 _OPEN_ENDED = "{desc}: [{elapsed}{postfix}]"
 _MOST_SHOWN = 3
+# A first round of so many seconds has probably compiled, and releasing memory adds little to it.
+_LONG_ROUND = 2.0
 
 
 class Standing(NamedTuple):
@@ -98,11 +101,16 @@ def _on_host(
     bar: tqdm,
 ) -> State:
     """Until the end, or until a round proves to close over a traced value."""
-    while not finished(state):
+    began = time.monotonic()
+    for number in itertools.count():
+        if finished(state):
+            break
         state = advance(state)
         if is_traced(state):
             break
         state = devices.gathered(jax.block_until_ready(state))
+        if number == 0 and time.monotonic() - began > _LONG_ROUND:
+            memory.release_unused()
         watch.reached(state, lambda state: describe(state).words)
         if watch.is_shown:
             words, share = describe(state)

@@ -1,8 +1,10 @@
-"""Refusing a run that cannot fit, before anything is allocated."""
+"""The room that a run has: refusing one that cannot fit, and freeing what compiling took."""
 
+import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,6 +39,12 @@ def capacity() -> float:
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+def release_unused() -> None:
+    """Return freed memory to the system. After a compilation, glibc keeps hundreds of megabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def require(num_bytes: int, what: str, remedy: str, *, arguments: PyTree) -> None:
