@@ -59,11 +59,12 @@ def race(workers: list[Worker], model: str, rounds: int) -> tuple[list[float], l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
+    parser.add_argument("--smcx-python", default=sys.executable, help="smcx needs JAX below 0.11")
     parser.add_argument("--rounds", type=int, default=11)
     arguments, names = parser.parse_args(), ("motes", *PEERS)
     print(describe_machine())
     with ExitStack() as stack:
-        pythons = {"particles": arguments.particles_python}
+        pythons = {"particles": arguments.particles_python, "smcx": arguments.smcx_python}
         workers = [Worker(name, pythons.get(name, sys.executable), stack) for name in names]
         leads, first_calls = race(workers, "", arguments.rounds)
         for model in ("counts", "wide"):
