@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
 from motes.kernels import native
+from motes.runtime.programs import ClosedJaxpr
 
 # The backward pass holds the states of so many turns. A longer loop is run again from its start
 # for each such stretch, which for n turns costs n / (2 * _STRETCH) forward passes.

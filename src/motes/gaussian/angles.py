@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,11 +57,12 @@ def _inherited(centre: Callable[[], Array]) -> Periods:
         eqns=[equation for equation in program.eqns if equation.primitive is not lax.atan2_p],
         debug_info=program.debug_info._replace(arg_names=None),
     )
+    shapes: list[Any] = [cut.aval for cut in cuts]
 
     def steepest(angle: float) -> Array:
         slopes = jax.jacfwd(
             lambda angles: eval_jaxpr(opened, lax.stop_gradient(traced.consts), *angles)[0]
-        )([jnp.full_like(cut.aval, angle) for cut in cuts])
+        )([jnp.full_like(shape, angle) for shape in shapes])
         return jnp.abs(jnp.hstack([slope.reshape(len(slope), -1) for slope in slopes])).max(1)
 
     slopes = jnp.stack([steepest(1.0), steepest(-2.0)])

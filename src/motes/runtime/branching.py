@@ -7,17 +7,18 @@ one are gathered, a block at a time, and their results are written over those of
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from motes.kernels.ancestors import take
 from motes.kernels.platform import dispatch
+from motes.runtime.programs import ClosedJaxpr
 
 Found = TypeVar("Found")
 _Branch = Callable[[list[Array]], list[Array]]
@@ -44,7 +45,8 @@ def seldom(
         lambda operands: jaxpr_as_fun(ClosedJaxpr(second.jaxpr, operands[split:]))(),
     )
     operands = [*first.consts, *second.consts]
-    width = max(_ENTRIES_IN_BLOCK // max(1, *(aval.size for aval in first.out_avals)), 1)
+    outputs: list[Any] = first.out_avals
+    width = max(_ENTRIES_IN_BLOCK // max(1, *(output.size for output in outputs)), 1)
 
     @jax.custom_jvp
     def chosen(is_due: Array, operands: list[Array]) -> list[Array]:

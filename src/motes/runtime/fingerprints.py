@@ -13,9 +13,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import ClosedJaxpr
 
 from motes.runtime import devices, memory, programs
+from motes.runtime.programs import ClosedJaxpr
 
 Fingerprint = dict[str, str]
 """A short text for each part of each argument, by a path such as `method.num_samples`."""

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from motes.kernels.ancestors import take
 from motes.runtime import devices, memory
-from motes.runtime.programs import Cost, cost_of
+from motes.runtime.programs import ClosedJaxpr, Cost, cost_of
 
 Found = TypeVar("Found")
 
