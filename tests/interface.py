@@ -39,7 +39,8 @@ def _signature(fn):
         for one in signature.parameters.values()
         if one.name != "self"
     ]
-    return re.sub(r"<[^>]*>", "...", str(inspect.Signature(bare)))
+    # Python 3.15 prints the dataclasses' sentinel by its name.
+    return re.sub(r"<[^>]*>|\bMISSING\b", "...", str(inspect.Signature(bare)))
 
 
 def _results(base=Result):
