@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from motes import distributions as dist
 from motes.distributions import count_draws
+from motes.kernels.keys import Stream, derive, per_particle
 from motes.kernels.platform import forced
 from tests.dynamics.tools import assert_frequencies, assert_within_error
 
@@ -108,3 +109,15 @@ def test_a_draw_is_the_same_alone_in_any_batch_and_in_either_form(key):
     np.testing.assert_allclose(jax.jit(one)(keys[2000], means[2000]), whole[2000], rtol=1e-5)
     with forced("accelerator"):
         np.testing.assert_allclose(jax.jit(jax.vmap(one))(keys, means), whole, rtol=1e-5)
+
+
+def test_a_batch_of_clouds_draws_from_keys_that_several_hashes_made(key):
+    """Unless the seeds are computed before they are flattened, JAX 0.12 never compiles this."""
+
+    def cloud(key):
+        law = dist.Gamma(jnp.full(2, 3.0), 1.0)
+        keys = per_particle(derive(key, Stream.STEP, 3), 2000)
+        return jax.vmap(lambda key: law.sample(derive(key, Stream.PART, 1)))(keys)
+
+    found = jax.jit(jax.vmap(cloud))(jax.random.split(key, 64))
+    assert stats.kstest(np.ravel(found), stats.gamma(3).cdf).pvalue > 1e-4

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from motes.kernels import native
-from motes.kernels.keys import Words, as_key, hash_counter, hash_words
+from motes.kernels.keys import Words, as_key, hash_counter, hash_words, raveled
 from motes.kernels.platform import dispatch
 
 # The floats in a CPU's vector, and a length at which a remainder of them no longer matters.
@@ -116,7 +116,7 @@ def _short_rows(seeds: Words, count: int) -> Float[Array, "... count"]:
         return normal_from_bits(first ^ second)
 
     def across(seeds: Words) -> Array:
-        flat = (seeds[0].ravel(), seeds[1].ravel())
+        flat = raveled(seeds)
         blank = partial(jnp.zeros, (count, len(flat[0])), jnp.float32)
         # Only a branch stops XLA fusing the draws into what reads them. This one is always taken.
         found = lax.cond(flat[0][0] | 1 != 0, partial(along, 0, flat), blank)

@@ -97,6 +97,16 @@ def hash_words(seeds: Words, high: ArrayLike, low: ArrayLike) -> Words:
     return _threefry(*jnp.broadcast_arrays(*seeds, *counter))
 
 
+def raveled(seeds: Words) -> Words:
+    """Seeds as flat arrays, computed before they are flattened.
+
+    In a flat loop, neighbouring entries share the hashes that made their keys. JAX 0.12's compiler
+    follows every path through such a hash, and never finishes.
+    """
+    first, second = lax.optimization_barrier(seeds) if seeds[0].ndim > 1 else seeds
+    return first.ravel(), second.ravel()
+
+
 def derive(key: PRNGKeyArray, stream: Stream, index: ArrayLike = 0) -> PRNGKeyArray:
     """An independent key for this use and index."""
     return _wrap(*hash_counter(key, int(stream), index))

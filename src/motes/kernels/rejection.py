@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree, UInt32
 
 from motes.kernels import native
 from motes.kernels.ancestors import take
-from motes.kernels.keys import Words, hash_words
+from motes.kernels.keys import Words, hash_words, raveled
 from motes.kernels.platform import dispatch
 
 REJECTED = -1
@@ -34,13 +34,12 @@ _NARROWEST, _WIDEST = 32, 256
 
 
 def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """`fn` of flat arrays as a function of arrays of one shape, which `vmap` only lengthens."""
+    """`fn` of flat seeds and arrays, for those of any one shape, which `vmap` only lengthens."""
     compiled = jax.jit(fn)
 
     @custom_vmap
-    def flattened(*arguments: PyTree) -> Array:
-        shape = jax.tree.leaves(arguments)[0].shape
-        return compiled(*jax.tree.map(jnp.ravel, arguments)).reshape(shape)
+    def flattened(seeds: Words, *arguments: Array) -> Array:
+        return compiled(raveled(seeds), *map(jnp.ravel, arguments)).reshape(seeds[0].shape)
 
     @flattened.def_vmap
     def _(size: int, are_batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
