@@ -192,3 +192,19 @@ def zero(x, step):
 def test_mistakes_are_named(build, words, key):
     with pytest.raises((TypeError, ValueError), match=words):
         build(gap(1.0)).sample(key)
+
+
+def test_an_entry_that_every_path_shares_counts_once_in_the_gradient(key):
+    def mean_of_ends(pull):
+        def sub_step(x, step):
+            def moved(noise):
+                return {"level": x["level"] * (1 - pull * step.dt), "walk": x["walk"] + noise}
+
+            return dist.Pushforward(moved, dist.Normal(0.0, pull))
+
+        law = SubSteps(sub_step, {"level": 1.0, "walk": 0.0}, gap(1.0), num_steps=4)
+        ends = jax.vmap(law.sample)(jax.random.split(key, 10))
+        return ends["level"].mean() + ends["walk"].mean(), ends["walk"].mean()
+
+    slope, walked = jax.grad(mean_of_ends, has_aux=True)(0.5)
+    np.testing.assert_allclose(slope, -((1 - 0.5 / 4) ** 3) + walked / 0.5, rtol=1e-5)

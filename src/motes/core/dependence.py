@@ -108,7 +108,9 @@ def _follow(
                 zip(equation.outvars, _through_loop(equation, given, barriers), strict=True)
             )
             continue
-        if name in _CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
+        if name == "custom_vmap_call" and not inner[0].eqns:
+            results = _follow(inner[0], given, barriers)
+        elif name in _CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
             results = _follow(inner[0], given, barriers, in_loop=True)
         elif name in _CALLS and len(inner) == 1:
             # A rule of the user's own gives a callback its derivative.

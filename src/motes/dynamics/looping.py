@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
@@ -45,13 +46,35 @@ def _reals(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
+@custom_vmap
+def _unshared(state: PyTree) -> PyTree:
+    """The state, in which `vmap` gives each member its own copy of every real entry.
+
+    The backward pass runs for each member, and would count a shared entry's gradient every time.
+    """
+    return state
+
+
+@_unshared.def_vmap
+def _(size: int, are_batched: PyTree, state: PyTree) -> tuple[PyTree, PyTree]:
+    def own(is_batched: bool, leaf: Array) -> bool:
+        return is_batched or eqx.is_inexact_array(leaf)
+
+    def copied(is_batched: bool, leaf: Array) -> Array:
+        return lax.broadcast(leaf, (size,)) if own(is_batched, leaf) != is_batched else leaf
+
+    (flags,) = are_batched
+    return _unshared(jax.tree.map(copied, flags, state)), jax.tree.map(own, flags, state)
+
+
 def _forwards(given: tuple[Body, PyTree], goes_on: Callable) -> tuple[Array, PyTree]:
     body, first = given
-    return lax.while_loop(
+    count, last = lax.while_loop(
         lambda state: goes_on(*state),
         lambda state: (state[0] + 1, body(*state)),
         (jnp.int32(0), first),
     )
+    return count, _unshared(last)
 
 
 @eqx.filter_custom_vjp
