@@ -90,7 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("--full", action="store_true", help="N = 150 and 100 runs: an hour or so")
     parser.add_argument("--output", default="online_em.png", help="where to put the figure")
     options = parser.parse_args()
-    length, *rest = (50_000, 5000, 150, 100) if options.full else (10_000, 100, 20, 20)
+    length, *rest = (50_000, 5000, 150, 100) if options.full else (20_000, 100, 10, 64)
     found = experiment(length, *rest)
     for name, traces in found.items():
         last, exact = traces[..., -1], found["Kalman"][0, :, -1]

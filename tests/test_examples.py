@@ -66,11 +66,12 @@ def test_the_variance_of_a_sum_grows_faster_on_the_genealogy():
 
 @pytest.mark.slow
 def test_online_em_converges_and_the_genealogy_varies_more():
-    found = online_em.experiment(10_000, 100, 20, 12)
+    # The variances differ threefold at this size, which 64 runs tell by four standard errors.
+    found = online_em.experiment(20_000, 100, 10, 64)
     for traces in found.values():
         np.testing.assert_allclose(traces[..., -1].mean(0), [0.8, 1], atol=0.05)
     assert found["FFBSm"][..., -1].var(0).sum() < found["genealogy"][..., -1].var(0).sum()
-    assert_draws(online_em.draw(found, 10_000))
+    assert_draws(online_em.draw(found, 20_000))
 
 
 @pytest.mark.slow
