@@ -109,6 +109,7 @@ def _follow(
             )
             continue
         if name == "custom_vmap_call" and not inner[0].eqns:
+            # An identity with a batching rule, as after the differentiable loop, mixes no entries.
             results = _follow(inner[0], given, barriers)
         elif name in _CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
             results = _follow(inner[0], given, barriers, in_loop=True)

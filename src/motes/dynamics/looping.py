@@ -1,5 +1,6 @@
 """A loop of unknown length that reverse-mode differentiation can enter, in bounded memory."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -57,14 +58,9 @@ def _unshared(state: PyTree) -> PyTree:
 
 @_unshared.def_vmap
 def _(size: int, are_batched: PyTree, state: PyTree) -> tuple[PyTree, PyTree]:
-    def own(is_batched: bool, leaf: Array) -> bool:
-        return is_batched or eqx.is_inexact_array(leaf)
-
-    def copied(is_batched: bool, leaf: Array) -> Array:
-        return lax.broadcast(leaf, (size,)) if own(is_batched, leaf) != is_batched else leaf
-
-    (flags,) = are_batched
-    return _unshared(jax.tree.map(copied, flags, state)), jax.tree.map(own, flags, state)
+    flags, is_real = are_batched[0], jax.tree.map(eqx.is_inexact_array, state)
+    (reals,) = native.all_batched(size, (eqx.filter(flags, is_real),), (_reals(state),))
+    return _unshared(eqx.combine(reals, state)), jax.tree.map(operator.or_, flags, is_real)
 
 
 def _forwards(given: tuple[Body, PyTree], goes_on: Callable) -> tuple[Array, PyTree]:
