@@ -12,8 +12,8 @@ import polars as pl
 import pytest
 
 import motes
-from motes.runtime import archive, stored_marks, stored_names
-from tests.stored.contents import Box, Level, Network, Pair, Y, network, plain_values
+from motes.runtime import archive, stored_marks
+from tests.stored.contents import Box, Level, Network, Y, network, plain_values
 
 DAYS = pd.date_range("2024-03-29", periods=3, name="day")
 
@@ -143,16 +143,6 @@ def test_a_name_in_the_file_leads_to_no_code(path, note):
     with pytest.raises(archive.StoredFileError):
         motes.load(path)
     assert "this" not in sys.modules
-
-
-def test_a_renamed_class_and_field_are_found(path, monkeypatch):
-    note = {"type": "record", "class": "motes.old:Two", "fields": {"one": 1, "second": 2}}
-    archive.write(path, {"kind": "value", "value": note}, [])
-    with pytest.raises(ValueError, match="this release of motes does not have"):
-        motes.load(path)
-    name = stored_names.name_of(Pair)
-    monkeypatch.setattr(stored_names, "RENAMED", {"motes.old:Two": name, f"{name}.one": "first"})
-    assert motes.load(path) == Pair(first=1, second=2)
 
 
 def test_what_cannot_be_saved_leaves_the_last_file(path):

@@ -195,6 +195,7 @@ def test_what_a_long_first_round_freed_goes_back_to_the_system(monkeypatch):
         np.int32(0),
         finished=lambda count: count == 2,
         describe=lambda count: loop.Standing(""),
+        stage="",
         label="",
         watch=Watch(),
     )

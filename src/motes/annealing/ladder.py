@@ -104,7 +104,7 @@ class Ladder(eqx.Module):
     num_particles: int
     max_stages: int
 
-    def climb(self, label: str, estimate: str, watch: Watch) -> Climb:
+    def climb(self, verb: str, estimate: str, watch: Watch) -> Climb:
         """`estimate` is what the bar calls the logarithm of the normalising constant."""
 
         def describe(state: Climb) -> Standing:
@@ -116,7 +116,8 @@ class Ladder(eqx.Module):
             self._start(),
             finished=_is_over,
             describe=describe,
-            label=label,
+            stage=verb,
+            label=verb,
             watch=watch,
         )
 

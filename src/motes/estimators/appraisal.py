@@ -96,8 +96,8 @@ def by_scores(objective: Objective, rounds: SecondOrder, stop: Stop, watch: Watc
     def round_(search: Newton) -> Newton:
         return rounds.update(search, objective.evaluate(*rounds.plan(search)))
 
-    label = "Refining" if rounds.moves else "Measuring"
-    search = run_search(round_, rounds.start(*stop), label, watch)
+    stage = "Refining" if rounds.moves else "Measuring"
+    search = run_search(round_, rounds.start(*stop), stage=stage, label=stage, watch=watch)
     point, spread, flat = rounds.conclude(search)
     stop = Stop(point, search.verdict, search.status, search.history)
     return unmeasured(objective, stop, scores_width=rounds.width)._replace(spread=spread, flat=flat)
@@ -125,7 +125,13 @@ def by_values(objective: Objective, stop: Stop, tolerance: float, watch: Watch) 
         found = objective.values(*surface.plan(objective, scatter))
         return surface.update(objective, scatter, *found)
 
-    scatter = run_search(round_, surface.start(stop.verdict, stop.status), "Measuring", watch)
+    scatter = run_search(
+        round_,
+        surface.start(stop.verdict, stop.status),
+        stage="Measuring",
+        label="Measuring",
+        watch=watch,
+    )
     stop = stop._replace(verdict=scatter.verdict, status=scatter.status)
     return unmeasured(objective, stop)._replace(spread=scatter.spread, flat=scatter.flat)
 

@@ -134,7 +134,9 @@ class DirectSearch(Estimator):
             Status.clean(),
             appraisal.blank_history(objective, num_steps),
         )
-        simplex = run_search(steps.advance, simplex, "Searching", watch)
+        simplex = run_search(
+            steps.advance, simplex, stage="Searching", label="Searching", watch=watch
+        )
         ended = (simplex.verdict == Verdict.CLIMBING, Verdict.RUNNING)
         verdict = first_that_holds(ended, otherwise=simplex.verdict)
         stop = appraisal.Stop(simplex.vertices[0], verdict, simplex.status, simplex.history)

@@ -118,7 +118,13 @@ class EM(Estimator):
             history,
         )
         steps = _Steps(self, walker, is_closed, has_scores)
-        state = run_search(lambda state: steps.advance(objective, state), state, "Iterating", watch)
+        state = run_search(
+            lambda state: steps.advance(objective, state),
+            state,
+            stage="Iterating",
+            label="Iterating",
+            watch=watch,
+        )
         if concrete(state.history.length) == 1 and state.verdict == Verdict.FAILED:
             call.report(state.status)
         last = state.point if objective.is_exact else state.drift.average

@@ -133,7 +133,9 @@ def fit_each(
         return f"best log-likelihood {np.fmax.reduce(fits.log_likelihood):.1f}"
 
     members = columns, jnp.arange(len(columns[0]))
-    return run_batch(_Restart(method, objective), members, watch, label="Fitting", estimate=best)
+    return run_batch(
+        _Restart(method, objective), members, watch, stage="Fitting", label="Fitting", estimate=best
+    )
 
 
 def _result(objective: Objective, estimate: Estimate) -> FitResult:

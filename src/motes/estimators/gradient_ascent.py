@@ -97,7 +97,13 @@ class GradientAscent(Estimator):
             found = objective.repeat(climb.trial, climb.history.length, 1, width)
             return first_order.update(objective, climb, found)
 
-        climb = run_search(step, first_order.start(origin, first, history), "Climbing", watch)
+        climb = run_search(
+            step,
+            first_order.start(origin, first, history),
+            stage="Climbing",
+            label="Climbing",
+            watch=watch,
+        )
         point, verdict = first_order.estimate(climb, is_exact), climb.verdict
         if is_small:
             resumes = (verdict == Verdict.CLIMBING, Verdict.RUNNING)

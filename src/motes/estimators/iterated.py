@@ -133,7 +133,11 @@ class IteratedFiltering(Estimator):
         )
         scales = self._scales(objective.space)
         swarm = run_search(
-            lambda old: self._advance(objective, scales, old), swarm, "Filtering", watch
+            lambda old: self._advance(objective, scales, old),
+            swarm,
+            stage="Filtering",
+            label="Filtering",
+            watch=watch,
         )
         ended = swarm.verdict == Verdict.CLIMBING
         verdict = first_that_holds((ended, Verdict.RUNNING), otherwise=swarm.verdict)

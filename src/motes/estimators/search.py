@@ -113,8 +113,10 @@ class Search(Protocol):
 State = TypeVar("State", bound=Search)
 
 
-def run_search(advance: Callable[[State], State], state: State, label: str, watch: Watch) -> State:
-    """Take rounds until there is a verdict."""
+def run_search(
+    advance: Callable[[State], State], state: State, *, stage: str, label: str, watch: Watch
+) -> State:
+    """Take rounds until there is a verdict. `stage` and `label` are as in `run_rounds`."""
 
     def describe(state: State) -> Standing:
         if (history := getattr(state, "history", None)) is None or not history.length:
@@ -129,6 +131,7 @@ def run_search(advance: Callable[[State], State], state: State, label: str, watc
         state,
         finished=lambda state: state.verdict != Verdict.RUNNING,
         describe=describe,
+        stage=stage,
         label=label,
         watch=watch,
     )

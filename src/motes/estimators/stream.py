@@ -120,8 +120,9 @@ class Online(Estimator):
         done = run_search(
             steps.advance,
             _Pass(run, learner, Verdict.RUNNING.code(), history),
-            "Learning",
-            watch,
+            stage="Learning",
+            label="Learning",
+            watch=watch,
         )
         if concrete(done.learner.drift.length) == 0:
             call.report(done.run.status)  # The model is still as it was given.

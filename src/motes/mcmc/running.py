@@ -85,7 +85,7 @@ class Runner(eqx.Module):
         accepted = jnp.zeros(self.num_chains)
         return Walk(step, none, points, tuning, warmup, thin, kept, accepted, none, none, status)
 
-    def run(self, walk: Walk, label: str, watch: Watch) -> Walk:
+    def run(self, walk: Walk, stage: str, watch: Watch) -> Walk:
         """A walk that is known to have failed takes no step."""
         if concrete(walk.status.kind):
             return walk
@@ -95,7 +95,8 @@ class Runner(eqx.Module):
             walk,
             finished=lambda walk: walk.turn >= self._num_turns(walk),
             describe=self._standing,
-            label=label,
+            stage=stage,
+            label=stage,
             watch=watch,
             program=lambda: eqx.filter_make_jaxpr(self._advance)(walk, jnp.int32(_ROUNDS))[0],
         )

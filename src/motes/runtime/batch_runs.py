@@ -56,10 +56,14 @@ def run_batch(
     watch: Watch,
     *,
     width: int | None = None,
+    stage: str = "batch",
     label: str = "batch",
     estimate: Callable[[PyTree], str] | None = None,
 ) -> PyTree:
-    """`job`, which is a pytree, for each member. `estimate` words the results so far."""
+    """`job`, which is a pytree, for each member. `estimate` words the results so far.
+
+    `stage` and `label` are as in `run_rounds`.
+    """
     fn, size = functools.partial(_call, job), spreading.size_of_batch(members)
     if not size:
         return eqx.filter_vmap(fn)(*members)
@@ -99,6 +103,7 @@ def run_batch(
         _Done(0, []),
         finished=lambda done: done.size >= size,
         describe=describe,
+        stage=stage,
         label=label,
         watch=watch,
         program=lambda: Member.of(fn, members).program,

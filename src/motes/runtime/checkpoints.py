@@ -17,7 +17,9 @@ from motes.runtime.archive import StoredFileError
 
 
 class Stage(NamedTuple):
-    label: str
+    """One loop of a run. Files know it by its key, which therefore never changes."""
+
+    key: str
     state: Any
 
 
@@ -80,17 +82,17 @@ class Checkpoint:
         if number >= len(stages):
             return start.state
         stored = stages[number]
-        if stored["label"] != start.label:
-            raise self._refusal(f"goes on with {stored['label']}, and this call with {start.label}")
+        if stored["label"] != start.key:
+            raise self._refusal(f"goes on with {stored['label']}, and this call with {start.key}")
         arrays = self._arrays[slice(*stored["arrays"])]
         return encoding.decode(stored["state"], arrays, (start.state, self._arguments))
 
     def write(self, stages: list[Stage]) -> None:
         described, arrays = [], list[np.ndarray]()
-        for label, state in stages:
+        for key, state in stages:
             description, own = encoding.encode(state)
             places = [len(arrays), len(arrays) + len(own)]
-            described.append({"label": label, "state": description, "arrays": places})
+            described.append({"label": key, "state": description, "arrays": places})
             arrays += own
         origin = {"call": self._call, "installation": self._installation, "program": self._program}
         archive.write(self.path, {"kind": "checkpoint", **origin, "stages": described}, arrays)

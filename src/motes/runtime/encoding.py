@@ -15,10 +15,11 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from motes.runtime import stored_arrays, stored_labels
+from motes.runtime import format_1, stored_arrays, stored_labels
 from motes.runtime import stored_marks as marks
 from motes.runtime import stored_names as names
 from motes.runtime.archive import StoredFileError
+from motes.runtime.format_1 import Retired
 from motes.runtime.stored_like import Like, Node, partial_parts
 
 _COLLECTIONS = {cls.__name__: cls for cls in (list, tuple, set, frozenset)}
@@ -61,7 +62,8 @@ class _Encoder:
         cls = type(value)
         match value:
             case enum.Enum() if value.name in cls.__members__:
-                return {"type": "enum", "class": names.name_of(cls), "member": value.name}
+                member = names.stored_fields(cls).get(value.name, value.name)
+                return {"type": "enum", "class": names.stored_name(cls), "member": member}
             case np.ma.MaskedArray():
                 return listed("masked", [value.data, np.ma.getmaskarray(value), value.fill_value])
             case np.ndarray() if value.dtype.kind in "OT":
@@ -98,10 +100,13 @@ class _Encoder:
 
     def _record(self, value: Any, fields: tuple[str, ...]) -> dict[str, Any]:
         def described(held: dict[str, Any]) -> dict[str, Any]:
-            owner = type(value).__name__
-            return {name: self.describe(item, f"{owner}.{name}") for name, item in held.items()}
+            return {
+                stored.get(name, name): self.describe(item, f"{type(value).__name__}.{name}")
+                for name, item in held.items()
+            }
 
-        note = {"type": "record", "class": names.name_of(type(value))}
+        stored = names.stored_fields(type(value))
+        note = {"type": "record", "class": names.stored_name(type(value))}
         note = note | {"fields": described({name: getattr(value, name) for name in fields})}
         # A module has nothing else but caches. A result keeps its row labels here.
         others = {} if isinstance(value, eqx.Module) else getattr(value, "__dict__", {})
@@ -174,27 +179,38 @@ class _Decoder:
         return _COLLECTIONS[kind](items)
 
     def _class(self, note: dict[str, Any]) -> tuple[str, Any]:
-        name = names.RENAMED.get(note["class"]) or note["class"]
+        stored = note["class"]
+        now = row.now if (row := format_1.CLASSES.get(stored)) else None
+        if now is Retired.PLAIN_RECORD:
+            return stored, names.plain_record(stored)
+        name = now if isinstance(now, str) else stored
         return name, self._like.find_class(name)
 
     def _member(self, note: dict[str, Any]) -> enum.Enum:
         name, cls = self._class(note)
-        member = _renamed(name, note["member"])
+        member = names.renamed_fields(cls, note["class"]).get(note["member"], note["member"])
         if member not in cls.__members__:
             raise StoredFileError(
-                f"The file holds {name}.{member}, and that class no longer has such a member. "
-                "Pass the class as it was, as `like=`."
+                f"The file holds {name}.{note['member']}, and that class no longer has such a "
+                "member. Pass the class as it was, as `like=`."
             )
         return cls.__members__[member]
 
     def _record(self, note: dict[str, Any]) -> Any:
         name, cls = self._class(note)
+        renamed = names.renamed_fields(cls, note["class"])
         fields, others = (
-            {_renamed(name, field): item for field, item in note.get(part, {}).items()}
+            {
+                present: item
+                for field, item in note.get(part, {}).items()
+                if (present := renamed.get(field, field)) is not None
+            }
             for part in ("fields", "attributes")
         )
         declared = names.declared_fields(cls) or ()
-        if fields.keys() != set(declared):
+        missing = set(declared) - fields.keys()
+        defaults = names.own_defaults(cls) if missing else {}
+        if fields.keys() - set(declared) or missing - defaults.keys():
             remedy = (
                 "Load it with the release of motes that wrote it, or a later one."
                 if names.is_own(name)
@@ -205,7 +221,7 @@ class _Decoder:
                 f"{name} was saved with the fields {list(fields)}, and now has {list(declared)}. "
                 + remedy
             )
-        held = {
+        held = defaults | {
             field: self.build(item, f"{cls.__name__}.{field}")
             for field, item in (fields | others).items()
         }
@@ -218,7 +234,3 @@ class _Decoder:
         if others:
             vars(value).update({field: held[field] for field in others})
         return value
-
-
-def _renamed(owner: str, field: str) -> str:
-    return names.RENAMED.get(f"{owner}.{field}", field)

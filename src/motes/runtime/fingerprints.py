@@ -1,6 +1,7 @@
 """Telling whether two calls are the same, in another process or on another day."""
 
 import dataclasses
+import enum
 import functools
 import hashlib
 import json
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from motes.runtime import devices, memory, programs
+from motes.runtime import devices, memory, programs, stored_names
 from motes.runtime.programs import ClosedJaxpr
 
 Fingerprint = dict[str, str]
@@ -38,10 +39,22 @@ def _of_array(value: Any) -> str:
     return f"an array of shape {array.shape} and checksum {_digest([content])}"
 
 
+def _class_name(cls: type) -> str:
+    if not stored_names.is_own(cls.__module__):
+        return cls.__name__
+    return stored_names.bare(stored_names.stored_name(cls)).rpartition(".")[2]
+
+
 def _parts(path: str, value: Any) -> Iterator[tuple[str, str]]:
-    """Each node says what kind it is, so a change of structure shows at a path that both have."""
-    text, children = type(value).__name__, []
-    if isinstance(value, _SIMPLE):
+    """Each node says what kind it is, so a change of structure shows at a path that both have.
+
+    Classes and fields of motes go by their stored names, which no later release changes.
+    """
+    text, children = _class_name(type(value)), []
+    stored = stored_names.stored_fields(type(value))
+    if isinstance(value, enum.IntEnum) and stored_names.is_own(type(value).__module__):
+        text = f"<{text}.{stored.get(value.name, value.name)}: {value.value}>"
+    elif isinstance(value, _SIMPLE):
         text = repr(value)
     elif eqx.is_array(value) or hasattr(value, "__array__"):
         text = _of_array(value)
@@ -54,13 +67,13 @@ def _parts(path: str, value: Any) -> Iterator[tuple[str, str]]:
     elif isinstance(value, functools.partial):
         children = [("func", value.func), ("args", value.args), ("keywords", value.keywords)]
     elif name := getattr(value, "__name__", None):
-        text = name
+        text = _class_name(value) if isinstance(value, type) else name
     else:
         nodes = jax.tree.leaves_with_path(value, lambda node: node is not value)
         children = [(jax.tree_util.keystr(key, simple=True), node) for key, node in nodes if key]
     yield path, text
     for part, child in children:
-        yield from _parts(f"{path}.{part}", child)
+        yield from _parts(f"{path}.{stored.get(str(part), part)}", child)
 
 
 def of_arguments(arguments: Mapping[str, Any]) -> Fingerprint:

@@ -54,6 +54,7 @@ def run_rounds(
     *,
     finished: Callable[[State], Bool[ArrayLike, ""]],
     describe: Callable[[State], Standing],
+    stage: str,
     label: str,
     watch: Watch,
     program: Callable[[], Any] | None = None,
@@ -63,11 +64,14 @@ def run_rounds(
     The loop runs on the host, so neither the bar nor a checkpoint needs a callback from compiled
     code. Under `jit` or `vmap` it is a `while_loop`, and has neither. If `advance` cannot be
     traced, `program` gives the traced form of its work.
+
+    `stage` is the key under which checkpoints hold this loop's state, and must stay as it was
+    released. `label` is the text of the bar, and is free to change.
     """
     start = state = devices.gathered(state)
     if not is_traced((state, finished(state))):
         program = program or (lambda: eqx.filter_make_jaxpr(advance)(start)[0])
-        state = watch.begin(Stage(label, state), program)
+        state = watch.begin(Stage(stage, state), program)
         with _bar(label, describe(state) if watch.is_shown else Standing(""), watch) as bar:
             state = _on_host(advance, state, finished, describe, watch, bar)
         if not is_traced(state):

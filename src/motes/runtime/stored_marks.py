@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from motes.runtime.stored_names import bare, imported, name_of
+from motes.runtime.stored_names import bare, imported, name_of, stored_attributes, stored_name
 
 PYTHON = sys.implementation.cache_tag
 """Marks are made from bytecode, and so compare only within one version of Python."""
@@ -48,7 +48,10 @@ def _outline(value: Any, above: tuple[int, ...]) -> Any:
         return repr(value)
     if isinstance(value, types.ModuleType):
         return value.__name__
-    name = bare(name_of(value))
+    name = name_of(value)
+    if name == name_of(cls := value if isinstance(value, type) else type(value)):
+        name = stored_name(cls)
+    name = bare(name)
     if _is_named(value) or id(value) in above or len(above) > _MAX_DEPTH:
         return name
     inner = functools.partial(_outline, above=(*above, id(value)))
@@ -74,7 +77,7 @@ def _outline(value: Any, above: tuple[int, ...]) -> Any:
     if hasattr(value, "__wrapped__"):
         return type(value).__name__, inner(value.__wrapped__)
     if getattr(value, "__dict__", None):
-        return name, inner(vars(value))
+        return name, inner(stored_attributes(value))
     return name, re.sub(r"0x[0-9a-f]+", "", repr(value))
 
 

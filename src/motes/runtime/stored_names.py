@@ -1,5 +1,6 @@
 """The names under which classes and functions are stored, and what a name may lead back to."""
 
+import collections
 import dataclasses
 import enum
 import functools
@@ -12,12 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-RENAMED: dict[str, str] = {}
-"""From what older files call a class or field of motes to what it is called now.
-
-Moving or renaming one takes a row here. A class is `"motes.old:Name": "motes.new:Name"`. A field
-goes under its class's present name: `"motes.new:Name.old_field": "new_field"`.
-"""
+from motes.runtime import format_1
+from motes.runtime.format_1 import Retired
 
 _ACTIVATIONS = (
     "celu elu gelu glu hard_sigmoid hard_silu hard_tanh identity leaky_relu log_sigmoid "
@@ -90,3 +87,72 @@ def is_plain_class(found: Any) -> bool:
         return True
     is_known = issubclass(found, eqx.Module | tuple) or is_own(found.__module__)
     return is_known and declared_fields(found) is not None
+
+
+def stored_name(cls: type) -> str:
+    """The name by which files know a class: that of its row in `format_1`, if it has one."""
+    name = name_of(cls)
+    row = format_1.CLASSES.get(name)
+    if not is_own(name) or (row is not None and not isinstance(row.now, str)):
+        return name
+    return next((stored for stored, row in format_1.CLASSES.items() if row.now == name), name)
+
+
+def renamed_fields(cls: type, stored: str | None = None) -> dict[str, str | None]:
+    """The present name of each stored field that has another, or None if it has been dropped.
+
+    `stored` says which row is meant, where several classes have been merged into this one.
+    """
+    lineage = [stored_name(base) for base in cls.__mro__[:0:-1] if is_own(base.__module__)]
+    renamed: dict[str, str | None] = {}
+    for name in [*lineage, stored or stored_name(cls)]:
+        if (row := format_1.CLASSES.get(name)) is None:
+            continue
+        if row.now is Retired.PLAIN_RECORD:
+            renamed |= {field: field.lstrip("_") for field in row.fields.split()}
+        else:
+            renamed |= row.renamed
+    return renamed
+
+
+def stored_fields(cls: type) -> dict[str, str]:
+    """The stored name of each present field or member that has been renamed."""
+    return {new: old for old, new in renamed_fields(cls).items() if new is not None}
+
+
+def own_defaults(cls: type) -> dict[str, Any]:
+    """The defaults of those fields that motes declares, in this class or in a base of it."""
+    defaults: dict[str, Any] = {}
+    for base in reversed(cls.__mro__):
+        if not is_own(base.__module__):
+            continue
+        defaults |= getattr(base, "_field_defaults", {})
+        for field in dataclasses.fields(base) if dataclasses.is_dataclass(base) else ():
+            if field.default is not dataclasses.MISSING:
+                defaults[field.name] = field.default
+            elif field.default_factory is not dataclasses.MISSING:
+                defaults[field.name] = field.default_factory()
+    return defaults
+
+
+@functools.cache
+def plain_record(stored: str) -> Any:
+    """The named tuple, or the enum, that stands in for the retired class of this name."""
+    module, _, name = stored.partition(":")
+    fields = format_1.CLASSES[stored].fields.split()
+    if members := [field.split("=") for field in fields if "=" in field]:
+        codes = {member: int(code) for member, code in members}
+        return enum.IntEnum(name, codes, module=module)
+    return collections.namedtuple(name, [field.lstrip("_") for field in fields], module=module)
+
+
+def stored_attributes(value: Any) -> dict[str, Any]:
+    """An object's attributes by their stored names, without new fields that have their defaults."""
+    cls, stored = type(value), stored_fields(type(value))
+    rows = [format_1.CLASSES.get(stored_name(base)) for base in cls.__mro__]
+    released = {field for row in rows if row for field in row.fields.split()}
+    held = {stored.get(name) or name: item for name, item in vars(value).items()}
+    for name, default in own_defaults(cls).items():
+        if name in held and name not in released and eqx.tree_equal(held[name], default):
+            del held[name]
+    return held

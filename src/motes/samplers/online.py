@@ -101,6 +101,7 @@ class Learner(Sampler):
             course.start(None if state is None else state.run),
             finished=lambda now: (now.seen >= problem.call.timeline.length) | ~now.run.status.ok,
             describe=lambda now: along_rows(now.seen, problem.call.timeline.length, now.run),
+            stage=name,
             label=name,
             watch=watch,
         )

@@ -125,6 +125,7 @@ class SMC2(Sampler):
             describe=lambda now: along_rows(
                 now.population.seen, course.problem.call.timeline.length, now.population.run
             ),
+            stage="SMC2",
             label="SMC2",
             watch=watch,
         )
