@@ -6,6 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.core.advice import called, describe
@@ -14,7 +16,10 @@ from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
 from motes.distributions.foreign import adopt
 from motes.kernels.keys import Stream, derive
-from motes.runtime.tracing import gate
+from motes.runtime.tracing import concrete, gate, select
+
+# A pilot simulation has so many paths, and visits at most so many rows.
+_PILOT_PATHS, _PILOT_ROWS = 16, 32
 
 
 def initial(model: Model, step: Step) -> Distribution:
@@ -41,6 +46,57 @@ def require_sampler(law: Distribution, method: str) -> Distribution:
 def is_regular(law: Distribution) -> bool:
     """Whether the law has a density, with no real-valued part that is certain."""
     return law.has_density() and not law.is_singular()
+
+
+def is_singular(model: Model, timeline: Timeline) -> bool:
+    """Whether the transition's density is degenerate at these values of the parameters.
+
+    It is if a scale is 0, or a covariance is singular up to rounding, anywhere in a pilot
+    simulation. The answer is False under `jit` or `vmap`, and for a law that never has a density.
+    """
+    arrays, rest = eqx.partition((model, timeline), eqx.is_array)
+    if any(concrete(leaf) is None for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Tracer)):
+        return False
+    found = _meets_degenerate_law(*eqx.combine(lax.stop_gradient(arrays), rest))
+    return bool(concrete(found))
+
+
+@eqx.filter_jit
+def _meets_degenerate_law(model: Model, timeline: Timeline) -> Bool[Array, ""]:
+    if not is_regular(transition(model, any_state(model, timeline), timeline.row(0).step)):
+        return jnp.array(False)
+
+    def is_degenerate(x: PyTree, row: Row) -> Array:
+        return transition(model, x, row.step).is_degenerate() & row.moves
+
+    parents, _, rows = pilot(model, timeline)
+    return jax.vmap(jax.vmap(is_degenerate, (0, None)))(parents, rows).any()
+
+
+def pilot(model: Model, timeline: Timeline) -> tuple[PyTree, PyTree, Row]:
+    """A short simulation with a fixed key, over rows that are spread along the series.
+
+    It returns the states before and at each of those rows, by row and then by path, and the rows.
+    """
+    like, count = state_template(model, timeline), min(timeline.num_rows, _PILOT_ROWS)
+    keys = jax.random.split(jax.random.key(0), (count + 1, _PILOT_PATHS))
+    stride = jnp.maximum(timeline.length // count, 1)
+    # The first two rows are both kept, because the first transition leads to one of them.
+    places = jnp.arange(count)
+    places = jnp.minimum(jnp.where(places < 2, places, places * stride), timeline.length - 1)
+
+    def visit(parents: PyTree, given: tuple[Array, PRNGKeyArray]) -> tuple[PyTree, tuple]:
+        row = timeline.row(given[0])
+
+        def moved(x: PyTree, key: PRNGKeyArray) -> PyTree:
+            return draw_state(transition(model, x, row.step), key, like).value
+
+        states = select(row.moves, jax.vmap(moved)(parents, given[1]), parents)
+        return states, (parents, states, row)
+
+    law = initial(model, timeline.opening())
+    first = jax.vmap(lambda key: draw_state(law, key, like).value)(keys[0])
+    return lax.scan(visit, first, (places, keys[1:]))[1]
 
 
 def state_template(model: Model, timeline: Timeline) -> PyTree:

@@ -105,6 +105,10 @@ class Distribution(eqx.Module):
         """Whether some real-valued part is a point mass, so that `log_prob` is no density."""
         return False
 
+    def is_degenerate(self) -> Bool[Array, ""]:
+        """Whether these values of the parameters leave some direction with no noise at all."""
+        return jnp.array(False)
+
     def bounds(self) -> list[Array]:
         """The parameters that place an edge of the support, where the density jumps."""
         return []

@@ -52,6 +52,9 @@ class _Compound(Distribution):
     def is_singular(self) -> bool:
         return any(part.is_singular() for part in self.parts)
 
+    def is_degenerate(self) -> Array:
+        return ~all_of(~part.is_degenerate() for part in self.parts)
+
     def bounds(self) -> list[Array]:
         return [bound for part in self.parts for bound in part.bounds()]
 

@@ -65,6 +65,9 @@ class Normal(FromNormals):
     loc: Array = eqx.field(converter=as_float)
     scale: Array = eqx.field(converter=as_float)
 
+    def is_degenerate(self) -> Array:
+        return jnp.any(self.scale == 0)
+
     def _in_range(self) -> Array:
         return self.scale >= 0
 
@@ -85,6 +88,9 @@ class WrappedNormal(FromNormals):
 
     loc: Array = eqx.field(converter=as_float)
     scale: Array = eqx.field(converter=as_float)
+
+    def is_degenerate(self) -> Array:
+        return jnp.any(self.scale == 0)
 
     def _in_range(self) -> Array:
         return self.scale >= 0
@@ -114,6 +120,9 @@ class LogNormal(FromNormals):
 
     loc: Array = eqx.field(converter=as_float)
     scale: Array = eqx.field(converter=as_float)
+
+    def is_degenerate(self) -> Array:
+        return jnp.any(self.scale == 0)
 
     def _in_range(self) -> Array:
         return (self.scale >= 0) & ~jnp.isnan(self.loc)

@@ -29,6 +29,9 @@ class MultivariateNormal(Distribution):
                 "for independent entries."
             )
 
+    def is_degenerate(self) -> Array:
+        return jnp.any(decompose(self.covariance).weights == 0)
+
     def sample(self, key: PRNGKeyArray) -> Array:
         dtype = jnp.result_type(self.loc, self.covariance)
         return self.draw_with(key, draws.normal(key, (self.noise_size(),), dtype)).value
