@@ -51,8 +51,8 @@ def test_the_origin_is_the_model():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Autoregression(rho=1), "`rho` must be strictly between -1 and 1, but is 1"),
-        (lambda: Autoregression(tau=0), "`tau` must be positive"),
+        (lambda: Autoregression(rho=2), "`rho` must be strictly between -1 and 1, but is 2"),
+        (lambda: Autoregression(tau=-1e-9), "`tau` must be positive"),
         (lambda: Chain(means=[0, np.nan]), "`means` must be finite"),
         (lambda: Chain(moves=[[0.5, 0.6], [0.5, 0.5]]), "`moves` must be probabilities"),
         (lambda: Vector(q=[[1, 2], [2, 1]]), "`q` must be a symmetric positive definite"),

@@ -199,8 +199,8 @@ def test_bad_requests(key):
         motes.fit(Autoregression(), Y, KALMAN, fixed="phi")
     with pytest.raises(ValueError, match="nothing to fit"):
         motes.fit(Autoregression(), Y, KALMAN, fixed=START)
-    with pytest.raises(ValueError, match="`moves` starts on the edge"):
-        motes.fit(Chain(moves=np.eye(2)), Y, key=key)
+    with pytest.raises(ValueError, match="`tau` must be positive.*On the edge"):
+        motes.fit(Autoregression(tau=0), Y, key=key)
     with pytest.raises(TypeError, match="`method`"):
         motes.fit(Autoregression(), Y, KALMAN, method=optax.adam(0.1))
     with pytest.raises(TypeError, match="`optimizer`"):

@@ -21,7 +21,15 @@ class Constraint(abc.ABC):
 
     @abc.abstractmethod
     def contains(self, value: np.ndarray) -> bool:
-        """Whether this finite value is in the set."""
+        """Whether this finite value is in the set, and so may be the start of an estimate."""
+
+    def admits(self, value: np.ndarray) -> bool:
+        """Whether this finite value is in the set or on its edge, where it can only be held."""
+        return self.contains(value[~np.asarray(self.on_edge(value))])
+
+    def on_edge(self, value: Array | np.ndarray) -> Array | np.ndarray:
+        """Which entries lie at an end of their range."""
+        return np.zeros(value.shape, bool)
 
     @abc.abstractmethod
     def constrain(self, free: Array) -> Array:
@@ -41,7 +49,8 @@ class Constraint(abc.ABC):
     def around(self, value: Array, shift: Array) -> Array:
         """Each entry shifted on a scale that keeps it in range: by `shift`, to first order."""
         free, slope = jax.jvp(self.unconstrain, (value,), (jnp.ones_like(value),))
-        return self.constrain(free + slope * shift)
+        stays = (shift == 0) | self.on_edge(value)
+        return jnp.where(stays, value, self.constrain(free + slope * shift))
 
 
 @final
@@ -68,13 +77,16 @@ class Real(Constraint):
 @final
 @dataclasses.dataclass(frozen=True)
 class Positive(Constraint):
-    """Every entry above 0. Estimators work with its logarithm."""
+    """Every entry above 0, or at 0 if it is held fixed. Estimators work with its logarithm."""
 
     def requirement(self) -> str:
         return "positive"
 
     def contains(self, value: np.ndarray) -> bool:
         return bool(np.all(value > 0))
+
+    def on_edge(self, value: Array | np.ndarray) -> Array | np.ndarray:
+        return value == 0
 
     def constrain(self, free: Array) -> Array:
         limits = jnp.finfo(free.dtype)
@@ -93,6 +105,7 @@ class Interval(Constraint):
     """Every entry strictly between `low` and `high`, of which one may be infinite.
 
     Estimators work with the logit of the position, or the logarithm of the distance to the one end.
+    An entry that is held fixed may lie at an end.
     """
 
     low: float
@@ -116,6 +129,9 @@ class Interval(Constraint):
 
     def contains(self, value: np.ndarray) -> bool:
         return bool(np.all((value > self.low) & (value < self.high)))
+
+    def on_edge(self, value: Array | np.ndarray) -> Array | np.ndarray:
+        return (value == self.low) | (value == self.high)
 
     def constrain(self, free: Array) -> Array:
         if math.isinf(self.high):
@@ -148,7 +164,8 @@ class Interval(Constraint):
 class Simplex(Constraint):
     """Probabilities that sum to 1 along the last axis, so each row of a transition matrix.
 
-    Estimators work with the logarithm of each entry over the last.
+    Estimators work with the logarithm of each entry over the last. An entry of exactly 0 is
+    structural: `motes.fit` keeps it at 0, and fits the rest of its row.
     """
 
     def requirement(self) -> str:
@@ -159,6 +176,12 @@ class Simplex(Constraint):
 
     def contains(self, value: np.ndarray) -> bool:
         return bool(np.all(value >= 0) and np.allclose(value.sum(-1), 1, rtol=0, atol=1e-5))
+
+    def admits(self, value: np.ndarray) -> bool:
+        return self.contains(value)
+
+    def on_edge(self, value: Array | np.ndarray) -> Array | np.ndarray:
+        return value == 0
 
     def constrain(self, free: Array) -> Array:
         return jax.nn.softmax(self._logits(free))
@@ -182,7 +205,8 @@ class PositiveDefinite(Constraint):
     """A symmetric positive definite matrix in the last two axes.
 
     Estimators work with its Cholesky factor: the logarithm of the diagonal, and each other entry
-    over the diagonal entry of its row. Those ratios have no units.
+    over the diagonal entry of its row. Those ratios have no units. A matrix that is held fixed may
+    be singular.
     """
 
     def requirement(self) -> str:
@@ -198,6 +222,17 @@ class PositiveDefinite(Constraint):
         scaled = value / np.sqrt(diagonal[..., None] * diagonal[..., None, :])
         symmetric = np.allclose(scaled, scaled.mT, rtol=0, atol=1e-5)
         return bool(symmetric and np.all(np.linalg.eigvalsh(scaled) > 0))
+
+    def admits(self, value: np.ndarray) -> bool:
+        is_edge, identity = self.on_edge(value), np.eye(value.shape[-1])
+        # Rounding leaves the eigenvalues of a singular matrix a little to either side of 0.
+        slack = 4 * len(identity) * float(jnp.finfo(value.dtype).eps)
+        widened = np.where(is_edge, identity, value * (1 + slack * identity))
+        return not value[is_edge].any() and self.contains(widened)
+
+    def on_edge(self, value: Array | np.ndarray) -> Array | np.ndarray:
+        is_zero = value.diagonal(axis1=-2, axis2=-1) == 0
+        return is_zero[..., :, None] | is_zero[..., None, :]
 
     def constrain(self, free: Array) -> Array:
         size, rows, columns = self._layout(free)

@@ -4,16 +4,19 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from motes.core.constraints import Constraint, Real
+from motes.core.charts import Mask, above_zero, chart, with_remainders
+from motes.core.constraints import Constraint, Real, Simplex
+from motes.core.entries import covering_names, selected
+from motes.core.entries import entry_names as entry_names
 from motes.core.frames import is_table
 from motes.core.model import CONSTRAINT, Model, as_parameter
 from motes.runtime.tracing import concrete
@@ -69,7 +72,10 @@ def parameters(model: Model) -> tuple[Parameter, ...]:
 
 
 def checked(model: Any) -> Model:
-    """The model with its parameters as float arrays, refused if one is outside its constraint."""
+    """The model with its parameters as float arrays, refused if one is outside its constraint.
+
+    A value on the edge is let through. Whatever would move it has to refuse it.
+    """
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         remedy = "The model is the first argument."
@@ -98,7 +104,7 @@ def _check_value(name: str, value: Array, constraint: Constraint) -> None:
     host = concrete(value)
     if not constraint.accepts_shape(value.shape):
         problem = f"has shape {value.shape}"
-    elif host is not None and not (np.isfinite(host).all() and constraint.contains(host)):
+    elif host is not None and not (np.isfinite(host).all() and constraint.admits(host)):
         problem = f"is {np.array2string(host, threshold=20)}"
     else:
         return
@@ -118,55 +124,166 @@ def within(name: str, prefix: str) -> bool:
     return name == prefix or name.startswith((f"{prefix}.", f"{prefix}["))
 
 
+def _named_entries(model: Model, fixed: str | Iterable[str]) -> dict[str, np.ndarray]:
+    """For each parameter, the entries that `fixed` names."""
+    leaves = jax.tree.leaves(model)
+    named = {one.name: np.zeros(leaves[one.position].shape, bool) for one in parameters(model)}
+    for text in [fixed] if isinstance(fixed, str) else fixed:
+        if whole := [name for name in named if within(name, text)]:
+            named |= {name: np.ones_like(named[name]) for name in whole}
+        elif owner := next((name for name in named if str(text).startswith(f"{name}[")), None):
+            named[owner] |= selected(text, owner, named[owner].shape)
+        else:
+            raise ValueError(
+                f"`fixed` names {text!r}, which is not a parameter of this model, nor an entry of "
+                f"one. Its parameters are {list(named)}."
+            )
+    return named
+
+
+class Hold(NamedTuple):
+    """The entries of a free parameter that keep the model's values."""
+
+    entries: tuple[int, ...]
+    """Their places in the flattened array."""
+    is_structural: bool
+    """Whether they are just the zeros of a `Simplex`, and what those determine."""
+    hides_zeros: bool
+    """Whether this is a traced `Simplex`, whose zeros are not known until the program runs."""
+
+
+def _hold(one: Parameter, named: np.ndarray, value: Array, holds_zeros: bool) -> Hold | None:
+    """What is held of a parameter of which `fixed` names these entries, if anything is."""
+    has_zeros = holds_zeros and isinstance(one.constraint, Simplex)
+    if not (has_zeros or named.any()):
+        return None
+    host, own = concrete(value), chart(one.constraint)
+    zeros = host == 0 if has_zeros and host is not None else np.zeros_like(named)
+    held, hides_zeros = own.implied(one.name, named | zeros, host), has_zeros and host is None
+    is_structural = np.array_equal(held, own.implied(one.name, zeros, host))
+    entries = tuple(np.flatnonzero(held).tolist())
+    return Hold(entries, is_structural, hides_zeros) if entries or hides_zeros else None
+
+
 class Space(eqx.Module):
-    """The free parameters of a model, as one vector on the unconstrained scale."""
+    """The free entries of a model's parameters, as one vector on the unconstrained scale.
+
+    Args:
+        model: It gives the start, and the values of whatever is held.
+        fixed: Names of modules, parameters, rows or entries to hold.
+        holds_zeros: Whether the zeros of a `Simplex` are held too.
+    """
 
     model: Model
     free: tuple[Parameter, ...] = eqx.field(static=True)
-    pinned: int | None = eqx.field(static=True)
-    """The place of one entry that keeps the model's value, and is left out of the vector."""
+    """The parameters of which some entry varies."""
+    holds: tuple[Hold | None, ...] | None = eqx.field(static=True, default=None)
+    """What is held of each of those. It is None if all of them vary whole."""
 
     def __init__(
-        self, model: Model, fixed: str | Iterable[str] = (), pinned: int | None = None
+        self, model: Model, fixed: str | Iterable[str] = (), *, holds_zeros: bool = True
     ) -> None:
-        known = parameters(model)
-        fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-        for prefix in fixed:
-            if not any(within(one.name, prefix) for one in known):
-                raise ValueError(
-                    f"`fixed` names {prefix!r}, which is not a parameter of this model. "
-                    f"Its parameters are {[one.name for one in known]}."
-                )
-        self.model, self.pinned = model, pinned
-        self.free = tuple(one for one in known if not any(within(one.name, p) for p in fixed))
+        named, leaves, holds = _named_entries(model, fixed), jax.tree.leaves(model), {}
+        for one in parameters(model):
+            entries = named[one.name]
+            if not entries.all():
+                hold = _hold(one, entries, leaves[one.position], holds_zeros)
+                if hold is None or len(hold.entries) < entries.size:
+                    holds[one] = hold
+        self.model, self.free = model, tuple(holds)
+        self.holds = tuple(holds.values()) if any(holds.values()) else None
+
+    def _parts(self) -> list[tuple[Parameter, Array, Hold | None]]:
+        holds = self.holds or [None] * len(self.free)
+        return list(zip(self.free, self.values(self.model).values(), holds, strict=True))
+
+    def held(self) -> dict[str, np.ndarray]:
+        """For each free parameter, the entries that are known to be held."""
+        return {one.name: _known(value, hold) for one, value, hold in self._parts()}
+
+    def masks(self) -> list[Mask | None]:
+        """As `held`, with the zeros of a traced `Simplex`, and None for what varies whole."""
+        return [_mask(value, hold) for _, value, hold in self._parts()]
+
+    def holds_entries(self) -> bool:
+        """Whether part of a parameter is held, other than by the zeros of a `Simplex`."""
+        return any(hold and not hold.is_structural for hold in self.holds or ())
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The names of all that is held, in the model's order. They rebuild this space."""
+        held = self.held()
+        return tuple(
+            name
+            for one in parameters(self.model)
+            for name in covering_names(one.name, held.get(one.name, np.ones((), bool)))
+        )
 
     def values(self, model: Model) -> dict[str, Array]:
         """The natural values of the free parameters in a model like this one, by name."""
         leaves = jax.tree.leaves(model)
         return {one.name: leaves[one.position] for one in self.free}
 
-    def pieces(self) -> list[Array]:
-        """Each free parameter of the model on the unconstrained scale."""
-        values = self.values(self.model)
-        return [one.constraint.unconstrain(values[one.name]) for one in self.free]
+    def names(self) -> tuple[str, ...]:
+        """The natural entries that vary. Those that a constraint ties together all count."""
+        held = self.held()
+        flags = (flag for mask in held.values() for flag in ~mask.ravel())
+        return tuple(itertools.compress(entry_names(held), flags))
 
-    def origin(self) -> Float[Array, " size"]:
-        """The point that stands for the model as given."""
-        whole = self.join(self.pieces())
-        return whole if self.pinned is None else jnp.delete(whole, self.pinned)
+    def entries(self, model: Model) -> Float[Array, " entries"]:
+        """The values of `names` in a model like this one."""
+        pairs = zip(self.values(model).values(), self.held().values(), strict=True)
+        return self.join([value[~held] if held.any() else value for value, held in pairs])
 
-    def _shapes(self) -> list[tuple[int, ...]]:
-        values = self.values(self.model)
-        return [_free_shape(one.constraint, values[one.name].shape) for one in self.free]
+    def with_entries(self, entries: Float[Array, " entries"]) -> Model:
+        """The model with these values of `names`, whether or not they meet the constraints."""
+        masks = self.held().values()
+        pieces = _split(entries, [(int(np.sum(~held)),) for held in masks])
+
+        def filled(value: Array, piece: Array, held: np.ndarray) -> Array:
+            piece = piece.astype(value.dtype)
+            if not held.any():
+                return piece.reshape(value.shape)
+            return jnp.where(held, value, _scattered(piece, ~held))
+
+        return self.holding(map(filled, self.values(self.model).values(), pieces, masks))
+
+    def _live(self) -> list[np.ndarray]:
+        """Which of each constraint's own coordinates are in the vector."""
+        return [
+            np.asarray(chart(one.constraint).live(_known(value, hold)))
+            if hold
+            else np.ones(_free_shape(one.constraint, value.shape), bool)
+            for one, value, hold in self._parts()
+        ]
+
+    def places(self) -> np.ndarray:
+        """Where each coordinate lies in the vector of a space that frees these parameters whole."""
+        return np.flatnonzero(np.concatenate([live.ravel() for live in self._live()]))
+
+    def idle(self) -> Bool[Array, " size"]:
+        """The coordinates that move nothing, since they stand for zeros of a traced `Simplex`."""
+        pieces = [
+            jnp.zeros(live.shape) if mask is None else ~jnp.asarray(chart(kind).live(mask))
+            for (_, _, kind), mask, live in zip(self.free, self.masks(), self._live(), strict=True)
+        ]
+        return self.join(pieces)[self.places()] > 0
 
     def owners(self) -> list[Parameter]:
-        """The parameter that each entry of the vector belongs to."""
-        pairs = zip(self.free, self._shapes(), strict=True)
-        owners = [one for one, shape in pairs for _ in range(math.prod(shape))]
-        return [one for place, one in enumerate(owners) if place != self.pinned]
+        """The parameter that each coordinate belongs to."""
+        pairs = zip(self.free, self._live(), strict=True)
+        return [one for one, live in pairs for _ in range(live.sum())]
+
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The natural entry that best names each coordinate."""
+        names = []
+        for (one, value, _), live in zip(self._parts(), self._live(), strict=True):
+            every = np.array(entry_names({one.name: value}), object).reshape(value.shape)
+            names.extend(chart(one.constraint).by_coordinate(every)[live])
+        return tuple(names)
 
     def has_units(self) -> np.ndarray:
-        """Which entries are on the user's own scale. The rest are logarithms, logits or ratios."""
+        """Which coordinates are on the user's own scale. The rest are logs, logits or ratios."""
         return np.array([isinstance(one.constraint, Real) for one in self.owners()], bool)
 
     def epsilon(self) -> float:
@@ -178,7 +295,7 @@ class Space(eqx.Module):
         return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
     def is_free(self) -> PyTree[bool]:
-        """For each leaf of the model, whether it is being estimated."""
+        """For each leaf of the model, whether any of it is being estimated."""
         structure, places = jax.tree.structure(self.model), {one.position for one in self.free}
         return structure.unflatten(place in places for place in range(structure.num_leaves))
 
@@ -194,36 +311,85 @@ class Space(eqx.Module):
         return self.holding(values[one.name] for one in self.free)
 
     def split(self, point: Float[Array, " size"]) -> list[Array]:
-        """A vector in the shapes of `pieces`, with no entry pinned."""
-        ends = itertools.accumulate(map(math.prod, shapes := self._shapes()))
-        pairs = zip(shapes, ends, strict=True)
-        return [point[end - math.prod(shape) : end].reshape(shape) for shape, end in pairs]
+        """The coordinates of each free parameter. They are flat if part of it is held."""
+        return _split(point, [live.shape if live.all() else (live.sum(),) for live in self._live()])
 
     def join(self, pieces: list[Array]) -> Float[Array, " size"]:
-        return jnp.concatenate([piece.ravel() for piece in pieces]).astype(float)
+        return jnp.concatenate([piece.ravel() for piece in pieces] or [jnp.zeros(0)]).astype(float)
 
-    def from_pieces(self, pieces: list[Array]) -> Model:
-        leaves = jax.tree.leaves(self.model)
-        return self.holding(
-            one.constraint.constrain(piece.astype(leaves[one.position].dtype))
-            for one, piece in zip(self.free, pieces, strict=True)
-        )
+    def from_pieces(self, pieces: list[Array], masks: Sequence[Mask | None] = ()) -> Model:
+        """The model at these coordinates. Any `masks` take the place of this space's own."""
+
+        def value(one: Parameter, given: Array, piece: Array, live: Mask, mask: Any) -> Array:
+            free = (piece if live.all() else _scattered(piece, live)).astype(given.dtype)
+            if mask is not None:
+                return chart(one.constraint).constrain(free, given, mask)
+            whole = one.constraint.constrain(free)
+            return above_zero(whole) if isinstance(one.constraint, Simplex) else whole
+
+        given, masks = self.values(self.model).values(), masks or self.masks()
+        return self.holding(map(value, self.free, given, pieces, self._live(), masks))
 
     def at(self, point: Float[Array, " size"]) -> Model:
         """The model at this point."""
-        if self.pinned is not None:
-            point = jnp.insert(point, self.pinned, self.join(self.pieces())[self.pinned])
         return self.from_pieces(self.split(point))
 
+    def locate(self, model: Model) -> Float[Array, " size"]:
+        """The point of a model like this one. It is not finite if a free entry is on an edge."""
+
+        def piece(one: Parameter, value: Array, live: Mask, mask: Mask | None) -> Array:
+            if mask is None:
+                return one.constraint.unconstrain(value)
+            return chart(one.constraint).unconstrain(value, mask)[live]
+
+        values = self.values(model).values()
+        return self.join(list(map(piece, self.free, values, self._live(), self.masks())))
+
+    def origin(self) -> Float[Array, " size"]:
+        """The point that stands for the model as given."""
+        return self.locate(self.model)
+
     def about(self, model: Model) -> "Space":
-        """The same parameters, of a model like this one."""
+        """The same free entries, of a model like this one, which gives the held values."""
         return eqx.tree_at(lambda space: space.model, self, model)
 
+    def require_inside(self, remedy: str) -> None:
+        """Refuse a parameter that is to vary, and lies on the edge of its constraint."""
+        for one, value, hold in self._parts():
+            if (host := concrete(value)) is None:
+                continue
+            if hold is None or isinstance(one.constraint, Simplex):
+                is_inside = one.constraint.contains(host)
+            else:
+                free = concrete(chart(one.constraint).unconstrain(value, _known(value, hold)))
+                is_edge = one.constraint.on_edge(host) & ~_known(value, hold)
+                is_inside = not is_edge.any() and (free is None or np.isfinite(free).all())
+            if not is_inside:
+                raise ValueError(
+                    f"Parameter `{one.name}` must be {one.constraint.requirement()}, but is "
+                    f"{np.array2string(host, threshold=20)}. On the edge of its constraint it "
+                    f"cannot vary. {remedy}"
+                )
 
-def entry_names(values: dict[str, Any]) -> list[str]:
-    """A name for each entry of each array."""
-    return [
-        name + (str(list(entry)) if entry else "")
-        for name, value in values.items()
-        for entry in np.ndindex(value.shape)
-    ]
+
+def _known(value: Array, hold: Hold | None) -> np.ndarray:
+    held = np.zeros(value.size, bool)
+    held[list(hold.entries if hold else ())] = True
+    return held.reshape(value.shape)
+
+
+def _mask(value: Array, hold: Hold | None) -> Mask | None:
+    if hold is None:
+        return None
+    held = _known(value, hold)
+    return with_remainders((value == 0) | held) if hold.hides_zeros else held
+
+
+def _split(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    pairs = zip(shapes, itertools.accumulate(map(math.prod, shapes)), strict=True)
+    return [vector[end - math.prod(shape) : end].reshape(shape) for shape, end in pairs]
+
+
+def _scattered(piece: Array, chosen: Mask) -> Array:
+    """An array with this piece at the chosen entries, and 0 elsewhere."""
+    return jnp.zeros(chosen.shape, piece.dtype).at[chosen].set(piece)

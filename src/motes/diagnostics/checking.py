@@ -105,7 +105,7 @@ def _frozen(call: Call) -> Iterator[Problem]:
 
 
 def _unused(call: Call) -> Iterator[Problem]:
-    space = Space(call.model)
+    space = Space(call.model, holds_zeros=False)
     values = space.values(call.model)
     leaves, structure = jax.tree.flatten(call.model)
 

@@ -55,7 +55,7 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
     model, key = checked(model), as_key(key)
     data = blank_or_given(length_or_data)
     result = simulated(model, Timeline(data), key)
-    announce(result.status)
+    announce(result.status, model)
     return result.labelled(data.labels)
 
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int32
 
+from motes.core.edges import edge_note
+from motes.core.model import Model
 from motes.runtime.tracing import concrete, select
 
 
@@ -169,14 +171,15 @@ def fault_if(condition: ArrayLike, fault: ArrayLike, otherwise: ArrayLike = Faul
     return jnp.where(condition, jnp.asarray(fault, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 
 
-def announce(status: Status) -> None:
+def announce(status: Status, model: Model | None = None) -> None:
     """Raise for an error, and warn of a collapse or a halt, unless the status is traced."""
     kind = concrete(status.kind)
     if kind is None or kind == Fault.NONE:
         return
+    message = status.message + ("" if model is None else edge_note(model))
     if kind not in (Fault.COLLAPSE, Fault.UNFINISHED, Fault.STUCK):
-        raise ModelError(status.message)
-    warn(status.message, CollapseWarning if kind == Fault.COLLAPSE else MonteCarloWarning)
+        raise ModelError(message)
+    warn(message, CollapseWarning if kind == Fault.COLLAPSE else MonteCarloWarning)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -39,7 +39,7 @@ def m_step(space: Space, point: Point, mean: PyTree) -> Point:
     new = (
         jnp.asarray(found[name], value.dtype).reshape(value.shape) for name, value in old.items()
     )
-    return space.about(space.holding(new)).origin()
+    return space.locate(space.holding(new))
 
 
 def _depth(model: Model, method: str) -> int | None:
@@ -54,7 +54,7 @@ def serves(objective: Objective) -> bool:
     own, other = _depth(model, _STATISTICS), _depth(model, _M_STEP)
     if (own is None) != (other is None):
         raise TypeError(f"A model needs both `{_STATISTICS}` and `{_M_STEP}`, or neither.")
-    if own is None or other is None or space.pinned is not None:
+    if own is None or other is None or space.holds_entries():
         return False
     # A subclass that changes a law inherits statistics that were written for another model.
     if any((_depth(model, law) or 0) < min(own, other) for law in ("transition", "observation")):

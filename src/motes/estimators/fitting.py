@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.parameters import Space
 from motes.core.verbs import verb
 from motes.estimators import iterated
 from motes.estimators.gradient_ascent import GradientAscent
@@ -117,25 +118,25 @@ class _Restart(eqx.Module):
 
     method: Estimator
     objective: Objective
+    varied: Space | None = None
 
     def __call__(self, values: list[Array], number: Array) -> FitResult:
         key = derive(self.objective.call.key, Stream.STARTS, number)
-        own = self.objective.restarted(self.objective.space.holding(values), key)
+        own = self.objective.restarted((self.varied or self.objective.space).holding(values), key)
         return _result(own, self.method.maximize(own, Watch()))
 
 
 def fit_each(
-    method: Estimator, objective: Objective, columns: list[Array], watch: Watch
+    method: Estimator, objective: Objective, columns: list[Array], watch: Watch, varied: Space
 ) -> FitResult:
-    """A batch of fits with keys of their own, from rows of the free parameters' natural values."""
+    """A batch of fits with keys of their own, from rows of the values that `varied` frees."""
 
     def best(fits: FitResult) -> str:
         return f"best log-likelihood {np.fmax.reduce(fits.log_likelihood):.1f}"
 
     members = columns, jnp.arange(len(columns[0]))
-    return run_batch(
-        _Restart(method, objective), members, watch, stage="Fitting", label="Fitting", estimate=best
-    )
+    restart = _Restart(method, objective, varied)
+    return run_batch(restart, members, watch, stage="Fitting", label="Fitting", estimate=best)
 
 
 def _result(objective: Objective, estimate: Estimate) -> FitResult:
@@ -146,7 +147,7 @@ def _result(objective: Objective, estimate: Estimate) -> FitResult:
 def _best(method: Estimator, objective: Objective, points: Array, watch: Watch) -> FitResult:
     space = objective.space
     columns = jax.vmap(lambda at: list(space.values(space.at(at)).values()))(points)
-    fits = fit_each(method, objective, columns, watch)
+    fits = fit_each(method, objective, columns, watch, space)
     place = jnp.argmax(jnp.where(jnp.isnan(fits.log_likelihood), -jnp.inf, fits.log_likelihood))
     best = jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, fits)
     return dataclasses.replace(best, starts=fits)

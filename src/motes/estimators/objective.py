@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
 
+from motes.core.edges import with_constant_edges
 from motes.core.model import Model
-from motes.core.parameters import Space, parameters
+from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
@@ -71,8 +72,7 @@ class Objective(eqx.Module):
 
     def arguments(self) -> dict[str, Any]:
         """What it was made of, by the names of the arguments of `fit`."""
-        call, free = self.call, {one.name for one in self.space.free}
-        fixed = ", ".join(one.name for one in parameters(self.space.model) if one.name not in free)
+        call, fixed = self.call, ", ".join(self.space.fixed)
         given = dict(model=self.space.model, data=call.timeline.data, algorithm=call.algorithm)
         return given | dict(key=call.key, fixed=fixed, gradient=self.gradient)
 
@@ -95,8 +95,9 @@ class Objective(eqx.Module):
 
     def call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> Call:
         """The run with this number. Equal numbers share their noise."""
-        key = derive(self.call.key, Stream.ESTIMATOR, draw)
-        return self.call._replace(model=self.space.at(point), key=key)
+        key, model = derive(self.call.key, Stream.ESTIMATOR, draw), self.space.at(point)
+        model = with_constant_edges(model) if self.space.holds else model
+        return self.call._replace(model=model, key=key)
 
     def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate(self.call_at(point, draw), self.gradient)
@@ -119,6 +120,9 @@ class Objective(eqx.Module):
 
         def one(point: Point, draw: Array) -> Evaluations:
             (value, status), score = jax.value_and_grad(self.value, has_aux=True)(point, draw)
+            if self.space.holds:
+                # A coordinate that moves nothing is drawn to 0, or it would be taken for a ridge.
+                score = jnp.where(self.space.idle(), -point, score)
             overflow = fault_if(
                 ~(jnp.isfinite(score).all() & jnp.isfinite(value)), Fault.EXACT_GRADIENT
             )

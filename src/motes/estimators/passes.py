@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, cast, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws
+from motes.core.charts import Mask
+from motes.core.model import Model
 from motes.core.panel import Panel, own_leaves
 from motes.core.parameters import Space, parameters
 from motes.core.timeline import Row
@@ -77,10 +80,21 @@ def _nudged(key: PRNGKeyArray, point: Point, root: Matrix) -> Point:
 
 
 @final
+class _SeriesSpace(eqx.Module):
+    """One series of a panel, with coordinates for its held entries too, which move nothing."""
+
+    whole: Space
+    masks: list[Mask | None]
+
+    def at(self, point: Point) -> Model:
+        return self.whole.from_pieces(self.whole.split(point), self.masks)
+
+
+@final
 class _Wandering(FeynmanKac):
     """The bootstrap move of particles that are pairs of a point and a state."""
 
-    space: Space
+    space: Space | _SeriesSpace
     root: Matrix
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
@@ -93,7 +107,7 @@ class _Wandering(FeynmanKac):
         return Move(*over_particles(one)(keys, parents), blame=drawn_from(row))
 
 
-def through_series(call: Call, space: Space, points: Points, root: Matrix) -> Pass:
+def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix) -> Pass:
     """Filter once, with a walk whose variance over the whole series has this root."""
     timeline, algorithm = call.timeline, cast(ParticleFilter, call.algorithm)
     template, size = laws.state_template(call.model, timeline), len(points)
@@ -138,14 +152,11 @@ def through_panel(call: PanelCall, space: Space, points: Points, walk: Walk) -> 
     The other entries are not even resampled. The present series says nothing of them, and a pass
     through many series would leave each with one value, and so with no spread to set its walk.
     """
-    whole, pinned = Space(space.model, _held(space)), space.pinned
-    moves = jnp.ones(len(whole.owners()))
-    if pinned is not None:
-        points = jnp.insert(points, pinned, whole.origin()[pinned], 1)
-        walk, moves = (
-            walk._replace(scales=jnp.insert(walk.scales, pinned, 1)),
-            moves.at[pinned].set(0),
-        )
+    whole, live = Space(space.model, _held(space), holds_zeros=False), space.places()
+    moves, own = jnp.zeros(len(whole.owners())).at[live].set(1), own_leaves(call.panel, space.model)
+    if space.holds:
+        points = jnp.zeros((len(points), len(moves))).at[:, live].set(points)
+        walk = walk._replace(scales=jnp.ones_like(moves).at[live].set(walk.scales))
     entries, is_own = _entries(whole, call.panel)
     lengths = cast(Array, call.panel.stack.length)
     # The width of each series' own swarm biases the shared parameters alike, while their standard
@@ -159,15 +170,19 @@ def through_panel(call: PanelCall, space: Space, points: Points, walk: Walk) -> 
         share = jnp.where(is_own, 1, lengths[place] / lengths.sum())
         root = walk._replace(scales=walk.scales[used]).root(before, narrowing)
         root *= (moves[used] * jnp.sqrt(share))[:, None]
-        found = through_series(member, whole.about(member.model), before, root)
+        masks = [
+            jnp.asarray(mask)[place] if mask is not None and one.name in own else mask
+            for one, mask in zip(space.free, space.masks(), strict=True)
+        ]
+        found = through_series(member, _SeriesSpace(whole.about(member.model), masks), before, root)
         points = points.at[:, used].set(jnp.where(found.status.ok, found.points, before))
         return points, (found.log_likelihood, found.status, share * found.mean)
 
     places = jnp.arange(len(call.panel), dtype=jnp.int32)
     points, (values, statuses, means) = lax.scan(visit, points, (places, entries))
     mean = jnp.zeros_like(points[0]).at[entries].add(means)
-    if pinned is not None:
-        points, mean = jnp.delete(points, pinned, 1), jnp.delete(mean, pinned)
+    if space.holds:
+        points, mean = points[:, live], mean[live]
     return Pass(*call.total(values, statuses), points, mean)
 
 

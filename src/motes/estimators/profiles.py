@@ -128,7 +128,7 @@ def profile(
     objective = objective_of(fit.model, data, algorithm, key, fixed, gradient)
     whole = objective.space
     owner, entry = _located(whole, parameter)
-    space = Space(whole.model, fixed, pinned=whole.owners().index(owner) + entry)
+    space = Space(whole.model, [*whole.fixed, parameter])
     natural = whole.values(whole.model)
     estimate = natural[owner.name].ravel()[entry]
     if values is None:
@@ -160,7 +160,7 @@ def profile(
         raise TypeError("An online estimator gives no likelihood at one point. Drop `method`.")
     given = objective.arguments() | dict(parameter=parameter, values=grid, method=chosen)
     with Watch("profile", progress, checkpoint, given) as watch:
-        fits = fit_each(chosen, objective, columns, watch)
+        fits = fit_each(chosen, objective, columns, watch, whole)
     # Measured afresh, since the fit's own value may be an online one, or another filter's.
     peak = jnp.stack([estimate, fits.log_likelihood[-1]])
     fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)

@@ -28,12 +28,13 @@ def require_interior(space: Space) -> None:
             "There is nothing to fit. Mark a field of the model with motes.param(), or leave one "
             "out of `fixed`."
         )
+    space.require_inside("Start it inside, or hold it with `fixed=`.")
     origin = concrete(space.origin())
     if origin is not None and not np.isfinite(origin).all():
-        name = space.owners()[np.argmin(np.isfinite(origin))].name
+        name = space.coordinate_names()[np.argmin(np.isfinite(origin))]
         raise ValueError(
             f"Parameter `{name}` starts on the edge of its constraint, where no gradient can move "
-            "it. Start it inside, with no probability at 0, or hold it with `fixed=`."
+            "it. Start it inside, or hold it with `fixed=`."
         )
 
 
@@ -55,13 +56,23 @@ def _from_columns(columns: Mapping[str, Any], space: Space) -> list[Model]:
     return [space.holding((values | row).values()) for row in rows]
 
 
+def _held(model: Model, space: Space) -> tuple[Model, list[Array]]:
+    """All of a model that this space does not move."""
+    pairs = zip(space.values(model).values(), space.masks(), strict=True)
+    entries = [jnp.where(mask, value, 0) for value, mask in pairs if mask is not None]
+    return eqx.filter(model, space.is_free(), inverse=True), entries
+
+
 def _require_alike(model: Model, space: Space) -> Space:
     both = (model, space.model)
     if len({(jax.tree.structure(one), *map(np.shape, jax.tree.leaves(one))) for one in both}) > 1:
         raise ValueError("Each of `starts` must be of the same class and shapes as `model`.")
-    held = [eqx.filter(one, space.is_free(), inverse=True) for one in both]
+    held = [_held(one, space) for one in both]
     if not is_traced(held) and not eqx.tree_equal(*held):
-        raise ValueError("Each of `starts` must differ from `model` only in its free parameters.")
+        raise ValueError(
+            "Each of `starts` must differ from `model` only in its free parameters. "
+            "A fixed entry, or a 0 in a Simplex, must be the same in all."
+        )
     return space.about(model)
 
 
@@ -84,4 +95,4 @@ def origins(starts: Any, space: Space, key: PRNGKeyArray) -> Float[Array, "start
     spaces = [_require_alike(checked(model), space) for model in models]
     for one in spaces:
         require_interior(one)
-    return jnp.stack([one.origin() for one in spaces])
+    return jnp.stack([space.locate(one.model) for one in spaces])

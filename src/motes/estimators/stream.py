@@ -106,6 +106,7 @@ class Online(Estimator):
         choice.require_filtering(call, name)
         steps = _steps(self, objective)
         purpose = (name, *(one.name for one in objective.space.free))
+        purpose += objective.space.fixed if objective.space.holds_entries() else ()
         run, learner = steps.start()
         if state is not None:
             if purpose != state.purpose or layout((run, learner)) != layout(

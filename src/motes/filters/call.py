@@ -73,7 +73,7 @@ class Call(NamedTuple):
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
         self.diagnose(status)
-        announce(status)
+        announce(status, self.model)
 
     def diagnose(self, status: Status) -> None:
         """Raise if `observation` failed, and the filter can tell why."""

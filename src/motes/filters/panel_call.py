@@ -78,7 +78,7 @@ class PanelCall(NamedTuple):
             place, own = worded.located()
             with naming(self.panel.labels[place]):
                 self.member(place).diagnose(own)
-        announce(worded)
+        announce(worded, self.model)
 
     def _num_rows(self) -> int:
         return jax.tree.leaves(self.panel.stack.observations)[0].shape[1]

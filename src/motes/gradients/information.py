@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from motes.core.edges import with_constant_edges
 from motes.core.frames import Labels
 from motes.core.model import Model
-from motes.core.parameters import Space, entry_names
+from motes.core.parameters import Space
 from motes.core.results import Result
 from motes.core.timeline import Row
 from motes.core.verbs import verb
@@ -25,6 +25,7 @@ from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
+from motes.runtime.tracing import concrete
 from motes.smoothers import FFBSm, FixedLag, choice
 from motes.smoothers.base import Tracker
 
@@ -39,7 +40,7 @@ class Information(Result):
     score: Float[Array, " size"]
     status: Status
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    """Of the rows and columns: each entry of each parameter."""
+    """Of the rows and columns: each entry that is not held fixed."""
 
     def _is_batched(self) -> bool:
         return np.ndim(self.score) > 1
@@ -80,12 +81,13 @@ def observed_information(
         algorithm: `ParticleFilter()` by default.
         key: Needed by a random algorithm.
         method: `FFBSm()` by default, at a cost of O(N^2 P^2 T) for P numbers; or `PaRIS()`.
-        fixed: Names of parameters to leave out.
+        fixed: Names of parameters to leave out, or of their rows or entries, as in "load[0]".
     """
     call, chosen = Call.of(model, data, algorithm, key), choice.checked_smoother(method, "method")
-    space = Space(call.model, fixed)
+    space = Space(call.model, fixed, holds_zeros=False)
     if not space.free:
         raise ValueError("There is no parameter. Mark a field with motes.param(), or fix fewer.")
+    space.require_inside("Leave it out with `fixed=`.")
     if isinstance(call.algorithm, ParticleAlgorithm):
         if isinstance(chosen, FixedLag):
             raise TypeError(
@@ -97,14 +99,23 @@ def observed_information(
     else:
         raise ValueError(f"{type(call.algorithm).__name__} has no use for `method`. Drop it.")
     call.report(found[-1])
-    names = tuple(entry_names(space.values(call.model)))
-    return Information(*found, names).labelled(call.timeline.data.labels)
+    if space.holds and concrete(found[-1].ok & ~jnp.isfinite(found[0]).all()):
+        raise ValueError(
+            "The second derivatives are not finite. If the model takes the root or the logarithm "
+            "of an array with a fixed entry of 0, make that entry a parameter of its own, or take "
+            "the standard errors from motes.fit."
+        )
+    return Information(*found, space.names()).labelled(call.timeline.data.labels)
 
 
 def _natural(space: Space) -> tuple[Array, Any]:
     """The free values as one vector, and the model at any such vector."""
-    vector, split = ravel_pytree(list(space.values(space.model).values()))
-    return vector, lambda vector: space.holding(split(vector))
+
+    def model_at(vector: Array) -> Model:
+        model = space.with_entries(vector)
+        return with_constant_edges(model) if space.holds else model
+
+    return space.entries(space.model), model_at
 
 
 @eqx.filter_jit

@@ -84,7 +84,7 @@ CLASSES: dict[str, Row] = {
     "motes.core.model:Model": Row(""),
     "motes.core.panel:Panel": Row("labels per_series stack"),
     "motes.core.parameters:Parameter": Row("name position constraint"),
-    "motes.core.parameters:Space": Row("model free pinned"),
+    "motes.core.parameters:Space": Row("model free pinned", renamed={"pinned": None}),
     "motes.core.reading:Rows": Row("observations inputs times start labels"),
     "motes.core.timeline:Step": Row("index time dt inputs"),
     "motes.core.timeline:Row": Row("step y moves"),

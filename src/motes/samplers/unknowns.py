@@ -47,7 +47,9 @@ class Unknowns(eqx.Module):
     def __init__(self, model: Model, prior: Any, transforms: bool) -> None:
         known = parameters(model)
         given = _by_parameter(prior, [one.name for one in known])
-        self.space = Space(model, [one.name for one in known if one.name not in given])
+        fixed = [one.name for one in known if one.name not in given]
+        self.space = Space(model, fixed, holds_zeros=False)
+        self.space.require_inside("Give it a value inside, or hold it there by giving it no prior.")
         values, self.transforms = self.space.values(model), transforms
         self.priors = tuple(
             _checked(given[one.name], one, values[one.name].shape) for one in self.space.free
