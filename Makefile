@@ -44,6 +44,8 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance
+	.venv-bench/bin/python -m benchmarks.fits
+	.venv-bench/bin/python -m benchmarks.fits --against 2488072
 
 clean:
 	rm -rf .venv .venv-demo .venv-bench .venv-particles .cache site

@@ -87,20 +87,19 @@ class Jumps(motes.Model):
     jump_mean: jax.Array = motes.param()
     jump_scale: jax.Array = motes.param(motes.Positive())
 
-    def jump(self) -> dist.Mixture:
-        cases = [dist.Dirac(0.0), dist.Normal(self.jump_mean, self.jump_scale)]
-        return dist.Mixture(cases, probs=jnp.stack([1 - self.jump_chance, self.jump_chance]))
+    def with_jump(self, h: dist.Normal) -> dist.Joint:
+        """An indicator and a size have a density, which a mixture with a point mass lacks."""
+        size = dist.Normal(self.jump_mean, self.jump_scale)
+        return dist.Joint({"h": h, "jumps": dist.Binomial(1, self.jump_chance), "size": size})
 
     def initial(self, step: object) -> dist.Joint:
-        h = dist.Normal(self.mu, self.sigma / jnp.sqrt(1 - self.phi**2))
-        return dist.Joint({"h": h, "jump": self.jump()})
+        return self.with_jump(dist.Normal(self.mu, self.sigma / jnp.sqrt(1 - self.phi**2)))
 
     def transition(self, x: dict, step: object) -> dist.Joint:
-        h = dist.Normal(self.mu + self.phi * (x["h"] - self.mu), self.sigma)
-        return dist.Joint({"h": h, "jump": self.jump()})
+        return self.with_jump(dist.Normal(self.mu + self.phi * (x["h"] - self.mu), self.sigma))
 
     def observation(self, x: dict, step: object) -> dist.StudentT:
-        return dist.StudentT(self.nu, x["jump"], jnp.exp(x["h"] / 2))
+        return dist.StudentT(self.nu, x["jumps"] * x["size"], jnp.exp(x["h"] / 2))
 
 
 class FactorVolatility(motes.Model):
@@ -203,7 +202,11 @@ def sp500() -> Problem:
 
 
 def inflation() -> Problem:
-    """US inflation in 202 quarters. Large filters put the maximum near (0.33, 0.38)."""
+    """US inflation in 202 quarters, with its maximum near (0.36, 0.45).
+
+    The maximum and the errors come from a quadratic through 49 runs of a Rao-Blackwellised filter
+    of 100,000 particles, written in NumPy.
+    """
     from statsmodels.datasets import macrodata  # It is slow to import, and only this needs it.
 
     data = motes.Data(macrodata.load_pandas().data["infl"].to_numpy()[1:])
@@ -211,10 +214,10 @@ def inflation() -> Problem:
         model=TrendInflation(0.2, 0.2),
         data=data,
         target=-419.8,
-        best=-419.5,
+        best=-419.63,
         budget=30,
-        standard_errors={"g1": 0.16, "g2": 0.11},
-        judge=by_filters(data, 20, 50_000),
+        standard_errors={"g1": 0.16, "g2": 0.14},
+        judge=by_filters(data, 10, 40_000),
     )
 
 
@@ -255,7 +258,7 @@ def boarding_school() -> Problem:
         target=-74.5,
         best=-73.97,
         budget=60,
-        judge=by_filters(data, 20, 50_000),
+        judge=by_filters(data, 30, 20_000),
     )
 
 
@@ -269,7 +272,7 @@ def consett() -> Problem:
         target=-104.5,
         best=-104.27,
         budget=120,
-        judge=by_filters(data, 20, 10_000),
+        judge=by_filters(data, 10, 10_000),
     )
 
 
@@ -282,7 +285,7 @@ def nicholson() -> Problem:
         target=-1467,
         best=-1465.7,
         budget=180,
-        judge=by_filters(data, 10, 10_000),
+        judge=by_filters(data, 8, 10_000),
     )
 
 
@@ -310,7 +313,7 @@ def dhaka() -> Problem:
         target=-3746,
         best=-3744.17,
         budget=600,
-        judge=by_filters(data, 16, 10_000),
+        judge=by_filters(data, 20, 10_000),
     )
 
 
