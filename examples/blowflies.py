@@ -62,6 +62,8 @@ class Blowflies(motes.Model):
 def build(frame, **parameters):
     """The model and the data. The first 14 days give the first state, and the rest are fitted."""
     counts = frame.dropna(subset="count").sort_values("day")
+    if counts["day"].isna().any():
+        raise ValueError("A count has no day. Fill in the column `day`, or drop that row.")
     days = counts["day"].iloc[0] + np.arange(DELAY + 1)
     first_counts = np.interp(days, counts["day"], counts["count"]).round().astype(int)
     later = frame[frame["day"] > days[-1]]

@@ -32,6 +32,8 @@ def test_the_blowflies_start_from_their_first_fortnight():
     np.testing.assert_array_equal(model.first_counts, 100 + 10 * np.arange(15))
     np.testing.assert_array_equal(data.observations, frame["count"][8:])
     assert data.start == 14
+    with pytest.raises(ValueError, match="has no day"):
+        blowflies.build(frame.assign(day=frame["day"].where(days > 0)))
 
 
 def rounded_normal(y, mean, scale):
