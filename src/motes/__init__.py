@@ -31,6 +31,7 @@ from motes.diagnostics.checking import check
 from motes.diagnostics.tuning import tune
 from motes.engine.simulation import simulate
 from motes.engine.status import CollapseWarning, ModelError, MonteCarloWarning
+from motes.estimators.comparison import compare
 from motes.estimators.fitting import fit
 from motes.estimators.profiles import profile
 from motes.filters.controlled import ControlledFilter
@@ -88,6 +89,7 @@ __all__ = [
     "UnscentedKalmanFilter",
     "batch",
     "check",
+    "compare",
     "distributions",
     "dynamics",
     "estimators",
