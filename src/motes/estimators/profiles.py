@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from scipy.special import ndtri
 
 from motes.core import options
 from motes.core.constraints import Interval, Positive, Real
@@ -19,7 +18,7 @@ from motes.core.parameters import Space, checked, entry_names, parameters
 from motes.core.results import Result
 from motes.core.verbs import verb
 from motes.engine.status import Status
-from motes.estimators import appraisal
+from motes.estimators import appraisal, mcap
 from motes.estimators.fitting import chosen_method, fit_each
 from motes.estimators.objective import Objective
 from motes.estimators.panels import objective_of
@@ -53,25 +52,21 @@ class Profile(Result):
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The values at which the likelihood ratio test would not reject (Wilks 1938).
 
-        An end is NaN if the profile has not fallen far enough within `values`. The root of the
-        fall is interpolated between them, which is exact where the profile is a parabola.
+        With Monte Carlo error the profile is smoothed first, and the cutoff is enlarged for the
+        error in the place of its maximum (Ionides, Bretó, Park, Smith and King 2017). An end is NaN
+        if the profile has not fallen far enough within `values`. The root of the fall is
+        interpolated between them, which is exact where the profile is a parabola.
         """
-        cutoff = ndtri((1 + options.level(level, "level")) / 2)
-        places = np.append(self.values, self._peak[0]).astype(float)
-        heights = np.append(self.log_likelihood, self._peak[1]).astype(float)
-        known = np.flatnonzero(np.isfinite(heights))
-        places, heights = (side[known[np.argsort(places[known])]] for side in (places, heights))
-        roots = np.sqrt(2 * (heights.max(initial=-np.inf) - heights))
-        inside = np.flatnonzero(roots < cutoff)
+        return self._interval(level)[:2]
 
-        def crossing(last: int, beyond: int) -> float:
-            if not 0 <= beyond < len(places):
-                return np.nan
-            return float(np.interp(cutoff, roots[[last, beyond]], places[[last, beyond]]))
-
-        if not inside.size:
-            return np.nan, np.nan
-        return crossing(inside[0], inside[0] - 1), crossing(inside[-1], inside[-1] + 1)
+    def _interval(self, level: float) -> mcap.ProfileInterval:
+        self._require_single()
+        return mcap.interval(
+            np.append(self.values, self._peak[0]),
+            np.append(self.log_likelihood, self._peak[1]),
+            np.append(self.log_likelihood_error, np.nan),
+            options.level(level, "level"),
+        )
 
     def _is_batched(self) -> bool:
         return np.ndim(self.values) > 1

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from motes.core import extras, options
 from motes.core.frames import flat_columns
@@ -52,12 +51,11 @@ def profile(result: Profile, *, level: float = 0.95, ax: Axes | None = None, **s
     order = np.argsort(result.values)
     fields = (result.values, result.log_likelihood, result.log_likelihood_error, result.converged)
     values, heights, errors, converged = (np.asarray(field)[order] for field in fields)
-    ends, ax = result.confidence_interval(level), canvas.axes(ax)
+    (*ends, cutoff), ax = result._interval(level), canvas.axes(ax)
     (line,) = ax.plot(values, heights, **{"marker": "o", "markersize": 3} | style)
     ax.vlines(values, heights - 2 * errors, heights + 2 * errors, color=line.get_color())
     ax.plot(values[~converged], heights[~converged], "x", color="red")
-    peak = np.nanmax(np.append(heights, result._peak[1]))
-    ax.axhline(peak - ndtri((1 + level) / 2) ** 2 / 2, **_GUIDE)
+    ax.axhline(cutoff, **_GUIDE)
     for end in filter(np.isfinite, ends):
         ax.axvline(end, **_GUIDE)
     ax.set(xlabel=result.name, ylabel="profile log-likelihood")
