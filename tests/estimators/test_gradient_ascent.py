@@ -199,7 +199,7 @@ def test_bad_requests(key):
         motes.fit(Autoregression(), Y, KALMAN, fixed="phi")
     with pytest.raises(ValueError, match="nothing to fit"):
         motes.fit(Autoregression(), Y, KALMAN, fixed=START)
-    with pytest.raises(ValueError, match="`tau` must be positive.*On the edge"):
+    with pytest.raises(ValueError, match=r"`tau` must be positive.*On the edge"):
         motes.fit(Autoregression(tau=0), Y, key=key)
     with pytest.raises(TypeError, match="`method`"):
         motes.fit(Autoregression(), Y, KALMAN, method=optax.adam(0.1))
