@@ -80,7 +80,7 @@ def pilot(model: Model, timeline: Timeline) -> tuple[PyTree, PyTree, Row]:
     """
     like, count = state_template(model, timeline), min(timeline.num_rows, _PILOT_ROWS)
     keys = jax.random.split(jax.random.key(0), (count + 1, _PILOT_PATHS))
-    stride = jnp.maximum(timeline.length // count, 1)
+    stride = jnp.maximum(jnp.asarray(timeline.length) // count, 1)
     # The first two rows are both kept, because the first transition leads to one of them.
     places = jnp.arange(count)
     places = jnp.minimum(jnp.where(places < 2, places, places * stride), timeline.length - 1)

@@ -30,6 +30,21 @@ def has_density(call: Call) -> bool:
     return laws.is_regular(laws.transition(call.model, x, step))
 
 
+def requested_smoother(call: Call, method: Any) -> Any:
+    """A verb's `method`, or `Genealogy()` in place of a default that would meet singular noise."""
+    if method is not None:
+        return checked_smoother(method, "method")
+    algorithm = call.algorithm
+    has_genealogy = isinstance(algorithm, ParticleAlgorithm) and not algorithm.moves_states
+    if (
+        has_genealogy
+        and exact_smoother(call) is None
+        and laws.is_singular(call.model, call.timeline)
+    ):
+        return Genealogy()
+    return None
+
+
 def exact_smoother(call: Call) -> RTS | FFBSm | None:
     """The filter's own smoother; None for a particle filter, which has a choice."""
     if isinstance(call.algorithm, GaussianFilter):

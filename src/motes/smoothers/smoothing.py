@@ -74,12 +74,14 @@ def smooth(
         algorithm: `ParticleFilter()` by default.
         key: Needed by a random algorithm, and to draw paths.
         method: From `motes.smoothers`. For a particle filter, by default `BackwardSampling()` where
-            `transition` has a density, and `Genealogy()` otherwise.
+            `transition` has a density, and `Genealogy()` otherwise. Outside `jit` and `vmap`, a
+            singular covariance or a scale of 0 counts as no density.
 
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
-    call, chosen = Call.of(model, data, algorithm, key), choice.checked_smoother(method, "method")
+    call = Call.of(model, data, algorithm, key)
+    chosen = choice.requested_smoother(call, method)
     if isinstance(chosen, BackwardSampling):
         as_key(key)
     result = _smooth(call, chosen)

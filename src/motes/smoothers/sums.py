@@ -77,14 +77,15 @@ def smooth_sum(
         algorithm: `ParticleFilter()` by default. Exact filters give exact sums.
         key: Needed by a random algorithm.
         method: From `motes.smoothers`. For a particle filter, by default `PaRIS()` where
-            `transition` has a density, and `Genealogy()` otherwise.
+            `transition` has a density, and `Genealogy()` otherwise. Outside `jit` and `vmap`, a
+            singular covariance or a scale of 0 counts as no density.
 
     Raises:
         ModelError: If the model or `fn` gives NaN. Under `jit` or `vmap`, see `status` instead.
     """
     fn = options.function(fn, "fn", "x_prev", "x", "y", "step")
     call = Call.of(model, data, algorithm, key)
-    result = summed(fn, call, choice.checked_smoother(method, "method"))
+    result = summed(fn, call, choice.requested_smoother(call, method))
     call.report(result.status)
     return result.labelled(call.timeline.data.labels)
 
