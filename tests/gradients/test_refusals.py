@@ -51,7 +51,7 @@ def test_a_parameter_that_no_gradient_reaches(transition, key):
 def test_a_noiseless_transition_is_reported(key):
     model = variant(transition=lambda self, x, step: dist.Normal(self.rho * x, 0.0))
     with pytest.raises(motes.ModelError, match=r"gradient is NaN.*step 1.*MOP"):
-        jax.grad(motes.log_likelihood)(model, series(), key=key)
+        jax.grad(motes.log_likelihood)(model, series(), key=key, gradient=Backward())
     assert np.isnan(jax.jit(jax.grad(motes.log_likelihood))(model, series(), key=key).rho)
 
 

@@ -20,7 +20,8 @@ NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
 """These have a constant slope, and yet are not linear."""
 DIFFERENTIABLE_LOOP = "motes_loop"
 """The name of a jitted function whose own `while_loop` has a rule for its derivative."""
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+"""The primitives that call one program once."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,16 +32,11 @@ class Reach:
     """By some path that a derivative can follow."""
     rough: frozenset[Hashable] = frozenset()
     """By some path through a comparison, a rounding or an integer."""
-
     jumps: frozenset[Hashable] = frozenset()
-    """By some path through a real value that has no derivative in them, and so moves in jumps."""
+    """The switches on the way, each paired with a label. Only the search for jumps fills this."""
 
     def roughened(self) -> "Reach":
-        return Reach(rough=self.smooth | self.rough, jumps=self.jumps)
-
-    def as_value(self) -> "Reach":
-        """The reach of something that is used as a quantity, not just to choose a branch."""
-        return Reach(self.smooth, self.rough, self.jumps | (self.rough - self.smooth))
+        return Reach(rough=self.smooth | self.rough)
 
 
 def union(tree: PyTree[Reach]) -> Reach:
@@ -53,7 +49,8 @@ def union(tree: PyTree[Reach]) -> Reach:
     )
 
 
-def _is_real(variable: Any) -> bool:
+def is_real(variable: Any) -> bool:
+    """Whether a variable of a traced program can carry a derivative."""
     return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)
 
 
@@ -68,7 +65,7 @@ def contains(program: Jaxpr, primitive: str) -> bool:
 
 def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> list[Reach]:
     """What reaches each input of a loop's body: all that enters the loop, if it is carried."""
-    entering = [joined if _is_real(variable) else Reach() for variable in body.invars]
+    entering = [joined if is_real(variable) else Reach() for variable in body.invars]
     if equation.primitive.name == "scan":
         for place, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
             is_constant = place < equation.params.get("num_consts", 0)
@@ -111,9 +108,9 @@ def _follow(
         if name == "custom_vmap_call" and not inner[0].eqns:
             # An identity with a batching rule, as after the differentiable loop, mixes no entries.
             results = _follow(inner[0], given, barriers)
-        elif name in _CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
+        elif name in CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
             results = _follow(inner[0], given, barriers, in_loop=True)
-        elif name in _CALLS and len(inner) == 1:
+        elif name in CALLS and len(inner) == 1:
             # A rule of the user's own gives a callback its derivative.
             inside = barriers - {"pure_callback"} if name.startswith("custom") else barriers
             results = _follow(inner[0], given, inside)
@@ -128,9 +125,9 @@ def _follow(
                 joined = union([joined, *_follow(body, entering, barriers)])
             results = [joined] * len(equation.outvars)
         for variable, result in zip(equation.outvars, results, strict=True):
-            if name in barriers or not _is_real(variable):
+            if name in barriers or not is_real(variable):
                 result = result.roughened()
-            known[variable] = result.as_value() if _is_real(variable) else result
+            known[variable] = result
     return [read(atom) for atom in program.outvars]
 
 

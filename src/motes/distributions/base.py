@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from motes.distributions.marks import seamless, unscored
 from motes.kernels import draws
 from motes.runtime.tracing import gate
 
@@ -195,10 +196,12 @@ class Entrywise(Distribution):
         return self._in_range()
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        return mark_invalid(self._sample(key), self._drawable())
+        value = mark_invalid(self._sample(key), seamless(self._drawable)())
+        return value if eqx.is_inexact_array(value) else unscored(value, jax.tree.leaves(self))
 
     def _entries(self, value: Array) -> Array:
-        return jnp.where(self._in_range() & is_observed(value), self._log_density(value), jnp.nan)
+        valid = seamless(self._in_range)() & is_observed(value)
+        return jnp.where(valid, self._log_density(value), jnp.nan)
 
     def _checked(self, value: ArrayLike) -> Array:
         value = as_float(value)
@@ -233,4 +236,5 @@ class FromNormals(Entrywise):
 
     def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
         value = self._from_normals(key, noise.reshape(self.value_shape))
-        return Draw(mark_invalid(value, self._drawable()), jnp.array(True), jnp.zeros(()))
+        value = mark_invalid(value, seamless(self._drawable)())
+        return Draw(value, jnp.array(True), jnp.zeros(()))

@@ -23,6 +23,7 @@ from motes.distributions.base import (
 from motes.distributions.counts import Categorical
 from motes.distributions.foreign import adopt, looks_like_distribution
 from motes.distributions.half_known import require_callable
+from motes.distributions.marks import unscored
 from motes.kernels.keys import Stream, as_key, derive
 
 
@@ -36,6 +37,27 @@ def _kind(law: Distribution) -> Literal["counts", "points", "density", "unknown"
     if not any(jnp.issubdtype(one.dtype, jnp.inexact) for one in jax.tree.leaves(law.template())):
         return "counts"
     return "points" if law.is_singular() else "density"
+
+
+@jax.custom_jvp
+def _with_absent(mixed: Scalar, log_densities: Array, weights: Array) -> Scalar:
+    """A mixture's log-density, with the derivative in any weight that is exactly 0.
+
+    That derivative is the component's density over the mixture's, which the logarithm of the weight
+    cannot carry.
+    """
+    return mixed
+
+
+@_with_absent.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    mixed, log_densities, weights = primals
+    counts = (weights == 0) & jnp.isfinite(mixed)
+    # The ratio is kept finite even when it is summed over particles, since 0 * inf would be NaN.
+    largest = np.log(jnp.finfo(mixed.dtype).max) / 2
+    log_ratios = jnp.minimum(jnp.where(counts, log_densities - mixed, -jnp.inf), largest)
+    slope = tangents[0] + jnp.sum(jnp.exp(log_ratios) * tangents[2])
+    return _with_absent(*primals), slope.astype(mixed.dtype)
 
 
 class _Compound(Distribution):
@@ -63,7 +85,8 @@ class _Compound(Distribution):
         """A draw of the whole, given one of each part."""
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw(key).value
+        drawn = self.draw(key)
+        return unscored(drawn.value, drawn.log_choices)
 
     def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
         return [part_key(key, place) for place in range(len(self.parts))]
@@ -187,6 +210,8 @@ class Mixture(_Compound):
         on_mass = jnp.any(np.isin(kinds, ["counts", "points"]) & (stacked > -jnp.inf))
         stacked = jnp.where(on_mass & any_observed(value) & (kinds == "density"), -jnp.inf, stacked)
         mixed = log_sum(stacked + self.choice.log_probabilities())
+        if not self.choice.is_logit:
+            mixed = _with_absent(mixed, stacked, self.choice.probabilities())
         return jnp.where(self.choice.in_range(), mixed, jnp.nan)
 
     def log_prob(self, value: PyTree) -> Scalar:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from motes.distributions import gamma_draws
 from motes.distributions.base import Entrywise, FromNormals, as_float
+from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import (
     HALF_LOG_TWO_PI,
     log_binomial,
@@ -45,6 +46,7 @@ def _at_edge(power: Array, log_constant: Array) -> Array:
     return jnp.where(power == 1, log_constant, jnp.where(power < 1, jnp.inf, -jnp.inf))
 
 
+@seamless
 def _log_gamma_draw(key: PRNGKeyArray, shape: Array, law: Entrywise) -> Array:
     safe = jnp.broadcast_to(jnp.where(_positive(shape), shape, 1), law.value_shape).astype(
         law.dtype
@@ -101,6 +103,7 @@ class WrappedNormal(FromNormals):
     def proper_log_prob(self, value: Array) -> Array:
         return jnp.where(jnp.any(jnp.abs(value) > TURN / 2), -jnp.inf, self.log_prob(value))
 
+    @seamless
     def _log_density(self, value: Array) -> Array:
         # Five turns of the normal suffice below a scale of 2, and three harmonics above it.
         gap = wrap(value - self.loc)
@@ -157,6 +160,7 @@ class StudentT(FromNormals):
         spread = self.scale * jnp.exp((jnp.log(half) - log_gamma) / 2)
         return self.loc + spread * noise
 
+    @seamless
     def _log_density(self, value: Array) -> Array:
         half = self._half_df()
         ratio = half * jnp.log1p(0.5 / half) - 0.5 + stirling_error(half + 0.5)
@@ -187,6 +191,7 @@ class Uniform(FromNormals):
     def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
         return self._at(ndtr(noise))
 
+    @seamless
     def _at(self, share: Array) -> Array:
         value = self.low + (self.high - self.low) * share
         return jnp.where(value > self.high, self.high, value)

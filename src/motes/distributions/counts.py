@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from motes.distributions import count_draws, gamma_draws
 from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, require_shape
+from motes.distributions.marks import seamless, unscored
 from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
 from motes.kernels import draws
 from motes.kernels.keys import Stream, as_key, derive
@@ -57,9 +58,11 @@ class Poisson(Entrywise):
     def _drawable(self) -> Array:
         return self._in_range() & (self.rate <= count_draws.largest_count())
 
+    @seamless
     def _sample(self, key: PRNGKeyArray) -> Array:
         return count_draws.poisson(key, jnp.where(self._drawable(), self.rate, 0))
 
+    @seamless
     def _log_density(self, value: Array) -> Array:
         count = jnp.where(_is_count(value), value, 0)
         return jnp.where(_is_count(value), log_poisson(count, self.rate), -jnp.inf)
@@ -95,11 +98,13 @@ class Binomial(Entrywise):
     def _drawable(self) -> Array:
         return self._in_range() & (self.total_count <= count_draws.largest_count())
 
+    @seamless
     def _sample(self, key: PRNGKeyArray) -> Array:
         valid = self._drawable()
         success, failure = (jnp.where(valid, chance, 0.5) for chance in self._chances())
         return count_draws.binomial(key, jnp.where(valid, self.total_count, 0), (success, failure))
 
+    @seamless
     def _log_density(self, value: Array) -> Array:
         possible = _is_count(value) & (value <= self.total_count)
         count = jnp.where(possible, value, 0)
@@ -125,6 +130,7 @@ class NegativeBinomial(Entrywise):
         # Beyond this the law is Poisson to rounding, in either precision.
         return jnp.minimum(self.size, 1e18)
 
+    @seamless
     def _sample(self, key: PRNGKeyArray) -> Array:
         size = lax.stop_gradient(jnp.where(self.size > 0, self._finite_size(), 1))
         mixing = derive(as_key(key), Stream.MIXING)
@@ -132,6 +138,7 @@ class NegativeBinomial(Entrywise):
         rate = self.mean * jnp.exp(gamma_draws.log_over_mean(mixing, size))
         return Poisson(rate).sample(key)
 
+    @seamless
     def _log_density(self, value: Array) -> Array:
         count = jnp.where(_is_count(value), value, 0)
         size, total = self._finite_size(), self._finite_size() + count
@@ -158,11 +165,13 @@ class _Categories(Distribution):
             return jax.nn.softmax(self.chances)
         return self.chances / jnp.sum(self.chances, -1, keepdims=True)
 
+    @seamless
     def log_probabilities(self) -> Array:
         if self.is_logit:
             return jax.nn.log_softmax(self.chances)
         return _safe_log(self.probabilities())
 
+    @seamless
     def in_range(self) -> Array:
         valid = jnp.isfinite(self.probabilities()) & (self.is_logit | (self.chances >= 0))
         return jnp.all(valid, -1)
@@ -178,13 +187,14 @@ class Categorical(_Categories):
     def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
         self.chances, self.is_logit = _one_of(self, probs, logits)
 
+    @seamless
     def sample(self, key: PRNGKeyArray) -> Array:
         probabilities = lax.stop_gradient(self.probabilities())
         ends = jnp.cumsum(probabilities, -1)
         point = draws.uniform(key, (*ends.shape[:-1], 1), ends.dtype) * ends[..., -1:]
         reached = (ends - probabilities <= point) & (probabilities > 0)
         index = jnp.max(jnp.where(reached, jnp.arange(ends.shape[-1]), 0), -1)
-        return jnp.where(self.in_range(), index, -1)
+        return unscored(jnp.where(self.in_range(), index, -1), self.chances)
 
     def _entries(self, value: Array) -> Array:
         require_shape(self, self.chances.shape[:-1], value)
@@ -224,6 +234,7 @@ class Multinomial(_Categories):
     def _shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes((*self.total_count.shape, 1), self.chances.shape)
 
+    @seamless
     def sample(self, key: PRNGKeyArray) -> Array:
         key, shape = as_key(key), self._shape()
         valid = self.in_range() & _is_count(self.total_count)
@@ -241,7 +252,7 @@ class Multinomial(_Categories):
 
         total = jnp.where(valid, self.total_count, 0).astype(int)
         _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
-        return jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
+        return unscored(jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1), self.chances)
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         value = as_float(value)
@@ -250,6 +261,7 @@ class Multinomial(_Categories):
     def can_marginalize(self, value: ArrayLike) -> bool:
         return True
 
+    @seamless
     def observed_log_prob(self, value: ArrayLike) -> Scalar:
         value = as_float(value)
         require_shape(self, self._shape(), value)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from motes.distributions.base import Distribution, Draw, Scalar, as_float, is_observed, shape_error
+from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.kernels import draws
 from motes.kernels.factors import decompose, invert
@@ -39,6 +40,7 @@ class MultivariateNormal(Distribution):
     def noise_size(self) -> int:
         return len(self.covariance)
 
+    @seamless
     def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
         value = self.loc + decompose(self.covariance).columns() @ noise
         return Draw(value, jnp.array(True), jnp.zeros(()))
@@ -68,6 +70,7 @@ class MultivariateNormal(Distribution):
         return value
 
 
+@seamless
 def _log_conditionals(covariance: Array, residual: Array) -> Array:
     """The log-density of each entry, given those before it."""
     root, variances = decompose(covariance)

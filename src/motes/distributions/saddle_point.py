@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from motes.distributions.marks import seamless
 from motes.kernels.draws import horner
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -79,11 +80,13 @@ def deviance(
     return jnp.where(tiny, k * (jnp.log(k) - jnp.where(tiny, log_mean, 0) - 1) + mean, value)
 
 
+@seamless
 def log_poisson(count: Array, mean: Array, log_mean: Array | None = None) -> Array:
     """The Poisson log-probability of a real `count` >= 0."""
     return log_peak(count) - deviance(count, mean, log_mean)
 
 
+@seamless
 def log_binomial(
     successes: Array,
     failures: Array,

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core.timeline import Step
 from motes.distributions.base import Distribution, Scalar, mark_invalid
+from motes.distributions.marks import unscored
 
 
 class Evolution(Distribution):
@@ -25,7 +26,7 @@ class Evolution(Distribution):
         def marked(leaf: Array) -> Array:
             return mark_invalid(leaf, drawn.valid if leaf.dtype.kind == "f" else is_known)
 
-        return jax.tree.map(marked, drawn.value)
+        return unscored(jax.tree.map(marked, drawn.value), drawn.log_choices)
 
     def log_prob(self, value: PyTree) -> Scalar:
         raise TypeError(

@@ -13,6 +13,7 @@ from motes.core import options
 from motes.core.timeline import Step
 from motes.distributions import count_draws, gamma_draws
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, as_float
+from motes.distributions.marks import seamless
 from motes.dynamics.base import (
     Evolution,
     entries,
@@ -155,6 +156,7 @@ class _Flows(Evolution):
             hazards[flow] *= _white_noise(derive(key, Stream.MIXING, place), sigma, self.dt)
         return hazards
 
+    @seamless
     def draw(self, key: PRNGKeyArray) -> Draw:
         before, hazards = entries(self.x, _NAME), self._hazards(key)
         limits = {flow: np.inf if flow[0] else count_draws.largest_count() for flow in hazards}

@@ -6,9 +6,12 @@ from motes.core.dependence import Reach, union
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import custom_proposal
 from motes.gradients.base import Sweeping
-from motes.gradients.survey import Survey, direct, listing
+from motes.gradients.jumps.search import Jump
+from motes.gradients.jumps.traced import Part
+from motes.gradients.survey import DENSITIES, Survey, direct, listing, warn_of
 
 _USE_MOP = "Pass gradient=motes.gradients.MOP(1.0)."
+_USE_DRAWS = "The draws do not jump, so use ParticleFilter() and gradient=gradients.MOP(1.0)."
 
 
 class Fisher(Sweeping):
@@ -48,14 +51,24 @@ class Fisher(Sweeping):
         initial, later = survey.initial, (survey.transition, survey.observation)
         first = initial.choices if redraws_initial(survey) else direct(initial.density)
         total = union([first, [route.density for route in later]])
-        quantities = union([route.arguments for route in (initial, *later)])
-        reaches = (total, survey.observation.edges, quantities)
-        return _moving_edges(survey) | survey.judge(*(_felt(survey, reach) for reach in reaches))
+        unseen = survey.judge(_felt(survey, total), _felt(survey, survey.observation.edges))
+        jumps = missed_jumps(survey)
+        is_better = bool(jumps) and survey.draws_are_differentiable()
+        warn_of(jumps, _USE_DRAWS if is_better else "")
+        return _moving_edges(survey) | unseen
 
 
 def applies(algorithm: ParticleAlgorithm, survey: Survey) -> bool:
     has_paths = algorithm.holds_states and survey.transition_has_density
     return has_paths and not _moving_edges(survey) & survey.essential
+
+
+def missed_jumps(survey: Survey) -> list[Jump]:
+    """The jumps that a parameter moves although the states, but for a redrawn first, are still."""
+    if not redraws_initial(survey):
+        return survey.jumps_in(DENSITIES, None)
+    parts = [Part("initial", "draw"), Part("initial", "choices"), *DENSITIES[1:]]
+    return survey.jumps_in(parts, survey.initial.draw)
 
 
 def redraws_initial(survey: Survey) -> bool:

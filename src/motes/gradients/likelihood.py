@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from motes.core import options
+from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.panel import Panel
 from motes.core.verbs import verb
@@ -20,6 +20,7 @@ from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.panel_call import PanelCall
+from motes.filters.particle import custom_proposal
 from motes.gradients import fisher
 from motes.gradients.backward import Backward
 from motes.gradients.base import Gradient, Sweeping, pairing, real_part
@@ -35,9 +36,10 @@ from motes.gradients.survey import (
     survey,
 )
 from motes.gradients.sweep import sweep
+from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import memory
 from motes.runtime.spreading import spread
-from motes.runtime.tracing import refuse_derivatives
+from motes.runtime.tracing import is_traced, refuse_derivatives
 
 
 @verb
@@ -56,7 +58,8 @@ def log_likelihood(
     falls to zero, and its gradient is then 0.
 
     A particle gradient cannot see a parameter move a jump, such as a threshold or a discrete draw
-    inside a `Simulator`. It is refused, or warns, where the traced model shows one.
+    inside a `Simulator`. The default takes an estimator that avoids the jump if there is one.
+    Otherwise the gradient warns, or is refused if nothing else carries the parameter's effect.
 
     Args:
         model: The state-space model.
@@ -74,12 +77,27 @@ def log_likelihood(
     """
     if isinstance(data, Panel):
         call = PanelCall.of(model, data, algorithm, key)
-        value, status = evaluate_panel(call, checked_gradient(gradient, call.algorithm))
+        gradient = checked_gradient(gradient, call.algorithm)
+        if is_traced(call.model):
+            first = call.member(0)
+            gradient = gradient or _for_singular_noise(first)
+            call = call._replace(model=watch_zero_odds(call.model, first))
+        value, status = evaluate_panel(call, gradient)
     else:
         call = Call.of(model, data, algorithm, key)
-        value, status = evaluate(call, checked_gradient(gradient, call.algorithm))
+        gradient = checked_gradient(gradient, call.algorithm)
+        if is_traced(call.model):
+            gradient = gradient or _for_singular_noise(call)
+            call = call._replace(model=watch_zero_odds(call.model, call))
+        value, status = evaluate(call, gradient)
     call.report(status)
     return value
+
+
+def _for_singular_noise(call: Call) -> Gradient | None:
+    """`MOP(1.0)` if the values at hand leave the transition with no density to differentiate."""
+    can_replay = isinstance(call.algorithm, ParticleAlgorithm) and _can_replay(call.algorithm)
+    return MOP(1.0) if can_replay and laws.is_singular(call.model, call.timeline) else None
 
 
 def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
@@ -115,11 +133,23 @@ def chosen_gradient(
     gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: Survey
 ) -> tuple[Gradient, frozenset[Hashable]]:
     """The estimator, and the constants that it is wrong in. One that cannot serve is refused."""
-    if gradient is None and (algorithm.moves_states or fisher.applies(algorithm, routes)):
-        gradient = Backward() if algorithm.keeps_parents else Marginal()
-    gradient = gradient or MOP(1.0)
+    gradient = gradient or _default_gradient(algorithm, routes)
     gradient.check_filter(algorithm, routes)
     return gradient, gradient.check_parameters(routes)
+
+
+def _can_replay(algorithm: ParticleAlgorithm) -> bool:
+    """Whether the filter's particles are the model's own draws, as `MOP` needs."""
+    return not algorithm.moves_states and custom_proposal(algorithm) is None
+
+
+def _default_gradient(algorithm: ParticleAlgorithm, routes: Survey) -> Gradient:
+    """Fisher's identity where it applies, unless it would miss a jump that the draws avoid."""
+    if not algorithm.moves_states and not fisher.applies(algorithm, routes):
+        return MOP(1.0)
+    if _can_replay(algorithm) and fisher.missed_jumps(routes) and routes.draws_are_differentiable():
+        return MOP(1.0)
+    return Backward() if algorithm.keeps_parents else Marginal()
 
 
 def _relaxed(call: Call, gradient: Gradient | None) -> Call:

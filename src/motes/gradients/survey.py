@@ -1,12 +1,13 @@
 """How the things being differentiated reach the likelihood, read before any gradient is taken.
 
-An estimator is silently wrong if one of them moves an edge of a density's support, or acts only
-through something discrete. Both show in the traced model.
+An estimator is silently wrong if one of them moves an edge of a density's support, acts only
+through something discrete, or moves a jump. The first two show in the traced model, and
+`motes.gradients.jumps` finds the third.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,18 +20,20 @@ from motes.core.dependence import STEP_FUNCTIONS, Reach, contains, trace_reach, 
 from motes.core.model import Model
 from motes.core.parameters import parameters
 from motes.core.timeline import Timeline
-from motes.distributions import Density
+from motes.distributions import Joint, Mixture
 from motes.distributions.base import Distribution
-from motes.distributions.foreign import Foreign
 from motes.engine.status import warn
 from motes.gaussian.normal import flatten
+from motes.gradients.jumps.search import Jump, JumpSearch
+from motes.gradients.jumps.switches import DISCRETE_DRAW
+from motes.gradients.jumps.traced import Part, is_named
 
 Subject = tuple[Model, Timeline]
 
 # Reverse-mode differentiation cannot enter a `while_loop` or a callback.
 _BARRIERS = STEP_FUNCTIONS | {"while", "pure_callback"}
 # These jump, though their derivatives do not show it.
-_CUTS = ("atan2", "rem")
+_CUTS = ("atan2", "atan", "rem")
 
 
 class PartialGradientWarning(RuntimeWarning):
@@ -62,6 +65,8 @@ class Survey:
     """Its shapes and dtypes."""
     is_opaque: bool
     """Whether a jump could hide: in a density that the user wrote, an angle or a remainder."""
+    search: JumpSearch | None = None
+    """The search of the same model for jumps."""
 
     @property
     def is_smooth_in_state(self) -> bool:
@@ -71,7 +76,9 @@ class Survey:
         routes = (self.transition, self.observation)
         edges = union([route.edges for route in routes])
         rough = union([route.arguments for route in routes]).rough | edges.rough | edges.smooth
-        return not self.is_opaque and not rough & real
+        if self.is_opaque or rough & real:
+            return False
+        return self.search is None or not self.search.switches_on_state(DENSITIES)
 
     def through(self, reach: Reach, states: list[Reach]) -> Reach:
         """The names in `reach`, with those that arrive in it by way of the state's leaves."""
@@ -79,10 +86,7 @@ class Survey:
         def leaves(labels: frozenset[Hashable]) -> Reach:
             return union([states[label] for label in labels if isinstance(label, int)])
 
-        jumping = leaves(reach.jumps).roughened().as_value()
-        return union(
-            [direct(reach), leaves(reach.smooth), leaves(reach.rough).roughened(), jumping]
-        )
+        return union([direct(reach), leaves(reach.smooth), leaves(reach.rough).roughened()])
 
     def along_paths(self) -> list[Reach]:
         """The names that reach each leaf of the state through draws, over any number of steps."""
@@ -93,6 +97,28 @@ class Survey:
             if grown == states:
                 return states
             states = grown
+
+    def jumps_in(self, parts: Collection[Part], states: list[Reach] | None) -> list[Jump]:
+        """The jumps in these parts that a parameter moves, itself or by way of `states`."""
+        if self.search is None:
+            return []
+        return self.search.moved(parts, lambda leaf: states[leaf].smooth if states else frozenset())
+
+    def jumps_along_draws(self) -> list[Jump]:
+        """The jumps that an estimator would miss if it differentiated through the draws."""
+        return self.jumps_in(_ALONG_DRAWS, self.along_paths())
+
+    def _draw_reaches(self) -> tuple[Reach, Reach]:
+        """What reaches the objective, and the observation's edges, through the draws."""
+        choices = [route.choices for route in (self.initial, self.transition, self.observation)]
+        total, states = union([choices, self.observation.density]), self.along_paths()
+        return self.through(total, states), self.through(self.observation.edges, states)
+
+    def draws_are_differentiable(self) -> bool:
+        """Whether `judge_draws` would neither refuse nor warn."""
+        total, edges = self._draw_reaches()
+        refused = (edges.smooth | (total.rough - total.smooth)) & self.essential
+        return not refused and not self.jumps_along_draws()
 
     def judge_draws(self, *, blind: str | None = None) -> frozenset[Hashable]:
         """`judge` for an estimator that differentiates through the draws.
@@ -106,13 +132,20 @@ class Survey:
             raise ValueError(
                 f"{listing(stranded)} sets the odds of a discrete draw, which {blind} {_HOLD_FIXED}"
             )
-        simulated = [leaf.as_value() for route in routes for leaf in route.draw]
-        quantities = union([[route.arguments for route in routes], simulated])
-        reaches = (union([choices, self.observation.density]), self.observation.edges, quantities)
-        return unseen | self.judge(*(self.through(reach, states) for reach in reaches))
+        unseen |= self.judge(*self._draw_reaches())
+        jumps, remedy = self.jumps_along_draws(), ""
+        if self.transition_has_density and jumps and not self.jumps_in(DENSITIES, None):
+            remedy = "Use ParticleFilter() and gradients.Backward(), which holds the states still."
+        elif not any(jump.is_direct or jump.method == "initial" for jump in jumps):
+            remedy = (
+                f"Fit with {_NO_GRADIENT} Or, if you can, give `transition` a density with no "
+                "Dirac in it, so that a particle filter's default gradient holds the states still."
+            )
+        warn_of(jumps, remedy)
+        return unseen
 
-    def judge(self, total: Reach, edges: Reach, quantities: Reach) -> frozenset[Hashable]:
-        """Refuse or warn, given what reaches an estimator's objective and what it cannot see.
+    def judge(self, total: Reach, edges: Reach) -> frozenset[Hashable]:
+        """Refuse a parameter, given what reaches an estimator's objective and what it cannot see.
 
         Returns the constants whose derivatives would be wrong.
         """
@@ -128,26 +161,52 @@ class Survey:
                 f"discrete draw, a comparison, a rounding, a while_loop or a callback. {_REMEDY} "
                 f"{_HOLD_FIXED}"
             )
-        if partial := quantities.jumps & total.smooth & self.essential:
-            warn(
-                f"The gradient in {listing(partial)} misses its effect through a discrete draw, a "
-                f"comparison or a rounding, and is biased if the model jumps there. {_REMEDY} "
-                "Write a kink with jnp.maximum or jnp.abs.",
-                PartialGradientWarning,
-            )
         return edges.smooth | (total.rough - total.smooth)
 
 
+DENSITIES = tuple(Part(method, "density") for method in ("initial", "transition", "observation"))
+"""The parts that an estimator differentiates if it holds the states still."""
+_ALONG_DRAWS = (
+    *(Part(law, aspect) for law in ("initial", "transition") for aspect in ("draw", "choices")),
+    Part("observation", "density"),
+)
+
+_NO_GRADIENT = "motes.estimators.IteratedFiltering(), which needs no gradient."
 _REMEDY = (
     "Write a discrete draw as one of motes.distributions, rather than inside a Simulator, or fit "
-    "with motes.estimators.IteratedFiltering(), which needs no gradient."
+    f"with {_NO_GRADIENT}"
 )
 _HOLD_FIXED = "Or hold it fixed, with `fixed=` in motes.fit or with jax.lax.stop_gradient."
 
 
+def warn_of(jumps: list[Jump], remedy: str = "") -> None:
+    """Warn that a gradient misses these jumps, if there are any."""
+    if not jumps:
+        return
+    proven = [jump for jump in jumps if jump.is_proven]
+    causes = dict.fromkeys(f"{jump.cause} in `{jump.method}`" for jump in proven or jumps)
+    way = "" if any(jump.is_direct for jump in jumps) else ", by way of the state"
+    verdict = "The model jumps there, so the gradient is biased."
+    if not proven:
+        verdict = (
+            "A numerical test could not tell whether the model jumps there, and the gradient is "
+            "biased if it does. Write a kink with jnp.maximum or jnp.abs."
+        )
+    if any(jump.cause == DISCRETE_DRAW for jump in jumps):
+        remedy = (
+            f"Return the draw's distribution, in a Joint or a Mixture, or fit with {_NO_GRADIENT}"
+        )
+    names = frozenset().union(*(jump.names for jump in jumps))
+    warn(
+        f"The gradient in {listing(names)} misses its effect through {' and '.join(causes)}"
+        f"{way}. {verdict} {remedy or f'Fit with {_NO_GRADIENT}'}",
+        PartialGradientWarning,
+    )
+
+
 def direct(reach: Reach) -> Reach:
     """The names in `reach`, leaving out what comes by way of the state."""
-    sides = (reach.smooth, reach.rough, reach.jumps)
+    sides = (reach.smooth, reach.rough)
     return Reach(*(frozenset(x for x in side if isinstance(x, str)) for side in sides))
 
 
@@ -177,8 +236,9 @@ def essential_leaves(tree: Subject, essential: frozenset[str]) -> list[Array]:
 
 
 def _hides_density(law: Distribution) -> bool:
-    parts = getattr(law, "parts", ())
-    return isinstance(law, Density | Foreign) or any(map(_hides_density, parts))
+    if isinstance(law, Joint | Mixture):
+        return any(map(_hides_density, law.parts))
+    return law.has_density() and not is_named(law)
 
 
 def _is_opaque(make_law: Callable[[], Distribution]) -> bool:
@@ -216,10 +276,11 @@ def survey(free: Subject, rest: Subject) -> Survey:
 
     labels = [*leaf_names(free), *range(len(jax.tree.leaves(template)))]
     initial, transition, observation = (
-        Route(union(edges), density, draw, choices, union([one.as_value() for one in arguments]))
+        Route(union(edges), density, draw, choices, union(arguments))
         for edges, density, draw, choices, arguments in trace_reach(
             parts, (free, template), labels, _BARRIERS
         )
     )
-    facts = (has_density[0], has_density[1], essential_names(free), template, any(opaque))
-    return Survey(initial, transition, observation, *facts)
+    essential = essential_names(free)
+    facts = (has_density[0], has_density[1], essential, template, any(opaque))
+    return Survey(initial, transition, observation, *facts, JumpSearch(free, rest, essential))

@@ -1,0 +1,47 @@
+"""Marks in a traced program, which tell the search for jumps what our own code does.
+
+Neither mark changes what is computed or compiled.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+from jaxtyping import PyTree
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+SEAMLESS = "motes_seamless"
+"""The name of the scope that `seamless` opens."""
+UNSCORED = "motes_unscored"
+"""The name of the call that `unscored` makes."""
+
+
+def seamless(fn: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Declare that no comparison or rounding in this function biases a gradient.
+
+    They only test that parameters are valid, or choose between forms of one formula. The function
+    must not call the user's code.
+    """
+
+    @functools.wraps(fn)
+    def marked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with jax.named_scope(SEAMLESS):
+            return fn(*arguments, **keywords)
+
+    return marked
+
+
+def _first(value: PyTree, odds: PyTree) -> PyTree:
+    return value
+
+
+_first.__name__ = UNSCORED
+_marked_first = jax.jit(_first)
+
+
+def unscored(value: PyTree, odds: PyTree) -> PyTree:
+    """The value of a discrete draw, whose derivative misses whatever moves `odds`."""
+    return _marked_first(value, odds)

@@ -1,0 +1,137 @@
+"""Which parameters move a jump in which parts of a model's laws."""
+
+import functools
+import re
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from motes.core.model import Model
+from motes.core.timeline import Timeline
+from motes.gradients.jumps.probe import Evidence, Probe
+from motes.gradients.jumps.switches import Address, Switch, find_switches
+from motes.gradients.jumps.traced import Part, TracedLaws, trace_laws
+from motes.runtime import fingerprints
+from motes.runtime.tracing import is_traced
+
+# A fit traces one model several times, and each probe would cost a compilation.
+_remembered: dict[Hashable, Evidence | None] = {}
+_MOST_REMEMBERED = 64
+
+
+class Jump(NamedTuple):
+    """A jump that a gradient would miss."""
+
+    names: frozenset[Hashable]
+    """The parameters that move it."""
+    cause: str
+    method: str
+    """The model's method in which it lies."""
+    is_direct: bool
+    """Whether they would move it even if the states were held still."""
+    is_proven: bool
+    """False if the numerical test could not tell it from a kink."""
+
+
+class JumpSearch:
+    """A search of one model, which traces and probes only when a question needs that."""
+
+    def __init__(
+        self, free: tuple[Model, Timeline], rest: tuple[Model, Timeline], names: frozenset[str]
+    ) -> None:
+        self._free, self._rest, self._names = free, rest, names
+
+    @functools.cached_property
+    def _traced(self) -> TracedLaws:
+        return trace_laws(eqx.combine(self._free, self._rest), self._free, self._names)
+
+    @functools.cached_property
+    def _found(self) -> tuple[dict[Address, Switch], list[frozenset[Any]]]:
+        return find_switches(self._traced.closed.jaxpr, [one.label for one in self._traced.inputs])
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        """What two searches share if a probe would find the same in both."""
+        closed, inputs, outputs = self._traced
+        # The text leaves out the constants, and shows where in memory each rule happens to be.
+        text = re.sub(r" at 0x\w+", "", str(closed.jaxpr))
+        return hash(text), fingerprints.of_program(closed), tuple(inputs), tuple(outputs)
+
+    def _in_doubt(self, *, draws: bool) -> tuple[Address, ...]:
+        """The switches that only a test can decide, and that reach a density or any `draws`."""
+        switches, crossings = self._found
+        pairs = zip(self._traced.outputs, crossings, strict=True)
+        reaching = {
+            x for part, found in pairs if draws or part.aspect == "density" for x, _ in found
+        }
+        return tuple(sorted(address for address in reaching if not switches[address].is_certain))
+
+    def _evidence(self, addresses: tuple[Address, ...], *, draws: bool) -> Evidence | None:
+        """The result of the numerical test, or None if the laws cannot be run apart from a call."""
+        if is_traced(self._traced.closed.consts):
+            return None
+        key = (self._identity, addresses, draws)
+        if key not in _remembered:
+            if len(_remembered) >= _MOST_REMEMBERED:
+                _remembered.clear()
+            no_mesh = jax.sharding.AbstractMesh((), ())
+            try:
+                with jax.sharding.use_abstract_mesh(no_mesh), np.errstate(all="ignore"):
+                    _remembered[key] = Probe(self._traced, addresses, draws=draws).evidence()
+            except (AttributeError, TypeError, ValueError, RuntimeError):
+                _remembered[key] = None
+        return _remembered[key]
+
+    def _tested(self, address: Address, outputs: list[int], *, draws: bool) -> bool | None:
+        switch, addresses = self._found[0][address], self._in_doubt(draws=draws)
+        if (evidence := self._evidence(addresses, draws=draws)) is not None:
+            changes, is_tested, jumps = (rows[addresses.index(address)] for rows in evidence)
+            if jumps[outputs].any():
+                return True
+            if is_tested[outputs].any() or (switch.is_guard and not changes):
+                return False
+        return False if switch.has_rule else None
+
+    def _jumps_at(self, address: Address, outputs: list[int]) -> bool | None:
+        """Whether any of these outputs jumps at a switch, or None if that cannot be told."""
+        switch = self._found[0][address]
+        if switch.is_certain:
+            return True
+        if all(self._traced.outputs[output].aspect == "density" for output in outputs):
+            verdict = self._tested(address, outputs, draws=False)
+            # Only the draws can show that the state never reaches what a guard is there for.
+            if verdict is False or not switch.is_guard:
+                return verdict
+        return self._tested(address, outputs, draws=True)
+
+    def switches_on_state(self, parts: Collection[Part]) -> bool:
+        """Whether the state moves any switch in these parts, be it a jump or a kink."""
+        pairs = zip(self._traced.outputs, self._found[1], strict=True)
+        labels = (label for part, crossings in pairs if part in parts for _, label in crossings)
+        return any(isinstance(label, int) for label in labels)
+
+    def moved(
+        self, parts: Collection[Part], movers: Callable[[int], frozenset[Hashable]]
+    ) -> list[Jump]:
+        """The jumps in these parts, given the names that move each leaf of the state."""
+        if not self._names:
+            return []
+        switches, crossings = self._found
+        suspects: dict[tuple[Address, str], tuple[list[int], set[Hashable]]] = {}
+        for output, part in enumerate(self._traced.outputs):
+            for address, label in crossings[output] if part in parts else ():
+                outputs, labels = suspects.setdefault((address, part.method), ([], set()))
+                outputs.append(output)
+                labels.add(label)
+        jumps = []
+        for (address, method), (outputs, labels) in sorted(suspects.items()):
+            direct = self._names.intersection(labels)
+            carried = (movers(label) for label in labels if isinstance(label, int))
+            names = self._names & frozenset().union(direct, *carried)
+            if names and (verdict := self._jumps_at(address, outputs)) is not False:
+                cause = switches[address].cause
+                jumps.append(Jump(names, cause, method, bool(direct), verdict is True))
+        return jumps

@@ -1,0 +1,150 @@
+"""A warning for a parameter that sets a probability or a rate to exactly 0.
+
+What has probability 0 is never drawn, and has no weight, so no gradient sees what it would add if
+the probability rose. That depends on the values, so this check runs with the gradient.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+from motes.core import laws
+from motes.core.dependence import trace_reach, union
+from motes.core.model import Model
+from motes.core.parameters import parameters
+from motes.core.timeline import Step, Timeline
+from motes.distributions import (
+    Binomial,
+    Categorical,
+    Joint,
+    Mixture,
+    Multinomial,
+    Poisson,
+    Pushforward,
+)
+from motes.distributions.base import Distribution
+from motes.dynamics import SubSteps
+from motes.engine.status import warn
+from motes.filters.call import Call
+from motes.gradients.survey import PartialGradientWarning, listing
+from motes.runtime.tracing import concrete
+
+# A probability that has only rounded to 0 or 1, as a sigmoid does, has a slope below this.
+_LEAST_SLOPE = 1e-5
+
+
+def _odds(law: Distribution, *, is_drawn: bool) -> list[Array]:
+    """The law's probabilities and mean counts, each of which rules out some value if it is 0."""
+    match law:
+        case Categorical() | Multinomial() if not law.is_logit:
+            return [law.probabilities()]
+        case Binomial() if not law.is_logit:
+            return [law.total_count * law.chance, law.total_count * (1 - law.chance)]
+        case Poisson():
+            return [law.rate]
+        case SubSteps():
+            return _odds(law.sub_law(law.x, law.step), is_drawn=is_drawn)
+        case Joint() | Mixture() | Pushforward():
+            # A mixture's density has the derivative in a weight of 0, but its draws do not.
+            parts = [*law.parts, law.choice] if is_drawn and isinstance(law, Mixture) else law.parts
+            return [one for part in parts for one in _odds(part, is_drawn=is_drawn)]
+    return []
+
+
+def _odds_of_step(model: Model, parent: PyTree, x: PyTree, step: Step) -> tuple[list, list]:
+    moving, seeing = laws.transition(model, parent, step), laws.observation(model, x, step)
+    return _odds(moving, is_drawn=True), _odds(seeing, is_drawn=False)
+
+
+def _holding(model: Model, values: dict[str, Array]) -> Model:
+    leaves, structure = jax.tree.flatten(model)
+    for one in parameters(model):
+        leaves[one.position] = values.get(one.name, leaves[one.position])
+    return structure.unflatten(leaves)
+
+
+@eqx.filter_jit
+def _moves_zero_odds(
+    model: Model, timeline: Timeline, names: tuple[str, ...]
+) -> dict[str, Bool[Array, ""]]:
+    """For each of these parameters that sets any odds, whether it would move some that are 0."""
+    leaves, x = jax.tree.leaves(model), laws.any_state(model, timeline)
+    values = {one.name: leaves[one.position] for one in parameters(model) if one.name in names}
+
+    def first_odds(model: Model) -> list[Array]:
+        return _odds(laws.initial(model, timeline.opening()), is_drawn=True)
+
+    def any_odds(values: dict[str, Array]) -> PyTree:
+        varied = _holding(model, values)
+        return first_odds(varied), _odds_of_step(varied, x, x, timeline.row(0).step)
+
+    setting = union(trace_reach(any_odds, (values,), sorted(values), frozenset())).smooth
+    if not setting:
+        return {}
+    parents, states, rows = laws.pilot(model, timeline)
+    num_states = np.prod(jax.tree.leaves(states)[0].shape[:2])
+
+    def total_of_zeros(values: dict[str, Array]) -> Array:
+        varied = _holding(model, values)
+        of_step = functools.partial(_odds_of_step, varied)
+        moving, seeing = jax.vmap(jax.vmap(of_step, (0, 0, None)))(parents, states, rows.step)
+        moving = [one[0 if timeline.moves_first else 1 :] for one in moving]
+        odds = jnp.concatenate([one.ravel() for one in (*first_odds(varied), *moving, *seeing)])
+        # The coefficients differ so that the slopes of two entries cannot cancel.
+        coefficients = np.random.default_rng(0).uniform(1, 2, odds.size) / num_states
+        return jnp.sum(jnp.where(odds == 0, coefficients * odds, 0))
+
+    slopes = jax.grad(total_of_zeros)({name: values[name] for name in values if name in setting})
+    return {name: jnp.any(jnp.abs(slope) > _LEAST_SLOPE) for name, slope in slopes.items()}
+
+
+def _warn(flags: dict[str, Array]) -> None:
+    if names := frozenset(name for name, flag in flags.items() if flag):
+        warn(
+            f"The gradient in {listing(names)} misses its effect through a probability or a rate "
+            "that is exactly 0, since no particle shows what a rise would add. Only the entries "
+            "that would move it from 0 are affected. Hold those fixed, or start them above 0.",
+            PartialGradientWarning,
+        )
+
+
+@custom_vmap
+def _in_any_member(flags: PyTree) -> PyTree:
+    """The flags, pooled over any `vmap`, so that a batch needs one callback."""
+    return flags
+
+
+@_in_any_member.def_vmap
+def _(size: int, are_batched: PyTree, flags: PyTree) -> tuple[PyTree, PyTree]:
+    return _in_any_member(jax.tree.map(jnp.any, flags)), jax.tree.map(lambda _: False, flags)
+
+
+@eqx.filter_custom_jvp
+def _watched(model: Model, subject: tuple[Model, Timeline]) -> Model:
+    return model
+
+
+@_watched.def_jvp
+def _(primals: tuple[Model, tuple[Model, Timeline]], tangents: tuple) -> tuple[Model, Model]:
+    arrays, rest = eqx.partition(primals[1], eqx.is_array)
+    names = tuple(one.name for one in parameters(eqx.filter(tangents[0], eqx.is_inexact_array)))
+    model, timeline = eqx.combine(lax.stop_gradient(arrays), rest)
+    flags = _moves_zero_odds(model, timeline, names)
+    if all(concrete(flag) is not None for flag in flags.values()):
+        _warn(flags)
+    else:
+        flags = _in_any_member(flags)
+        is_due = jnp.stack(list(flags.values())).any()
+        lax.cond(is_due, lambda: jax.debug.callback(_warn, flags), lambda: None)
+    return primals[0], tangents[0]
+
+
+def watch_zero_odds(model: Model, call: Call) -> Model:
+    """The same model, whose derivative warns if it would miss odds of 0 in this call."""
+    return _watched(model, (call.model, call.timeline))
