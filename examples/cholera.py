@@ -7,12 +7,10 @@ equation, whose Euler steps are cut off at zero as in the paper.
 
 import argparse
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 
 import motes
@@ -125,33 +123,18 @@ def evaluate(model, data, key, runs=10, num_particles=5000):
     return logs.max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean() / runs**0.5
 
 
-def search(model, data, num_steps):
-    """Adam on a discounted MOP gradient, whose small bias buys a far smaller variance."""
-    method = motes.estimators.GradientAscent(
-        optax.adam(optax.cosine_decay_schedule(0.05, num_steps, 0.1)),
-        num_steps=num_steps,
-        max_rounds=1,
-    )
-    pf, gradient = motes.ParticleFilter(1000), motes.gradients.MOP(0.97)
-    with warnings.catch_warnings():
-        # motes rightly warns that the flag is a jump. Few particles reach it, so the search can
-        # ignore it, and its result is judged by the likelihood itself.
-        warnings.filterwarnings("ignore", "The gradient in .* misses its effect")
-        return motes.fit(model, data, pf, key=jax.random.key(0), method=method, gradient=gradient)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", help="CSV files of the deaths and of the covariates")
-    parser.add_argument("--steps", type=int, help="also fit, with so many gradient steps")
+    parser.add_argument("--fit", action="store_true", help="also fit, which takes some minutes")
     options = parser.parse_args()
     if len(options.paths) not in (0, 2):
         parser.error("give the deaths and then the covariates, or neither")
     model, data = build(*(map(pd.read_csv, options.paths) if options.paths else made_up()))
     report = "Log-likelihood {:.2f}, with a standard error of {:.2f}"
     print(report.format(*evaluate(model, data, jax.random.key(2))), "at the paper's estimates")
-    if options.steps:
+    if options.fit:
         began = time.perf_counter()
-        fit = search(model, data, options.steps)
-        print(f"{fit}\nThe search took {(time.perf_counter() - began) / 60:.1f} minutes")
+        fit = motes.fit(model, data, key=jax.random.key(0))
+        print(f"{fit}\nThe fit took {(time.perf_counter() - began) / 60:.1f} minutes")
         print(report.format(*evaluate(fit.model, data, jax.random.key(3), 40)), "with fresh keys")

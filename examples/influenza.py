@@ -58,7 +58,4 @@ if __name__ == "__main__":
     parser.add_argument("path", nargs="?", help="a CSV file with the columns day and B")
     path = parser.parse_args().path
     data = daily(pd.read_csv(path) if path else simulated())
-    start, pf = Influenza(2.5, 1.0, 0.9), motes.ParticleFilter(10_000)
-    # Few particles pass the real series' last days, which leaves the score too noisy to follow.
-    method = motes.estimators.IteratedFiltering()
-    print(motes.fit(start, data, pf, key=jax.random.key(0), method=method))
+    print(motes.fit(Influenza(2.5, 1.0, 0.9), data, key=jax.random.key(0)))

@@ -55,7 +55,7 @@ def simulated():
 
 
 def experiment(data, num_starts=4):
-    """`susceptible` acts through a rounding, so `fit` chooses iterated filtering."""
+    """`susceptible` acts through a rounding, so `fit` does without a gradient."""
     points = np.random.default_rng(0).uniform([5, 0.05, 0.1], [30, 0.9, 0.9], (num_starts, 3))
     starts = [Measles(*point) for point in points]
     return motes.fit(starts[0], data, key=jax.random.key(0), starts=starts)

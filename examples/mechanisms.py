@@ -33,9 +33,7 @@ def experiment(name):
     start = dataclasses.replace(truth, **{one: 1.3 * getattr(truth, one) for one in free})
     fixed = {"reporting", "dispersion", "onset", "noise"} & vars(truth).keys()
     data = motes.Data(y.observations, times, start=0)
-    # The score of many counts is noisy, so the default precision would take long to reach.
-    method = motes.estimators.GradientAscent(max_rounds=10, tolerance=0.5)
-    return motes.fit(start, data, key=jax.random.key(1), method=method, fixed=sorted(fixed))
+    return motes.fit(start, data, key=jax.random.key(1), fixed=sorted(fixed))
 
 
 if __name__ == "__main__":

@@ -188,7 +188,7 @@ def test_a_neural_transition(key):
         def transition(self, x, step):
             return dist.Normal(self.net(x), self.tau)
 
-    model = Neural(**START, net=eqx.nn.MLP("scalar", "scalar", 20, 1, jnp.tanh, key=key))
+    model = Neural(**START, net=eqx.nn.MLP("scalar", "scalar", 70, 1, jnp.tanh, key=key))
     fit = motes.fit(model, Y, motes.ParticleFilter(200), key=key)
     assert fit.log_likelihood > truth()[0] - 2
     assert np.isnan(fit.standard_errors["net.layers[0].weight"]).all()
@@ -226,5 +226,5 @@ def test_standard_errors_near_the_limit_of_float32(level, precision):
 
 @pytest.mark.slow
 def test_a_slow_steady_climb_in_many_parameters_is_not_called_converged():
-    model = Offset(sigma=5000.0, level=np.zeros(60))
+    model = Offset(sigma=5000.0, level=np.zeros(210))
     assert "still rising" in motes.fit(model, Y + 5000, KALMAN, fixed=START).reason

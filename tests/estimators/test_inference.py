@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import motes
 from motes import distributions as dist
-from motes.estimators.appraisal import log_mean
+from motes.estimators.ascent import log_mean
 from tests import oracles
 from tests.models import Autoregression, Chain, series
 
@@ -141,7 +141,7 @@ def test_the_jackknife():
     values = np.array([-1000.0, -1001.5, -999.25, -1000.5])
     others = np.array([special.logsumexp(np.delete(values, n)) for n in range(4)])
     np.testing.assert_allclose(
-        log_mean([values]),
+        log_mean(values),
         [special.logsumexp(values) - np.log(4), np.sqrt(3 * others.var())],
         rtol=1e-4,
     )

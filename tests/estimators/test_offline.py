@@ -146,7 +146,7 @@ def test_em_with_many_parameters_climbs():
     )
     assert numerical.log_likelihood == pytest.approx(float(closed.log_likelihood), abs=0.05)
     assert not closed.converged
-    assert "too many parameters" in closed.reason
+    assert "still rising" in closed.reason
 
 
 class Stepping(motes.Model):
@@ -192,7 +192,7 @@ def test_the_correction_removes_most_of_the_bias_of_the_logarithm(key):
     objective = Objective(Call.of(model, Y, algorithm, key), Space(model), None)
     for corrects in (False, True):
         smooth = DirectSearch(corrects_bias=corrects)._continuous(objective)
-        values = smooth.repeat_values(Space(model).origin(), jnp.int32(0), 3000, 3000)[0]
+        values = smooth.repeated(Space(model).origin(), 0, 3000, False).values
         bias[corrects] = np.mean(values) - oracles.autoregression(Y).llf
         assert np.std(values) / np.sqrt(3000) < 0.03
     assert bias[False] < -0.5
@@ -243,7 +243,7 @@ def test_refusals(key):
         fit(IteratedFiltering(), gradient=motes.gradients.MOP())
     with pytest.raises(TypeError, match=r"one number.*OptimalTransport.*IteratedFiltering"):
         fit(DirectSearch(), Vector(), y=np.zeros((3, 3)))
-    with pytest.raises(ValueError, match=r"no use for `state`.*OnlineEM"):
+    with pytest.raises(ValueError, match=r"`state` must be the `.state` of a result"):
         fit(EM(), state=object())
     with pytest.raises(ValueError, match="no use for `num_runs`"):
         fit(DirectSearch(num_runs=3), algorithm=KALMAN)

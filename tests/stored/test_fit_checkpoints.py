@@ -5,12 +5,19 @@ start. A fresh search from there ends at a negative `root`, so a positive one ca
 """
 
 import functools
+import shutil
+from unittest import mock
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
+from statsmodels.tools.numdiff import approx_hess
 
 import motes
+from motes.runtime import archive, encoding
+from motes.runtime.watch import Watch
 from tests.stored import fits
 from tests.stored.files import FOLDER, copied
 
@@ -161,3 +168,98 @@ def test_the_state_of_a_saved_online_fit_carries_on(name):
     fit = CALLS[name](-1, data=fits.SERIES[len(fits.LONG) :], state=stored(name).state)
     assert fit.model.root > 0
     assert shortfall(fit.model.root, fit.model.variance, len(fits.SERIES)) < ALLOWED[name]
+
+
+@pytest.mark.slow_but("kalman")
+@pytest.mark.parametrize("name", fits.OFFLINE)
+def test_a_finished_fit_gives_its_trace_and_a_covariance(name, resumed):
+    found, expected = resumed(f"{name}.finished", 1), stored(name)
+    jax.tree.map(assert_close, found.trace, expected.trace)
+    assert found.reason == expected.reason
+    assert_close(found.covariance.diagonal(), expected.covariance.diagonal())
+    assert np.isfinite(found.covariance).all()
+
+
+def test_the_covariance_of_a_finished_fit_is_the_inverse_information(resumed):
+    found = resumed("kalman.finished", 1)
+    point = np.array([found.model.root, found.model.variance], float)
+    expected = np.linalg.inv(-approx_hess(point, lambda at: exact(*at, 40)))
+    scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    # The release took differences over a fiftieth of a standard error, in float32.
+    np.testing.assert_allclose(found.covariance / scales, expected / scales, atol=0.01)
+
+
+@pytest.mark.slow_but("kalman.cut_refining")
+@pytest.mark.parametrize(
+    "file", ["kalman.cut_refining", "em.cut_iterating", "online_em.cut_learning"]
+)
+def test_a_cut_fit_can_be_cut_again(file, tmp_path):
+    name, path = file.partition(".")[0], copied(file, tmp_path, ["model.root"])
+    expected = CALLS[name](-1, checkpoint=shutil.copy(path, tmp_path / "unbroken.motes"))
+
+    def reached(*arguments, real=Watch.reached):
+        real(*arguments)
+        raise KeyboardInterrupt
+
+    with mock.patch.object(Watch, "reached", reached), pytest.raises(KeyboardInterrupt):
+        CALLS[name](-1, checkpoint=path)
+    assert motes.load(path).model.root > 0
+    found = CALLS[name](-1, checkpoint=path)
+    jax.tree.map(np.testing.assert_array_equal, found.trace, expected.trace)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in STAGES if STAGES[name][-1] != "refining"])
+def test_a_cut_iteration_goes_on_from_its_last_step(name, resumed):
+    file = f"{name}.cut_{STAGES[name][0]}"
+    header, arrays = archive.read(FOLDER / f"{file}.motes")
+    history = encoding.decode(header["stages"][0]["state"], arrays).history
+    steps = int(history.length)
+    assert steps > 0
+    assert_close(resumed(file, 1).trace.log_likelihood[:steps], history.values[:steps])
+
+
+def test_the_checkpoint_of_a_named_method_is_not_that_of_the_default(tmp_path):
+    with pytest.raises(ValueError, match="`method` was DirectSearch"):
+        CALLS["kalman"](1, checkpoint=copied("direct_search.finished", tmp_path))
+
+
+@pytest.mark.slow
+def test_a_cut_batch_of_traces_carries_on(tmp_path):
+    """The file is that of whole fits, less all their leaves but the three of the trace."""
+    header, arrays = archive.read(copied("batch_of_fits.cut_batch", tmp_path, ["fn"]))
+    [piece] = header["stages"][0]["state"]["fields"]["pieces"]["items"]
+    piece["items"] = piece["items"][6:9]
+    archive.write(path := tmp_path / "traces.motes", header, arrays)
+    traces = motes.batch(lambda root: fits.whole_fit(root).trace, chunk_size=1, checkpoint=path)
+    found, expected = traces(jnp.array([1.0, 2.0, 3.0])), stored("batch_of_fits").trace
+    jax.tree.map(lambda new, old: assert_close(new[0], old[0]), found, expected)
+    assert np.nanmax(found.log_likelihood, 1).min() > maximum(40) - ALLOWED["kalman"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["starts", "batch_of_fits"])
+def test_a_member_of_a_finished_batch_is_a_whole_result(name, resumed):
+    found = resumed(f"{name}.finished", 1)
+    member = jax.tree.map(lambda leaf: leaf[1], found.starts if name == "starts" else found)
+    assert "earlier release" in repr(member)
+    assert_close(member.covariance[0, 0], member.standard_errors["root"] ** 2)
+    assert CALLS["kalman"](-1, state=member.state).model.root > 0
+
+
+def test_a_saved_result_has_what_results_have_gained():
+    result = stored("kalman")
+    assert "converged" in repr(result)
+    assert (result.names, result.unidentified) == (("root", "variance"), ())
+    errors = [result.standard_errors[name] for name in result.names]
+    assert_close(result.covariance, np.where(np.eye(2), np.square(errors), np.nan))
+    later = CALLS["kalman"](-1, state=result.state)
+    assert later.converged
+    assert later.model.root > 0
+
+
+@pytest.mark.slow
+def test_a_saved_result_can_be_profiled():
+    found = fits.profile(1, estimate=stored("kalman"))
+    expected = stored("profile").log_likelihood
+    np.testing.assert_allclose(found.log_likelihood, expected, atol=ALLOWED["kalman"])

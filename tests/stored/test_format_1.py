@@ -91,7 +91,7 @@ def resumed(tmp_path, monkeypatch):
 
 def test_a_fit_carries_on_from_its_checkpoint(resumed):
     fit, state = resumed(contents.fit)
-    assert state.history.length > 0
+    assert state.is_cut  # A fresh call starts from None.
     assert fit.converged
     np.testing.assert_allclose(fit.model.variance, best(), rtol=1e-2)
 

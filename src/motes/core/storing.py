@@ -35,6 +35,8 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
 def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     """Read what `motes.save` wrote, in this or any earlier release.
 
+    The checkpoint of a fit gives its `FitResult` so far.
+
     Nothing is unpickled, and no module or function that the file names is imported or called. A
     model is rebuilt from its fields, without its `__init__`, so define or import its class first.
 
@@ -53,7 +55,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         raise TypeError("The path comes first: motes.load(path, like=model).")
     _require_path(path)
     header, arrays = archive.read(path)
-    if header.get("kind") != "value":
+    if header.get("kind") != "value" and header.get("value") is None:
         raise StoredFileError(
             f"{path} is the checkpoint of a run, not a saved value. To carry on or get the result, "
             "make the same call again with this path as `checkpoint=`."

@@ -172,7 +172,7 @@ def compare(fits: Mapping[str, FitResult]) -> Comparison:
     def column(field: str, dtype: type) -> np.ndarray:
         return np.array([getattr(fit, field) for fit in fits.values()], dtype)
 
-    sizes, values = column("_size", int), column("log_likelihood", float)
+    sizes, values = column("_num_free", int), column("log_likelihood", float)
     errors = column("log_likelihood_error", float)
     aic, of_pairs = 2 * sizes - 2 * values, 2 * np.hypot(errors[:, None], errors)
     np.fill_diagonal(of_pairs, 0)
@@ -232,6 +232,18 @@ def _checked(fits: Any) -> dict[str, FitResult]:
         raise ValueError(
             f"The fits were made to different numbers of rows, {lengths}, so their likelihoods "
             "cannot be compared. Fit every model to the same data."
+        )
+    digests = {
+        tuple(digest.tolist()): name
+        for name, fit in fits.items()
+        if fit._details is not None and (digest := np.asarray(fit._details.data)).any()
+    }
+    if len(digests) > 1:
+        first, second, *_ = digests.values()
+        raise ValueError(
+            f"The fits `{first}` and `{second}` were made to different observations, so their "
+            "likelihoods cannot be compared. Fit every model to the same data, and put any "
+            "transformation of it in the model's `observation`."
         )
     return dict(fits)
 

@@ -10,15 +10,16 @@ from jaxtyping import Array, Bool, Float, Int32
 from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators import appraisal
+from motes.estimators import ascent
 from motes.estimators.objective import Objective, Point
 from motes.estimators.search import (
     Estimate,
     Estimator,
     History,
+    Job,
+    Used,
     Verdict,
     first_that_holds,
-    run_search,
 )
 from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import Continuous, OptimalTransport
@@ -26,7 +27,6 @@ from motes.gradients.joint import survey_of
 from motes.gradients.relaxed import require_no_trigger
 from motes.runtime import memory
 from motes.runtime.tracing import select
-from motes.runtime.watch import Watch
 
 _STEPS_PER_NUMBER = 200
 
@@ -111,10 +111,10 @@ class DirectSearch(Estimator):
         relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
         return dataclasses.replace(objective, call=call._replace(algorithm=relaxed), gradient=None)
 
-    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
         smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
-        appraisal.check_start(plain)
-        origin, none = objective.space.origin(), jnp.full((), -jnp.inf, float)
+        origin, none = job.origin(), jnp.full((), -jnp.inf, float)
+        ascent.check_start(plain, origin)
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
         steps = _Steps(
             smooth, 1 if smooth.is_exact else self.num_runs or 2, num_steps, self.tolerance
@@ -132,15 +132,19 @@ class DirectSearch(Estimator):
             none,
             Verdict.RUNNING.code(),
             Status.clean(),
-            appraisal.blank_history(objective, num_steps),
+            History.blank(num_steps, len(origin)),
         )
-        simplex = run_search(
-            steps.advance, simplex, stage="Searching", label="Searching", watch=watch
+
+        def estimate(simplex: _Simplex) -> Estimate:
+            return Estimate.of(simplex.vertices[0], simplex, Used.SIMPLEX)
+
+        # Another call has other random numbers, and so other values at the vertices.
+        if job.state is not None:
+            simplex = job.resumed(simplex)._replace(stale=jnp.array(True))
+        simplex = job.run(
+            steps.advance, simplex, stage="Searching", label="Searching", estimate=estimate
         )
-        ended = (simplex.verdict == Verdict.CLIMBING, Verdict.RUNNING)
-        verdict = first_that_holds(ended, otherwise=simplex.verdict)
-        stop = appraisal.Stop(simplex.vertices[0], verdict, simplex.status, simplex.history)
-        return appraisal.by_values(plain, stop, self.tolerance, watch)
+        return ascent.measure(plain, job, ascent.Plan(False, self.tolerance), estimate(simplex))
 
 
 class _Steps(eqx.Module):
@@ -157,7 +161,10 @@ class _Steps(eqx.Module):
         return point + jnp.vstack([jnp.zeros_like(point), jnp.diag(lengths)])
 
     def advance(self, simplex: _Simplex) -> _Simplex:
-        values = self.objective.values
+        def values(*runs: Array) -> tuple[Array, Status]:
+            found = self.objective.evaluate(*runs, scores=False)
+            return found.values, found.status
+
         simplex, runs = self._reflect(simplex, *values(*self._refresh(simplex)))
         reflected = values(*runs)
         share, runs = self._probe(simplex, *reflected)

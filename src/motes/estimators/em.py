@@ -11,21 +11,21 @@ from motes.core import options
 from motes.core.timeline import Row
 from motes.distributions.base import Scalar, all_of
 from motes.engine.status import Fault, Status, fault_if
-from motes.estimators import appraisal, closed_form, m_step
+from motes.estimators import ascent, closed_form, m_step
 from motes.estimators.drift import Drift
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Point, Trust
 from motes.estimators.search import (
     Estimate,
     Estimator,
     History,
+    Job,
+    Used,
     Verdict,
     first_that_holds,
-    run_search,
 )
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
 from motes.runtime.tracing import concrete, select
-from motes.runtime.watch import Watch
 from motes.smoothers import choice
 from motes.smoothers.base import Pairs, Walker
 from motes.smoothers.paths import PathSmoother
@@ -92,7 +92,7 @@ class EM(Estimator):
         self.closed_form = options.flag(closed_form, "closed_form")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
         call, smoother = objective.call, self.smoother
         walker = cast(Walker, choice.offline(call, smoother, _PATHS))
         is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
@@ -105,8 +105,8 @@ class EM(Estimator):
             if not is_closed:
                 raise
             has_scores = False
-        origin = objective.space.origin()
-        history = appraisal.blank_history(objective, self.num_steps)
+        origin = job.origin()
+        history = History.blank(self.num_steps, len(origin))
         state = _Iterate(
             origin,
             origin,
@@ -118,21 +118,22 @@ class EM(Estimator):
             history,
         )
         steps = _Steps(self, walker, is_closed, has_scores)
-        state = run_search(
+
+        def estimate(state: _Iterate) -> Estimate:
+            last = state.point if objective.is_exact else state.drift.average
+            return Estimate.of(select(state.is_over, last, state.good), state, Used.EM)
+
+        state = job.run(
             lambda state: steps.advance(objective, state),
-            state,
+            job.resumed(state),
             stage="Iterating",
             label="Iterating",
-            watch=watch,
+            estimate=estimate,
         )
         if concrete(state.history.length) == 1 and state.verdict == Verdict.FAILED:
             call.report(state.status)
-        last = state.point if objective.is_exact else state.drift.average
-        verdict = first_that_holds((state.is_over, Verdict.RUNNING), otherwise=state.verdict)
-        stop = appraisal.Stop(
-            select(state.is_over, last, state.good), verdict, state.status, state.history
-        )
-        return appraisal.measured(objective, stop, self.tolerance, watch)
+        plan = ascent.Plan(objective.trust() == Trust.RIGHT, self.tolerance)
+        return ascent.measure(objective, job, plan, estimate(state))
 
 
 class _Steps(eqx.Module):
@@ -186,7 +187,7 @@ class _Steps(eqx.Module):
             lambda leaf: leaf / count, expectation.over_moves(term, lambda total: total())
         )
         best = closed_form.m_step(space, point, mean)
-        if self.has_scores and len(point) <= appraisal.MOST_FOR_NEWTON:
+        if self.has_scores and len(point) <= m_step.MOST_FOR_NEWTON:
             few = expectation.pairs
             if isinstance(self.smoother, PathSmoother):
                 few = Pairs(*jax.tree.map(lambda leaf: leaf[:, :_FOR_CURVATURE], tuple(few)))

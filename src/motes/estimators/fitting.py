@@ -1,34 +1,36 @@
 """The verb `fit`."""
 
-import dataclasses
+import functools
 import os
+import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, final
+from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
-from motes.core.parameters import Space
 from motes.core.verbs import verb
-from motes.estimators import iterated
-from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators import format_1, many
+from motes.estimators.default import Default
 from motes.estimators.objective import Objective
 from motes.estimators.panels import PanelObjective, as_start, objective_of
-from motes.estimators.results import FitResult, in_natural_terms
-from motes.estimators.search import Estimate, Estimator
+from motes.estimators.results import FitResult, trimmed
+from motes.estimators.running import Fitter
+from motes.estimators.search import Estimator, FitState
 from motes.estimators.starts import origins, require_interior
+from motes.estimators.states import checked_state, key_of
 from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
-from motes.kernels.keys import Stream, derive
-from motes.runtime.batch_runs import run_batch
-from motes.runtime.tracing import concrete
+from motes.runtime import devices, threads
+from motes.runtime.checkpoints import Stage
+from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
+
+# Of `max_seconds`, this much or a tenth is kept back for making the result.
+_RESERVE = 0.5
 
 
 @verb
@@ -43,8 +45,10 @@ def fit(
     gradient: Gradient | None = None,
     progress: bool | None = None,
     starts: int | Sequence[Model] | Mapping[str, Any] | None = None,
-    state: OnlineState | None = None,
+    state: FitState | OnlineState | None = None,
     checkpoint: str | os.PathLike | None = None,
+    max_seconds: float | None = None,
+    standard_errors: bool = True,
 ) -> FitResult:
     """Estimate a model's parameters by maximum likelihood, starting from their present values.
 
@@ -55,107 +59,100 @@ def fit(
         model: The state-space model.
         data: A series, a frame, a `motes.Data` or a `motes.Panel`. A per-series parameter that is
             one number starts every series of a panel from that number.
-        algorithm: `ParticleFilter()` by default. With `KalmanFilter()` the fit is exact.
+        algorithm: The filter that decides the estimate; early steps may use a smaller one. With
+            `KalmanFilter()` the fit is exact. By default it is a `ParticleFilter` of 1,000
+            particles, or of more if its noise calls for them.
         key: Needed by a random algorithm, unless `state` is given.
-        method: From `motes.estimators`. By default `GradientAscent()`, or `IteratedFiltering()` if
-            a bootstrap filter's gradient would miss the effect of some parameter.
-        fixed: Names of parameters to leave as they are. A module's name covers all within it.
+        method: From `motes.estimators`. By default `GradientAscent()` where the transition has a
+            density. Otherwise iterated filtering comes first, and then whichever of the gradients
+            and the plain values is the least noisy for its cost. The result's `method` says which.
+        fixed: Names of parameters or of entries, such as "load[0]", to leave as they are. A
+            module's name covers all within it. A fixed value may lie on its constraint's edge.
         gradient: As in `motes.log_likelihood`.
         progress: Whether to show progress; by default, only in a terminal or a notebook.
-        checkpoint: A file in which to keep the work so far. The same call carries on from it.
-        starts: Fit from several points as one batch, and return the best. A list of models; a dict
-            of values by name; or a count, for the model's own values and others scattered about
-            them. Progress and checkpoints then count whole fits.
-        state: From an earlier result of an online estimator, to carry on with later rows. It holds
-            the estimate and the key, so a series fitted in pieces equals the whole.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it, and
+            `motes.load` reads the estimate so far from it.
+        starts: Fit from several points, and return the best. A list of models; a dict of values by
+            name; or a count, for the model's own values and others scattered about them. Progress
+            and checkpoints then count whole fits.
+        state: From an earlier result, to carry on from where that stopped. After an online fit
+            that reached its last row, `data` holds the later rows, and a series fitted in pieces
+            equals the whole.
+        max_seconds: Return by then, compilation included, with the estimate so far and its
+            `state`. Reading the arguments and making a result cannot be cut short, and take a
+            second or so in a first call.
+        standard_errors: If false, skip the measuring that they need, and the search for ridges.
 
     Raises:
         ModelError: If the model gives NaN or `+inf` at the starting values.
     """
-    if isinstance(state, OnlineState):
-        key = state.filter.key
+    began = time.monotonic()
+    key = key_of(state, key)
     objective = objective_of(as_start(model, data), data, algorithm, key, fixed, gradient)
-    call, space = objective.call, objective.space
-    require_interior(space)
-    method = chosen_method(method, objective)
+    require_interior(objective.space)
+    measures = options.flag(standard_errors, "standard_errors")
+    fitter = Fitter(checked_method(method, objective), objective, measures, algorithm is None)
     if starts is not None and state is not None:
         raise ValueError("`state` already says where the fit starts. Drop `starts`.")
     if isinstance(starts, list | tuple):
         starts = [as_start(one, data) for one in starts]
-    given = objective.arguments() | dict(method=method, starts=starts, state=state)
-    with Watch("fit", progress, checkpoint, given) as watch:
-        if starts is not None:
-            result = _best(method, objective, origins(starts, space, call.key), watch)
-        elif state is not None:
-            result = _result(objective, method.resume(objective, state, watch))
+    points = None if starts is None else origins(starts, objective.space, objective.call.key)
+    given = fitter.arguments() | dict(starts=starts, state=state)
+    state = checked_state(state, fitter.method, objective)
+    if max_seconds is not None:
+        max_seconds = _checked_seconds(max_seconds, objective, given)
+
+    def present(result: FitResult) -> FitResult:
+        return trimmed(result).labelled(objective.call.timeline.data.labels)
+
+    def run(watch: Watch) -> FitResult:
+        start = state
+        if objective.is_traced():
+            watch.refuse_tracing()
         else:
-            result = _result(objective, method.maximize(objective, watch))
-    return _trimmed(result).labelled(call.timeline.data.labels)
+            watch.migrate(format_1.of_fit(fitter, state))
+            start = watch.begin(Stage(format_1.START, state), objective.program, fitter.unstarted)
+        if (result := watch.stored_result()) is not None:
+            return result
+        return fitter.fit(start, watch) if points is None else many.best_of(fitter, points, watch)
+
+    has_deadline = max_seconds is not None
+    watch = Watch("fit", progress, checkpoint, given, present=present, has_deadline=has_deadline)
+    with watch:
+        if max_seconds is None:
+            return watch.end(run(watch))
+        left = max_seconds - min(_RESERVE, max_seconds / 10) - (time.monotonic() - began)
+        unstarted = functools.cache(lambda: present(fitter.unstarted(state)))
+        if (result := threads.within(left, lambda: run(watch), unstarted)) is not None:
+            return watch.end(result)
+        watch.keep()
+        return watch.result() or unstarted()
 
 
-def chosen_method(method: Any, objective: Objective) -> Estimator:
-    if method is not None:
-        method = options.instance(method, Estimator, "method", "motes.estimators.GradientAscent()")
-        if isinstance(objective, PanelObjective) and not method.takes_panels:
-            raise TypeError(
-                f"{type(method).__name__} fits one series, and was given a Panel. Use "
-                "GradientAscent(), IteratedFiltering() or DirectSearch(), or fit "
-                "panel.series(label) alone."
-            )
-        return method
-    if (
-        objective.gradient is None
-        and iterated.serves(objective.call.algorithm)
-        and not objective.has_score()
-    ):
-        return iterated.IteratedFiltering()
-    return GradientAscent()
+def checked_method(method: Any, objective: Objective) -> Estimator:
+    if method is None:
+        return Default()
+    method = options.instance(method, Estimator, "method", "motes.estimators.GradientAscent()")
+    if isinstance(objective, PanelObjective) and not method.takes_panels:
+        raise TypeError(
+            f"{type(method).__name__} fits one series, and was given a Panel. Use "
+            "GradientAscent(), IteratedFiltering() or DirectSearch(), or fit "
+            "panel.series(label) alone."
+        )
+    return method
 
 
-@final
-class _Restart(eqx.Module):
-    """One fit of a batch."""
-
-    method: Estimator
-    objective: Objective
-    varied: Space | None = None
-
-    def __call__(self, values: list[Array], number: Array) -> FitResult:
-        key = derive(self.objective.call.key, Stream.STARTS, number)
-        own = self.objective.restarted((self.varied or self.objective.space).holding(values), key)
-        return _result(own, self.method.maximize(own, Watch()))
-
-
-def fit_each(
-    method: Estimator, objective: Objective, columns: list[Array], watch: Watch, varied: Space
-) -> FitResult:
-    """A batch of fits with keys of their own, from rows of the values that `varied` frees."""
-
-    def best(fits: FitResult) -> str:
-        return f"best log-likelihood {np.fmax.reduce(fits.log_likelihood):.1f}"
-
-    members = columns, jnp.arange(len(columns[0]))
-    restart = _Restart(method, objective, varied)
-    return run_batch(restart, members, watch, stage="Fitting", label="Fitting", estimate=best)
-
-
-def _result(objective: Objective, estimate: Estimate) -> FitResult:
-    worded = estimate._replace(status=objective.worded(estimate.status))
-    return in_natural_terms(objective.space, worded)
-
-
-def _best(method: Estimator, objective: Objective, points: Array, watch: Watch) -> FitResult:
-    space = objective.space
-    columns = jax.vmap(lambda at: list(space.values(space.at(at)).values()))(points)
-    fits = fit_each(method, objective, columns, watch, space)
-    place = jnp.argmax(jnp.where(jnp.isnan(fits.log_likelihood), -jnp.inf, fits.log_likelihood))
-    best = jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, fits)
-    return dataclasses.replace(best, starts=fits)
-
-
-def _trimmed(result: FitResult) -> FitResult:
-    """Without the rows of the trace that were not used, where that can be seen."""
-    if (count := concrete(result._num_steps)) is None:
-        return result
-    trace = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[:count]), result.trace)
-    return dataclasses.replace(result, trace=trace)
+def _checked_seconds(seconds: Any, objective: Objective, given: dict[str, Any]) -> float:
+    seconds = options.number(seconds, "max_seconds", "0 or more seconds", high=jnp.inf)
+    if objective.is_traced() or is_traced(given):
+        raise TypeError(
+            "`max_seconds` reads the clock between compiled rounds, which it cannot do under jit, "
+            "vmap or motes.batch. Make the call bare, or bound the method's `max_rounds` or "
+            "`num_steps`."
+        )
+    if devices.spans_processes():
+        raise ValueError(
+            "The processes share this call's work, and `max_seconds` would stop each at another "
+            "round. Bound the method's `max_rounds` or `num_steps` instead."
+        )
+    return seconds

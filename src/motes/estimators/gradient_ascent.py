@@ -3,28 +3,25 @@
 from typing import ClassVar, final
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 import optax
 
 from motes.core import options
-from motes.estimators import appraisal
-from motes.estimators.appraisal import MOST_FOR_NEWTON
+from motes.estimators import ascent
+from motes.estimators.ascent import Plan
 from motes.estimators.first_order import Climb, FirstOrder
-from motes.estimators.objective import Objective
+from motes.estimators.objective import Objective, Trust
 from motes.estimators.search import (
+    MOST_MEASURED,
     Estimate,
     Estimator,
     History,
+    Job,
+    Used,
     Verdict,
     first_that_holds,
-    run_search,
 )
-from motes.runtime.watch import Watch
+from motes.gradients import MOP, Backward
 
-# Rprop's steps grow while a slope keeps its sign, so it finds the scale of each parameter.
-_APPROACH = optax.rprop(0.05, eta_plus=1.3, max_step_size=np.inf)
-_APPROACH_STEPS = 30
 _MANY_PARAMETERS = optax.adam(0.01)
 _OPTIMIZER_STEPS = 500
 
@@ -33,22 +30,22 @@ _OPTIMIZER_STEPS = 500
 class GradientAscent(Estimator):
     """Climb the log-likelihood along its score, on the unconstrained scale.
 
-    By default a few first-order steps bring a poor start closer, and rounds of Newton's method
-    then run until the maximum and its standard errors are known precisely enough. A round costs 4 P
-    gradients for P numbers, or 2 P + 1 with an exact filter. Standard errors come from the observed
-    information, by differences of the score. A particle score has a bias of order T / N, which the
-    estimate inherits and `converged` cannot see.
+    By default this is a trust-region search in which every score informs both the next step and
+    the observed information, and so the standard errors. For P numbers a round costs about P
+    gradients, or 2 P with an exact filter, and they run on all the cores. Early rounds use a
+    smaller filter. A particle score has a bias of order T / N, which the estimate inherits and
+    `converged` cannot see.
 
-    For P above 50, the default is Adam alone. There are then no standard errors, and `converged`
-    says only that the log-likelihood has stopped rising.
+    For P above 200, the default is Adam. There are then no standard errors, and `converged` says
+    only that the log-likelihood has stopped rising.
 
     Args:
         optimizer: Any optax optimiser, which is given the negative log-likelihood and alone moves
             the parameters. With a particle filter, the estimate is the average of the second half
             of its steps. The rounds then only measure that point.
-        num_steps: How many first-order steps to take: by default 30 ahead of Newton's method, and
-            500 without it.
-        max_rounds: The most rounds of Newton's method.
+        num_steps: How many steps the optimiser takes, 500 by default. With no optimiser, so many
+            rounds are allowed beyond `max_rounds`.
+        max_rounds: The most rounds of the trust-region search.
         tolerance: How far below the maximum, in log-likelihood, still counts as converged.
     """
 
@@ -74,43 +71,48 @@ class GradientAscent(Estimator):
         self.max_rounds = options.whole_number(max_rounds, "max_rounds")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
-        origin, is_exact = objective.space.origin(), objective.is_exact
-        is_small, is_default = len(origin) <= MOST_FOR_NEWTON, self.optimizer is None
-        polishes = is_small and is_default
-        first_order = FirstOrder(
-            self.optimizer or (_APPROACH if is_small else _MANY_PARAMETERS),
-            self.num_steps or (_APPROACH_STEPS if polishes else _OPTIMIZER_STEPS),
-            backs_off=is_default,
-        )
-        second_order = appraisal.second_order(objective, polishes, self.tolerance, self.max_rounds)
-        repeats = second_order.repeats if is_small else 1 if is_exact else 4
-        width = second_order.width if is_small else repeats
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        origin, is_doubtful = job.origin(), objective.trust() == Trust.DOUBTFUL
+        plan = Plan(True, self.tolerance, self.max_rounds, doubts_scores=is_doubtful)
+        if self.optimizer is not None or len(origin) > MOST_MEASURED:
+            return self._optimize(objective, job, plan)
+        plan = plan._replace(max_rounds=self.max_rounds + (self.num_steps or 0), starts_cheap=True)
+        if job.chooses_size and objective.is_resizable():
+            plan = plan._replace(max_runs=ascent.budget(objective) / objective.gradient_cost())
+        start = Estimate.at(origin, History.blank(plan.max_rounds, len(origin)))
+        return ascent.ascend(objective, job, plan, start._replace(used=int(_score_of(objective))))
 
-        first = objective.repeat(origin, jnp.int32(-width), min(repeats, 2), width)
-        appraisal.report_start(objective, first.status)
-        history = History.blank(
-            first_order.num_steps + self.max_rounds, len(origin) if is_small else None
+    def _optimize(self, objective: Objective, job: Job, plan: Plan) -> Estimate:
+        origin, is_exact = job.origin(), objective.is_exact
+        first_order = FirstOrder(
+            self.optimizer or _MANY_PARAMETERS,
+            self.num_steps or _OPTIMIZER_STEPS,
+            backs_off=self.optimizer is None,
         )
 
         def step(climb: Climb) -> Climb:
-            found = objective.repeat(climb.trial, climb.history.length, 1, width)
+            found = objective.repeated(climb.trial, 2**20 + climb.history.length, 1, True)
             return first_order.update(objective, climb, found)
 
-        climb = run_search(
-            step,
-            first_order.start(origin, first, history),
-            stage="Climbing",
-            label="Climbing",
-            watch=watch,
+        def estimate(climb: Climb) -> Estimate:
+            return Estimate.of(first_order.estimate(climb, is_exact), climb, Used.OPTIMIZER)
+
+        first = objective.repeated(origin, -2, 1 if is_exact else 2, True)
+        ascent.report_start(objective, first.status)
+        fresh = first_order.start(origin, first, History.blank(first_order.num_steps, len(origin)))
+        climb = job.resumed(fresh, lambda old: fresh._replace(optimizer_state=old.optimizer_state))
+        climb = job.run(step, climb, stage="Climbing", label="Climbing", estimate=estimate)
+        if len(origin) <= MOST_MEASURED:
+            return ascent.measure(objective, job, plan, estimate(climb))
+        level = (climb.verdict == Verdict.CLIMBING) & first_order.has_levelled(
+            climb, self.tolerance
         )
-        point, verdict = first_order.estimate(climb, is_exact), climb.verdict
-        if is_small:
-            resumes = (verdict == Verdict.CLIMBING, Verdict.RUNNING)
-            verdict = first_that_holds(resumes, otherwise=verdict)
-            stop = appraisal.Stop(point, verdict, climb.status, climb.history)
-            return appraisal.by_scores(objective, second_order, stop, watch)
-        level = (verdict == Verdict.CLIMBING) & first_order.has_levelled(climb, self.tolerance)
-        verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=verdict)
-        stop = appraisal.Stop(point, verdict, climb.status, climb.history)
-        return appraisal.unmeasured(objective, stop, scores_width=width)
+        verdict = first_that_holds((level, Verdict.CONVERGED), otherwise=climb.verdict)
+        return ascent.valued(objective, estimate(climb)._replace(verdict=verdict))
+
+
+def _score_of(objective: Objective) -> Used:
+    gradient, _ = objective.judged_gradient()
+    if isinstance(gradient, Backward):
+        return Used.BACKWARD
+    return Used.MOP if isinstance(gradient, MOP) and gradient.alpha == 1 else Used.SCORES

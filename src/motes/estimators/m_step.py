@@ -14,13 +14,15 @@ from motes.core.model import Model
 from motes.core.parameters import Space
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar
-from motes.estimators.appraisal import MOST_FOR_NEWTON
 from motes.estimators.objective import Point
 from motes.gradients import joint
 from motes.kernels.ancestors import take
 from motes.runtime.tracing import gate, select
 from motes.smoothers.base import Pairs, weighted_sum
 from motes.smoothers.kernel import living, over_blocks
+
+MOST_FOR_NEWTON = 50
+"""The most numbers for which an M-step or an online step solves with a full matrix."""
 
 Function = Callable[[Point], Scalar]
 Transform = Callable[[Function], Callable[[Point], PyTree]]

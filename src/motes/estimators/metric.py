@@ -8,7 +8,7 @@ from motes.core import laws
 from motes.core.parameters import Space
 from motes.core.timeline import Row
 from motes.distributions.base import is_observed
-from motes.estimators.appraisal import MOST_FOR_NEWTON
+from motes.estimators.m_step import MOST_FOR_NEWTON
 from motes.estimators.objective import Point
 from motes.gradients import joint
 from motes.kernels.factors import decompose, invert

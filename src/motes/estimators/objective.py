@@ -1,31 +1,54 @@
 """The log-likelihood as an estimator sees it: a function of one unconstrained vector."""
 
+import contextlib
 import dataclasses
+import enum
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, UInt32
 
 from motes.core.edges import with_constant_edges
 from motes.core.model import Model
+from motes.core.panel import Panel
 from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients.base import Gradient
+from motes.gradients.fisher import Fisher
 from motes.gradients.joint import survey_of
 from motes.gradients.likelihood import chosen_gradient, evaluate
 from motes.gradients.survey import PartialGradientWarning
 from motes.kernels.keys import Stream, derive
+from motes.runtime import devices, fingerprints, threads
+from motes.runtime.programs import ClosedJaxpr, cost_of
+from motes.runtime.tracing import concrete, is_traced
 
 Point = Float[Array, " size"]
-Found = TypeVar("Found")
+
+# Every call from the host has room for so many runs, so that a filter is compiled once.
+_WIDTH = 16
+# A loop within a row runs over sub-steps or rejections, and counts as so many turns.
+_LOOP_TURNS = 6
+# A count of operations misses what storing the history costs, and overstates nested loops.
+_CHEAPEST_GRADIENT, _DEAREST_GRADIENT = 4.0, 20.0
+
+
+class Trust(enum.Enum):
+    """What the traced model says of a gradient."""
+
+    RIGHT = enum.auto()
+    DOUBTFUL = enum.auto()
+    """It is biased if the model jumps where it seems to."""
+    NONE = enum.auto()
 
 
 class Evaluations(NamedTuple):
@@ -57,18 +80,99 @@ class Objective(eqx.Module):
     def is_exact(self) -> bool:
         return not self.call.algorithm.is_random
 
-    def has_score(self) -> bool:
-        """Whether a gradient can be had that misses no part of any parameter's effect."""
-        if not isinstance(self.call.algorithm, ParticleAlgorithm):
-            return True
-        routes = survey_of(self.call, self.space)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", PartialGradientWarning)
-            try:
-                chosen_gradient(self.gradient, self.call.algorithm, routes)
-            except (TypeError, ValueError, PartialGradientWarning):
-                return False
-        return True
+    @property
+    def has_particles(self) -> bool:
+        return isinstance(self.call.algorithm, ParticleAlgorithm)
+
+    @property
+    def num_particles(self) -> int:
+        """The size of a particle filter. Any other filter counts as one particle."""
+        algorithm = self.call.algorithm
+        return algorithm.num_particles if isinstance(algorithm, ParticleAlgorithm) else 1
+
+    @property
+    def num_rows(self) -> int:
+        return self.call.timeline.num_rows
+
+    def is_traced(self) -> bool:
+        # Under `jit`, even a constant is traced.
+        return is_traced((self, jnp.zeros(())))
+
+    def is_resizable(self) -> bool:
+        return self.has_particles and not self.is_traced()
+
+    def fewest_particles(self) -> int:
+        algorithm = cast(ParticleAlgorithm, self.call.algorithm)
+        return algorithm.fewest_particles(self.call.model, self.call.timeline)
+
+    def resized(self, num_particles: ArrayLike) -> Self:
+        """The same objective with a filter of this size. A traced size leaves it as it is."""
+        size, algorithm = concrete(num_particles), self.call.algorithm
+        if (
+            size is None
+            or size == self.num_particles
+            or not isinstance(algorithm, ParticleAlgorithm)
+        ):
+            return self
+        call = self.call._replace(algorithm=algorithm.resized(int(size)))
+        return dataclasses.replace(self, call=call)
+
+    def judged_gradient(self) -> tuple[Gradient | None, Trust]:
+        """The estimator that gives a particle filter's score, and how far it can be trusted."""
+        return _judge(self)
+
+    def trust(self) -> Trust:
+        return self.judged_gradient()[1]
+
+    def has_density(self) -> bool:
+        """Whether the score comes from the density of the transition."""
+        return isinstance(self.judged_gradient()[0], Fisher)
+
+    def program(self) -> ClosedJaxpr:
+        """One run of the filter, traced as a function of its point and its key."""
+
+        def value(point: Point, key: PRNGKeyArray) -> Scalar:
+            # The free values of the model are overwritten, and so are no part of the program.
+            return _value(plain.restarted(plain.space.model, key), point)
+
+        origin = jnp.zeros(len(self.space.owners()))
+        plain = dataclasses.replace(self, gradient=None)
+        plain = plain.restarted(_model_at(self.space, origin), self.call.key)
+        return jax.make_jaxpr(value)(origin, self.call.key)
+
+    def work(self, *, scores: bool = False) -> float:
+        """The operations of one run, as counted in the traced program.
+
+        Unlike the seconds, that is the same in every call, and so is whatever it decides.
+        """
+        arguments = jnp.zeros((_WIDTH, len(self.space.owners()))), jnp.zeros(_WIDTH, jnp.int32)
+        return work_of(Objective.evaluate, self, *arguments, jnp.int32(0), scores) / _WIDTH
+
+    def gradient_cost(self) -> float:
+        """About how many filters a gradient costs."""
+        if self.has_density():
+            return _CHEAPEST_GRADIENT
+        return float(
+            np.clip(self.work(scores=True) / self.work(), _CHEAPEST_GRADIENT, _DEAREST_GRADIENT)
+        )
+
+    def data_digest(self) -> UInt32[Array, "2"]:
+        """A digest of the observed values in any order or layout, or zeros if they are traced."""
+        data = self.arguments()["data"]
+        leaves = jax.tree.leaves((data.stack if isinstance(data, Panel) else data).observations)
+        if is_traced(leaves):
+            return jnp.zeros(2, jnp.uint32)
+        values = np.concatenate([np.asarray(leaf, np.float32).ravel() for leaf in leaves])
+        return fingerprints.as_words(np.sort(values[~np.isnan(values)]))
+
+    def digest(self, *settings: Any) -> UInt32[Array, "2"]:
+        """A digest of all that its runs depend on but their points and keys, or zeros if traced."""
+        if self.is_traced():
+            return jnp.zeros(2, jnp.uint32)
+        # A program's fingerprint knows which constants occur, but not where.
+        held = _model_at(self.space, jnp.zeros(len(self.space.owners())))
+        given = self.arguments() | dict(model=held, key=None)
+        return fingerprints.as_words([fingerprints.of_program(self.program()), given, settings])
 
     def arguments(self) -> dict[str, Any]:
         """What it was made of, by the names of the arguments of `fit`."""
@@ -103,22 +207,19 @@ class Objective(eqx.Module):
         return evaluate(self.call_at(point, draw), self.gradient)
 
     @eqx.filter_jit
-    def values(
-        self, points: Float[Array, "points size"], draws: Int32[Array, " points"], count: Array
-    ) -> tuple[Float[Array, " points"], Status]:
-        """As `evaluate`, with no score."""
-        return _in_turn(self.value, (jnp.zeros(()), Status.clean()), points, draws, count)
-
-    @eqx.filter_jit
     def evaluate(
-        self, points: Float[Array, "points size"], draws: Int32[Array, " points"], count: Array
+        self,
+        points: Float[Array, "points size"],
+        draws: Int32[Array, " points"],
+        count: Array,
+        scores: bool,
     ) -> Evaluations:
-        """Evaluate the first `count` points in turn, and leave zeros for the rest.
-
-        Every stage of a fit passes the same shapes, so the gradient is compiled only once.
-        """
+        """Evaluate the first `count` points in turn, and leave zeros for the rest."""
 
         def one(point: Point, draw: Array) -> Evaluations:
+            if not scores:
+                value, status = self.value(point, draw)
+                return Evaluations(value, blank.scores, status)
             (value, status), score = jax.value_and_grad(self.value, has_aux=True)(point, draw)
             if self.space.holds:
                 # A coordinate that moves nothing is drawn to 0, or it would be taken for a ridge.
@@ -128,38 +229,77 @@ class Objective(eqx.Module):
             )
             return Evaluations(value, score, status.after(overflow, 0))
 
-        blank = Evaluations(jnp.zeros(()), jnp.zeros_like(points[0]), Status.clean())
-        return _in_turn(one, blank, points, draws, count)
+        def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Evaluations]:
+            place, point, draw = item
+            return None, lax.cond(place < count, lambda: one(point, draw), lambda: blank)
 
-    def repeat(self, point: Point, first_draw: Array, count: int, width: int) -> Evaluations:
-        """`count` independent evaluations at one point, in a call shaped for `width`."""
-        return _leading(self.evaluate(*_repeated(point, first_draw, count, width)), count)
+        blank = Evaluations(jnp.zeros(()), jnp.zeros(points.shape[1] * scores), Status.clean())
+        return lax.scan(visit, None, (jnp.arange(len(points)), points, draws))[1]
 
-    def repeat_values(
-        self, point: Point, first_draw: Array, count: int, width: int
-    ) -> tuple[Array, Status]:
-        """As `repeat`, with no score."""
-        return _leading(self.values(*_repeated(point, first_draw, count, width)), count)
+    def runs(
+        self, points: Float[Array, "points size"], draws: Int32[Array, " points"], scores: bool
+    ) -> Evaluations:
+        """A run of the filter at each point, on all the cores. Scores are empty unless wanted."""
+        if not (is_traced((points, draws)) or self.is_traced()):
+            with contextlib.suppress(_ClosesOverTracerError):
+                return self._from_host(np.asarray(points), np.asarray(draws), scores)
+        return self.evaluate(points, draws, jnp.int32(len(points)), scores)
+
+    def _from_host(self, points: np.ndarray, draws: np.ndarray, scores: bool) -> Evaluations:
+        def piece(rows: slice) -> Evaluations:
+            count, places = rows.stop - rows.start, rows.start + np.arange(_WIDTH)
+            own: Any = [np.take(one, places, 0, mode="clip") for one in (points, draws)]
+            own += [np.asarray(count, np.int32), scores]
+            found = self.evaluate(*own)
+            if is_traced(found):
+                raise _ClosesOverTracerError
+            return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], found)
+
+        pieces = threads.in_pieces(piece, len(points), _WIDTH)
+        return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *pieces)
+
+    def repeated(
+        self, point: Point, first_draw: ArrayLike, count: int, scores: bool
+    ) -> Evaluations:
+        """So many independent runs at one point."""
+        return self.runs(*_repeated(point, jnp.asarray(first_draw, jnp.int32), count), scores)
 
 
-def _in_turn(
-    one: Callable[[Point, Array], Found], blank: Found, points: Array, draws: Array, count: Array
-) -> Found:
-    def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Found]:
-        place, point, draw = item
-        return None, lax.cond(place < count, lambda: one(point, draw), lambda: blank)
+def work_of(fn: Callable[..., Any], *arguments: Any) -> float:
+    return cost_of(eqx.filter_make_jaxpr(fn)(*arguments)[0].jaxpr, _LOOP_TURNS).work
 
-    return lax.scan(visit, None, (jnp.arange(len(points)), points, draws))[1]
+
+class _ClosesOverTracerError(Exception):
+    """A function in the model holds a value of `vmap`, which only its result shows."""
+
+
+def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
+    algorithm = objective.call.algorithm
+    if not isinstance(algorithm, ParticleAlgorithm):
+        return None, Trust.RIGHT
+    routes = survey_of(objective.call, objective.space)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PartialGradientWarning)
+        try:
+            gradient, _ = chosen_gradient(objective.gradient, algorithm, routes)
+        except (TypeError, ValueError):
+            return None, Trust.NONE
+    is_doubtful = any(issubclass(one.category, PartialGradientWarning) for one in caught)
+    return gradient, Trust.DOUBTFUL if is_doubtful else Trust.RIGHT
 
 
 @eqx.filter_jit
-def _repeated(
-    point: Point, first_draw: Array, count: int, width: int
-) -> tuple[Array, Array, Array]:
-    draws = (first_draw + jnp.arange(width)).astype(jnp.int32)
-    return jnp.broadcast_to(point, (width, len(point))), draws, jnp.int32(count)
+def _value(objective: Objective, point: Point) -> Scalar:
+    return objective.value(point, 0)[0]
 
 
 @eqx.filter_jit
-def _leading(found: Found, count: int) -> Found:
-    return jax.tree.map(lambda leaf: leaf[:count], found)
+def _model_at(space: Space, point: Point) -> Model:
+    return space.at(point)
+
+
+@eqx.filter_jit
+def _repeated(point: Point, first_draw: Array, count: int) -> tuple[Array, Array]:
+    return jnp.broadcast_to(point, (count, len(point))), first_draw + jnp.arange(
+        count, dtype=jnp.int32
+    )

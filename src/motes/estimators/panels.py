@@ -26,6 +26,10 @@ class PanelObjective(Objective):
 
     panel: Panel
 
+    @property
+    def num_rows(self) -> int:
+        return super().num_rows * len(self.panel)
+
     def _whole(self, call: Call) -> PanelCall:
         return PanelCall(call.model, self.panel, call.algorithm, call.key)
 

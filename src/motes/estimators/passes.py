@@ -22,8 +22,8 @@ from motes.engine.scan import Outcome, Run, advance, begin, over_rows
 from motes.engine.status import Fault, Status, fault_if
 from motes.engine.step import particle_step
 from motes.engine.weights import Cloud, Weights
-from motes.estimators.curvature import Matrix
 from motes.estimators.objective import Point
+from motes.estimators.regression import Matrix
 from motes.filters.base import step_key
 from motes.filters.call import Call
 from motes.filters.panel_call import PanelCall
@@ -37,10 +37,6 @@ from motes.proposals.base import drawn_from
 from motes.proposals.bootstrap import predict
 from motes.runtime.spreading import over_particles
 
-# The variance that a pass adds, over the swarm's own. The swarm then settles at about a standard
-# error wide in every direction, whatever the units, and resampling cannot shrink it to a point.
-_RENEWAL = 1.0
-
 Points = Float[Array, "particles size"]
 
 
@@ -52,11 +48,13 @@ class Walk(NamedTuple):
     """The share of `scales` that is left."""
     caution: Scalar
     """The share of the whole walk that is taken, which is less after a failure."""
+    renewal: float = 1.0
+    """The variance that a pass adds, over the swarm's own."""
 
     def root(self, points: Points, narrowing: ArrayLike = 1.0) -> Matrix:
         """Of the variance that the pass adds to this swarm, whose spread counts so narrowed."""
         centred = (points - points.mean(0)) * narrowing
-        own = _RENEWAL * product(centred.T, centred) / len(centred)
+        own = self.renewal * product(centred.T, centred) / len(centred)
         # A parameter that the data do not hold would otherwise spread without end.
         shrink = jnp.minimum(jnp.maximum(self.scales, 1) * lax.rsqrt(jnp.diagonal(own)), 1)
         covariance = shrink[:, None] * own * shrink + jnp.diag((self.scales * self.cooled) ** 2)

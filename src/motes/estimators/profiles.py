@@ -14,19 +14,23 @@ from motes.core import options
 from motes.core.constraints import Interval, Positive, Real
 from motes.core.frames import Labels
 from motes.core.model import Model
-from motes.core.parameters import Space, checked, entry_names, parameters
+from motes.core.parameters import Space, checked, entry_names
 from motes.core.results import Result
 from motes.core.verbs import verb
-from motes.engine.status import Status
-from motes.estimators import appraisal, mcap
-from motes.estimators.fitting import chosen_method, fit_each
+from motes.estimators import ascent, format_1, many, mcap
+from motes.estimators.default import Default
+from motes.estimators.fitting import checked_method
+from motes.estimators.gradient_ascent import GradientAscent
 from motes.estimators.objective import Objective
 from motes.estimators.panels import objective_of
 from motes.estimators.results import FitResult
-from motes.estimators.search import Estimator, History, Verdict
+from motes.estimators.running import Fitter
+from motes.estimators.search import Estimate, Estimator, History, Job, Verdict
 from motes.estimators.stream import Online
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
+from motes.runtime.checkpoints import Stage
+from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
 
 # In standard errors. A 95% interval ends near 2, and further out on the side where it is flatter.
@@ -102,9 +106,11 @@ def profile(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Profile:
-    """Hold one parameter at each of several values and fit the others, all as one batch.
+    """Hold one parameter at each of several values and fit the others.
 
-    Its interval holds better than `fit.confidence_intervals` where the likelihood is skewed.
+    The fits run outwards from the estimate, each from its neighbour. Under `jit` or `vmap` they are
+    one batch, from the estimate. The interval holds better than `fit.confidence_intervals` where
+    the likelihood is skewed.
 
     Args:
         fit: From `motes.fit`. Its estimate is the start, and what it held fixed stays so.
@@ -119,7 +125,7 @@ def profile(
         checkpoint: A file in which to keep the work so far. The same call carries on from it.
     """
     fit = options.instance(fit, FitResult, "fit", "the result of motes.fit")
-    fixed = [one.name for one in parameters(fit.model) if one.name not in fit.standard_errors]
+    fixed = fit._space().fixed
     objective = objective_of(fit.model, data, algorithm, key, fixed, gradient)
     whole = objective.space
     owner, entry = _located(whole, parameter)
@@ -146,16 +152,26 @@ def profile(
         )
 
     models = [checked(holding(value)) for value in (*grid, estimate)]
-    columns = jax.tree.map(
-        lambda *own: jnp.stack(own), *(list(whole.values(one).values()) for one in models)
-    )
     objective = dataclasses.replace(objective, space=space)
-    chosen = chosen_method(method, objective) if space.owners() else _Nothing()
+    chosen = checked_method(method, objective) if space.owners() else _Nothing()
     if isinstance(chosen, Online):
         raise TypeError("An online estimator gives no likelihood at one point. Drop `method`.")
-    given = objective.arguments() | dict(parameter=parameter, values=grid, method=chosen)
+    # The trust-region search knows when it has converged. Any other method has to be measured.
+    is_search = isinstance(chosen, Default) or (
+        isinstance(chosen, GradientAscent) and not chosen.optimizer
+    )
+    fitter = Fitter(chosen, objective, not is_search, algorithm is None)
+    given = fitter.arguments() | dict(fixed=", ".join(fixed), parameter=parameter, values=grid)
     with Watch("profile", progress, checkpoint, given) as watch:
-        fits = fit_each(chosen, objective, columns, watch, whole)
+        if objective.is_traced() or is_traced(grid):
+            rows = (list(whole.values(one).values()) for one in models)
+            fits = many.as_batch(
+                fitter, whole, jax.tree.map(lambda *own: jnp.stack(own), *rows), watch
+            )
+        else:
+            watch.migrate(format_1.of_profile(fitter, whole))
+            known = watch.begin(Stage(format_1.START, []), objective.program)
+            fits = _outwards(fitter, models, np.append(grid - estimate, 0), known, watch)
     # Measured afresh, since the fit's own value may be an online one, or another filter's.
     peak = jnp.stack([estimate, fits.log_likelihood[-1]])
     fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)
@@ -169,6 +185,34 @@ def profile(
         peak,
     )
     return found.labelled(objective.call.timeline.data.labels)
+
+
+def _outwards(
+    fitter: Fitter, models: list[Model], shifts: np.ndarray, known: list[FitResult], watch: Watch
+) -> FitResult:
+    """A fit of each model, of which the last is the estimate. `shifts` are from its held value.
+
+    The fits of the first few models may be `known` already.
+    """
+    last = len(models) - 1
+    order = [last, *sorted(range(last), key=lambda place: (shifts[place] < 0, abs(shifts[place])))]
+
+    def fit(earlier: list[FitResult], inner: Watch) -> FitResult:
+        place = order[len(earlier)]
+        if place < len(known):
+            return known[place]
+        own = many.restarted(fitter, models[place], place)
+        fitted = [n for n, one in enumerate(earlier) if np.isfinite(one.log_likelihood)]
+        if not fitted:
+            return own.fit(None, inner)
+        nearest = min(fitted, key=lambda n: abs(shifts[order[n]] - shifts[place]))
+        # Only the latest fit still holds its curvature.
+        search = earlier[-1].state.search
+        state = dataclasses.replace(earlier[nearest].state, iteration=None, search=search)
+        return own.fit(state, inner)
+
+    fits = many.in_turn(fit, len(order), watch)
+    return many.stacked([fits[n] for n in np.argsort(order)])
 
 
 def _located(space: Space, parameter: str) -> tuple[Any, int]:
@@ -192,8 +236,6 @@ def _located(space: Space, parameter: str) -> tuple[Any, int]:
 class _Nothing(Estimator):
     """For a model whose only parameter is the one being held."""
 
-    def maximize(self, objective: Objective, watch: Watch) -> Any:
-        stop = appraisal.Stop(
-            jnp.zeros(0), Verdict.CONVERGED.code(), Status.clean(), History.blank(1, None)
-        )
-        return appraisal.unmeasured(objective, stop)
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        nowhere = Estimate.at(jnp.zeros(0), History.blank(1, 0))
+        return ascent.valued(objective, nowhere._replace(verdict=Verdict.CONVERGED.code()))

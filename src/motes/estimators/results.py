@@ -1,59 +1,29 @@
 """What `fit` returns."""
 
 import dataclasses
-from typing import NamedTuple, final
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int32, PyTree
+from jaxtyping import Array, Bool, Float, Int32, PyTree, UInt32
 from scipy.special import ndtri
 
 from motes.core import options
+from motes.core.constraints import Simplex
 from motes.core.frames import Labels
 from motes.core.model import Model
 from motes.core.parameters import Space, entry_names, parameters
 from motes.core.results import Result, format_table
 from motes.engine.status import Status
+from motes.estimators import reasons
 from motes.estimators.objective import Point
-from motes.estimators.search import Estimate, Verdict
-
-_REASONS = {
-    Verdict.CONVERGED: "Converged.",
-    Verdict.FAILED: (
-        "The filter failed where the search led, so this is the last good estimate. {status} "
-        "A constraint on the parameter may keep the search away from there."
-    ),
-    Verdict.BAD_STEP: (
-        "A step was NaN, infinite or outside a constraint, so this is the last good estimate. "
-        "Lower the optimiser's learning rate or look at the model's `m_step`, or use the default "
-        "GradientAscent()."
-    ),
-    Verdict.CLIMBING: (
-        "The log-likelihood was still rising. Fit again from this estimate, or give the method "
-        "more `num_steps`, or GradientAscent more `max_rounds`, or use more particles."
-    ),
-    Verdict.DRIFTING: (
-        "The estimate had not settled. Carry on with more rows and `state=`, or start nearer. If "
-        "it is creeping, raise `step_size`. If it has leapt, as when a regime is absent for long "
-        "stretches, lower `step_size` and raise `burn_in`."
-    ),
-    Verdict.UNCHECKED: (
-        "There are too many parameters for this method to measure the maximum. See whether "
-        "`trace.log_likelihood` has levelled, or fit again from here with GradientAscent()."
-    ),
-    Verdict.NOISY: (
-        "The filter is too noisy to place the maximum and its standard errors within tolerance. "
-        "Use more particles, or float64 for an exact filter, or give GradientAscent more "
-        "`max_rounds`."
-    ),
-    Verdict.FLAT: (
-        "The log-likelihood shows no peak along {flat}. The data may not determine it, its "
-        "maximum may be on a boundary, or the model may not use it. Hold it with `fixed=`, or "
-        "use more particles."
-    ),
-}
+from motes.estimators.plateaus import Cause
+from motes.estimators.search import MOST_MEASURED, Estimate, Verdict
+from motes.estimators.uncertainty import Derived, Uncertainty
+from motes.runtime.tracing import concrete, is_traced
 
 
 class Trace(NamedTuple):
@@ -65,6 +35,22 @@ class Trace(NamedTuple):
 
 
 @final
+class _Details(eqx.Module):
+    """What a result knows beyond its public fields."""
+
+    uncertainty: Uncertainty | None
+    causes: Int32[Array, " size"]
+    worst: Int32[Array, ""]
+    used: Int32[Array, ""]
+    num_particles: Int32[Array, ""]
+    num_idle: Int32[Array, ""]
+    """How many coordinates move nothing, since they stand for zeros of a traced `Simplex`."""
+    data: UInt32[Array, "2"]
+    """A digest of the observations, or zeros if they are not all known."""
+    fixed: tuple[str, ...] = eqx.field(static=True)
+
+
+@final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Result):
@@ -72,7 +58,7 @@ class FitResult(Result):
 
     model: Model
     standard_errors: dict[str, Array]
-    """By name, on the natural scale: infinite where no peak was found, NaN where not measured."""
+    """By name, on the natural scale: infinite if unidentified, NaN if not measured, 0 if fixed."""
     log_likelihood: Float[Array, ""]
     """At the estimate; with a particle filter, from the mean of several fresh likelihoods.
 
@@ -82,18 +68,102 @@ class FitResult(Result):
     """Its Monte Carlo standard error: 0 for an exact filter, NaN where not measured."""
     trace: Trace
     state: PyTree
-    """Where the estimator stopped; its contents are private."""
+    """Where the estimator stopped, for `fit(state=)`. Its contents are private."""
     _verdict: Int32[Array, ""]
     _status: Status
     _num_steps: Int32[Array, ""]
     _size: int = dataclasses.field(metadata={"static": True})
     starts: "FitResult | None" = None
     """With `starts=`, the fit from each, along the first axis of each leaf."""
+    _details: _Details | None = None
+    """None in a result that was saved before results held these."""
+
+    def _space(self) -> Space:
+        """The free entries, of one member if this is a batch."""
+        model, members = self.model, (0,) * np.ndim(self.log_likelihood)
+        if members:
+            model = jax.tree.map(lambda x: x[members] if eqx.is_array(x) else x, model)
+        if self._details is not None:
+            return Space(model, self._details.fixed)
+        return Space(
+            model, [x.name for x in parameters(model) if x.name not in self.standard_errors]
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The entries that were free to vary, in the order of the rows of `covariance`."""
+        return self._space().names()
+
+    @property
+    def covariance(self) -> Float[Array, "entries entries"]:
+        """The covariance of the estimates of `names`, on the natural scale.
+
+        It is NaN if it was not measured. An unidentified entry has an infinite variance, and NaN
+        covariances.
+        """
+        if self._is_batched():
+            return eqx.filter_vmap(lambda fit: fit.covariance)(self)
+        # A fit by the first release may have kept only its standard errors.
+        variances = self._errors() ** 2
+        diagonal = jnp.where(jnp.eye(len(variances), dtype=bool), variances, jnp.nan)
+        if self._details is None or self._details.uncertainty is None:
+            return diagonal
+        matrix = _covariance(self._space(), self._details.uncertainty)
+        return jnp.where(jnp.isnan(matrix), diagonal, matrix)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The entries in any direction that the data do not determine, or that ends at an edge."""
+        self._require_single()
+        pairs = zip(self.names, np.isinf(self._errors()), strict=True)
+        return tuple(name for name, is_flat in pairs if is_flat)
+
+    def _errors(self) -> Float[Array, " entries"]:
+        space = self._space()
+        return space.entries(space.named(self.standard_errors))
+
+    def derive(self, fn: Callable[[Any], PyTree], level: float = 0.95) -> Derived:
+        """The estimate of `fn(model)`, its standard error by the delta method, and an interval.
+
+        `fn` is written in `jax.numpy`, and returns any pytree of real numbers. The result has the
+        fields `estimate`, `standard_error`, `low` and `high`, each of that structure. A quantity
+        that changes along an unidentified direction has an infinite error. One that does not, such
+        as the product of two parameters on a ridge, has a finite one.
+        """
+        fn, level = options.function(fn, "fn", "model"), options.level(level, "level")
+        if self._is_batched():
+            return eqx.filter_vmap(lambda fit: fit.derive(fn, level))(self)
+        uncertainty, space = self._details and self._details.uncertainty, self._space()
+        if not uncertainty or (
+            (spread := concrete(uncertainty.spread)) is not None and np.isnan(spread).any()
+        ):
+            raise ValueError(
+                "This fit holds no covariance, so a function of its estimate has no standard "
+                "error. Fit `.model` again with no `method` and with standard_errors=True, for at "
+                f"most {MOST_MEASURED} free numbers."
+            )
+
+        def quantity(point: Point) -> PyTree:
+            return jax.tree.map(_as_quantity, fn(space.at(point)))
+
+        return uncertainty.derived(quantity, float(ndtri((1 + level) / 2)))
+
+    @property
+    def method(self) -> str:
+        """What moved the estimate, and the size of the last filter."""
+        self._require_single()
+        if self._details is None:
+            return "not recorded"
+        return reasons.method(int(self._details.used), int(self._details.num_particles))
 
     @property
     def aic(self) -> Float[Array, ""]:
         """Akaike's (1974) criterion, for the numbers that were free to vary. Less is better."""
-        return 2 * self._size - 2 * self.log_likelihood
+        return 2 * self._num_free - 2 * self.log_likelihood
+
+    @property
+    def _num_free(self) -> Int32[Array, ""] | int:
+        return self._size if self._details is None else self._size - self._details.num_idle
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """The lower and upper ends by name, from the standard errors.
@@ -119,11 +189,25 @@ class FitResult(Result):
     def reason(self) -> str:
         """Why the fit stopped, and what to change if it did not converge."""
         self._require_single()
-        flat = [name for name, error in self.standard_errors.items() if np.isinf(error).any()]
-        return _REASONS[Verdict(int(self._verdict))].format(
-            status=self._status.message,
-            flat=", ".join(f"`{name}`" for name in flat) or "some direction",
-        )
+        details, space = self._details, self._space()
+        causes, worst, to_hold = dict.fromkeys(self.unidentified, Cause.RIDGE), None, ()
+        if details is not None and details.uncertainty is not None:
+            names = space.coordinate_names()
+            found = {
+                name: Cause(int(code))
+                for name, code in zip(names, np.asarray(details.causes), strict=True)
+                if code
+            }
+            causes = (
+                causes
+                | {name: cause for name, cause in found.items() if name in causes}
+                | _vanishing(space, causes)
+            )
+            to_hold = tuple(name for name in found if name in causes) or tuple(causes)
+            to_hold = to_hold and (*details.fixed, *to_hold)
+            worst = names[int(details.worst)] if details.worst >= 0 and len(names) > 1 else None
+        verdict = Verdict(int(self._verdict))
+        return reasons.reason(verdict, self._status.message, worst, causes, to_hold)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.log_likelihood) > 0
@@ -135,6 +219,11 @@ class FitResult(Result):
         return (
             f"Fit: log-likelihood {self.log_likelihood:.3f}{noise}, AIC {self.aic:.2f}, {verdict}"
         )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self._is_batched() or self._details is None:
+            return super().__repr__()
+        return f"{super().__repr__()}\nBy {self.method}."
 
     def _estimates(self) -> dict[str, np.ndarray]:
         leaves = jax.tree.leaves(self.model)
@@ -155,33 +244,83 @@ class FitResult(Result):
         return format_table(self._columns(), labels, abridge=len(labels.values) > 50)
 
 
-@eqx.filter_jit
-def in_natural_terms(space: Space, estimate: Estimate) -> FitResult:
-    """The result, with standard errors by the delta method."""
+def _as_quantity(leaf: Any) -> Array:
+    if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
+        raise TypeError(
+            f"`fn` must return real numbers, which have derivatives, but gave {leaf!r:.60}. Leave "
+            "out any rounding or comparison."
+        )
+    return jnp.asarray(leaf)
 
+
+def _vanishing(space: Space, names: dict[str, Cause]) -> dict[str, Cause]:
+    """Which of these entries are probabilities near 0 or 1, whose logits may look like a ridge."""
+    values, found = space.values(space.model), {}
+    for one in space.free:
+        if isinstance(one.constraint, Simplex):
+            pairs = zip(
+                entry_names({one.name: values[one.name]}), np.ravel(values[one.name]), strict=True
+            )
+            for name, value in pairs:
+                if name in names and not 0.01 < value < 0.99:
+                    found[name] = Cause.LOW_EDGE if value < 0.5 else Cause.HIGH_EDGE
+    return found
+
+
+@eqx.filter_jit
+def _covariance(space: Space, uncertainty: Uncertainty) -> Array:
+    return uncertainty.covariance(lambda point: space.entries(space.at(point)))
+
+
+@eqx.filter_jit
+def _at(
+    space: Space, point: Point, uncertainty: Uncertainty | None
+) -> tuple[Model, dict[str, Array]]:
     def values(point: Point) -> dict[str, Array]:
         return space.values(space.at(point))
 
-    def variances(columns: Array) -> dict[str, Array]:
-        moved = jax.vmap(lambda column: jax.jvp(values, (estimate.point,), (column,))[1])(columns.T)
-        return jax.tree.map(lambda leaf: jnp.sum(leaf**2, 0), moved)
+    if uncertainty is None:
+        return space.at(point), jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values(point))
+    return space.at(point), uncertainty.standard_errors(values)
 
-    if estimate.spread is None or estimate.flat is None:
-        errors = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), values(estimate.point))
-    else:
-        errors = jax.tree.map(
-            lambda known, unknown: jnp.where(unknown > known / 4, jnp.inf, jnp.sqrt(known)),
-            variances(estimate.spread),
-            variances(estimate.flat),
+
+@eqx.filter_jit
+def _along(space: Space, points: Float[Array, "steps size"]) -> dict[str, Array]:
+    return jax.vmap(lambda point: space.values(space.at(point)))(points)
+
+
+def in_natural_terms(space: Space, estimate: Estimate, data: UInt32[Array, "2"]) -> FitResult:
+    """The result, with standard errors by the delta method."""
+    point, history, size = estimate.point, estimate.history, len(estimate.point)
+    uncertainty = None
+    if 0 < size <= MOST_MEASURED:
+        unknown = jnp.full((size, size), jnp.nan, float)
+        spread, flat = estimate.spread, estimate.flat
+        uncertainty = Uncertainty(
+            point, unknown if spread is None else spread, unknown if flat is None else flat
         )
-    points = estimate.history.points
-    trace = Trace(estimate.history.values, {} if points is None else jax.vmap(values)(points))
-    value = (estimate.log_likelihood, estimate.log_likelihood_error)
-    ending = (
-        estimate.state,
-        estimate.verdict,
-        estimate.status,
-        estimate.history.length,
-        len(estimate.point),
+    model, errors = _at(space, point, uncertainty)
+    details = _Details(
+        uncertainty,
+        jnp.zeros(size if uncertainty else 0, jnp.int32)
+        if estimate.causes is None
+        else estimate.causes,
+        jnp.int32(-1 if estimate.worst is None else estimate.worst),
+        jnp.asarray(estimate.used),
+        jnp.asarray(estimate.num_particles),
+        jnp.int32(space.idle().sum() if space.holds and size else 0),
+        data,
+        space.fixed,
     )
-    return FitResult(space.at(estimate.point), errors, *value, trace, *ending)
+    trace = Trace(history.values, {} if history.points is None else _along(space, history.points))
+    value = estimate.log_likelihood, estimate.log_likelihood_error
+    ending = estimate.verdict, estimate.status, history.length, size
+    return FitResult(model, errors, *value, trace, estimate.state, *ending, _details=details)
+
+
+def trimmed(result: FitResult) -> FitResult:
+    """The result without the rows of its trace that were not used, where that can be seen."""
+    if (count := concrete(result._num_steps)) is None or is_traced(result.trace):
+        return result
+    trace = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[:count]), result.trace)
+    return dataclasses.replace(result, trace=trace)

@@ -15,24 +15,24 @@ from motes.core import options
 from motes.core.timeline import Row
 from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import Run, advance, over_rows
-from motes.engine.status import Fault, fault_if
+from motes.engine.status import Fault, Status, fault_if
 from motes.engine.step import Passage
-from motes.estimators import appraisal
 from motes.estimators.drift import Drift
 from motes.estimators.objective import Objective, Point
 from motes.estimators.recursions import Now, Recursion
 from motes.estimators.search import (
     Estimate,
     Estimator,
+    FitState,
     History,
+    Job,
+    Used,
     Verdict,
     first_that_holds,
-    run_search,
 )
 from motes.filters.call import Call
 from motes.filters.filtering import FilterState, layout
 from motes.runtime.tracing import concrete, select
-from motes.runtime.watch import Watch
 from motes.smoothers import FixedLag, PaRIS, choice
 from motes.smoothers.base import Tracker, debiased
 
@@ -46,6 +46,11 @@ _FEWEST_ROWS = 1000
 _DRAWS = 4
 # Of the average. Each row is seen once, so forgetting faster would waste them.
 _POWER = 2
+
+ANOTHER_STATE = (
+    "`state` comes from another estimator, filter, model, `fixed` or precision. Resume with those "
+    "of the call that made it."
+)
 
 
 class _Learner(NamedTuple):
@@ -77,6 +82,25 @@ class _Pass(NamedTuple):
     verdict: Int32[Array, ""]
     history: History
 
+    @property
+    def status(self) -> Status:
+        return self.run.status
+
+
+class Paused(NamedTuple):
+    """An online fit that has not reached its end, as the `iteration` of a `FitState`."""
+
+    done: _Pass
+    before: OnlineState | None
+    """The state after the rows of earlier calls, if there were any."""
+
+
+def state_before(state: FitState | OnlineState | None) -> OnlineState | None:
+    """The state after the rows that came before those of the call that is given `state`."""
+    if isinstance(state, FitState):
+        return state.iteration.before if isinstance(state.iteration, Paused) else None
+    return state
+
 
 class Online(Estimator):
     """An estimator that sees each row once."""
@@ -91,16 +115,25 @@ class Online(Estimator):
     def recursion(self, objective: Objective) -> Recursion:
         """Refuses a model that this estimator cannot serve."""
 
-    def maximize(self, objective: Objective, watch: Watch) -> Estimate:
-        return self._learn(objective, None, watch)
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        if job.state is not None and not isinstance(job.state.iteration, Paused):
+            objective = objective.restarted(objective.space.at(job.origin()), objective.call.key)
+        return self._learn(objective, None, job)
 
-    def resume(self, objective: Objective, state: Any, watch: Watch) -> Estimate:
-        state = options.instance(state, OnlineState, "state", "an online fit's `.state`")
+    def blank(self, objective: Objective) -> tuple[Run, _Learner]:
+        """The shapes of what it carries from row to row."""
+        return jax.eval_shape(_steps(self, objective).start)
+
+    def estimate(self, learner: _Learner) -> Point:
+        return learner.drift.average if self.average else learner.point
+
+    def resume(self, objective: Objective, state: OnlineState, job: Job) -> Estimate:
+        """Carry on from an earlier fit, with the rows that came after it."""
         timeline = state.filter.timeline(objective.call.timeline.data)
         call = objective.call._replace(timeline=timeline, key=state.filter.key)
-        return self._learn(Objective(call, objective.space, objective.gradient), state, watch)
+        return self._learn(Objective(call, objective.space, objective.gradient), state, job)
 
-    def _learn(self, objective: Objective, state: OnlineState | None, watch: Watch) -> Estimate:
+    def _learn(self, objective: Objective, state: OnlineState | None, job: Job) -> Estimate:
         self.refuse_gradient(objective)
         call, name = objective.call, type(self).__name__
         choice.require_filtering(call, name)
@@ -112,19 +145,25 @@ class Online(Estimator):
             if purpose != state.purpose or layout((run, learner)) != layout(
                 (state.filter.run, state.learner)
             ):
-                raise ValueError(
-                    "`state` comes from another estimator, filter, model, `fixed` or precision. "
-                    "Resume with those of the call that made it."
-                )
+                raise ValueError(ANOTHER_STATE)
             run, learner = state.filter.run, state.learner
-        history = appraisal.blank_history(objective, steps.num_parts)
-        done = run_search(
-            steps.advance,
-            _Pass(run, learner, Verdict.RUNNING.code(), history),
-            stage="Learning",
-            label="Learning",
-            watch=watch,
+        start = _Pass(
+            run, learner, Verdict.RUNNING.code(), History.blank(steps.num_parts, len(learner.point))
         )
+        if job.state is not None and isinstance(job.state.iteration, Paused):
+            if not job.is_same_problem:
+                raise ValueError(
+                    "`state` is that of an online fit that was stopped before its last row. Finish "
+                    "it first, in a bare call with the same model, data, filter and method; or "
+                    "drop `state`, and fit that result's `.model`."
+                )
+            start = job.state.iteration.done
+
+        def estimate(done: _Pass) -> Estimate:
+            found = Estimate.of(self.estimate(done.learner), done, Used.ONLINE)
+            return found._replace(state=Paused(done, state))
+
+        done = job.run(steps.advance, start, stage="Learning", label="Learning", estimate=estimate)
         if concrete(done.learner.drift.length) == 0:
             call.report(done.run.status)  # The model is still as it was given.
         return steps.conclude(done, purpose)
@@ -159,9 +198,6 @@ class _Steps(eqx.Module):
         carried = self.tracker.opened(run.belief, lambda _: zero)
         counts = (jnp.int32(0), jnp.zeros(()), Drift.start(point), jnp.array(False))
         return run, _Learner(point, point, carried, notes, *counts)
-
-    def _estimate(self, learner: _Learner) -> Point:
-        return learner.drift.average if self.method.average else learner.point
 
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
@@ -199,7 +235,7 @@ class _Steps(eqx.Module):
         (run, learner), _ = over_rows(
             self._visit, (old.run, old.learner), self.call.timeline, span=span
         )
-        history = old.history.after(run.log_likelihood(), self._estimate(learner))
+        history = old.history.after(run.log_likelihood(), self.method.estimate(learner))
         verdict = first_that_holds(
             (~run.status.ok, Verdict.FAILED),
             (history.length >= self.num_parts, Verdict.CLIMBING),
@@ -219,11 +255,12 @@ class _Steps(eqx.Module):
             (~informed.all(), Verdict.FLAT),
             otherwise=Verdict.CONVERGED,
         )
-        point = jnp.where(status.ok, self._estimate(learner), learner.good)
+        point = jnp.where(status.ok, self.method.estimate(learner), learner.good)
         state = OnlineState(FilterState.after(self.call, run, None), learner, purpose)
         error = jnp.full((), jnp.nan if self.call.algorithm.is_random else 0, float)
+        ending = verdict, status, done.history, state
         return Estimate(
-            point, run.log_likelihood(), error, None, None, verdict, status, done.history, state
+            point, run.log_likelihood(), error, None, None, *ending, used=int(Used.ONLINE)
         )
 
 

@@ -1,5 +1,7 @@
 """The score of the measurement off-parameter filter, which needs no transition density."""
 
+import abc
+import warnings
 from collections.abc import Hashable
 from typing import NamedTuple, cast, final
 
@@ -7,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from motes.core import options
 from motes.core.model import Model
@@ -19,7 +21,7 @@ from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import custom_proposal
 from motes.gradients.base import Redraw, Sweeping, Term, pairing, real_part
-from motes.gradients.survey import Survey
+from motes.gradients.survey import PartialGradientWarning, Survey
 from motes.kernels.ancestors import take
 from motes.kernels.keys import offset
 from motes.smoothers.history import Record
@@ -33,23 +35,11 @@ class _Adjoint(NamedTuple):
     particles: PyTree
 
 
-@final
-class MOP(Sweeping):
-    """Differentiate through the draws, with weights that remember their derivative on resampling.
+class _Discounting(Sweeping):
+    """MOP-alpha, for any rule that gives alpha."""
 
-    This is MOP-alpha (Tan, Hooker and Ionides 2024). It needs samplers that are differentiable in
-    the parameters; a draw from one of the count distributions is differentiated by its score. Time
-    and memory are of the same order as for `Backward`, and the variance grows as T^2 / N.
-
-    Args:
-        alpha: The share of its derivative that a weight keeps from step to step. Only 1 is
-            consistent. Less lowers the variance, and adds a bias that no N removes.
-    """
-
-    alpha: float = eqx.field(static=True)
-
-    def __init__(self, alpha: float = 1.0) -> None:
-        self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
+    @abc.abstractmethod
+    def discount(self, num_particles: int) -> ArrayLike: ...
 
     def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
         if algorithm.moves_states:
@@ -85,7 +75,7 @@ class MOP(Sweeping):
             return jnp.sum(credit * terms) + pairing(trace.particles, particles)
 
         def resume(derivatives: PyTree) -> _Adjoint:
-            kept = jnp.where(row.moves, self.alpha, 1)
+            kept = jnp.where(row.moves, self.discount(size), 1)
             owed = _Adjoint(kept * (credit - jax.nn.softmax(selection.log_weights)), derivatives)
             return jax.tree.map(lambda x: jnp.zeros_like(x).at[selection.ancestors].add(x), owed)
 
@@ -95,3 +85,44 @@ class MOP(Sweeping):
         drawn = redraw(lax.iota(jnp.int32, len(trace.log_weights)))
         choices = jnp.sum(trace.log_weights * drawn.log_choices)
         return choices + pairing(trace.particles, drawn.value)
+
+
+@final
+class MOP(_Discounting):
+    """Differentiate through the draws, with weights that remember their derivative on resampling.
+
+    This is MOP-alpha (Tan, Hooker and Ionides 2024). It needs samplers that are differentiable in
+    the parameters; a draw from one of the count distributions is differentiated by its score. Time
+    and memory are of the same order as for `Backward`, and the variance grows as T^2 / N.
+
+    Args:
+        alpha: The share of its derivative that a weight keeps from step to step. Only 1 is
+            consistent. Less lowers the variance, and adds a bias that no N removes.
+    """
+
+    alpha: float = eqx.field(static=True)
+
+    def __init__(self, alpha: float = 1.0) -> None:
+        self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
+
+    def discount(self, num_particles: int) -> float:
+        return self.alpha
+
+
+@final
+class RisingMOP(_Discounting):
+    """MOP with alpha = 1 - 1 / sqrt(N), which is consistent as N grows; or else with alpha = 1.
+
+    The choice is an array, so one compiled program serves both. It does not warn of a jump, since
+    `fit` tests it against differences of the likelihood.
+    """
+
+    discounts: Array = eqx.field(converter=jnp.asarray)
+
+    def discount(self, num_particles: int) -> Array:
+        return 1 - self.discounts / num_particles**0.5
+
+    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PartialGradientWarning)
+            return super().check_parameters(survey)

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from motes.core import laws
+from motes.core.constraints import Interval, Positive
 from motes.core.dependence import trace_reach, union
 from motes.core.model import Model
 from motes.core.parameters import parameters
@@ -33,7 +34,7 @@ from motes.dynamics import SubSteps
 from motes.engine.status import warn
 from motes.filters.call import Call
 from motes.gradients.survey import PartialGradientWarning, listing
-from motes.runtime.tracing import concrete
+from motes.runtime.tracing import concrete, is_traced
 
 # A probability that has only rounded to 0 or 1, as a sigmoid does, has a slope below this.
 _LEAST_SLOPE = 1e-5
@@ -135,6 +136,13 @@ def _(primals: tuple[Model, tuple[Model, Timeline]], tangents: tuple) -> tuple[M
     arrays, rest = eqx.partition(primals[1], eqx.is_array)
     names = tuple(one.name for one in parameters(eqx.filter(tangents[0], eqx.is_inexact_array)))
     model, timeline = eqx.combine(lax.stop_gradient(arrays), rest)
+    if is_traced(jnp.zeros(())) or is_traced(model):
+        # A traced warning takes a callback, which `jax.export` refuses. So it is kept for the
+        # parameters that can be 0 inside their constraints.
+        inside = {
+            x.name for x in parameters(model) if isinstance(x.constraint, Positive | Interval)
+        }
+        names = tuple(name for name in names if name not in inside)
     flags = _moves_zero_odds(model, timeline, names)
     if all(concrete(flag) is not None for flag in flags.values()):
         _warn(flags)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from motes.runtime import devices, memory, spreading
+from motes.runtime import devices, memory, spreading, stored_leaves
+from motes.runtime.checkpoints import Migration, Stage, Work
 from motes.runtime.loop import Standing, run_rounds
 from motes.runtime.spreading import Member
 from motes.runtime.tracing import is_traced
@@ -59,10 +60,12 @@ def run_batch(
     stage: str = "batch",
     label: str = "batch",
     estimate: Callable[[PyTree], str] | None = None,
+    result: Callable[[PyTree], Any] | None = None,
 ) -> PyTree:
     """`job`, which is a pytree, for each member. `estimate` words the results so far.
 
-    `stage` and `label` are as in `run_rounds`.
+    `stage` and `label` are as in `run_rounds`. `result` gives what the call returns if it goes no
+    further than some members.
     """
     fn, size = functools.partial(_call, job), spreading.size_of_batch(members)
     if not size:
@@ -90,7 +93,16 @@ def run_batch(
         return _Done(done.size + new, [*done.pieces, piece])
 
     def joined(done: _Done) -> list[Any]:
-        return [np.concatenate(parts) for parts in zip(*done.pieces, strict=True)]
+        return [stored_leaves.concatenated(parts) for parts in zip(*done.pieces, strict=True)]
+
+    def results(done: _Done) -> PyTree:
+        shapes = jax.tree.leaves(member.shapes)
+        return member.results(list(map(devices.from_host, joined(done), shapes)))
+
+    def convert(stages: list[Stage]) -> Work:
+        [(key, done)] = stages
+        pieces = [stored_leaves.from_first_release(member.shapes, one) for one in done.pieces]
+        return Work([Stage(key, _Done(done.size, list(map(jax.tree.leaves, pieces))))])
 
     def describe(done: _Done) -> Standing:
         words = f"{done.size:,} of {size:,}"
@@ -98,6 +110,7 @@ def run_batch(
             words += f", {estimate(member.results(joined(done)))}"
         return Standing(words, done.size / size)
 
+    watch.migrate(Migration(convert))
     done = run_rounds(
         advance,
         _Done(0, []),
@@ -107,9 +120,9 @@ def run_batch(
         label=label,
         watch=watch,
         program=lambda: Member.of(fn, members).program,
+        result=result and (lambda done: result(results(done)) if done.size else None),
     )
-    shapes = jax.tree.leaves(member.shapes)
-    return member.results(list(map(devices.from_host, joined(done), shapes)))
+    return results(done)
 
 
 def _size_of_round(size: int, width: int, num_devices: int, work: float) -> int:

@@ -6,14 +6,15 @@ the arguments. So the latest state of each stage is enough to reach exactly the 
 
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from motes.runtime import archive, devices, encoding, fingerprints
 from motes.runtime.archive import StoredFileError
+
+# This counts the changes in the stages of a verb. The first release wrote no such number.
+_REVISION = 2
 
 
 class Stage(NamedTuple):
@@ -21,6 +22,26 @@ class Stage(NamedTuple):
 
     key: str
     state: Any
+
+
+class Work(NamedTuple):
+    """What a checkpoint holds."""
+
+    stages: list[Stage]
+    result: Any = None
+    """What the call returns if it goes no further, if that is known."""
+    is_final: bool = False
+    """Whether the call ran to its end."""
+
+
+class Migration(NamedTuple):
+    """How a verb reads the checkpoints that the first release wrote for it."""
+
+    convert: Callable[[list[Stage]], Work]
+    like: Callable[[], Any] = tuple
+    """Gives whatever else holds the classes of the stored states, as in `motes.load`."""
+    defaults: Sequence[Mapping[str, Any]] = ({},)
+    """What that release may have put for arguments that this call leaves open."""
 
 
 def checked_path(path: Any) -> Path:
@@ -36,7 +57,7 @@ class Checkpoint:
     """That of one call. Opening it refuses a file that this call cannot use, and leaves it be."""
 
     def __init__(self, path: Path, verb: str, arguments: Mapping[str, Any]) -> None:
-        self.path, self._arguments = path, arguments
+        self.path, self._like = path, arguments
         self._call = {"verb": verb} | fingerprints.of_arguments(arguments)
         self._header, self._arrays = archive.read(path) if path.exists() else (None, [])
         if devices.spans_processes() and fingerprints.differences_between_processes(
@@ -76,6 +97,31 @@ class Checkpoint:
                 "data or a setting that it closes over"
             )
 
+    def migrate(self, migration: Migration) -> None:
+        """Convert the work of the first release. The file changes only when there is new work."""
+        if self._header is None:
+            return
+        stages = self._header["stages"]
+        if stages and stages[0]["state"] is not None:
+            self._like = self._like, migration.like()
+        if "revision" in self._header:
+            return
+        calls = map(fingerprints.of_arguments, migration.defaults)
+        differences = [fingerprints.first_difference(self._header["call"], one) for one in calls]
+        if all(differences):
+            raise self._refusal(f"was made by another call: {differences[0]}")
+        work = migration.convert([Stage(one["label"], self._decoded(one)) for one in stages])
+        contents, self._arrays = _encoded(work)
+        self._header |= contents
+
+    def _decoded(self, stage: dict[str, Any], like: Any = None) -> Any:
+        arrays = self._arrays[slice(*stage["arrays"])]
+        return encoding.decode(stage["state"], arrays, (like, self._like))
+
+    def keys(self) -> list[str]:
+        """The keys of the stages that the file held when it was opened."""
+        return [] if self._header is None else [one["label"] for one in self._header["stages"]]
+
     def restored(self, number: int, start: Stage) -> Any:
         """The state in which the stage with this number was left, or else its start."""
         stages = [] if self._header is None else self._header["stages"]
@@ -84,15 +130,33 @@ class Checkpoint:
         stored = stages[number]
         if stored["label"] != start.key:
             raise self._refusal(f"goes on with {stored['label']}, and this call with {start.key}")
-        arrays = self._arrays[slice(*stored["arrays"])]
-        return encoding.decode(stored["state"], arrays, (start.state, self._arguments))
+        return self._decoded(stored, start.state)
 
-    def write(self, stages: list[Stage]) -> None:
-        described, arrays = [], list[np.ndarray]()
-        for key, state in stages:
-            description, own = encoding.encode(state)
-            places = [len(arrays), len(arrays) + len(own)]
-            described.append({"label": key, "state": description, "arrays": places})
-            arrays += own
+    @property
+    def is_final(self) -> bool:
+        return self._header is not None and self._header.get("is_final", False)
+
+    def result(self) -> Any:
+        """The result that the file held when it was opened, or None if only its stages give it."""
+        if self._header is None:
+            return None
+        try:
+            return encoding.decode(self._header.get("value"), self._arrays, self._like)
+        except StoredFileError:
+            return None
+
+    def write(self, work: Work) -> None:
+        contents, arrays = _encoded(work)
         origin = {"call": self._call, "installation": self._installation, "program": self._program}
-        archive.write(self.path, {"kind": "checkpoint", **origin, "stages": described}, arrays)
+        archive.write(self.path, {"kind": "checkpoint"} | origin | contents, arrays)
+
+
+def _encoded(work: Work) -> tuple[dict[str, Any], list[Any]]:
+    stages, (value, arrays) = [], encoding.encode(work.result)
+    for key, state in work.stages:
+        description, own = encoding.encode(state)
+        places = [len(arrays), len(arrays) + len(own)]
+        stages.append({"label": key, "state": description, "arrays": places})
+        arrays += own
+    contents = {"revision": _REVISION, "stages": stages, "value": value, "is_final": work.is_final}
+    return contents, arrays

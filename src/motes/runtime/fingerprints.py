@@ -98,6 +98,12 @@ def of_program(program: ClosedJaxpr) -> str:
     return _digest([json.dumps([sorted(operations.items()), sorted(constants)]).encode()])
 
 
+def as_words(value: Any) -> jax.Array:
+    """A digest of a value, as two integers that a result can hold among its arrays."""
+    text = json.dumps(of_arguments({"value": value}) | {"precision": ""})
+    return jax.numpy.asarray(np.frombuffer(bytes.fromhex(_digest([text.encode()])), "<u4"))
+
+
 def of_installation() -> str:
     """What else shapes a traced program. Programs can be compared only where this is the same."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))

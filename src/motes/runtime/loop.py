@@ -58,6 +58,7 @@ def run_rounds(
     label: str,
     watch: Watch,
     program: Callable[[], Any] | None = None,
+    result: Callable[[State], Any] | None = None,
 ) -> State:
     """Apply `advance`, which should be compiled, until the state is `finished`.
 
@@ -66,12 +67,15 @@ def run_rounds(
     traced, `program` gives the traced form of its work.
 
     `stage` is the key under which checkpoints hold this loop's state, and must stay as it was
-    released. `label` is the text of the bar, and is free to change.
+    released. `label` is the text of the bar, and is free to change. `result` gives what the call
+    returns if it goes no further than a state.
     """
     start = state = devices.gathered(state)
     if not is_traced((state, finished(state))):
         program = program or (lambda: eqx.filter_make_jaxpr(advance)(start)[0])
-        state = watch.begin(Stage(stage, state), program)
+        state = watch.begin(Stage(stage, state), program, result)
+        if finished(state):
+            return state
         with _bar(label, describe(state) if watch.is_shown else Standing(""), watch) as bar:
             state = _on_host(advance, state, finished, describe, watch, bar)
         if not is_traced(state):

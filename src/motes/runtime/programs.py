@@ -55,11 +55,11 @@ def _bytes(variable: Any) -> int:
     return _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
 
 
-def _of_equation(equation: JaxprEqn) -> Cost:
+def _of_equation(equation: JaxprEqn, while_turns: int) -> Cost:
     name, made = equation.primitive.name, sum(map(_bytes, equation.outvars))
-    if inner := [cost_of(program) for program in programs_in(equation.params)]:
+    if inner := [cost_of(program, while_turns) for program in programs_in(equation.params)]:
         most = Cost(*map(max, zip(*inner, strict=True)))
-        turns = {"scan": equation.params.get("length"), "while": _TURNS}.get(name)
+        turns = {"scan": equation.params.get("length"), "while": while_turns}.get(name)
         if turns is None:
             return most._replace(memory=max(most.memory, made))
         return Cost(turns * most.work, most.memory + made, most.widest, most.widest)
@@ -74,24 +74,24 @@ def _of_equation(equation: JaxprEqn) -> Cost:
     return Cost(size * math.prod(int(shape[axis]) for axis in summed), made, size, 0)
 
 
-_costs: WeakKeyDictionary[Jaxpr, Cost] = WeakKeyDictionary()
+_costs: WeakKeyDictionary[Jaxpr, dict[int, Cost]] = WeakKeyDictionary()
 
 
-def cost_of(program: Jaxpr) -> Cost:
-    if program in _costs:
-        return _costs[program]
+def cost_of(program: Jaxpr, while_turns: int = _TURNS) -> Cost:
+    if while_turns in (known := _costs.setdefault(program, {})):
+        return known[while_turns]
     uses = [*(equation.invars for equation in program.eqns), program.outvars]
     last_use = {id(variable): place for place, used in enumerate(uses) for variable in used}
     total, live, freed = Cost(0, 0, 0, 0), 0, [0] * len(uses)
     for place, equation in enumerate(program.eqns):
-        own = _of_equation(equation)
+        own = _of_equation(equation, while_turns)
         sizes = map(max, total[1:], own._replace(memory=live + own.memory)[1:])
         total = Cost(total.work + own.work, *sizes)
         for variable in equation.outvars:
             live += _bytes(variable)
             freed[last_use.get(id(variable), place)] += _bytes(variable)
         live -= freed[place]
-    _costs[program] = total
+    known[while_turns] = total
     return total
 
 

@@ -2,14 +2,15 @@
 
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from motes.runtime import devices, fingerprints
-from motes.runtime.checkpoints import Checkpoint, Stage, checked_path
+from motes.runtime import devices, fingerprints, threads
+from motes.runtime.checkpoints import Checkpoint, Migration, Stage, Work, checked_path
 from motes.runtime.tracing import is_traced
 
 # A checkpoint waits until the work since the last has taken this many times as long as its write.
@@ -25,7 +26,9 @@ def _has_audience() -> bool:
 class Watch:
     """A context for one call of a verb. With no arguments it shows and keeps nothing.
 
-    `arguments` are all that decide the result, by the names that the user knows.
+    `arguments` are all that decide the result, by the names that the user knows. `present` puts a
+    result in the form that the user gets. A call that `has_deadline` may be asked for its result at
+    any moment, from another thread.
     """
 
     def __init__(
@@ -34,6 +37,9 @@ class Watch:
         progress: bool | None = False,
         checkpoint: Any = None,
         arguments: Mapping[str, Any] | None = None,
+        *,
+        present: Callable[[Any], Any] = lambda result: result,
+        has_deadline: bool = False,
     ) -> None:
         if not isinstance(progress, bool | None):
             raise TypeError(f"`progress` must be True, False or None, but is {progress!r:.60}.")
@@ -45,6 +51,18 @@ class Watch:
         self._program: Callable[[], Any] | None = None
         self._position: Callable[[], str] = str
         self._is_kept, self._has_written, self._next_write = True, False, 0.0
+        # For each stage, what the call returns if it goes no further than a state of that stage.
+        self._results: list[Callable[[Any], Any] | None] = []
+        self._final: Any = None
+        self._present, self.has_deadline, self._has_advanced = present, has_deadline, False
+        self._outer: Watch | None = None
+        self._lock = threading.RLock()
+
+    def nested(self) -> "Watch":
+        """The watch of a run within one round, which this call's result so far may depend on."""
+        inner = Watch(has_deadline=self.has_deadline)
+        inner._outer = self
+        return inner
 
     @property
     def wants_short_rounds(self) -> bool:
@@ -81,12 +99,28 @@ class Watch:
         self.keep()
         if self._is_kept and self._checkpoint.path.exists():
             where = f" ({words})" if (words := self._position()) else ""
+            reading = (
+                ""
+                if self.result() is None
+                else "motes.load of that file gives the estimate so far; "
+            )
             error.args = (
-                f"{self._verb} was interrupted{where}. Its work is kept: to carry on, "
+                f"{self._verb} was interrupted{where}. Its work is kept: {reading}to carry on, "
                 f"make the same call with checkpoint={str(self._checkpoint.path)!r}.",
             )
 
-    def begin(self, start: Stage, program: Callable[[], Any]) -> Any:
+    def migrate(self, migration: Migration) -> None:
+        """Before any stage begins, convert a checkpoint that the first release wrote."""
+        if self._checkpoint is not None and not self._stages:
+            self._checkpoint.migrate(migration)
+
+    def stored_keys(self) -> list[str]:
+        """The keys of the stages that an earlier call left in the checkpoint."""
+        return [] if self._checkpoint is None else self._checkpoint.keys()
+
+    def begin(
+        self, start: Stage, program: Callable[[], Any], result: Callable[[Any], Any] | None = None
+    ) -> Any:
         """Open the next stage, and give the state to go on from. `program` traces one round."""
         if not self._stages:
             self._program = program
@@ -94,27 +128,70 @@ class Watch:
                 self._checkpoint.recognize(program)
         if self._checkpoint is not None:
             start = start._replace(state=self._checkpoint.restored(len(self._stages), start))
-        self._stages.append(start)
+        if self.has_deadline and result is not None:
+            result(start.state)  # Whatever that compiles is then ready when the time is up.
+        with self._lock:
+            threads.stop_if_abandoned()
+            self._stages.append(start)
+            self._results.append(result)
         return start.state
 
     def reached(self, state: Any, describe: Callable[[Any], str]) -> None:
         """Take note of a round that is complete."""
-        self._stages[-1] = self._stages[-1]._replace(state=state)
-        self._position, self._is_kept = lambda: describe(state), False
-        if time.monotonic() >= self._next_write:
+        with self._lock:
+            threads.stop_if_abandoned()
+            self._stages[-1] = self._stages[-1]._replace(state=state)
+            self._position = lambda: describe(state)
+            self._advanced()
+        if self._outer is not None:
+            self._outer._advanced()
+
+    def _advanced(self) -> None:
+        with self._lock:
+            threads.stop_if_abandoned()
+            self._is_kept, self._has_advanced = False, True
+            if time.monotonic() >= self._next_write:
+                self.keep()
+
+    def result(self) -> Any:
+        """What the call returns if it goes no further, or None if its stages do not say."""
+        # Until there is new work, the stages may not have caught up with those of the file.
+        file = None if self._has_advanced else self._checkpoint
+        if file is not None and (stored := file.result()) is not None:
+            return self._present(stored)
+        with self._lock:
+            pairs = list(zip(self._stages, self._results, strict=True))
+        found = (result(stage.state) for stage, result in reversed(pairs) if result is not None)
+        return next((self._present(one) for one in found if one is not None), None)
+
+    def stored_result(self) -> Any:
+        """The result in a checkpoint of a call that ran to its end, or else None."""
+        if self._checkpoint is None or not self._checkpoint.is_final:
+            return None
+        return self._checkpoint.result()
+
+    def end(self, result: Any) -> Any:
+        """Keep the result of a call that ran to its end, and give it as the user gets it."""
+        with self._lock:
+            self._final = self._present(result)
+            if self._checkpoint is not None and not self._checkpoint.is_final:
+                self._is_kept = False
             self.keep()
+        return self._final
 
     def keep(self) -> None:
         """Write whatever is new. A disk that fills up midway does not end the run."""
-        if self._checkpoint is None or self._is_kept or not devices.is_leader():
-            return
-        start = time.monotonic()
-        try:
-            self._checkpoint.write(self._stages)
-            self._is_kept = self._has_written = True
-        except OSError as error:
-            if not self._has_written:
-                raise
-            message = f"{error} The run goes on, and will try again."
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
-        self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+        with self._lock:
+            if self._checkpoint is None or self._is_kept or not devices.is_leader():
+                return
+            start, is_final = time.monotonic(), self._final is not None
+            try:
+                result = self._final if is_final else self.result()
+                self._checkpoint.write(Work(self._stages, result, is_final))
+                self._is_kept = self._has_written = True
+            except OSError as error:
+                if not self._has_written:
+                    raise
+                message = f"{error} The run goes on, and will try again."
+                warnings.warn(message, RuntimeWarning, stacklevel=1)
+            self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)

@@ -1,0 +1,103 @@
+"""What `fit` does when no method is named.
+
+With a transition density, or an exact filter, it climbs along the score. Otherwise iterated
+filtering first finds the region of the maximum, since it needs no good start and survives a filter
+that all but collapses. A pilot there then chooses between the gradients and the plain values, by
+their noise and cost on this model. A gradient that may be biased is tested against differences of
+the values as the search goes, and gives way to them if it fails.
+"""
+
+import dataclasses
+import math
+from typing import ClassVar, final
+
+from motes.core import laws
+from motes.estimators import ascent, iterated, pilot, swarms
+from motes.estimators.ascent import MOST_BY_VALUES, Plan
+from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators.objective import Objective, Trust
+from motes.estimators.regression import Matrix
+from motes.estimators.search import MOST_MEASURED, Estimate, Estimator, History, Job, Used, Verdict
+from motes.gradients.mop import MOP
+
+_TOLERANCE, _ROUNDS = 0.1, 130
+# Up to so many parameters, values are so quick that a gradient is not worth its compilation; and
+# up to the second number, a gradient that may be biased is not worth the risk.
+_FEW, _FEW_IF_DOUBTFUL = 2, 8
+# A search needs so many times the runs of a pilot, or the gradient is too dear to try.
+_PILOTS_PER_SEARCH = 4
+
+
+@final
+class Default(Estimator):
+    """The method of a fit that names none."""
+
+    takes_panels: ClassVar[bool] = True
+
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        if not objective.has_particles or objective.gradient is not None:
+            return GradientAscent().maximize(objective, job)
+        call, size, own = objective.call, len(job.origin()), objective
+        if objective.has_density() and laws.is_singular(call.model, call.timeline):
+            own = dataclasses.replace(objective, gradient=MOP(1.0))
+        trust, is_bootstrap = own.trust(), iterated.serves(call.algorithm)
+        # Under `jit` nothing that is measured can choose what to compile.
+        can_choose = is_bootstrap and not objective.is_traced() and size <= MOST_MEASURED
+        if trust == Trust.RIGHT and (own.has_density() or not can_choose):
+            return GradientAscent().maximize(own, job)
+        if can_choose and (size <= MOST_BY_VALUES or trust != Trust.NONE):
+            return _by_measurement(objective, job, trust)
+        if is_bootstrap:
+            return iterated.IteratedFiltering().maximize(objective, job)
+        if size > MOST_BY_VALUES:
+            return GradientAscent().maximize(own, job)
+        start = Estimate.at(job.origin(), History.blank(0, size))
+        return _search(objective, job, Used.VALUES, start, Plan(False, _TOLERANCE, _ROUNDS))
+
+
+def _by_measurement(objective: Objective, job: Job, trust: Trust) -> Estimate:
+    state, size = job.state, len(job.origin())
+    start, runs = Estimate.at(job.origin(), History.blank(0, size)), ascent.budget(objective)
+    choice: Used | None = None
+    if state is None or state.search is None:
+        start, basis, spent = swarms.explore(objective, job)
+        runs -= spent
+    else:
+        basis: Matrix = state.search.basis
+        # Values follow a gradient that has failed, so they come first here.
+        earlier = (flag for flag in (Used.VALUES, *pilot.GRADIENTS) if state.used & flag)
+        choice = next(earlier, None) if job.is_same_problem else None
+    if choice is None:
+        tries_gradients = size > MOST_BY_VALUES or _is_worth_trying(objective, job, trust, runs)
+        found = pilot.run(objective, job, start, basis, tries_gradients)
+        choice, basis = found.choice(needs_gradient=size > MOST_BY_VALUES), found.basis
+        runs -= float(found.filters)
+
+    is_doubtful = choice == Used.DISCOUNTED or (choice == Used.MOP and trust != Trust.RIGHT)
+    runs = runs if job.chooses_size else math.inf
+    plan = Plan(False, _TOLERANCE, _ROUNDS, doubts_scores=is_doubtful, basis=basis, max_runs=runs)
+    estimate = _search(objective, job, choice, start, plan)
+    has_failed = estimate.verdict in (Verdict.BIASED, Verdict.FAILED)
+    if choice != Used.VALUES and has_failed and size <= MOST_BY_VALUES:
+        plan = plan._replace(doubts_scores=False)
+        return _search(objective, job._replace(state=None), Used.VALUES, estimate, plan)
+    return estimate
+
+
+def _is_worth_trying(objective: Objective, job: Job, trust: Trust, runs: float) -> bool:
+    size = len(job.origin())
+    if trust == Trust.NONE or size <= (_FEW if trust == Trust.RIGHT else _FEW_IF_DOUBTFUL):
+        return False
+    each = pilot.with_gradient(objective, Used.MOP).gradient_cost()
+    return _PILOTS_PER_SEARCH * len(pilot.GRADIENTS) * pilot.GRADIENT_RUNS * each <= runs
+
+
+def _search(objective: Objective, job: Job, choice: Used, start: Estimate, plan: Plan) -> Estimate:
+    own, has_scores = pilot.with_gradient(objective, choice), choice != Used.VALUES
+    cost = own.gradient_cost() if has_scores else 1
+    plan = plan._replace(has_scores=has_scores, max_runs=plan.max_runs / cost)
+    history, used = start.history.extended(_ROUNDS), start.used | int(choice)
+    start = Estimate.at(start.point, history)._replace(
+        log_likelihood=start.log_likelihood, used=used
+    )
+    return ascent.ascend(own, job, plan, start)

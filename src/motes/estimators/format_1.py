@@ -1,0 +1,221 @@
+"""Carrying on from the checkpoints of fits and profiles that the first release wrote.
+
+A single fit had one stage for its method's iteration, and then one of Newton's method or of a
+quadratic surface. If it was finished it becomes its result, and otherwise a `FitState` in the stage
+`START`. Several starts and a profile were a batch, whose members `released_batches` converts.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Int32
+
+from motes.core.parameters import Space
+from motes.estimators import ascent, iterated, many, released_batches, swarms
+from motes.estimators.default import Default
+from motes.estimators.direct_search import DirectSearch
+from motes.estimators.first_order import FirstOrder
+from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators.objective import Point, Trust
+from motes.estimators.regression import Matrix
+from motes.estimators.results import FitResult
+from motes.estimators.running import Fitter
+from motes.estimators.search import MOST_MEASURED, Estimate, FitState, History, Used, Verdict
+from motes.estimators.states import state_at
+from motes.estimators.stream import Online, OnlineState, Paused, state_before
+from motes.estimators.uncertainty import Uncertainty
+from motes.runtime.checkpoints import Migration, Stage, Work
+from motes.runtime.watch import Watch
+
+START = "start"
+"""The key of the first stage of a fit or a profile, which holds what it carries on from."""
+
+# That release measured no more numbers than these, by scores and by values.
+_MOST_BY_SCORES, _MOST_BY_VALUES = 50, 20
+_BATCH = "Fitting"
+
+
+def of_fit(fitter: Fitter, state: FitState | OnlineState | None) -> Migration:
+    """The migration of the checkpoint of a call of `fit` that was given this state."""
+    method, objective = fitter.method, fitter.objective
+
+    def convert(stages: list[Stage]) -> Work:
+        if stages[0].key != _BATCH:
+            return _single(fitter, state_before(state), stages)
+        if isinstance(method, Online):
+            template = eqx.filter_eval_shape(fitter.fit, None, Watch())
+        else:
+            template = fitter.unstarted(None)
+        fits = released_batches.members(template, stages[0].state.pieces)
+        return Work([Stage(START, None), Stage(many.IN_TURN, fits)])
+
+    def like() -> Any:
+        if isinstance(method, Online):
+            return method.blank(objective)
+        optimizer = method.optimizer if isinstance(method, GradientAscent) else None
+        return optimizer and jax.eval_shape(optimizer.init, objective.space.origin())
+
+    return Migration(convert, like, _defaults(fitter))
+
+
+def of_profile(fitter: Fitter, whole: Space) -> Migration:
+    """The migration of a profile's checkpoint. `whole` also frees the entry that is profiled."""
+    objective = fitter.objective
+
+    def holding_entry(fit: FitResult) -> FitResult:
+        blank = many.restarted(fitter, fit.model, 0).unstarted(None)
+        kept = ("model", "log_likelihood", "log_likelihood_error", "_verdict", "_status")
+        return dataclasses.replace(blank, **{name: getattr(fit, name) for name in kept})
+
+    def convert(stages: list[Stage]) -> Work:
+        free = dataclasses.replace(fitter, objective=dataclasses.replace(objective, space=whole))
+        fits = released_batches.members(free.unstarted(None), stages[0].state.pieces)
+        return Work([Stage(START, list(map(holding_entry, fits)))])
+
+    return Migration(convert, defaults=_defaults(fitter))
+
+
+def _defaults(fitter: Fitter) -> list[dict[str, Any]]:
+    """That release stored the method that it had chosen, as if the user had named it."""
+    if not isinstance(fitter.method, Default):
+        return [{}]
+    return [{"method": GradientAscent()}, {"method": iterated.IteratedFiltering()}]
+
+
+class _Reached(NamedTuple):
+    """What the first stage of a single fit had come to."""
+
+    point: Point
+    iteration: Any
+    """Its state as today's method takes it, or None if that method has no such stage."""
+    unmeasured: Int32[Array, ""] | None
+    """The verdict once that stage has ended, if the release would not have measured the point."""
+
+
+def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> Work:
+    key, first = stages[0]
+    if key == "Learning":
+        point = first.learner.point
+        done = first._replace(history=_resized(first.history, len(first.history.values), point))
+        return _cut(fitter, point, Paused(done, before))
+    point, iteration, unmeasured = _reached(fitter, key, first)
+    found = Estimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
+    if len(stages) > 1:
+        last = stages[1].state
+        found = found._replace(verdict=last.verdict, status=last.status)
+        if hasattr(last, "curvature"):
+            point, spread, flat = _newton_estimate(last)
+            found = found._replace(history=last.history if key == "Climbing" else first.history)
+        else:
+            spread, flat = last.spread, last.flat
+        found = found._replace(point=point, spread=spread, flat=flat)
+    elif first.verdict == Verdict.CLIMBING:
+        found = found._replace(verdict=Verdict.RUNNING.code() if unmeasured is None else unmeasured)
+    if found.verdict == Verdict.RUNNING:
+        return _cut(fitter, point, iteration)
+    return Work([Stage(START, None)], _finished(fitter, found), is_final=True)
+
+
+def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
+    objective, method = fitter.objective, fitter.method
+    origin, num_steps = objective.space.origin(), len(state.history.values)
+    size, has_ended = len(origin), state.verdict == Verdict.CLIMBING
+    if key == "Climbing":
+        method = method if isinstance(method, GradientAscent) else GradientAscent()
+        # The history had room for the rounds of Newton's method too.
+        steps = FirstOrder(optax.identity(), num_steps - method.max_rounds, backs_off=False)
+        climb = state._replace(history=_resized(state.history, steps.num_steps, origin))
+        verdict = None
+        if size > _MOST_BY_SCORES:
+            is_level = steps.has_levelled(climb, method.tolerance)
+            verdict = (Verdict.CONVERGED if is_level else Verdict.CLIMBING).code()
+        goes_on = method.optimizer is not None or size > MOST_MEASURED
+        point = steps.estimate(climb, objective.is_exact)
+        return _Reached(point, climb if goes_on else None, verdict)
+
+    state, most = (
+        state._replace(history=_resized(state.history, num_steps, origin)),
+        _MOST_BY_VALUES,
+    )
+    if key == "Iterating":
+        last = state.point if objective.is_exact else state.drift.average
+        point = last if has_ended else state.good
+        most = _MOST_BY_SCORES if objective.trust() == Trust.RIGHT else most
+    elif key == "Searching":
+        point = state.vertices[0]
+    else:
+        point = state.drift.average if has_ended else state.estimate
+        state = state._replace(earlier_passes=jnp.int32(0))
+        if isinstance(method, Default):
+            state = swarms.side_by_side(state)
+    return _Reached(point, state, Verdict.UNCHECKED.code() if size > most else None)
+
+
+def _resized(history: History, num_steps: int, point: Point) -> History:
+    """The history with so many rows, and with room for points wherever one has that today."""
+    blank = History.blank(num_steps, len(point))
+    points = blank.points if history.points is None else history.points[:num_steps]
+    return History(history.values[:num_steps], points, history.length)
+
+
+def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
+    """The estimate of that release's Newton's method, with its `spread` and `flat`."""
+    curvature = newton.curvature
+    basis, information, noise, resolution = (
+        np.asarray(getattr(curvature, name), float)
+        for name in ("basis", "information", "noise", "resolution")
+    )
+    # The last step had not been evaluated. Only one that merely averaged was trusted.
+    is_trusted = newton.num_averaged > 1 and not newton.failures
+    point = newton.trial if is_trusted and newton.verdict != Verdict.FAILED else newton.good
+    if not np.isfinite([newton.good_value, *information.flat, *basis.flat]).all():
+        return point, jnp.full(basis.shape, jnp.nan, float), jnp.zeros(basis.shape)
+
+    curvatures, directions = np.linalg.eigh(information)
+    variances = np.maximum(np.sum(directions * (noise @ directions), 0), 0)
+    grain = np.abs(np.linalg.pinv(basis / resolution[:, None])).sum(1)
+    shortest = curvature.epsilon**0.25 if curvature.is_exact else 0.7
+    probes = np.clip(np.maximum(2 * np.sqrt(variances), 100 * grain), shortest, 2.0)
+    rounds = max(float(curvature.rounds), 1)
+    effective_rounds = 1.5 * rounds * (rounds + 1) / (2 * rounds + 1)
+    rounding = 10 * curvature.epsilon * max(np.abs(curvatures).max(), 1)
+    errors = np.maximum(np.sqrt(variances / (2 * effective_rounds)), rounding) / probes
+    axes, is_curved = basis @ directions, curvatures > 2 * errors
+    spread = np.where(is_curved, axes / np.sqrt(np.maximum(np.abs(curvatures), errors)), 0)
+    return point, jnp.asarray(spread, float), jnp.asarray(np.where(is_curved, 0, axes), float)
+
+
+def _cut(fitter: Fitter, point: Point, iteration: Any) -> Work:
+    state = dataclasses.replace(
+        state_at(fitter.objective, point),
+        problem=fitter.problem(),
+        is_cut=jnp.array(True),
+        iteration=iteration,
+    )
+    return Work([Stage(START, state)])
+
+
+def _finished(fitter: Fitter, found: Estimate) -> FitResult:
+    """The result. Its log-likelihood was never stored, and comes from fresh runs."""
+    objective, space = fitter.objective, fitter.objective.space
+    if isinstance(fitter.method, DirectSearch):
+        objective = dataclasses.replace(objective, gradient=None)
+    publish = fitter.publisher(None, jnp.zeros(2, jnp.uint32))
+    found = ascent.valued(objective, found)
+    if found.spread is None or found.flat is None:
+        return publish(found)
+    # An error was infinite if the flat directions gave half as much as the others, and they
+    # counted for nothing in a finite one.
+    result = publish(found._replace(flat=2 * found.flat))
+    curved = Uncertainty(found.point, found.spread, 0 * found.flat)
+    errors = jax.tree.map(
+        lambda whole, finite: jnp.where(jnp.isinf(whole), whole, finite),
+        result.standard_errors,
+        curved.standard_errors(lambda point: space.values(space.at(point))),
+    )
+    return dataclasses.replace(result, standard_errors=errors)

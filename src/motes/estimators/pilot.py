@@ -1,0 +1,137 @@
+"""A few runs near the maximum, which choose between the gradients and the plain values.
+
+The runs first find the scale. Each of P directions is stretched until the log-likelihood clearly
+falls along it, by d say, and a standard error is then 1 / sqrt(2 d) of that length. In those units
+they measure
+
+    v   the variance of a log-likelihood
+    s   the variance of an entry of the gradient, for each candidate gradient
+    c   the cost of a gradient, in filters
+
+To place the parameters and the curvature as precisely, a search on values costs about v (1 + P / 2)
+filters for each s c that one on gradients does.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from motes.estimators.objective import Objective, Point
+from motes.estimators.regression import Matrix
+from motes.estimators.search import Estimate, Job, Used, Verdict
+from motes.gradients.mop import RisingMOP
+
+GRADIENTS = (Used.MOP, Used.DISCOUNTED)
+GRADIENT_RUNS = 6
+_VALUE_RUNS, _FIRST_DRAW = 8, 2**28
+_STRETCH, _MOST_STRETCHES = 3.0, 6
+# No logarithm or logit is probed further than this.
+_FURTHEST = 1.5
+# The bias that discounting brings is worth this factor in variance.
+_DISCOUNT_PENALTY = 2.0
+
+
+class Pilot(NamedTuple):
+    """What the runs have shown so far."""
+
+    level: Float[Array, ""]
+    value_variance: Float[Array, ""]
+    basis: Matrix
+    is_scaled: Bool[Array, " size"]
+    costs: Float[Array, " gradients"]
+    """The variance times the cost of each gradient, or NaN until it is measured."""
+    rounds: Int32[Array, ""]
+    filters: Float[Array, ""]
+    """What the runs have cost."""
+    verdict: Int32[Array, ""]
+
+    def choice(self, *, needs_gradient: bool) -> Used:
+        by_values = np.inf if needs_gradient else self.value_variance * (1 + len(self.basis) / 2)
+        if not len(self.costs) or (not needs_gradient and by_values <= self.costs.min()):
+            return Used.VALUES
+        return GRADIENTS[int(self.costs.argmin())]
+
+
+def with_gradient(objective: Objective, choice: Used) -> Objective:
+    gradient = None if choice == Used.VALUES else RisingMOP(choice == Used.DISCOUNTED)
+    return dataclasses.replace(objective, gradient=gradient)
+
+
+def run(
+    objective: Objective, job: Job, start: Estimate, basis: Matrix, has_gradients: bool
+) -> Pilot:
+    size, none = len(basis), jnp.zeros(())
+
+    def advance(old: Pilot) -> Pilot:
+        if old.rounds == 0:
+            new = _with_level(objective, start.point, old)
+        elif not old.is_scaled.all():
+            new = _stretched(objective, start.point, old)
+        else:
+            new = _with_next_gradient(objective, start.point, old)
+        is_over = new.is_scaled.all() and not jnp.isnan(new.costs).any()
+        verdict = Verdict.CONVERGED if is_over else Verdict.RUNNING
+        return new._replace(rounds=old.rounds + 1, verdict=verdict.code())
+
+    def share(pilot: Pilot) -> float:
+        return float(np.mean([pilot.rounds > 0, pilot.is_scaled.mean(), *~np.isnan(pilot.costs)]))
+
+    costs = jnp.full(len(GRADIENTS) * has_gradients, jnp.nan, float)
+    fresh = Pilot(
+        none, none, basis, jnp.zeros(size, bool), costs, jnp.int32(0), none, Verdict.RUNNING.code()
+    )
+    return job.run(
+        advance,
+        fresh,
+        stage="pilot",
+        label="Measuring the noise",
+        estimate=lambda _: start,
+        share=share,
+    )
+
+
+def _with_level(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+    found = objective.repeated(point, _FIRST_DRAW, _VALUE_RUNS, False)
+    values = np.asarray(found.values, float)[np.asarray(found.ok)]
+    if len(values) < 3:
+        return pilot._replace(value_variance=pilot.level + jnp.inf, is_scaled=~pilot.is_scaled)
+    level, variance = (jnp.asarray(one, float) for one in (values.mean(), values.var(ddof=1)))
+    return pilot._replace(level=level, value_variance=variance, filters=pilot.filters + _VALUE_RUNS)
+
+
+def _stretched(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+    due, basis = np.flatnonzero(~np.asarray(pilot.is_scaled)), np.array(pilot.basis)
+    probes = _STRETCH * basis[:, due].T
+    reach = np.max(np.where(objective.space.has_units(), 0, np.abs(probes)), 1) / _FURTHEST
+    probes /= np.maximum(reach, 1)[:, None]
+    draws = _FIRST_DRAW + 2 * len(basis) * int(pilot.rounds) + _VALUE_RUNS + np.arange(2 * len(due))
+    found = objective.runs(
+        point + np.vstack([probes, -probes]), jnp.asarray(draws, jnp.int32), False
+    )
+    falls = np.asarray(pilot.level - found.values).reshape(2, -1)
+    # Where the filter fails, or meets a cliff, the other side is the better guide.
+    falls = np.where(np.asarray(found.ok).reshape(2, -1), falls, np.inf)
+    fall = np.minimum(falls.mean(0), 50 + 4 * np.abs(falls.min(0)))
+    is_clear = fall > 2 + 3 * np.sqrt(float(pilot.value_variance))
+    basis[:, due] = probes.T / np.sqrt(np.where(is_clear, 2 * np.minimum(fall, 1e4), 1))
+    is_scaled = is_clear | (reach >= 1) | (int(pilot.rounds) >= _MOST_STRETCHES)
+    return pilot._replace(
+        basis=jnp.asarray(basis),
+        is_scaled=pilot.is_scaled.at[due].set(is_scaled),
+        filters=pilot.filters + len(draws),
+    )
+
+
+def _with_next_gradient(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+    place = int(np.isnan(pilot.costs).argmax())
+    own = with_gradient(objective, GRADIENTS[place])
+    found, each = own.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True), own.gradient_cost()
+    scores = np.asarray(found.scores, float)[np.asarray(found.ok)] @ np.asarray(pilot.basis)
+    cost = scores.var(0, ddof=1).mean() * each if len(scores) >= 3 else np.inf
+    cost *= _DISCOUNT_PENALTY if GRADIENTS[place] == Used.DISCOUNTED else 1
+    return pilot._replace(
+        costs=pilot.costs.at[place].set(cost), filters=pilot.filters + GRADIENT_RUNS * each
+    )

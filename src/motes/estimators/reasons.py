@@ -1,0 +1,110 @@
+"""The words in which a fit says what it did, why it stopped, and what to change."""
+
+from collections.abc import Iterable, Mapping
+
+from motes.estimators.plateaus import Cause
+from motes.estimators.search import Used, Verdict
+
+_MOST_NAMED = 12
+_CARRY_ON = "Make the same call with `state=` this result's `.state`"
+
+_REASONS = {
+    Verdict.RUNNING: f"The fit was stopped early, and this is its estimate so far. {_CARRY_ON}.",
+    Verdict.CONVERGED: "Converged.",
+    Verdict.FAILED: (
+        "The filter failed where the search led, so this is the last good estimate. {status} "
+        "A constraint on the parameter may keep the search away from there."
+    ),
+    Verdict.BAD_STEP: (
+        "A step was NaN, infinite or outside a constraint, so this is the last good estimate. "
+        "Lower the optimiser's learning rate or look at the model's `m_step`, or drop `method`."
+    ),
+    Verdict.CLIMBING: (
+        "The log-likelihood was still rising{along}. Fit again with `state=` this result's "
+        "`.state`, and with no `method`, or more `num_steps` or `max_rounds`."
+    ),
+    Verdict.DRIFTING: (
+        "The estimate had not settled. Carry on with more rows and `state=`, or start nearer. If "
+        "it is creeping, raise `step_size`. If it has leapt, as when a regime is absent for long "
+        "stretches, lower `step_size` and raise `burn_in`."
+    ),
+    Verdict.UNCHECKED: (
+        "There are too many parameters for this method to measure the maximum. See whether "
+        "`trace.log_likelihood` has levelled, or hold some of them with `fixed=`."
+    ),
+    Verdict.NOT_ASKED: (
+        "With standard_errors=False this method does not measure its estimate, and so cannot tell "
+        "whether that is the maximum. Drop `standard_errors`, or drop `method`."
+    ),
+    Verdict.NOISY: (
+        "Monte Carlo error, or rounding in an exact filter, still hides the maximum or its "
+        "curvature{along}. Fit again with `state=` this result's `.state` and no `method`, which "
+        "averages more runs; or use more particles, more `max_rounds`, or float64."
+    ),
+    Verdict.BIASED: (
+        "The gradient disagrees with differences of the log-likelihood{along}, as it does where a "
+        "parameter moves a jump. Drop `method` and `gradient`, and `fit` will do without it."
+    ),
+    Verdict.FLAT: "The data do not determine every parameter.",
+}
+
+_CAUSES = {
+    Cause.RIDGE: (
+        "The log-likelihood has a ridge, or no peak, along {names}: values far from these fit "
+        "about as well."
+    ),
+    Cause.LOW_EDGE: (
+        "The log-likelihood is level from the estimate down to the edge of the range of {names}, "
+        "and the maximum may be on that edge."
+    ),
+    Cause.HIGH_EDGE: (
+        "The log-likelihood is level from the estimate up to the edge of the range of {names}, "
+        "and the maximum may be on that edge."
+    ),
+    Cause.NO_EFFECT: "The log-likelihood shows no peak along {names}. It hardly changes there.",
+}
+
+_METHODS = {
+    Used.FIRST_RELEASE: "an earlier release of motes",
+    Used.IF2: "iterated filtering",
+    Used.EM: "EM",
+    Used.SIMPLEX: "a simplex search",
+    Used.ONLINE: "one online pass",
+    Used.OPTIMIZER: "an optax optimiser",
+    Used.SCORES: "a trust-region search on the score",
+    Used.BACKWARD: "a trust-region search on the Backward() score",
+    Used.MOP: "a trust-region search on the MOP(1.0) score",
+    Used.DISCOUNTED: "a trust-region search on the MOP(1 - 1/sqrt(N)) score",
+    Used.VALUES: "a trust-region search on values of the log-likelihood",
+}
+
+
+def _listing(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(f"`{name}`" for name in names[:_MOST_NAMED]) + more
+
+
+def reason(
+    verdict: Verdict,
+    status: str,
+    worst: str | None,
+    causes: Mapping[str, Cause],
+    to_hold: tuple[str, ...],
+) -> str:
+    """`worst` is the entry furthest from settled, and `causes` has the unidentified ones."""
+    along = "" if worst is None else f", most of all in `{worst}`"
+    sentences = [_REASONS[verdict].format(status=status, along=along)]
+    for cause, text in _CAUSES.items():
+        if names := [name for name, own in causes.items() if own == cause]:
+            sentences.append(text.format(names=_listing(names)))
+    if 0 < len(to_hold) <= _MOST_NAMED:
+        sentences.append(f"To estimate the rest, fit `.model` again with `fixed={to_hold!r}`.")
+    elif causes or verdict == Verdict.FLAT:
+        sentences.append("Hold some of the parameters with `fixed=`.")
+    return " ".join(sentences)
+
+
+def method(used: int, num_particles: int) -> str:
+    words = ", then ".join(text for flag, text in _METHODS.items() if used & flag)
+    return (words or "no step") + (f", with {num_particles:,} particles" if num_particles else "")
