@@ -4,6 +4,7 @@ The search either climbs, or only measures a point that another method reached.
 """
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,6 +30,7 @@ from motes.estimators.search import (
 )
 from motes.estimators.stopping import GROWTH, StoppingRule
 from motes.estimators.trust_region import Search, TrustRegion, compiled
+from motes.runtime import threads
 from motes.runtime.tracing import concrete, select
 
 MOST_BY_VALUES = 30
@@ -39,8 +41,8 @@ _MOST_PARTICLES = 64_000
 _SMALLEST_FILTER, _CHEAP_FILTER = 100, 250
 # Below this many rows times parameters, a cheaper filter saves less than it takes to compile.
 _SMALL_PROBLEM = 1000
-# With three parameters, a filter of 1e9 operations, or some 30 ms, may be run about 2,000 times.
-_BUDGET, _FEWEST_RUNS = 1e15, 90
+# With three parameters, a filter of 1e9 operations, or some 30 ms, may be run about 1,700 times.
+_BUDGET, _FEWEST_RUNS = 7e14, 90
 _RESTARTS, _ROUNDS_TO_RESTART = 2, 10
 _FINAL_DRAW, _FIRST_DRAW = 2**26, 2**27
 
@@ -137,7 +139,12 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
 
     def round_(search: Search) -> Search:
         points, draws = region.plan(search)
-        found = objective.resized(search.effort.num_particles).runs(points, draws, plan.has_scores)
+        # The first round compiles the filter on one core, and the update on another.
+        is_first = concrete(search.effort.rounds) == 0
+        with threads.beside(lambda: region.rehearse(search, points)) if is_first else nullcontext():
+            found = objective.resized(search.effort.num_particles).runs(
+                points, draws, plan.has_scores
+            )
         return region.update(search, points, found)
 
     def attempt(search: Search, restarts: Array) -> _Attempt:

@@ -76,12 +76,20 @@ def _by_measurement(objective: Objective, job: Job, trust: Trust) -> Estimate:
     is_doubtful = choice == Used.DISCOUNTED or (choice == Used.MOP and trust != Trust.RIGHT)
     runs = runs if job.chooses_size else math.inf
     plan = Plan(False, _TOLERANCE, _ROUNDS, doubts_scores=is_doubtful, basis=basis, max_runs=runs)
+    if choice == Used.VALUES or size > MOST_BY_VALUES:
+        return _search(objective, job, choice, start, plan)
+    # Where values would be quick, half of the budget is kept for them.
+    failures = [Verdict.BIASED, Verdict.FAILED]
+    if size <= _FEW_IF_DOUBTFUL:
+        plan, failures = (
+            plan._replace(max_runs=runs / 2),
+            [*failures, Verdict.NOISY, Verdict.CLIMBING],
+        )
     estimate = _search(objective, job, choice, start, plan)
-    has_failed = estimate.verdict in (Verdict.BIASED, Verdict.FAILED)
-    if choice != Used.VALUES and has_failed and size <= MOST_BY_VALUES:
-        plan = plan._replace(doubts_scores=False)
-        return _search(objective, job._replace(state=None), Used.VALUES, estimate, plan)
-    return estimate
+    if estimate.verdict not in failures:
+        return estimate
+    plan = plan._replace(doubts_scores=False)
+    return _search(objective, job._replace(state=None), Used.VALUES, estimate, plan)
 
 
 def _is_worth_trying(objective: Objective, job: Job, trust: Trust, runs: float) -> bool:

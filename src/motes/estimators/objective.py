@@ -119,7 +119,7 @@ class Objective(eqx.Module):
 
     def judged_gradient(self) -> tuple[Gradient | None, Trust]:
         """The estimator that gives a particle filter's score, and how far it can be trusted."""
-        return _judge(self)
+        return eqx.filter_eval_shape(_judge, self)
 
     def trust(self) -> Trust:
         return self.judged_gradient()[1]
@@ -273,7 +273,9 @@ class _ClosesOverTracerError(Exception):
     """A function in the model holds a value of `vmap`, which only its result shows."""
 
 
+@eqx.filter_jit
 def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
+    """The answer depends only on the traced program, and `jit` remembers it with that."""
     algorithm = objective.call.algorithm
     if not isinstance(algorithm, ParticleAlgorithm):
         return None, Trust.RIGHT

@@ -32,6 +32,8 @@ _STRETCH, _MOST_STRETCHES = 3.0, 6
 _FURTHEST = 1.5
 # The bias that discounting brings is worth this factor in variance.
 _DISCOUNT_PENALTY = 2.0
+# A score has heavy tails, which a few runs miss, so a gradient has to win by this factor.
+_MARGIN = 2.0
 
 
 class Pilot(NamedTuple):
@@ -49,7 +51,9 @@ class Pilot(NamedTuple):
     verdict: Int32[Array, ""]
 
     def choice(self, *, needs_gradient: bool) -> Used:
-        by_values = np.inf if needs_gradient else self.value_variance * (1 + len(self.basis) / 2)
+        by_values = (
+            np.inf if needs_gradient else self.value_variance * (1 + len(self.basis) / 2) / _MARGIN
+        )
         if not len(self.costs) or (not needs_gradient and by_values <= self.costs.min()):
             return Used.VALUES
         return GRADIENTS[int(self.costs.argmin())]

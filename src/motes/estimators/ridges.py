@@ -35,7 +35,7 @@ _WIDEST_IF_EXACT, _WIDEST = 4 / 3, 0.9
 _SHALLOW = 0.4
 _LEVEL, _LEVEL_IF_EXACT = 0.25, 0.1
 _MOST_PROFILES, _MOST_NOISY_PROFILES = 10, 4
-# The profiles may cost this share of what the search was allowed.
+# The profiles may cost this share of what the search was allowed, or all that it left.
 _SHARE_OF_WORK = 0.3
 _FIRST_DRAW = 2**24
 
@@ -140,7 +140,10 @@ class Inspector(eqx.Module):
         )
         conditional = 1 / jnp.linalg.norm(inverse_of(spread), axis=0)
         point = search.estimate()
-        max_runs = _SHARE_OF_WORK * region.rule.max_work / search.effort.num_particles
+        allowed, effort = region.rule.max_work, search.effort
+        max_runs = (
+            jnp.maximum(_SHARE_OF_WORK * allowed, allowed - effort.work) / effort.num_particles
+        )
         return Inspector(
             region, point, spread, search.basis, conditional, search.width, variance, max_runs
         )
@@ -152,6 +155,10 @@ class Inspector(eqx.Module):
         return (
             0 if self.region.has_scores else size * (1 if self.region.is_exact else -(-3 // size))
         )
+
+    @property
+    def _most_steps(self) -> int:
+        return 15 if self.region.is_exact else 3 if self.region.has_scores else 7
 
     @property
     def _num_repeats(self) -> int:
@@ -305,7 +312,7 @@ class Inspector(eqx.Module):
         ends = self._measured(state, found, level)
         is_level, is_shallow, is_peaked = self._shape(ends, walk.rounds)
         is_spent = (state.rounds > 0) & ((state.rounds + 2) * num_runs > self.max_runs)
-        is_last = is_spent | (walk.rounds >= (15 if self.region.is_exact else 3))
+        is_last = is_spent | (walk.rounds >= self._most_steps)
         # A profile that is shallow on one side and steep on the other is a skewed peak.
         is_ridge = is_shallow.any() & jnp.all(is_shallow | (is_last & ~ends.on_crest))
         is_flat = is_level.any() | is_ridge

@@ -258,6 +258,12 @@ class TrustRegion(eqx.Module):
             history=history,
         )
 
+    def rehearse(self, search: Search, points: Array) -> None:
+        """Compile `update` for this search."""
+        values, kinds = jnp.zeros(len(points)), jnp.zeros(len(points), jnp.int32)
+        scores = jnp.zeros((len(points), self.size * self.has_scores))
+        self.update(search, points, Evaluations(values, scores, Status(kinds, kinds)))
+
     def _retreated(self, old: Search) -> Search:
         step = old.centre - old.anchor
         radius = jnp.minimum(_RETREAT * jnp.linalg.norm(inverse_of(old.basis) @ step), old.radius)

@@ -7,7 +7,7 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import TypeVar
 
@@ -60,6 +60,14 @@ def _started(fn: Callable[[], Found], abandoned: threading.Event) -> "futures.Fu
     future = pool.submit(run)
     pool.shutdown(wait=False)
     return future
+
+
+@contextlib.contextmanager
+def beside(fn: Callable[[], object]) -> Iterator[None]:
+    """A context during which `fn` runs on another thread, and which ends once it has."""
+    future = _started(fn, threading.Event())
+    yield
+    future.result()
 
 
 def within(
