@@ -261,6 +261,10 @@ def _judged(last: _Attempt, standing: Estimate, measures: bool) -> Estimate:
     verdict = first_that_holds(
         (scan.gain > 0, Verdict.CLIMBING),
         (inspection.is_flat.any() & is_level & measures, Verdict.FLAT),
+        (
+            (inspection.verdict == Verdict.NOISY) & (search.verdict == Verdict.CONVERGED),
+            Verdict.NOISY,
+        ),
         otherwise=search.verdict,
     )
     kind = (verdict == Verdict.NOISY) + 2 * (verdict == Verdict.BIASED)

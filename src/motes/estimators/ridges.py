@@ -30,10 +30,12 @@ from motes.runtime.tracing import select
 # A standard error of this many times `TrustRegion.longest` is flat with no further test. For a
 # logarithm it is 2, or 1.35 with a particle filter, whose own bias makes a peak of an edge.
 _WIDEST_IF_EXACT, _WIDEST = 4 / 3, 0.9
-# A profile is flat if it falls on both sides by less than this share of what the curvature says,
+# A profile is flat if its sides fall on average by less than this share of what the curvature says,
 # or on one side by less than this much log-likelihood.
 _SHALLOW = 0.4
 _LEVEL, _LEVEL_IF_EXACT = 0.25, 0.1
+# Other coordinates follow one whose standard error is so many times what it would be given them.
+_FOLLOWED = 2.5
 _MOST_PROFILES, _MOST_NOISY_PROFILES = 10, 4
 # The profiles may cost this share of what the search was allowed, or all that it left.
 _SHARE_OF_WORK = 0.3
@@ -77,6 +79,7 @@ class Inspection(NamedTuple):
     num_profiles: Int32[Array, ""]
     rounds: Int32[Array, ""]
     verdict: Int32[Array, ""]
+    """It is NOISY if the runs ran out before a likely ridge was told from a peak."""
 
 
 class _Ends(NamedTuple):
@@ -155,10 +158,6 @@ class Inspector(eqx.Module):
         return (
             0 if self.region.has_scores else size * (1 if self.region.is_exact else -(-3 // size))
         )
-
-    @property
-    def _most_steps(self) -> int:
-        return 15 if self.region.is_exact else 3 if self.region.has_scores else 7
 
     @property
     def _num_repeats(self) -> int:
@@ -293,13 +292,17 @@ class Inspector(eqx.Module):
         little = jnp.minimum(_LEVEL_IF_EXACT if self.region.is_exact else _LEVEL, expected / 4)
         # A point off the crest is lower, so a high one shows a level profile wherever it is.
         is_level = falls + errors < little
-        is_shallow = (falls < _SHALLOW * expected) & (falls + 3 * errors < expected)
+        is_shallow = (falls < _SHALLOW * expected) & (falls + 2 * errors < expected)
+        # The two ends together give the curvature of a chord.
+        is_shallow |= (falls.mean() < _SHALLOW * expected) & (falls.mean() + 3 * errors < expected)
         if self.region.has_scores and not self.region.is_exact:
             # This is the fall of a profile that starts as the parabola, and ends with that slope.
             falls, errors = expected * (5 * ends.slope_shares + 1) / 6, expected * ends.slope_errors
             is_low = ends.on_crest & (count > 0) & (falls + 2 * errors < expected)
             is_level |= is_low & (falls < jnp.minimum(_LEVEL, expected / 2))
             is_shallow |= is_low & (falls < _SHALLOW * expected)
+            # The height is the safer guide where it is precise, as the slope is steep near the crest.
+            falls = jnp.minimum(falls, ends.falls + errors + ends.fall_error)
         least = jnp.where(ends.on_crest, falls - errors, -jnp.inf)
         is_peaked = jnp.any(least > _SHALLOW * expected) & jnp.all(~ends.ok | (least > little))
         return is_level, is_shallow, is_peaked
@@ -312,19 +315,19 @@ class Inspector(eqx.Module):
         ends = self._measured(state, found, level)
         is_level, is_shallow, is_peaked = self._shape(ends, walk.rounds)
         is_spent = (state.rounds > 0) & ((state.rounds + 2) * num_runs > self.max_runs)
-        is_last = is_spent | (walk.rounds >= self._most_steps)
+        # A coordinate that others follow may be on a ridge, whose crest takes more steps to find.
+        error = jnp.linalg.norm(state.spread[walk.coordinate])
+        is_followed = error > _FOLLOWED * self.conditional_errors[walk.coordinate]
+        most = 15 if self.region.is_exact else jnp.where(is_followed, 9, 3)
+        is_last = is_spent | (walk.rounds >= most)
         # A profile that is shallow on one side and steep on the other is a skewed peak.
         is_ridge = is_shallow.any() & jnp.all(is_shallow | (is_last & ~ends.on_crest))
         is_flat = is_level.any() | is_ridge
         # The walk goes on to the crest of a level end, which may prove higher than the estimate.
         is_over = (is_flat & jnp.all(~is_level | ends.on_crest)) | (is_peaked & ~is_flat) | is_last
 
-        # The first end lies above the estimate. A coordinate that others follow is on a ridge.
-        side = jnp.sum(jnp.array([1, -1]) * is_level) * ~is_shallow.all()
-        side *= (
-            jnp.linalg.norm(state.spread[walk.coordinate])
-            < 2.5 * self.conditional_errors[walk.coordinate]
-        )
+        # The first end lies above the estimate.
+        side = jnp.sum(jnp.array([1, -1]) * is_level) * ~(is_shallow.all() | is_followed)
         flat = state._replace(sides=state.sides.at[walk.coordinate].set(side))
         # Coordinates that move with this one have all but the same profile.
         moved = jnp.abs(state.spread @ _direction(state.spread, walk.coordinate))
@@ -341,7 +344,11 @@ class Inspector(eqx.Module):
             best=jnp.where(is_higher, walk.ends[jnp.argmin(ends.falls)], state.best),
             gain=jnp.where(is_higher, gain, state.gain),
             rounds=state.rounds + 1,
-            verdict=first_that_holds((is_spent, Verdict.CONVERGED), otherwise=new.verdict),
+            verdict=first_that_holds(
+                (is_spent & is_followed & ~is_flat & ~is_peaked, Verdict.NOISY),
+                (is_spent, Verdict.CONVERGED),
+                otherwise=new.verdict,
+            ),
         )
 
     def share_done(self, state: Inspection) -> Array:

@@ -233,7 +233,11 @@ class TrustRegion(eqx.Module):
         )
         history = old.history.after(jnp.where(usable, height, central.values[0]), old.centre)
         collapses = ~usable & ~at_centre.is_error() & (is_first | (new.failures > 2))
-        grows = collapses | (holds & rule.wants_particles(new.accuracy, effort, self.size))
+        # Short probes with a quiet filter show that the limit is the surface's shape, not the noise.
+        is_bent = (new.width < 0.3) & (new.accuracy.value_variance < 0.1) & ~rule.is_small(effort)
+        grows = collapses | (
+            holds & ~is_bent & rule.wants_particles(new.accuracy, effort, self.size)
+        )
         grows = (grows & rule.can_grow(effort, len(points))) | rule.must_grow(effort)
 
         is_settled = rule.is_settled(new.accuracy, effort)
