@@ -157,8 +157,9 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
             estimate=standing,
             share=region.share_done,
         )
-        sized = objective.resized(search.effort.num_particles)
-        return _Attempt(search, *_checks(sized, job, region, search, standing(search)), restarts)
+        return _Attempt(
+            search, *_checks(objective, job, region, search, standing(search)), restarts
+        )
 
     def is_due(last: _Attempt) -> Array:
         search, has_gain = last.search, last.scan.gain > 0
@@ -226,7 +227,7 @@ def _checks(
     objective: Objective, job: Job, region: TrustRegion, search: Search, standing: Estimate
 ) -> tuple[Inspection, Scan]:
     inspector = Inspector.after(region, search)
-    scanner = Scanner(inspector)
+    scanner, objective = Scanner(inspector), objective.resized(inspector.num_particles)
 
     def walk(state: Inspection) -> Inspection:
         return inspector.update(state, objective.runs(*inspector.plan(state), region.has_scores))

@@ -23,6 +23,7 @@ from motes.distributions.base import Scalar
 from motes.estimators.objective import Evaluations, Point
 from motes.estimators.regression import Matrix, Vector
 from motes.estimators.search import Verdict, first_that_holds
+from motes.estimators.stopping import GROWTH
 from motes.estimators.trust_region import Search, TrustRegion, compiled, frames, inverse_of
 from motes.kernels.keys import Stream, derive
 from motes.runtime.tracing import select
@@ -39,6 +40,8 @@ _FOLLOWED = 2.5
 _MOST_PROFILES, _MOST_NOISY_PROFILES = 10, 4
 # The profiles may cost this share of what the search was allowed, or all that it left.
 _SHARE_OF_WORK = 0.3
+# The variance of a log-likelihood that is small enough for the profiles.
+_QUIET = 0.1
 _FIRST_DRAW = 2**24
 
 
@@ -131,24 +134,36 @@ class Inspector(eqx.Module):
     conditional_errors: Vector
     """The standard error of each coordinate, were all the others known."""
     width: Scalar
+    num_particles: Int32[Array, ""]
     value_variance: Scalar
     max_runs: Scalar
 
     @staticmethod
     @compiled
     def after(region: TrustRegion, search: Search) -> "Inspector":
-        spread, variance = (
+        spread, effort, rule = (
             search.basis / jnp.sqrt(search.curvatures),
-            search.accuracy.value_variance,
+            search.effort,
+            region.rule,
         )
-        conditional = 1 / jnp.linalg.norm(inverse_of(spread), axis=0)
-        point = search.estimate()
-        allowed, effort = region.rule.max_work, search.effort
-        max_runs = (
-            jnp.maximum(_SHARE_OF_WORK * allowed, allowed - effort.work) / effort.num_particles
+        # A profile falls by whole units, which a smaller filter can often see as well.
+        variance = search.accuracy.value_variance
+        shrinks = (GROWTH * variance < _QUIET) & (
+            effort.num_particles >= GROWTH * rule.fewest_particles
         )
+        factor = jnp.where(shrinks, GROWTH, 1)
+        num_particles = (effort.num_particles // factor).astype(jnp.int32)
+        work = jnp.maximum(_SHARE_OF_WORK * rule.max_work, rule.max_work - effort.work)
         return Inspector(
-            region, point, spread, search.basis, conditional, search.width, variance, max_runs
+            region=region,
+            point=search.estimate(),
+            spread=spread,
+            basis=search.basis,
+            conditional_errors=1 / jnp.linalg.norm(inverse_of(spread), axis=0),
+            width=search.width,
+            num_particles=num_particles,
+            value_variance=factor * variance,
+            max_runs=work / num_particles,
         )
 
     @property
@@ -301,7 +316,7 @@ class Inspector(eqx.Module):
             is_low = ends.on_crest & (count > 0) & (falls + 2 * errors < expected)
             is_level |= is_low & (falls < jnp.minimum(_LEVEL, expected / 2))
             is_shallow |= is_low & (falls < _SHALLOW * expected)
-            # The height is the safer guide where it is precise, as the slope is steep near the crest.
+            # A precise height is the safer guide, as the slope changes fast near the crest.
             falls = jnp.minimum(falls, ends.falls + errors + ends.fall_error)
         least = jnp.where(ends.on_crest, falls - errors, -jnp.inf)
         is_peaked = jnp.any(least > _SHALLOW * expected) & jnp.all(~ends.ok | (least > little))

@@ -233,7 +233,7 @@ class TrustRegion(eqx.Module):
         )
         history = old.history.after(jnp.where(usable, height, central.values[0]), old.centre)
         collapses = ~usable & ~at_centre.is_error() & (is_first | (new.failures > 2))
-        # Short probes with a quiet filter show that the limit is the surface's shape, not the noise.
+        # With a quiet filter, short probes show that the surface's shape is the limit.
         is_bent = (new.width < 0.3) & (new.accuracy.value_variance < 0.1) & ~rule.is_small(effort)
         grows = collapses | (
             holds & ~is_bent & rule.wants_particles(new.accuracy, effort, self.size)
