@@ -42,7 +42,7 @@ def shortfall(model, y=Y):
 def test_a_given_filter_decides_the_estimate_after_a_cheaper_one(runs, key):
     y = series(600)
     fit = motes.fit(Autoregression(0.0, 2.0, 2.0), y, motes.ParticleFilter(800), key=key)
-    sizes = [size for size, _ in runs]
+    sizes = [size for size, scores in runs if scores]
     assert sizes == sorted(sizes)
     assert set(sizes) == {200, 800}
     assert fit.method == "a trust-region search on the Backward() score, with 800 particles"

@@ -48,7 +48,7 @@ from motes.runtime.tracing import select
 # So many passes in a row may collapse, each with half the perturbation of the one before.
 _PATIENCE = 5
 # Of what the passes cost, the rest is left for the checks for ridges.
-_MEASURING_SHARE = 0.7
+_MEASURING_SHARE = 0.55
 
 
 def serves(algorithm: Algorithm) -> bool:
