@@ -240,11 +240,9 @@ def test_odds_of_zero_in_a_transition_warn(name, key):
     def slope(a):
         return score(kind(a), key, 50).a
 
-    batched = jax.jit(jax.vmap(slope))
-    for run, a in ((slope, 0.0), (batched, jnp.array([0.2, 0.0]))):
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", PartialGradientWarning)
-            jax.block_until_ready(run(a + 0.1))
-        with pytest.warns(PartialGradientWarning, match="gradient in `a`.*exactly 0"):  # noqa: PT031
-            jax.block_until_ready(run(a))
-            jax.effects_barrier()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", PartialGradientWarning)
+        slope(0.1)
+    with pytest.warns(PartialGradientWarning, match=r"gradient in `a`.*exactly 0"):
+        slope(0.0)
+    assert jax.export.export(jax.jit(slope))(0.1).out_avals[0].shape == ()

@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from motes.core import laws
-from motes.core.constraints import Interval, Positive
 from motes.core.dependence import trace_reach, union
 from motes.core.model import Model
 from motes.core.parameters import parameters
@@ -115,17 +113,6 @@ def _warn(flags: dict[str, Array]) -> None:
         )
 
 
-@custom_vmap
-def _in_any_member(flags: PyTree) -> PyTree:
-    """The flags, pooled over any `vmap`, so that a batch needs one callback."""
-    return flags
-
-
-@_in_any_member.def_vmap
-def _(size: int, are_batched: PyTree, flags: PyTree) -> tuple[PyTree, PyTree]:
-    return _in_any_member(jax.tree.map(jnp.any, flags)), jax.tree.map(lambda _: False, flags)
-
-
 @eqx.filter_custom_jvp
 def _watched(model: Model, subject: tuple[Model, Timeline]) -> Model:
     return model
@@ -136,20 +123,11 @@ def _(primals: tuple[Model, tuple[Model, Timeline]], tangents: tuple) -> tuple[M
     arrays, rest = eqx.partition(primals[1], eqx.is_array)
     names = tuple(one.name for one in parameters(eqx.filter(tangents[0], eqx.is_inexact_array)))
     model, timeline = eqx.combine(lax.stop_gradient(arrays), rest)
-    if is_traced(jnp.zeros(())) or is_traced(model):
-        # A traced warning takes a callback, which `jax.export` refuses. So it is kept for the
-        # parameters that can be 0 inside their constraints.
-        inside = {
-            x.name for x in parameters(model) if isinstance(x.constraint, Positive | Interval)
-        }
-        names = tuple(name for name in names if name not in inside)
-    flags = _moves_zero_odds(model, timeline, names)
-    if all(concrete(flag) is not None for flag in flags.values()):
-        _warn(flags)
-    else:
-        flags = _in_any_member(flags)
-        is_due = jnp.stack(list(flags.values())).any()
-        lax.cond(is_due, lambda: jax.debug.callback(_warn, flags), lambda: None)
+    # A traced warning would take a host callback, which `jax.export` refuses.
+    if not is_traced(jnp.zeros(())):
+        flags = _moves_zero_odds(model, timeline, names)
+        if all(concrete(flag) is not None for flag in flags.values()):
+            _warn(flags)
     return primals[0], tangents[0]
 
 
