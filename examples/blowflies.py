@@ -79,10 +79,13 @@ def simulated():
 
 
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("path", nargs="?", help="a CSV file with the columns day and count")
     parser.add_argument("--max-seconds", type=float, help="stop the fit after so long")
     options = parser.parse_args()
-    start, data = build(pd.read_csv(options.path) if options.path else simulated(), **POOR_START)
+    frame = read(options.path, "day", ["count"]) if options.path else simulated()
+    start, data = build(frame, **POOR_START)
     limit = {} if options.max_seconds is None else {"max_seconds": options.max_seconds}
     print(motes.fit(start, data, key=jax.random.key(0), **limit))

@@ -124,13 +124,19 @@ def evaluate(model, data, key, runs=10, num_particles=5000):
 
 
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", help="CSV files of the deaths and of the covariates")
     parser.add_argument("--fit", action="store_true", help="also fit, which takes some minutes")
     options = parser.parse_args()
     if len(options.paths) not in (0, 2):
         parser.error("give the deaths and then the covariates, or neither")
-    model, data = build(*(map(pd.read_csv, options.paths) if options.paths else made_up()))
+    columns = ["deaths"], ["pop", "dpopdt", "trend", *SPLINES]
+    frames = [
+        read(path, "time", names) for path, names in zip(options.paths, columns, strict=False)
+    ]
+    model, data = build(*(frames or made_up()))
     report = "Log-likelihood {:.2f}, with a standard error of {:.2f}"
     print(report.format(*evaluate(model, data, jax.random.key(2))), "at the paper's estimates")
     if options.fit:

@@ -54,8 +54,10 @@ def simulated():
 
 
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", help="a CSV file with the columns day and B")
     path = parser.parse_args().path
-    data = daily(pd.read_csv(path) if path else simulated())
+    data = daily(read(path, "day", ["B"]) if path else simulated())
     print(motes.fit(Influenza(2.5, 1.0, 0.9), data, key=jax.random.key(0)))

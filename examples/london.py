@@ -117,7 +117,9 @@ class RoundedNormal:
 
 def build(cases, demography, **parameters):
     """The model and the data, from the frames of weekly reports and of yearly demography."""
-    yearly = demography[demography["town"] == "London"].set_index("year")
+    yearly = demography[demography["town"] == "London"].set_index("year").sort_index()
+    if (np.diff(yearly.index) != 1).any() or yearly[["pop", "births"]].isna().any(axis=None):
+        raise ValueError("The demography must have one whole row for London in each of its years.")
     children = yearly["births"].set_axis(yearly.index + SCHOOL_AGE)
     table = pd.DataFrame({"population": yearly["pop"], "children": children}).dropna()
     covariates = Covariates({name: table[name] for name in table}, table.index - ORIGIN)
@@ -135,6 +137,8 @@ def made_up(years=4):
 
 
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "paths",
@@ -146,7 +150,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if len(options.paths) not in (0, 2):
         parser.error("give the reports and then the demography, or neither")
-    frames = map(pd.read_csv, options.paths) if options.paths else made_up()
-    start, data = build(*frames, **POOR_START)
+    columns = ("time", ["London"]), ("year", ["pop", "births"], ["town"])
+    frames = [read(path, *names) for path, names in zip(options.paths, columns, strict=False)]
+    start, data = build(*(frames or made_up()), **POOR_START)
     limit = {} if options.max_seconds is None else {"max_seconds": options.max_seconds}
     print(motes.fit(start, data, key=jax.random.key(0), fixed=FIXED, **limit))

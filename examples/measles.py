@@ -75,11 +75,13 @@ def draw(frame, model):
 
 
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", help="a CSV file with the columns week and reports")
     parser.add_argument("--output", default="measles.png", help="where to put the figure")
     options = parser.parse_args()
-    frame = pd.read_csv(options.path) if options.path else simulated()
+    frame = read(options.path, "week", ["reports"]) if options.path else simulated()
     fit = experiment(weekly(frame))
     print(fit, f"From each start: {np.round(fit.starts.log_likelihood, 1)}", sep="\n")
     draw(frame, fit.model).savefig(options.output)

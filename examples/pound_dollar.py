@@ -9,7 +9,6 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 import motes
@@ -73,22 +72,17 @@ def draw(found):
     return figure
 
 
-def read(path, column):
-    frame = pd.read_csv(path)
-    if column not in frame:
-        raise SystemExit(f"{path} has the columns {list(frame)}. Name one with --column.")
-    returns = motes.Data(frame[column]).observations
-    return returns - jnp.nanmean(returns)
-
-
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", help="a CSV file of percentage returns")
     parser.add_argument("--column", default="ret_demeaned", help="the column that holds them")
     parser.add_argument("--output", default="pound_dollar.png", help="where to put the figure")
     options = parser.parse_args()
     if options.path:
-        returns = read(options.path, options.column)
+        column = read(options.path, "date", [options.column], needs_time=False)[options.column]
+        returns = column - column.mean()
     else:
         truth = motes.models.StochasticVolatility(**PUBLISHED)
         returns = motes.simulate(truth, 945, key=jax.random.key(1)).observations

@@ -6,7 +6,6 @@ the R package sspir. With no file, a series like them is simulated.
 """
 
 import argparse
-import csv
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from motes import distributions as dist
 PUBLISHED = {"effect": -0.278, "sigma": 0.0245}
 """Their estimates. They call the effect lambda."""
 
-FORMAT = "a UTF-8 CSV file with the columns month (as 1969-01), killed, and law (0 or 1)"
+FORMAT = "a CSV file with the columns month (as 1969-01), killed, and law (0 or 1)"
 FILTER = motes.ParticleFilter(500)
 
 
@@ -44,7 +43,7 @@ class VanDrivers(motes.Model):
 def monthly(frame):
     """The series, with time in months from January 1970, so that a month may be left out."""
     if "month" in frame and pd.to_numeric(frame["month"].astype(str), "coerce").notna().any():
-        raise ValueError("Column 'month' holds numbers, not dates.")
+        raise ValueError("Column 'month' holds numbers, not dates. Write each as 1969-01.")
     dated = motes.Data.from_frame(frame, "killed", inputs="law", time="month")
     months = np.asarray(dated.times).astype(int).astype("datetime64[D]").astype("datetime64[M]")
     return motes.Data(dated.observations, months.astype(int), dated.inputs)
@@ -75,20 +74,17 @@ def draw(data, fit, smoothed):
     return figure
 
 
-def read(path):
-    try:
-        frame = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig", dtype=str)
-        return monthly(frame.dropna(how="all").rename(columns=lambda name: name.strip().lower()))
-    except (OSError, ValueError, csv.Error) as error:
-        raise SystemExit(f"Cannot read {path}: {error}\nIt should be {FORMAT}.") from None
-
-
 if __name__ == "__main__":
+    from tables import read
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", help=FORMAT)
     parser.add_argument("--output", default="van_drivers.png", help="where to put the figure")
     options = parser.parse_args()
-    data = read(options.path) if options.path else simulated(jax.random.key(1))
+    if options.path:
+        data = monthly(read(options.path, "month", ["killed", "law"]))
+    else:
+        data = simulated(jax.random.key(1))
     fit, smoothed = experiment(data)
     low, high = 100 * np.expm1(fit.confidence_intervals()["effect"])
     change = 100 * np.expm1(fit.model.effect)

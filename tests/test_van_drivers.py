@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from examples import van_drivers
+from examples import tables, van_drivers
 from tests import oracles
 
 
@@ -36,12 +36,9 @@ def test_the_seat_belt_effect_is_the_published_one(reference):
 def test_a_file_is_read_by_its_months(tmp_path):
     path = tmp_path / "vans.csv"
     path.write_text("Month;Killed;Law\n1970-03;4;1\n1969-12;7;0\n;;\n1970-01;9;0\n")
-    data = van_drivers.read(path)
+    data = van_drivers.monthly(tables.read(path, "month", ["killed", "law"]))
     assert data.times.tolist() == [-1, 0, 2]
     assert (data.observations.tolist(), data.inputs.tolist()) == ([7, 9, 4], [0, 0, 1])
-    path.write_text("month,killed\n1969-12,7\n")
-    with pytest.raises(SystemExit, match="no column 'law'"):
-        van_drivers.read(path)
     path.write_text("month,killed,law\n1,7,0\n2,9,0\n")
-    with pytest.raises(SystemExit, match="numbers, not dates"):
-        van_drivers.read(path)
+    with pytest.raises(ValueError, match="numbers, not dates"):
+        van_drivers.monthly(tables.read(path, "month", ["killed", "law"]))
