@@ -9,7 +9,7 @@ import pytest
 
 import motes
 from motes import distributions as dist
-from motes.core.parameters import Space, parameters
+from motes.core.parameters import Space, checked, parameters
 from tests.models import Autoregression, Chain, Vector, series, variant
 from tests.oracles import flat
 
@@ -108,3 +108,38 @@ def test_mistakes_in_declaring_a_model(key):
         type("Mixed", (type("Plain", (), {"a": motes.param()}), Autoregression), {})
     with pytest.raises(TypeError, match="the class Autoregression"):
         motes.filter(Autoregression, [1.0], key=key)
+
+
+class Cell(eqx.Module):
+    weight: jax.Array
+    gain: jax.Array = 2.0
+    dt: float = 0.1
+
+
+class Networked(Autoregression):
+    parts: dict = motes.param(default=None)
+
+
+def test_the_settings_and_statistics_of_a_module_are_constants(key):
+    parts = {
+        "attention": eqx.nn.MultiheadAttention(1, 2, key=key),
+        "cell": Cell(jnp.ones(2)),
+        "dropout": eqx.nn.Dropout(0.3),
+        "norm": eqx.nn.BatchNorm(2, "batch", mode="ema"),
+        "plain": 1.5,
+    }
+    expected = [
+        *(f"['attention'].{name}_proj.weight" for name in ("query", "key", "value", "output")),
+        *("['cell'].weight", "['cell'].gain", "['norm'].weight", "['norm'].bias", "['plain']"),
+    ]
+
+    def assert_found(model):
+        names = [one.name.removeprefix("parts") for one in parameters(checked(model))]
+        assert names[3:] == expected
+
+    assert_found(model := Networked(parts=parts))
+    # Plain `jit` traces Python floats too.
+    numbers, rest = eqx.partition(model, eqx.is_inexact_array_like)
+    jax.jit(lambda numbers: assert_found(eqx.combine(numbers, rest)))(numbers)
+    attention = checked(model).parts["attention"]
+    assert eqx.filter_eval_shape(attention, *[jnp.ones((3, 2))] * 3).shape == (3, 2)

@@ -167,6 +167,7 @@ CALLS |= {
 """A function of a size and a key, and the argument that its refusal must name."""
 
 
+@pytest.mark.slow_but("filter, horizon", *list(CALLS)[::12])
 @pytest.mark.parametrize("name", CALLS)
 def test_an_impossible_size_is_refused_with_what_to_change(name, key):
     call, argument = CALLS[name]
@@ -200,3 +201,19 @@ def test_what_a_long_first_round_freed_goes_back_to_the_system(monkeypatch):
         watch=Watch(),
     )
     assert sizes[0] - sizes[1] > 150e6
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/slurm/job_7/step_0", {"slurm/job_7/memory.max": 2, "slurm/memory.max": 9}),
+        ("0::/a/b", {"a/b/memory.max": "max", "memory.max": 2}),
+        ("4:cpu,memory:/slurm/job_7", {"memory/slurm/job_7/memory.limit_in_bytes": 2}),
+    ],
+)
+def test_the_limit_of_a_nested_control_group_is_read(line, files, tmp_path):
+    (tmp_path / "cgroup").write_text(f"5:pids:/other\n{line}\n")
+    for name, limit in (files | {"other/memory.max": 1}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{limit}\n")
+    assert min(memory.group_limits(tmp_path / "cgroup", tmp_path)) == 2

@@ -46,7 +46,7 @@ def fault_of(stored, row):
     gained = set() if issubclass(cls, enum.Enum) else declared - expected
     if reused := gained & renamed.keys():
         return f"has given the stored names {sorted(reused)} to other fields"
-    if bare := gained - stored_names.own_defaults(cls).keys():
+    if bare := gained - stored_names.own_defaults(cls).keys() - row.zeros.keys():
         return f"has gained {sorted(bare)} with no default"
     return None
 

@@ -21,6 +21,7 @@ from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Dials
 from motes.resamplers import Systematic
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import Standing, run_rounds
 from motes.runtime.tracing import concrete, refuse_derivatives, select
 from motes.runtime.watch import Watch
@@ -121,7 +122,7 @@ class Ladder(eqx.Module):
             watch=watch,
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def _start(self) -> Climb:
         size, level = self.num_particles, self.schedule.first()
         one = jax.eval_shape(lambda: self.problem.draw(per_particle(self.key, 1)).particles)
@@ -162,7 +163,7 @@ class Ladder(eqx.Module):
         )
         return self._entered(state, outcome, jnp.array(False))
 
-    @eqx.filter_jit
+    @filter_jit
     def _advance(self, state: Climb) -> Climb:
         cloud, level, problem = state.run.belief, state.level, self.problem
         dials = state.summary.dials

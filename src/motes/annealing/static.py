@@ -17,7 +17,7 @@ from motes.annealing.stage import Renewed, chain_places
 from motes.annealing.stirring import Stirring, Summary, fit_folds
 from motes.core import options
 from motes.distributions.base import Scalar
-from motes.engine.status import Fault, MonteCarloWarning, warn
+from motes.engine.status import Fault, MonteCarloWarning
 from motes.engine.weights import Cloud
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
@@ -27,6 +27,7 @@ from motes.mcmc.base import Dials, Kernel, LogDensity, Point, Target
 from motes.mcmc.foreign import as_kernel
 from motes.mcmc.geometry import Geometry
 from motes.runtime.spreading import spread
+from motes.runtime.warning import warn
 
 # A random walk needs about 7 moves for each entry to forget its start, and more with several modes.
 _MOVES_PER_ENTRY, _SPARE_MOVES = 30, 50

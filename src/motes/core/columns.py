@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from motes.core import spellings
+from motes.runtime.warning import warn_once
+
 _MISSING_MARKS = frozenset({"", ".", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "nat"})
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -28,6 +31,8 @@ class Times(NamedTuple):
     numbers: np.ndarray
     """In float64. Dates are days since 1970."""
     are_dates: bool
+    residuals: np.ndarray = np.zeros(())
+    """What float64 rounds away, which for a recent date is up to a third of a microsecond."""
 
 
 def refuse(column: str, values: np.ndarray, place: int, problem: str) -> NoReturn:
@@ -49,7 +54,7 @@ def _is_missing(item: Any) -> bool:
         return text.lower() in _MISSING_MARKS
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True
-    return isinstance(item, numbers.Number | np.datetime64) and bool(item != item)
+    return isinstance(item, numbers.Number | np.datetime64 | np.timedelta64) and bool(item != item)
 
 
 def _as_array(values: Any, column: str) -> np.ndarray:
@@ -70,11 +75,17 @@ def _as_array(values: Any, column: str) -> np.ndarray:
     return np.asarray(values)
 
 
+def _as_duration(item: Any) -> np.timedelta64:
+    return item.to_timedelta64() if hasattr(item, "to_timedelta64") else np.timedelta64(item)
+
+
 def _number(values: np.ndarray, place: int, column: str) -> float:
     item = values.flat[place]
     if _is_missing(item):
         return np.nan
     if (text := _text(item)) is None:
+        if isinstance(item, np.timedelta64 | datetime.timedelta):
+            return float(_as_duration(item) / _DAY)
         if isinstance(item, numbers.Integral | np.bool_):
             return int(item)
         if isinstance(item, numbers.Real | decimal.Decimal):
@@ -94,8 +105,10 @@ def _number(values: np.ndarray, place: int, column: str) -> float:
 
 
 def read_numbers(values: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
-    """Numbers, with NaN for a gap. Integers stay integers where nothing is missing."""
+    """Numbers, with NaN for a gap and days for a duration. Whole columns of integers stay so."""
     given = array = _as_array(values, column)
+    if array.dtype.kind == "m":
+        array = array / _DAY
     if array.dtype.names:
         raise TypeError(f"{column} is a structured array. Pick its fields, as in array['name'].")
     if array.dtype.name == "bfloat16":
@@ -129,10 +142,10 @@ def holds_dates(values: Any) -> bool:
     return array.dtype.kind == "M"
 
 
-def _days(values: np.ndarray, place: int, column: str) -> float:
+def _since_1970(values: np.ndarray, place: int, column: str) -> np.timedelta64:
     item = values.flat[place]
     if _is_missing(item):
-        return np.nan
+        return np.timedelta64("NaT", "D")
     if (text := _text(item)) is not None and _ISO_DATE.fullmatch(text):
         try:
             item = datetime.datetime.fromisoformat(f"{text}-01" if len(text) == 7 else text)
@@ -148,15 +161,9 @@ def _days(values: np.ndarray, place: int, column: str) -> float:
             "pandas.to_datetime(..., format=...) or Polars' str.to_date(...)."
         )
         refuse(column, values, place, problem)
-    return float((np.datetime64(item) - _EPOCH) / _DAY)
-
-
-def _are_packed_dates(values: np.ndarray) -> bool:
-    """Whether these are all integers like 20200131."""
-    if values.dtype.kind not in "iu" or not values.size:
-        return False
-    parts = ((values // 10_000, 1800, 2199), (values // 100 % 100, 1, 12), (values % 100, 1, 31))
-    return all(low <= part.min() and part.max() <= high for part, low, high in parts)
+    since: Any = np.datetime64(item) - _EPOCH
+    nanoseconds = getattr(item, "nanosecond", 0)
+    return since + np.timedelta64(nanoseconds, "ns") if nanoseconds else since
 
 
 def is_zoned(dates: Any) -> bool:
@@ -167,26 +174,45 @@ def is_zoned(dates: Any) -> bool:
     return getattr(first, "tzinfo", None) is not None
 
 
+def _in_days(durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In float64, and what that rounds away."""
+    days = durations / _DAY
+    if np.isnan(days).any():
+        return days, days
+    whole, rest = np.divmod(durations, _DAY)
+    return days, (whole - days) + rest / _DAY
+
+
+def _numeric_times(array: np.ndarray, column: str) -> tuple[np.ndarray, np.ndarray]:
+    values = read_numbers(array, column, may_be_missing=True)
+    is_whole = values.dtype.kind in "iu" and values.size > 0
+    if is_whole and spellings.DAYS.fits(values):
+        problem = (
+            "may be a date or a number. Convert the column with pandas.to_datetime(..., "
+            "format='%Y%m%d'), or for numbers, to floats."
+        )
+        refuse(column, array, 0, problem)
+    if values.ndim == 1 and (fault := spellings.packing_fault(values)):
+        warn_once("spelling", f"The times in {column} {fault}")
+    rounded = values.astype(np.float64)
+    if not is_whole:
+        return rounded, np.zeros_like(rounded)
+    return rounded, (values.astype(np.int64) - rounded.astype(np.int64)).astype(np.float64)
+
+
 def read_times(values: Any, column: str) -> Times:
     """Numbers, dates or durations. None may be missing."""
-    array = _as_array(values, column)
+    array = durations = _as_array(values, column)
     are_dates = holds_dates(array)
     if array.size and all(isinstance(item, datetime.timedelta) for item in array.flat):
-        array = np.array([item / datetime.timedelta(days=1) for item in array.flat])
-    if array.dtype.kind in "Mm":
-        days = (array - _EPOCH if are_dates else array) / _DAY
+        durations = np.array(list(map(_as_duration, array.flat)))
+    elif array.dtype.kind == "M":
+        durations = array - _EPOCH
     elif are_dates:
-        days = np.array([_days(array, place, column) for place in range(array.size)])
-    else:
-        days = read_numbers(array, column, may_be_missing=True)
-        if _are_packed_dates(days):
-            problem = (
-                "may be a date or a number. Convert the column with pandas.to_datetime(..., "
-                "format='%Y%m%d'), or for numbers, to floats."
-            )
-            refuse(column, array, 0, problem)
-    days = np.asarray(days, np.float64).reshape(array.shape)
+        durations = np.array([_since_1970(array, place, column) for place in range(array.size)])
+    found = _in_days(durations) if durations.dtype.kind == "m" else _numeric_times(array, column)
+    days, residuals = (np.reshape(part, array.shape) for part in found)
     if np.isnan(days).any():
         problem = "is missing, and every row needs a time. Fill it in, or drop the row."
         refuse(column, array, int(np.argmax(np.isnan(days))), problem)
-    return Times(days, are_dates)
+    return Times(days, are_dates, residuals)

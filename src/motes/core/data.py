@@ -1,5 +1,6 @@
 """A series of observations, with its times and covariates."""
 
+import copy
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, final
 
@@ -10,10 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree
 
 from motes.core import frames
+from motes.core.columns import Times
 from motes.core.frames import Labels
+from motes.core.naming import Columns, in_order, of_inputs
 from motes.core.reading import read_rows
+from motes.runtime.settings import usual_settings
+from motes.runtime.warning import one_call
 
-_FIELDS = ("observations", "inputs", "times", "time_errors", "start", "start_error", "length")
+_PER_ROW = ("observations", "inputs", "times", "time_errors", "time_residuals")
+_FIELDS = (*_PER_ROW, "start", "start_error", "start_residual", "length")
 
 
 class ManySeries:
@@ -26,8 +32,8 @@ class Data:
     """Observations with time first: one row is one step.
 
     Args:
-        observations: An array, a list, a pandas or Polars series or frame, or a dict or tuple of
-            them. NaN, None, `pd.NA` and masked entries are missing.
+        observations: An array, a list, a series or frame of pandas, Polars, xarray or Arrow, or a
+            dict or tuple of them. NaN, None, `pd.NA` and masked entries are missing.
         times: Numbers or dates, one for each row. A date index, or a frame's only column of dates,
             serves if none are given. Rows are put in time order, and dates count in days from 1970.
         inputs: Covariates in any of the same forms, with nothing missing. They go with the
@@ -35,20 +41,26 @@ class Data:
         start: The time at which the model's `initial` law holds, if that is before the first row.
 
     This is a pytree of arrays. It leaves its row labels behind when it passes into a JAX
-    transformation, so that new dates compile nothing.
+    transformation, so that new dates compile nothing. A forecast, a resumed run or a stack matches
+    its columns to those of other rows by name, and the names of its inputs stay with it.
     """
 
     observations: PyTree
     inputs: PyTree
     times: Float[Array, " time"] | None
     time_errors: Float[Array, " time"] | None
-    """What rounding took from each time. Gaps stay exact between times too large for float32."""
+    """What rounding took from each time."""
+    time_residuals: Float[Array, " time"] | None
+    """What it took from that error. The three together hold a date to under a nanosecond."""
     start: Float[Array, ""] | None
     start_error: Float[Array, ""] | None
+    start_residual: Float[Array, ""] | None
     length: Int32[Array, ""] | None
     """In a stack of series, how many rows are not padding."""
     labels: Labels
+    columns: Columns = ()
 
+    @usual_settings()
     def __init__(
         self, observations: Any, times: Any = None, inputs: Any = None, start: Any = None
     ) -> None:
@@ -63,10 +75,9 @@ class Data:
         rows = read_rows(observations, times, inputs, start)
         self.observations = jax.tree.map(_to_device, rows.observations)
         self.inputs = jax.tree.map(_to_device, rows.inputs)
-        self.times, self.time_errors = _with_error(rows.times)
-        self.start, self.start_error = _with_error(rows.start)
-        self.length = None
-        self.labels = rows.labels
+        self.times, self.time_errors, self.time_residuals = _in_three_words(rows.times)
+        self.start, self.start_error, self.start_residual = _in_three_words(rows.start)
+        self.length, self.labels, self.columns = None, rows.labels, rows.columns
 
     @classmethod
     def from_frame(
@@ -78,17 +89,21 @@ class Data:
         a vector, and a dict of either gives a dict. With no `time`, a date index serves, or the
         frame's only column of dates.
         """
-        frames.require_frame(frame, "motes.Data(...)")
+        frame = frames.as_frame(frame, "motes.Data(...)")
         index = frames.index_of(frame)
         if time is None and not frames.is_dated(index):
             time = frames.date_column(frame)
+            if time is None:
+                frames.warn_of_order(frame)
         if time is None or not isinstance(time, Hashable) or frames.is_series(time):
             times = time
         else:
             times = index if time == getattr(index, "name", None) else frames.pick(frame, time)
-        return cls(frames.pick(frame, observations), times, frames.pick(frame, inputs), start)
+        with one_call():
+            return cls(frames.pick(frame, observations), times, frames.pick(frame, inputs), start)
 
     @classmethod
+    @usual_settings()
     def stack(cls, series: Sequence[Any]) -> "Data":
         """Several series as one batch for `jax.vmap`.
 
@@ -97,7 +112,7 @@ class Data:
         if not isinstance(series, list | tuple) or not series:
             raise ValueError("Data.stack takes a list of one or more series.")
         require_same_columns(series)
-        members = [as_data(one) for one in series]
+        members = all_matched([as_data(one) for one in series])
         longest = max(one.num_rows for one in members)
         padded = [padded_to(one, longest) for one in members]
         if len({str(jax.tree.map(jnp.shape, one.tree_flatten()[0])) for one in padded}) > 1:
@@ -111,16 +126,17 @@ class Data:
     def num_rows(self) -> int:
         return len(jax.tree.leaves(self.observations)[0])
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [getattr(self, name) for name in _FIELDS], None
+    def tree_flatten(self) -> tuple[list[Any], Columns]:
+        return [getattr(self, name) for name in _FIELDS], of_inputs(self.columns)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Columns]:
+        keys = map(jax.tree_util.GetAttrKey, _FIELDS)
+        return list(zip(keys, self.tree_flatten()[0], strict=True)), of_inputs(self.columns)
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "Data":
+    def tree_unflatten(cls, columns: Columns, children: Sequence[Any]) -> "Data":
         data = object.__new__(cls)
-        vars(data).update(zip(_FIELDS, children, strict=True), labels=Labels())
+        vars(data).update(zip(_FIELDS, children, strict=True), labels=Labels(), columns=columns)
         return data
 
     def __repr__(self) -> str:
@@ -140,8 +156,30 @@ def as_data(data: Any) -> Data:
 
 
 def require_same_columns(series: Iterable[Any]) -> None:
-    if len({tuple(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:
-        raise ValueError("The frames to stack differ in their columns. Give all the same order.")
+    if len({frozenset(frames.column_names(one)) for one in series if frames.is_frame(one)}) > 1:
+        raise ValueError("The frames to stack differ in their columns. Give all the same names.")
+
+
+def replaced(data: Data, **fields: Any) -> Data:
+    other = copy.copy(data)
+    vars(other).update(fields)
+    return other
+
+
+def matched(data: Data, columns: Columns) -> Data:
+    """The same series, with its columns in the order of these, whose names it takes."""
+    arrays = {
+        role: in_order(getattr(data, role), role, data.columns, columns)
+        for role in ("observations", "inputs")
+    }
+    return replaced(data, **arrays, columns=tuple((dict(data.columns) | dict(columns)).items()))
+
+
+def all_matched(series: Sequence[Data]) -> list[Data]:
+    """The series, with their columns in the order of the first that names them."""
+    columns = {path: names for one in reversed(series) for path, names in one.columns}
+    common = tuple(sorted(columns.items()))
+    return [replaced(matched(one, common), columns=common) for one in series]
 
 
 def padded_to(data: Data, num_rows: int) -> Data:
@@ -151,12 +189,13 @@ def padded_to(data: Data, num_rows: int) -> Data:
         return leaf[np.minimum(np.arange(num_rows), len(leaf) - 1)]
 
     length = jnp.int32(data.num_rows) if data.length is None else data.length
-    per_row = jax.tree.map(repeat_last, _per_row(data))
-    return Data.tree_unflatten(None, (*per_row, data.start, data.start_error, length))
+    return replaced(
+        data, **jax.tree.map(repeat_last, _per_row(data)), length=length, labels=Labels()
+    )
 
 
 def _per_row(data: Data) -> PyTree:
-    return data.observations, data.inputs, data.times, data.time_errors
+    return {name: getattr(data, name) for name in _PER_ROW}
 
 
 def joined(data: Data, more: Data, num_rows: int) -> Data:
@@ -177,14 +216,7 @@ def joined(data: Data, more: Data, num_rows: int) -> Data:
         return lax.dynamic_update_slice_in_dim(old.astype(dtype), new.astype(dtype), start, 0)
 
     per_row = jax.tree.map(written, _per_row(data), _per_row(more))
-    return Data.tree_unflatten(None, (*per_row, data.start, data.start_error, start + count))
-
-
-def with_times(data: Data, times: Array, errors: Array) -> Data:
-    """The same rows at these times, which may be traced."""
-    timed = Data.tree_unflatten(None, data.tree_flatten()[0])
-    timed.times, timed.time_errors = times, errors
-    return timed
+    return replaced(data, **per_row, length=start + count)
 
 
 def _to_device(array: Any) -> Array:
@@ -197,8 +229,11 @@ def _to_device(array: Any) -> Array:
     return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else int)
 
 
-def _with_error(times: Any) -> tuple[Array | None, Array | None]:
+def _in_three_words(times: Times | None) -> tuple[Array, ...] | tuple[None, ...]:
     if times is None:
-        return None, None
-    rounded = times.astype(jnp.result_type(float))
-    return jnp.asarray(rounded), jnp.asarray((times - rounded).astype(jnp.result_type(float)))
+        return None, None, None
+    dtype = jnp.result_type(float)
+    rounded = times.numbers.astype(dtype)
+    error = (times.numbers - rounded).astype(dtype)
+    residual = (((times.numbers - rounded) - error) + times.residuals).astype(dtype)
+    return tuple(map(jnp.asarray, (rounded, error, residual)))

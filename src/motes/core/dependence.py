@@ -100,6 +100,8 @@ def _follow(
         joined, inner = union(given), programs_in(equation.params)
         if joined == Reach() or (name == "stop_gradient" and name not in barriers):
             continue
+        if equation.params.get("name") in barriers:
+            continue
         if in_loop and name == "while":
             known.update(
                 zip(equation.outvars, _through_loop(equation, given, barriers), strict=True)
@@ -149,7 +151,8 @@ def trace_reach(
 ) -> PyTree:
     """A `Reach` for each leaf that `fn` returns, given a label for each leaf of its arguments.
 
-    A path is rough once it passes one of the primitives named in `barriers`.
+    A path is rough once it passes one of the primitives named in `barriers`, and ends at a call
+    that is named there.
     """
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
     inputs = [Reach(frozenset([label])) for label in labels]

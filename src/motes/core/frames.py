@@ -9,7 +9,9 @@ import jax
 import narwhals as nw
 import numpy as np
 
+from motes.core import spellings
 from motes.core.columns import holds_dates, read_numbers
+from motes.runtime.warning import warn_once
 
 
 class Labels(NamedTuple):
@@ -39,12 +41,34 @@ def is_table(candidate: Any) -> bool:
     return is_frame(candidate) or is_series(candidate)
 
 
-def require_frame(frame: Any, alternative: str) -> None:
-    if not is_frame(frame):
+def _is_labelled_array(candidate: Any) -> bool:
+    return library_of(candidate) == "xarray" and hasattr(candidate, "variable")
+
+
+def converted(table: Any) -> Any:
+    """A pandas object for one of xarray or Arrow, with time first. Anything else stays as it is."""
+    library = library_of(table)
+    if library == "pyarrow" and hasattr(table, "to_pandas"):
+        return table.to_pandas()
+    if library != "xarray":
+        return table
+    dated = [name for name, one in table.coords.items() if one.ndim == 1 and holds_dates(one)]
+    if dated and not any(name in dated for name in table.dims):
+        table = table.swap_dims({table[dated[0]].dims[0]: dated[0]})
+    if time := next((name for name in table.dims if name in dated), None):
+        table = table.transpose(time, ...)
+    if not _is_labelled_array(table):
+        return table.reset_coords(drop=True).to_dataframe()
+    return table.to_pandas() if table.ndim in (1, 2) else table
+
+
+def as_frame(frame: Any, alternative: str) -> Any:
+    if not is_frame(frame := converted(frame)):
         raise TypeError(
             f"`frame` must be a pandas or Polars DataFrame, but got {type(frame).__name__}. "
             f"Call .collect() on a lazy frame, and pass anything else to {alternative}."
         )
+    return frame
 
 
 def library_of(table: Any) -> str:
@@ -64,7 +88,9 @@ def raw_values(column: Any) -> Any:
 
 
 def index_of(table: Any) -> Any:
-    """The index of a pandas series or frame, and None for anything else."""
+    """The index of a pandas series or frame, or of xarray's first axis, and otherwise None."""
+    if _is_labelled_array(table):
+        return table.get_index(table.dims[0]) if table.ndim else None
     if not (nw.dependencies.is_pandas_series(table) or nw.dependencies.is_pandas_dataframe(table)):
         return None
     if any(map(holds_dates, getattr(table.index, "levels", ()))):
@@ -100,8 +126,7 @@ def pick(frame: Any, names: Any) -> Any:
 
 def split(frame: Any, by: Any) -> dict[Any, Any]:
     """The rows with each label in a column, or each tuple of labels in a list of columns."""
-    require_frame(frame, "motes.Panel(...)")
-    columns = []
+    frame, columns = as_frame(frame, "motes.Panel(...)"), []
     for name in by if isinstance(by, list) else [by]:
         column = nw.from_native(get_column(frame, name), series_only=True)
         columns.append(column.to_list())
@@ -144,6 +169,24 @@ def date_column(frame: Any) -> Any:
     return dated[0] if dated else None
 
 
+def warn_of_order(table: Any) -> None:
+    """Warn if the index or a column shows the rows to be out of time order."""
+    index, names = index_of(table), column_names(table) if is_frame(table) else ()
+    candidates = [] if index is None else [("The index", index.name, index)]
+    candidates += [(f"Column {name!r}", name, get_column(table, name)) for name in names]
+    for label, name, column in candidates:
+        values = raw_values(column)
+        if isinstance(values, np.ndarray) and spellings.are_dates_out_of_order(values, name):
+            warn_once(
+                "order",
+                f"{label} seems to hold times, such as {values[0]}, and they are not in rising "
+                "order. The rows are used as they stand. To sort them, convert it with "
+                "pandas.to_datetime, or leave it as numbers, and pass it as the times: "
+                "Data.from_frame(frame, ..., time=...).",
+            )
+            return
+
+
 def read_table(table: Any, column: str, *, may_be_missing: bool) -> np.ndarray:
     """A series or array as numbers, or a frame as a matrix of them."""
     if is_frame(table):
@@ -172,7 +215,9 @@ def build_frame(columns: Mapping[str, Any], labels: Labels) -> Any:
         return module.DataFrame(columns, index=index)
     first = {}
     if (values := labels.values) is not None:
-        first[labels.name or "time"] = values if is_series(values) else _python_values(values)
+        name = labels.name or "time"
+        name = f"{name}_label" if name in columns else name
+        first[name] = values if is_series(values) else _python_values(values)
     return module.DataFrame({**first, **columns})
 
 

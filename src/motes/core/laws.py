@@ -16,6 +16,7 @@ from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
 from motes.distributions.foreign import adopt
 from motes.kernels.keys import Stream, derive
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, gate, select
 
 # A pilot simulation has so many paths, and visits at most so many rows.
@@ -61,7 +62,7 @@ def is_singular(model: Model, timeline: Timeline) -> bool:
     return bool(concrete(found))
 
 
-@eqx.filter_jit
+@filter_jit
 def _meets_degenerate_law(model: Model, timeline: Timeline) -> Bool[Array, ""]:
     if not is_regular(transition(model, any_state(model, timeline), timeline.row(0).step)):
         return jnp.array(False)

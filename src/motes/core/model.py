@@ -46,7 +46,8 @@ def param(constraint: Constraint | None = None, *, default: Any = dataclasses.MI
     """Mark a field as a parameter to estimate.
 
     The field holds the natural value: a number, an array, or a module such as `eqx.nn.MLP`, all of
-    whose float arrays are then estimated. It may belong to a module nested in the model.
+    whose float arrays are then estimated. Its Python floats, such as a rate of dropout, and its
+    running statistics stay constants. A field may belong to a module nested in the model.
     """
     if not isinstance(constraint, Constraint | None):
         raise TypeError(

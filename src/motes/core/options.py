@@ -4,7 +4,9 @@ import contextlib
 import inspect
 import math
 import numbers
+import weakref
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -82,7 +84,26 @@ def function(value: Any, name: str, *arguments: str) -> Callable[..., Any]:
 
 def hide_functions(value: Any) -> Any:
     """Functions as pytrees with no leaves, which plain `jax.jit` and `jax.grad` accept."""
-    return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, value)
+
+    def hidden(leaf: Any) -> Any:
+        return jax.tree_util.Partial(_earliest(leaf)) if callable(leaf) else leaf
+
+    return jax.tree.map(hidden, value)
+
+
+_lambdas: "weakref.WeakValueDictionary[Any, FunctionType]" = weakref.WeakValueDictionary()
+
+
+def _earliest(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that is made anew in each call, the first that is alive, to compile once.
+
+    They must share their code, their globals, their defaults and the very variables that they
+    close over, so that the two can never come to differ.
+    """
+    if not isinstance(fn, FunctionType) or vars(fn) or fn.__kwdefaults__:
+        return fn
+    parts = fn.__code__, fn.__globals__, *(fn.__closure__ or ()), *(fn.__defaults__ or ())
+    return _lambdas.setdefault(tuple(map(id, parts)), fn)
 
 
 def instance(value: Any, kind: type[Kind], name: str, example: str) -> Kind:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int32
 
 from motes.core import frames
-from motes.core.data import Data, ManySeries, as_data, require_same_columns
+from motes.core.data import Data, ManySeries, all_matched, as_data, require_same_columns
 from motes.core.model import Model
 from motes.core.parameters import checked, parameters, within
 
@@ -59,6 +59,7 @@ class Panel(ManySeries):
         for label, one in given.items():
             with naming(label):
                 self._members.append(as_data(one))
+        self._members = all_matched(self._members)
         self.stack = Data.stack(self._members)
 
     @classmethod

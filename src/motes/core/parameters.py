@@ -19,7 +19,7 @@ from motes.core.entries import covering_names, selected
 from motes.core.entries import entry_names as entry_names
 from motes.core.frames import is_table
 from motes.core.model import CONSTRAINT, Model, as_parameter
-from motes.runtime.tracing import concrete
+from motes.runtime.tracing import concrete, is_traced
 
 
 class Parameter(NamedTuple):
@@ -31,43 +31,59 @@ class Parameter(NamedTuple):
     constraint: Constraint
 
 
-def _constraints(node: Any, inherited: Constraint | None) -> list[Constraint | None]:
-    """The constraint on each leaf, or None for a constant. The innermost mark decides."""
+class _Mark(NamedTuple):
+    """What the fields around a leaf say of it."""
+
+    constraint: Constraint | None = None
+    """None for a constant. The innermost `param` decides."""
+    holds_arrays: bool = True
+    """Whether a Python float here is meant as an array, and is not a setting of some module."""
+
+
+def _marks(node: Any, inherited: _Mark) -> list[_Mark]:
     children, _ = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda item: item is not node)
     if len(children) == 1 and not children[0][0]:
         return [inherited]
-    marks = {}
-    if dataclasses.is_dataclass(node):
-        marks = {field.name: field.metadata.get(CONSTRAINT) for field in dataclasses.fields(node)}
+    if isinstance(node, eqx.nn.StateIndex | eqx.nn.State):  # Such as BatchNorm's statistics.
+        inherited = _Mark()
+    own = {}
+    for field in dataclasses.fields(node) if dataclasses.is_dataclass(node) else ():
+        constraint = field.metadata.get(CONSTRAINT)
+        holds_arrays = constraint is not None or "array" in str(field.type).lower()
+        own[field.name] = _Mark(constraint or inherited.constraint, holds_arrays)
     return [
-        constraint
+        mark
         for path, child in children
-        for constraint in _constraints(child, marks.get(getattr(path[0], "name", "")) or inherited)
+        for mark in _marks(child, own.get(getattr(path[0], "name", ""), inherited))
     ]
 
 
-_found: dict[Any, tuple[Parameter, ...]] = {}
+@functools.lru_cache(maxsize=256)
+def _marked(structure: Any) -> tuple[tuple[Parameter, bool], ...]:
+    """Every leaf under a `param` field, and whether it holds arrays. Each call of a verb asks."""
+    model = structure.unflatten(range(structure.num_leaves))
+    pairs = zip(jax.tree.leaves_with_path(model), _marks(model, _Mark()), strict=True)
+    return tuple(
+        (Parameter(jax.tree_util.keystr(path).removeprefix("."), place, mark.constraint), mark[1])
+        for (path, place), mark in pairs
+        if mark.constraint is not None
+    )
 
 
-def _marked(model: Model, structure: Any) -> tuple[Parameter, ...]:
-    """Every leaf under a `param` field. Remembered, because each call of a verb asks."""
-    if structure not in _found:
-        paths = [path for path, _ in jax.tree.leaves_with_path(model)]
-        _found[structure] = tuple(
-            Parameter(jax.tree_util.keystr(path).removeprefix("."), position, constraint)
-            for position, (path, constraint) in enumerate(
-                zip(paths, _constraints(model, None), strict=True)
-            )
-            if constraint is not None
-        )
-    return _found[structure]
+def _is_setting(value: Any, holds_arrays: bool) -> bool:
+    """Whether this is a module's Python float, such as a dropout rate, even under `jit`."""
+    is_python = type(value) is float or (is_traced(value) and value.weak_type and not value.ndim)
+    return is_python and not holds_arrays
 
 
 def parameters(model: Model) -> tuple[Parameter, ...]:
     """The model's parameters, in the order of its fields."""
     leaves, structure = jax.tree.flatten(model)
     return tuple(
-        one for one in _marked(model, structure) if eqx.is_inexact_array(leaves[one.position])
+        one
+        for one, holds_arrays in _marked(structure)
+        if eqx.is_inexact_array(leaves[one.position])
+        and not _is_setting(leaves[one.position], holds_arrays)
     )
 
 
@@ -87,8 +103,9 @@ def checked(model: Any) -> Model:
             f"`model` must be an instance of a subclass of motes.Model, but got {got}. {remedy}"
         )
     leaves, structure = jax.tree.flatten(model)
-    for name, position, constraint in _marked(model, structure):
-        value = leaves[position]
+    for (name, position, constraint), holds_arrays in _marked(structure):
+        if _is_setting(value := leaves[position], holds_arrays):
+            continue
         # `eqx.tree_at` skips a field's converter. Integers deep in a module are its own business.
         if isinstance(value, float) or eqx.is_inexact_array(value) or name.isidentifier():
             value = leaves[position] = as_parameter(value)

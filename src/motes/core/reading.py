@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from motes.core import frames
-from motes.core.columns import holds_dates, is_zoned, read_times, refuse
+from motes.core.columns import Times, holds_dates, is_zoned, read_times, refuse
 from motes.core.frames import Labels
+from motes.core.naming import Columns, names_in
 from motes.runtime.tracing import is_traced
 
 
@@ -20,27 +21,35 @@ class Rows(NamedTuple):
 
     observations: PyTree
     inputs: PyTree
-    times: Any
-    start: Any
+    times: Times | None
+    start: Times | None
     labels: Labels
+    columns: Columns = ()
 
 
 def read_rows(observations: Any, times: Any, inputs: Any, start: Any) -> Rows:
     """Check the arguments of `Data`, and sort them by time."""
-    observations, times, labels = _find_times(observations, times, inputs)
+    given = jax.tree.map(frames.converted, (observations, times, inputs), is_leaf=_is_table)
+    (observations, times, labels), inputs = _find_times(*given), given[2]
+    columns = tuple(
+        (role + jax.tree_util.keystr(path), names)
+        for role, tree in (("observations", observations), ("inputs", inputs))
+        for path, table in jax.tree.leaves_with_path(tree, is_leaf=_is_table)
+        if (names := names_in(table, path))
+    )
     observations = _read_tree(observations, "observations", may_be_missing=True)
     inputs = _read_tree(inputs, "inputs", may_be_missing=False)
-    numbers = None if times is None else _read_times(times, start)
-    _check_lengths(observations=observations, inputs=inputs, times=numbers)
-    rows = (observations, inputs, numbers)
-    if isinstance(numbers, np.ndarray):
-        if (order := _time_order(numbers, np.asarray(frames.raw_values(times)))) is not None:
+    found = None if times is None else _read_times(times, start)
+    _check_lengths(observations=observations, inputs=inputs, times=found and found.numbers)
+    if found is not None:
+        rows = (observations, inputs, found.numbers, found.residuals)
+        if is_traced(found.numbers):
+            ranks = jnp.argsort(found.numbers)
+            rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[ranks], rows)
+        elif (order := _time_order(found, np.asarray(frames.raw_values(times)))) is not None:
             rows, labels = jax.tree.map(lambda leaf: leaf[order], rows), labels.reordered(order)
-    elif numbers is not None:
-        ranks = jnp.argsort(numbers)
-        rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[ranks], rows)
-    observations, inputs, numbers = rows
-    return Rows(observations, inputs, numbers, _read_start(start, numbers), labels)
+        observations, inputs, found = *rows[:2], Times(rows[2], found.are_dates, rows[3])
+    return Rows(observations, inputs, found, _read_start(start, found), labels, columns)
 
 
 def _is_table(node: Any) -> bool:
@@ -79,6 +88,9 @@ def _find_times(observations: Any, times: Any, inputs: Any) -> tuple[Any, Any, L
         times = frames.get_column(observations, name) if times is None else times
         others = [other for other in frames.column_names(observations) if other != name]
         observations = frames.pick(observations, others)
+    if times is None:
+        for table in tables:
+            frames.warn_of_order(table)
     library = next((frames.library_of(one) for one in tables if frames.is_table(one)), None)
     source = times if times is not None else next(iter(indices), None)
     return observations, times, frames.labels_from(None if is_traced(source) else source, library)
@@ -87,12 +99,12 @@ def _find_times(observations: Any, times: Any, inputs: Any) -> tuple[Any, Any, L
 def _read_tree(tree: Any, name: str, *, may_be_missing: bool) -> PyTree:
     def read(path: Any, table: Any) -> Any:
         where = f"`{name}{jax.tree_util.keystr(path)}`"
-        if isinstance(table, Iterator | Set) or hasattr(table, "collect"):
+        if isinstance(table, Iterator | Set) or hasattr(type(table), "collect"):
             raise TypeError(
                 f"{where} is a {type(table).__name__}, which holds no rows in order. Pass a list, "
                 "an array or a frame; call .collect() on a lazy frame."
             )
-        if isinstance(table, str | bytes) or hasattr(table, "__fspath__"):
+        if isinstance(table, str | bytes) or hasattr(type(table), "__fspath__"):
             raise TypeError(
                 f"{where} is the text {str(table)!r}. motes parses no files: read the series with "
                 "pandas or Polars, and pass that."
@@ -135,47 +147,57 @@ def _check_lengths(**trees: PyTree) -> None:
         )
 
 
-def _read_times(times: Any, start: Any) -> Any:
+def _traced_times(times: Any) -> Times:
+    numbers: Any = jnp.asarray(times)
+    return Times(numbers, False, np.zeros(numbers.shape))
+
+
+def _read_times(times: Any, start: Any) -> Times:
     name = getattr(times, "name", None)
     if is_traced(times):
-        numbers, are_dates = jnp.asarray(times), False
+        found = _traced_times(times)
     else:
-        column = f"column {name!r}" if name else "`times`"
-        numbers, are_dates = read_times(frames.raw_values(times), column)
-    if numbers.ndim != 1:
-        raise ValueError(f"`times` has shape {numbers.shape}. Give one time for each row.")
+        found = read_times(frames.raw_values(times), f"column {name!r}" if name else "`times`")
+    if found.numbers.ndim != 1:
+        raise ValueError(f"`times` has shape {found.numbers.shape}. Give one time for each row.")
     if start is None or is_traced((start, times)):
-        return numbers
-    if holds_dates([start]) != are_dates:
+        return found
+    if holds_dates([start]) != found.are_dates:
         raise ValueError(f"`start` is {start!r}. Make it and `times` both dates or both numbers.")
-    if are_dates and is_zoned([start]) != is_zoned(times):
+    if found.are_dates and is_zoned([start]) != is_zoned(times):
         raise ValueError(
             f"`start` is {start!r}. Give a time zone to both it and `times`, or neither."
         )
-    return numbers
+    return found
 
 
-def _time_order(numbers: np.ndarray, given: np.ndarray) -> np.ndarray | None:
+def _time_order(times: Times, given: np.ndarray) -> np.ndarray | None:
     """The permutation that sorts the rows, or None if they are in order."""
-    if np.all(np.diff(numbers) > 0):
+
+    def gaps(order: np.ndarray | slice) -> np.ndarray:
+        return np.diff(times.numbers[order]) + np.diff(times.residuals[order])
+
+    if np.all(gaps(slice(None)) > 0):
         return None
-    order = np.argsort(numbers, kind="stable")
-    repeats = np.flatnonzero(np.diff(numbers[order]) == 0)
-    if repeats.size:
+    order = np.lexsort((times.residuals, times.numbers))
+    if (repeats := np.flatnonzero(gaps(order) == 0)).size:
         problem = (
-            f"repeats the time of row {order[repeats[0]]}. Merge the two rows, or drop one; for "
-            "several series in one table, split it first."
+            f"repeats the time of row {order[repeats[0]]}. Merge the two rows, or drop one. If "
+            "they count different things, pivot them to columns, as in frame.pivot(index='time', "
+            "columns='kind', values='count'), and observe those as one vector. For independent "
+            "series, use Panel.from_frame."
         )
         refuse("`times`", given, int(order[repeats[0] + 1]), problem)
     return order
 
 
-def _read_start(start: Any, times: Any) -> Any:
+def _read_start(start: Any, times: Times | None) -> Times | None:
     if start is None or is_traced(start):
-        return start
+        return None if start is None else _traced_times(start)
     if np.ndim(start):
         raise ValueError(f"`start` has shape {np.shape(start)}. Give a single time.")
-    (number,), _ = read_times([start], "`start`")
-    if isinstance(times, np.ndarray) and number > times[0]:
+    (number,), are_dates, (residual,) = read_times([start], "`start`")
+    is_known = times is not None and not is_traced(times.numbers)
+    if times and is_known and (number - times.numbers[0]) + (residual - times.residuals[0]) > 0:
         raise ValueError(f"`start` is {start!r}, after the first of `times`. Give an earlier one.")
-    return np.asarray(number)
+    return Times(np.asarray(number), are_dates, np.asarray(residual))

@@ -1,6 +1,7 @@
 """The rows of a series as an algorithm meets them, each with its index, time and gap."""
 
-from typing import NamedTuple
+import weakref
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
 from motes.core.data import Data
+from motes.kernels.double_word import two_sum
 
 
 class Step(eqx.Module):
@@ -22,6 +24,24 @@ class Step(eqx.Module):
     """The gap since the time before; 1 without times. With no time before, the gap that follows."""
     inputs: PyTree
     """That row of the covariates."""
+    time_error: Any = 0.0
+    """What rounding took from `time`. It is 0 or nearly so in float64."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "time":
+            _readers[id(value)] = self
+        return value
+
+
+# Covariates are called with `step.time` alone, and find its error by way of the step that gave it.
+_readers: "weakref.WeakValueDictionary[int, Step]" = weakref.WeakValueDictionary()
+
+
+def error_of(time: Any) -> Any:
+    """The `time_error` of the step whose `time` is this very array, if there is one."""
+    step = _readers.get(id(time))
+    return step.time_error if step is not None and step.time is time else None
 
 
 class Row(NamedTuple):
@@ -39,6 +59,18 @@ class Clock(NamedTuple):
     steps: Int32[Array, ""]
     time: Float[Array, ""]
     time_error: Float[Array, ""]
+    time_residual: Float[Array, ""]
+
+    def later(self, steps: ArrayLike, gap: ArrayLike) -> "Clock":
+        """The clock after so many more steps, which take this long in all."""
+        error, residual = two_sum(self.time_error, gap)
+        time, error = two_sum(self.time, error)
+        return Clock(self.steps + steps, time, error, self.time_residual + residual)
+
+    def since(self, earlier: "Clock") -> Float[Array, ""]:
+        # In this order, times that are close leave differences that are exact.
+        gap = ((self.time - earlier.time) + self.time_error) - earlier.time_error
+        return gap + (self.time_residual - earlier.time_residual)
 
 
 def _at(array: Array, position: ArrayLike) -> Array:
@@ -79,27 +111,27 @@ class Timeline(eqx.Module):
         data, none = self.data, jnp.zeros(())
         if self.resumes is not None:
             return self.resumes
-        if data.start is not None and data.start_error is not None:
-            return Clock(jnp.int32(0), data.start, data.start_error)
-        return Clock(jnp.int32(0), none - 1, none)
+        if data.start is None:
+            return Clock(jnp.int32(0), none - 1, none, none)
+        words: Any = data.start, data.start_error, data.start_residual
+        return Clock(jnp.int32(0), *words)
 
     def _after(self, position: ArrayLike) -> Clock:
-        data, before = self.data, self._before()
-        count = before.steps + jnp.asarray(position, jnp.int32) + 1
-        if data.times is None or data.time_errors is None:
-            return Clock(count, before.time + position + 1, before.time_error)
-        return Clock(count, _at(data.times, position), _at(data.time_errors, position))
+        data, before, count = self.data, self._before(), jnp.asarray(position, jnp.int32) + 1
+        if data.times is not None:
+            words: Any = data.times, data.time_errors, data.time_residuals
+            return Clock(before.steps + count, *(_at(word, position) for word in words))
+        if self.moves_first:
+            return before.later(count, count.astype(before.time.dtype))
+        return before._replace(steps=count, time=before.time + count.astype(before.time.dtype))
 
     def _gap(self, position: Array) -> Float[Array, ""]:
-        def between(early: Clock, late: Clock) -> Array:
-            return (late.time - early.time) + (late.time_error - early.time_error)
-
         if self.data.times is None:
             return jnp.ones(())
         later = jnp.maximum(position, 1)
-        gap = between(self._after(later - 1), self._after(later))
+        gap = self._after(later).since(self._after(later - 1))
         if self.moves_first:
-            return jnp.where(position == 0, between(self._before(), self._after(0)), gap)
+            return jnp.where(position == 0, self._after(0).since(self._before()), gap)
         return jnp.where(self.length == 1, 1, gap)
 
     def row(self, position: ArrayLike) -> Row:
@@ -109,14 +141,15 @@ class Timeline(eqx.Module):
         y, inputs = jax.tree.map(
             lambda leaf: _at(leaf, position), (self.data.observations, self.data.inputs)
         )
-        step = Step(clock.steps - 1, clock.time, self._gap(position), inputs)
+        step = Step(clock.steps - 1, clock.time, self._gap(position), inputs, clock.time_error)
         return Row(step, y, self.moves_first or position > 0)
 
     def opening(self) -> Step:
         """The step that the initial law is given: the first row's, at the start if there is one."""
         step = self.row(0).step
-        time = step.time if self.data.start is None else self.data.start
-        return Step(step.index, time, step.dt, step.inputs)
+        if self.data.start is None or self.data.start_error is None:
+            return step
+        return Step(step.index, self.data.start, step.dt, step.inputs, self.data.start_error)
 
     def end(self) -> Clock:
         """The clock after the last row."""

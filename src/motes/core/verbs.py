@@ -1,4 +1,4 @@
-"""What every verb does where there are several devices."""
+"""What every verb does around its own work."""
 
 import functools
 import inspect
@@ -8,16 +8,29 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from motes.core.results import Result
-from motes.runtime import devices, fingerprints
+from motes.runtime import compiling, devices, fingerprints, warning
+from motes.runtime.settings import usual_settings
 from motes.runtime.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Found = TypeVar("Found")
 
 
-def verb(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
-    """Run where the arguments were put, if anywhere, and return ordinary arrays."""
+def entry_point(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+    """Run the user's code as it is now, under JAX's usual rules, and give each warning once."""
 
+    @functools.wraps(fn)
+    def entered(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Found:
+        with usual_settings(), compiling.one_version(), warning.one_call():
+            return fn(*arguments, **keywords)
+
+    return entered
+
+
+def verb(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+    """An entry point that runs where the arguments were put, and returns ordinary arrays."""
+
+    @entry_point
     @functools.wraps(fn)
     def placed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Found:
         if len(devices.pool()) == 1:

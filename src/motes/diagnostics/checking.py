@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +14,12 @@ from motes.core.dependence import trace_reach, union
 from motes.core.model import Model
 from motes.core.parameters import Space
 from motes.core.timeline import Timeline
+from motes.core.verbs import entry_point
 from motes.diagnostics.samplers import disagreement, untested_parts
 from motes.distributions import Mixture
 from motes.distributions.base import Distribution
 from motes.distributions.foreign import Foreign
+from motes.engine.rounding import rounding_faults
 from motes.engine.scan import Outcome, Run, run_filter
 from motes.engine.simulation import run_on, simulate
 from motes.engine.status import Fault, ModelError, Status
@@ -26,6 +27,7 @@ from motes.filters.call import Call
 from motes.filters.particle import ParticleFilter
 from motes.kernels.ancestors import take
 from motes.runtime import fingerprints
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
 
 _PARTICLES = 2000
@@ -36,7 +38,7 @@ class Problem(NamedTuple):
     """One mistake."""
 
     kind: str
-    """One of "shape", "sampler", "support", "unused", "frozen" and "nan"."""
+    """One of "shape", "sampler", "support", "unused", "frozen", "rounding" and "nan"."""
     message: str
 
 
@@ -60,13 +62,15 @@ class Report:
         return "\n".join([headline, *(f"- {problem.message}" for problem in self.problems)])
 
 
+@entry_point
 def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report:
     """Look for mistakes in a model, at its present values.
 
     It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
-    the data that the model cannot explain, NaN, draws from np.random, and unused parameters. It
-    costs about one filter, and cannot run under `jit` or `vmap`. Without a key it uses a fixed
-    one. It judges the rows only if `observation` has a density.
+    the data that the model cannot explain, NaN, draws from np.random, unused parameters, and data
+    that float32 rounds too coarsely. It costs about one filter, and cannot run under `jit` or
+    `vmap`. Without a key it uses a fixed one. It judges the rows only if `observation` has a
+    density.
     """
     key = jax.random.key(0) if key is None else key
     call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
@@ -77,7 +81,9 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         words = "\n  ".join([str(error), *getattr(error, "__notes__", ())[:1]])
         return Report((Problem("shape", f"The model cannot run on this data. {words}"),))
-    return Report((*_frozen(call), *_unused(call), *_samplers(call), *_unexplained(call)))
+    rounding = (Problem("rounding", text) for _, text in rounding_faults(call.model, call.timeline))
+    found = *rounding, *_frozen(call), *_unused(call), *_samplers(call), *_unexplained(call)
+    return Report(found)
 
 
 def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
@@ -128,7 +134,7 @@ def _laws_met(call: Call) -> Iterator[tuple[str, int, Distribution]]:
     initial = laws.initial(model, timeline.opening())
     yield "initial", 0, initial
     first = laws.draw_state(initial, call.key, laws.state_template(model, timeline)).value
-    path = eqx.filter_jit(run_on)(model, timeline, call.key, first, Status.clean(), observes=False)
+    path = filter_jit(run_on)(model, timeline, call.key, first, Status.clean(), observes=False)
     last = int(jnp.where(path.status.ok, timeline.length, path.status.step)) - 1
     for position in sorted({min(1, last), last} - {-1}):
         step = timeline.row(position).step
@@ -152,7 +158,7 @@ def _samplers(call: Call) -> Iterator[Problem]:
             )
 
 
-@eqx.filter_jit
+@filter_jit
 def _faults(call: Call) -> Array:
     def keep(run: Run, outcome: Outcome) -> Array:
         return jnp.where(run.status.is_error(), run.status.kind, outcome.fault)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,14 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from motes.core import options
 from motes.core.model import Model
 from motes.core.verbs import verb
-from motes.engine.status import Status, warn
+from motes.engine.status import Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.controlled import ControlledFilter
 from motes.gradients.likelihood import evaluate
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
 
 # A round of few runs finds the scale. Rounds of many measure a variance to about 12%.
 _FEW_RUNS, _MANY_RUNS = 16, 128
@@ -81,9 +83,10 @@ def tune(
             break
         count = _MANY_RUNS if size == tried or 1 / 4 < ratio < 4 or count == _MANY_RUNS else count
     if size == most and ratio * tried / size > _NEAR:
+        steered = ", or use a proposal from motes.proposals or ControlledFilter()"
         warn(
             f"With {tried:,} particles the log-likelihood's variance is {ratio * target:.3g}. "
-            "Raise `max_particles`, or use a proposal from motes.proposals or ControlledFilter(). "
+            f"Raise `max_particles`{steered * ControlledFilter.serves(call.model, call.timeline)}. "
             "motes.check finds data that the model cannot explain.",
             RuntimeWarning,
         )
@@ -105,7 +108,7 @@ def _variance(call: Call, round_: int, count: int) -> float:
     return float(values.var(ddof=1)) if np.isfinite(values).all() else math.inf
 
 
-@eqx.filter_jit
+@filter_jit
 def _replicates(call: Call, round_: Array, count: Array) -> tuple[Float[Array, " runs"], Status]:
     def one(number: Array) -> tuple[Array, Status]:
         key = derive(call.key, Stream.PILOT, round_ * _MANY_RUNS + number)

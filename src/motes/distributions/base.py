@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.distributions.marks import seamless, unscored
+from motes.distributions.validity import flagged
 from motes.kernels import draws
 from motes.runtime.tracing import gate
 
@@ -146,6 +147,10 @@ class Distribution(eqx.Module):
         """Whether `observed_log_prob` can serve this concrete value."""
         return bool(all_of(map(is_observed, jax.tree.leaves(value))) | ~any_observed(value))
 
+    def unmarginalized(self, value: PyTree) -> tuple[str, "Distribution"]:
+        """The path to the part that cannot serve this concrete value, and that part."""
+        return "", self
+
     def observed_log_prob(self, value: PyTree) -> Scalar:
         """The log-density of the entries that are not NaN; itself NaN where that is unknown."""
         complete = all_of(map(is_observed, jax.tree.leaves(value)))
@@ -196,8 +201,11 @@ class Entrywise(Distribution):
         return self._in_range()
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        value = mark_invalid(self._sample(key), seamless(self._drawable)())
-        return value if eqx.is_inexact_array(value) else unscored(value, jax.tree.leaves(self))
+        valid = seamless(self._drawable)()
+        value = mark_invalid(self._sample(key), valid)
+        if eqx.is_inexact_array(value):
+            return value
+        return flagged(unscored(value, jax.tree.leaves(self)), valid)
 
     def _entries(self, value: Array) -> Array:
         valid = seamless(self._in_range)() & is_observed(value)

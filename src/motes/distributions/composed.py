@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from motes.distributions.base import (
     Distribution,
     Draw,
+    Entrywise,
     Scalar,
     all_of,
     any_observed,
@@ -24,7 +25,9 @@ from motes.distributions.counts import Categorical
 from motes.distributions.foreign import adopt, looks_like_distribution
 from motes.distributions.half_known import require_callable
 from motes.distributions.marks import unscored
+from motes.distributions.validity import flagged
 from motes.kernels.keys import Stream, as_key, derive
+from motes.kernels.small import alike
 
 
 def part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
@@ -37,6 +40,14 @@ def _kind(law: Distribution) -> Literal["counts", "points", "density", "unknown"
     if not any(jnp.issubdtype(one.dtype, jnp.inexact) for one in jax.tree.leaves(law.template())):
         return "counts"
     return "points" if law.is_singular() else "density"
+
+
+def _stacked(laws: Sequence[Any]) -> Distribution:
+    """Entrywise laws of one kind as one, with a new first axis."""
+    shape = laws[0].value_shape
+    return jax.tree.map(
+        lambda *leaves: jnp.stack([jnp.broadcast_to(x, shape) for x in leaves]), *laws
+    )
 
 
 @jax.custom_jvp
@@ -86,7 +97,7 @@ class _Compound(Distribution):
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         drawn = self.draw(key)
-        return unscored(drawn.value, drawn.log_choices)
+        return flagged(unscored(drawn.value, drawn.log_choices), drawn.valid)
 
     def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
         return [part_key(key, place) for place in range(len(self.parts))]
@@ -135,6 +146,20 @@ class Joint(_Compound):
     def template(self) -> PyTree:
         return self.structure.unflatten([part.template() for part in self.parts])
 
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        drawn: dict[int, Draw] = {}
+        for places in alike([part if isinstance(part, Entrywise) else None for part in self.parts]):
+            own = part_key(key, places[0])
+            if len(places) == 1:
+                drawn[places[0]] = self.parts[places[0]].draw(own)
+                continue
+            # One sampler for them all compiles in the time of one.
+            whole = _stacked([self.parts[place] for place in places]).draw(own)
+            for place, value in zip(places, jnp.unstack(whole.value), strict=True):
+                drawn[place] = whole._replace(value=value)
+                whole = whole._replace(log_choices=jnp.zeros(()))
+        return self.assemble(key, [drawn[place] for place in range(len(self.parts))])
+
     def _noise_starts(self) -> list[int]:
         return [0, *itertools.accumulate(part.noise_size() for part in self.parts)][:-1]
 
@@ -155,6 +180,14 @@ class Joint(_Compound):
 
     def can_marginalize(self, value: PyTree) -> bool:
         return all(part.can_marginalize(piece) for part, piece in self._split(value))
+
+    def unmarginalized(self, value: PyTree) -> tuple[str, Distribution]:
+        pairs = self._split(value)
+        for path, place in jax.tree.leaves_with_path(self.structure.unflatten(range(len(pairs)))):
+            if not (part := pairs[place][0]).can_marginalize(piece := pairs[place][1]):
+                inner, law = part.unmarginalized(piece)
+                return jax.tree_util.keystr(path) + inner, law
+        return "", self
 
     def observed_log_prob(self, value: PyTree) -> Scalar:
         terms = (part.observed_log_prob(piece) for part, piece in self._split(value))

@@ -13,6 +13,7 @@ from motes.distributions import count_draws, gamma_draws
 from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, require_shape
 from motes.distributions.marks import seamless, unscored
 from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
+from motes.distributions.validity import flagged
 from motes.kernels import draws
 from motes.kernels.keys import Stream, as_key, derive
 
@@ -194,7 +195,8 @@ class Categorical(_Categories):
         point = draws.uniform(key, (*ends.shape[:-1], 1), ends.dtype) * ends[..., -1:]
         reached = (ends - probabilities <= point) & (probabilities > 0)
         index = jnp.max(jnp.where(reached, jnp.arange(ends.shape[-1]), 0), -1)
-        return unscored(jnp.where(self.in_range(), index, -1), self.chances)
+        valid = self.in_range()
+        return flagged(unscored(jnp.where(valid, index, -1), self.chances), valid)
 
     def _entries(self, value: Array) -> Array:
         require_shape(self, self.chances.shape[:-1], value)
@@ -252,7 +254,8 @@ class Multinomial(_Categories):
 
         total = jnp.where(valid, self.total_count, 0).astype(int)
         _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
-        return unscored(jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1), self.chances)
+        counts = jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
+        return flagged(unscored(counts, self.chances), valid[..., None])
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         value = as_float(value)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from motes.distributions.base import Distribution, Scalar
+from motes.distributions.base import Distribution, Draw, Scalar
+from motes.distributions.validity import with_validity
 
 
 def require_callable(law: Distribution, fn: object, example: str) -> None:
@@ -34,6 +35,9 @@ class Simulator(Distribution):
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         return jax.tree.map(jnp.asarray, self.fn(key))
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        return Draw(*with_validity(lambda: self.sample(key)), jnp.zeros(()))
 
     def log_prob(self, value: PyTree) -> Scalar:
         raise TypeError("A Simulator has no density. Use a named distribution or Density(fn).")

@@ -11,10 +11,9 @@ from motes.distributions.base import Distribution, Draw, Scalar, as_float, is_ob
 from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.kernels import draws
-from motes.kernels.factors import decompose, invert
+from motes.kernels.factors import Factor, decompose, invert, orthogonalize
 
 
-@final
 class MultivariateNormal(Distribution):
     """A normal vector. A singular covariance can be sampled, but has no density."""
 
@@ -30,8 +29,16 @@ class MultivariateNormal(Distribution):
                 "for independent entries."
             )
 
+    def factor(self, observed: Array | None = None, *, triangular: bool = True) -> Factor:
+        """Of the covariance, in which an entry that is not `observed` is independent."""
+        covariance = self.covariance
+        if observed is not None:
+            identity = jnp.eye(len(covariance), dtype=bool)
+            covariance = jnp.where(jnp.outer(observed, observed), covariance, identity)
+        return decompose(covariance, triangular=triangular)
+
     def is_degenerate(self) -> Array:
-        return jnp.any(decompose(self.covariance).weights == 0)
+        return jnp.any(self.factor().weights == 0)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         dtype = jnp.result_type(self.loc, self.covariance)
@@ -42,12 +49,12 @@ class MultivariateNormal(Distribution):
 
     @seamless
     def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
-        value = self.loc + decompose(self.covariance).columns() @ noise
+        value = self.loc + self.factor().columns() @ noise
         return Draw(value, jnp.array(True), jnp.zeros(()))
 
     def log_prob(self, value: ArrayLike) -> Scalar:
         # No mask here: one that came from the particle would factor the covariance once for each.
-        return jnp.sum(_log_conditionals(self.covariance, self._checked(value) - self.loc))
+        return jnp.sum(self._log_conditionals(self._checked(value) - self.loc))
 
     def can_marginalize(self, value: ArrayLike) -> bool:
         return True
@@ -58,9 +65,7 @@ class MultivariateNormal(Distribution):
             return jnp.sum(jax.vmap(self.observed_log_prob)(value))
         # A missing entry becomes an independent one, observed at its mean and left out of the sum.
         observed = is_observed(value)
-        identity = jnp.eye(len(value), dtype=bool)
-        covariance = jnp.where(jnp.outer(observed, observed), self.covariance, identity)
-        terms = _log_conditionals(covariance, jnp.where(observed, value - self.loc, 0))
+        terms = self._log_conditionals(jnp.where(observed, value - self.loc, 0), observed)
         return jnp.sum(jnp.where(observed, terms, 0))
 
     def _checked(self, value: ArrayLike) -> Array:
@@ -69,10 +74,28 @@ class MultivariateNormal(Distribution):
             raise shape_error(self, self.covariance.shape[:1], value)
         return value
 
+    @seamless
+    def _log_conditionals(self, residual: Array, observed: Array | None = None) -> Array:
+        """The log-density of each entry, given those before it."""
+        root, variances = self.factor(observed)
+        innovations = residual @ invert(root).T
+        return -0.5 * (innovations**2 / variances + jnp.log(variances)) - HALF_LOG_TWO_PI
 
-@seamless
-def _log_conditionals(covariance: Array, residual: Array) -> Array:
-    """The log-density of each entry, given those before it."""
-    root, variances = decompose(covariance)
-    innovations = residual @ invert(root).T
-    return -0.5 * (innovations**2 / variances + jnp.log(variances)) - HALF_LOG_TWO_PI
+
+@final
+class ScaledNormal(MultivariateNormal):
+    """Another library's `loc + scale @ noise`. Its covariance would round a small pivot away."""
+
+    scale: Float[Array, "size size"]
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
+        self.loc, self.scale = as_float(loc), as_float(scale)
+        self.covariance = jnp.matmul(self.scale, self.scale.T, precision="highest")
+
+    def factor(self, observed: Array | None = None, *, triangular: bool = True) -> Factor:
+        size = len(self.scale)
+        factor = Factor(self.scale, jnp.ones(size, self.scale.dtype))
+        if observed is not None:
+            root = jnp.hstack([jnp.where(observed[:, None], self.scale, 0), jnp.diag(~observed)])
+            factor = Factor(root, jnp.ones(2 * size, self.scale.dtype))
+        return orthogonalize(factor, size) if triangular else factor

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core.timeline import Step
 from motes.distributions.base import Distribution, Scalar, mark_invalid
 from motes.distributions.marks import unscored
+from motes.distributions.validity import flagged
 
 
 class Evolution(Distribution):
@@ -26,7 +27,11 @@ class Evolution(Distribution):
         def marked(leaf: Array) -> Array:
             return mark_invalid(leaf, drawn.valid if leaf.dtype.kind == "f" else is_known)
 
-        return unscored(jax.tree.map(marked, drawn.value), drawn.log_choices)
+        return flagged(unscored(jax.tree.map(marked, drawn.value), drawn.log_choices), is_known)
+
+    def explain(self, key: PRNGKeyArray) -> str | None:
+        """Why the draw with this concrete key is not valid, if that can be told."""
+        return None
 
     def log_prob(self, value: PyTree) -> Scalar:
         raise TypeError(
@@ -92,6 +97,26 @@ def zeroed(x: PyTree, reset: str | Iterable[str]) -> PyTree:
     require_names(names, x, "`reset`")
     known = entries(x, "`reset`")
     return replaced(x, {name: jax.tree.map(jnp.zeros_like, known[name]) for name in names})
+
+
+def rate_fault(what: str, rate: Array) -> str | None:
+    """A sentence, if some entry of this concrete rate is no rate."""
+    if (valid := is_rate(rate)).all():
+        return None
+    value = float(rate.ravel()[jnp.argmin(valid.ravel())])
+    if value < 0:
+        return (
+            f"{what} has the negative rate {value:.4g}. Keep it at 0 or more, as with "
+            "jnp.maximum(rate, 0) or a Positive() parameter."
+        )
+    return f"{what} has the rate {value}. Look for a division by 0, or an overflow."
+
+
+def count_fault(x: Any, names: Iterable[str], remedy: str) -> str | None:
+    """A sentence, if one of these entries of a concrete state is negative."""
+    known = entries(x, "A state")
+    negative = (name for name in names if (known[name] < 0).any())
+    return next((f"The count {one!r} is {known[one].min()}. {remedy}" for one in negative), None)
 
 
 def is_rate(rate: Array) -> Array:

@@ -16,8 +16,10 @@ from motes.distributions.base import Distribution, Draw, Scalar, all_of, as_floa
 from motes.distributions.marks import seamless
 from motes.dynamics.base import (
     Evolution,
+    count_fault,
     entries,
     is_rate,
+    rate_fault,
     replaced,
     require_counts,
     weighed_log,
@@ -44,7 +46,8 @@ class EulerMultinomial(Stepped):
     Args:
         rates: `rates(x, step)` returns a dict from `(source, target)` to the rate for each
             individual in the source. A target of None is death. A source of None is birth or
-            import, whose rate is the total and whose number is Poisson.
+            import. Its number is Poisson, and its rate is for each entry of the target, and not
+            for each individual: 1,000 into an array of five entries brings 5,000.
         x: A dict or a NamedTuple. A compartment may be an array, as of ages or places.
         counters: From the name of an entry of the state to a flow, or a list of them. It holds how
             many have taken those since the row before.
@@ -81,6 +84,11 @@ class EulerMultinomial(Stepped):
             raise TypeError(f"`rates` must return a dict from pairs of names, as in {_EXAMPLE}.")
         compartments = [name for flow in rates for name in flow if name is not None]
         require_counts(compartments, x, _NAME)
+        if loops := [flow for flow in rates if flow[0] == flow[1]]:
+            raise ValueError(
+                f"The flow {loops[0]} ends where it begins, so nothing would move. For births give "
+                f"(None, {loops[0][0]!r}), and for ageing or movement give each group a name."
+            )
         if both := self.counters.keys() & compartments:
             raise ValueError(
                 f"{both.pop()!r} is both a compartment and a counter, which is emptied at each "
@@ -155,6 +163,16 @@ class _Flows(Evolution):
             sigma = jnp.broadcast_to(sigma, hazards[flow].shape)
             hazards[flow] *= _white_noise(derive(key, Stream.MIXING, place), sigma, self.dt)
         return hazards
+
+    def explain(self, key: PRNGKeyArray) -> str | None:
+        names = [name for flow, _ in self.rates for name in flow if name is not None]
+        faults = [
+            count_fault(self.x, names, "Let `initial` give counts of 0 or more."),
+            *(rate_fault(f"The flow {flow}", rate) for flow, rate in self.rates),
+            *(rate_fault(f"The noise on the flow {flow}", sigma) for flow, sigma in self.noise),
+        ]
+        overflow = "A count is too large for its integers. Scale the model down, or use float64."
+        return next(filter(None, faults), overflow)
 
     @seamless
     def draw(self, key: PRNGKeyArray) -> Draw:

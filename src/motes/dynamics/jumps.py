@@ -16,8 +16,10 @@ from motes.distributions.base import Draw, Scalar, all_of, as_float
 from motes.dynamics.base import (
     Evolution,
     checked_step,
+    count_fault,
     entries,
     is_rate,
+    rate_fault,
     replaced,
     require_counts,
     weighed_log,
@@ -93,9 +95,19 @@ class Gillespie(Evolution):
                 )
         return [as_float(rate).astype(float) for rate, _ in found], changes
 
+    def explain(self, key: PRNGKeyArray) -> str | None:
+        # A path ends at its first fault.
+        rates, changes = self._network(x := self.draw(key).value)
+        remedy = "Give each reaction that takes from it a rate of 0 when it is empty."
+        faults = [
+            count_fault(x, itertools.chain(*changes), remedy),
+            *(rate_fault(f"Reaction {place}, from 0,", rate) for place, rate in enumerate(rates)),
+        ]
+        return next(filter(None, faults), None)
+
     def draw(self, key: PRNGKeyArray) -> Draw:
         seeds = draws.words(derive(as_key(key), Stream.SUB_STEP))
-        names = set(itertools.chain(*self._network(self.x)[1]))
+        names = sorted(set(itertools.chain(*self._network(self.x)[1])))
 
         def has_counts(x: PyTree) -> Array:
             return all_of(entries(x, "Gillespie")[name] >= 0 for name in names)

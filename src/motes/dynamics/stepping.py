@@ -1,6 +1,8 @@
 """Any simulator, run in short steps across the gap between two observations."""
 
 import abc
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, final
 
@@ -10,11 +12,13 @@ from jax import lax
 from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
+from motes.core.exact_time import rounded, with_exact_time
 from motes.core.timeline import Step
 from motes.distributions.base import Distribution, Draw
 from motes.distributions.foreign import adopt
 from motes.dynamics.base import Evolution, checked_step, zeroed
 from motes.dynamics.looping import repeat
+from motes.kernels.double_word import two_sum
 from motes.kernels.keys import Stream, as_key, derive, offset
 
 # A gap may exceed a whole number of sub-steps by this share, and by the rounding of its two times.
@@ -48,7 +52,7 @@ class Stepped(Evolution):
 
     def _count(self) -> tuple[Int32[Array, ""], Array]:
         """How many sub-steps, and whether the gap can be crossed at all."""
-        time, dt, size = lax.stop_gradient((self.step.time, self.step.dt, self.step_size))
+        time, dt, size = lax.stop_gradient((rounded(self.step.time), self.step.dt, self.step_size))
         if size is None:
             return jnp.int32(self.num_steps), dt >= 0
         blur = jnp.minimum(jnp.finfo(time.dtype).eps * jnp.abs(time) / size, 0.25)
@@ -59,7 +63,10 @@ class Stepped(Evolution):
     def _sub_step(self, index: Array | int, count: Array) -> Step:
         whole = self.step
         dt = whole.dt / jnp.maximum(count, 1)
-        return Step(whole.index, whole.time - (count - index) * dt, dt, whole.inputs)
+        back = whole.time_error - (count - index).astype(dt.dtype) * dt
+        time = two_sum(whole.time, back).high
+        error = lax.stop_gradient((rounded(whole.time) - rounded(time)) + back)
+        return Step(whole.index, time, dt, whole.inputs, error)
 
     def template(self) -> PyTree:
         step = self._sub_step(0, jnp.int32(1))
@@ -89,8 +96,7 @@ class Stepped(Evolution):
         count, possible = self._count()
 
         def body(index: Array, old: Draw) -> Draw:
-            law = self.sub_law(old.value, self._sub_step(index, count))
-            new = laws.draw_state(law, offset(key, index), like)
+            new = self._drawn(key, like, index, count, old.value)
             return Draw(
                 new.value,
                 old.valid & new.valid,
@@ -100,6 +106,34 @@ class Stepped(Evolution):
 
         first = Draw(laws.cast(self.x, like), possible, jnp.zeros(()), jnp.array(False))
         return repeat(lambda index, _: index < count, body, first)
+
+    def explain(self, key: PRNGKeyArray) -> str | None:
+        key, like = derive(as_key(key), Stream.SUB_STEP), self.template()
+        count, possible = self._count()
+        if not possible:
+            return (
+                f"A gap of {float(self.step.dt):.4g} cannot be crossed in sub-steps. Give a "
+                "positive `step_size`, in the units of the times."
+            )
+        x, advance = laws.cast(self.x, like), jax.jit(functools.partial(self._drawn, key, like))
+        for index in map(jnp.int32, range(int(count))):
+            if not (new := advance(index, count, x)).valid:
+                law = self.sub_law(x, step := self._sub_step(index, count))
+                cause = isinstance(law, Evolution) and law.explain(offset(key, index))
+                return f"At the time {float(step.time):.7g}: {cause}" if cause else None
+            x = new.value
+        return None
+
+    def _drawn(
+        self, key: PRNGKeyArray, like: PyTree, index: Array, count: Array, x: PyTree
+    ) -> Draw:
+        step = self._sub_step(index, count)
+
+        def drawn(time: Array, dt: Array) -> Draw:
+            law = self.sub_law(x, dataclasses.replace(step, time=time, dt=dt))
+            return laws.draw_state(law, offset(key, index), like)
+
+        return with_exact_time(drawn, step.time, step.time_error, step.dt)
 
 
 @final

@@ -3,24 +3,27 @@
 import dataclasses
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.core.data import Data, as_data
+from motes.core.data import Data, as_data, replaced
 from motes.core.model import Model
 from motes.core.options import whole_number
 from motes.core.parameters import checked
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row, Timeline
+from motes.core.verbs import entry_point
 from motes.distributions import Dirac
 from motes.distributions.base import Draw
+from motes.engine.causes import cause_of
+from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import over_rows
 from motes.engine.status import Fault, Status, announce, fault_if
 from motes.kernels.keys import Stream, as_key, derive
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import gate, select
 
 _FEWER = "Ask for fewer steps in `length_or_data`."
@@ -46,6 +49,7 @@ class Simulation(Result):
         return tree_columns("state", self.states) | tree_columns("observation", self.observations)
 
 
+@entry_point
 def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulation:
     """Draw states and observations from a model, all three of whose laws need a sampler.
 
@@ -54,8 +58,16 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
     """
     model, key = checked(model), as_key(key)
     data = blank_or_given(length_or_data)
-    result = simulated(model, Timeline(data), key)
-    announce(result.status, model)
+    timeline = Timeline(replaced(data, columns=()))
+    warn_of_rounding(model, timeline, observes=False)
+    result = simulated(model, timeline, key)
+
+    def parents(position: int) -> PyTree:
+        if position:
+            return jax.tree.map(lambda leaf: leaf[position - 1 : position], result.states)
+        return jax.tree.map(lambda leaf: leaf[None], _first(model, timeline, key).value)
+
+    announce(result.status, model, cause_of(result.status, model, timeline, parents))
     return result.labelled(data.labels)
 
 
@@ -73,14 +85,17 @@ def _failed(drawn: Draw) -> Bool[Array, ""]:
     return ~(drawn.valid & laws.is_sound(drawn.value))
 
 
-@eqx.filter_jit
-def simulated(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+def _first(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Draw:
     template, law = laws.state_template(model, timeline), laws.initial(model, timeline.opening())
-    # Otherwise a filter that is given the same key would have the true path as its first particle.
-    key = derive(key, Stream.SIMULATION)
-    first = laws.draw_state(law, derive(key, Stream.INITIAL), template)
+    return laws.draw_state(law, derive(derive(key, Stream.SIMULATION), Stream.INITIAL), template)
+
+
+@filter_jit
+def simulated(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
+    first = _first(model, timeline, key)
     status = Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0)
-    return run_on(model, timeline, key, first.value, status)
+    # Otherwise a filter that is given the same key would have the true path as its first particle.
+    return run_on(model, timeline, derive(key, Stream.SIMULATION), first.value, status)
 
 
 def run_on(

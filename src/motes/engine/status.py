@@ -1,19 +1,16 @@
 """How a run reports failure: as arrays under `jit` and `vmap`, and aloud where it has values."""
 
 import enum
-import inspect
-import warnings
-from pathlib import Path
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int32
 
 from motes.core.edges import edge_note
 from motes.core.model import Model
 from motes.runtime.tracing import concrete, select
+from motes.runtime.warning import warn
 
 
 class ModelError(ValueError):
@@ -66,9 +63,9 @@ _DYNAMIC_CAUSES = (
 _MESSAGES = {
     Fault.NONE: "ok",
     Fault.COLLAPSE: (
-        "Every weight is zero at step {step}: no particle can explain that observation, so the "
-        "log-likelihood is -inf. Check that it lies in the support of `observation`, or use more "
-        "particles or other parameter values."
+        "Every weight is zero at step {step}: no state of the filter can explain that observation, "
+        "so the log-likelihood is -inf. Check that it lies in the support of `observation`, or use "
+        "other parameter values or, in a particle filter, more particles."
     ),
     Fault.INITIAL: "The model's `initial` gave NaN or +inf at step {step}. " + CAUSES,
     Fault.TRANSITION: (
@@ -171,22 +168,17 @@ def fault_if(condition: ArrayLike, fault: ArrayLike, otherwise: ArrayLike = Faul
     return jnp.where(condition, jnp.asarray(fault, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 
 
-def announce(status: Status, model: Model | None = None) -> None:
-    """Raise for an error, and warn of a collapse or a halt, unless the status is traced."""
+def announce(status: Status, model: Model | None = None, cause: str | None = None) -> None:
+    """Raise for an error, and warn of a collapse or a halt, unless the status is traced.
+
+    A known `cause` takes the place of the guesses that follow the message's first sentence.
+    """
     kind = concrete(status.kind)
     if kind is None or kind == Fault.NONE:
         return
     message = status.message + ("" if model is None else edge_note(model))
+    if cause is not None:
+        message = f"{status.message.partition('. ')[0]}. {cause}"
     if kind not in (Fault.COLLAPSE, Fault.UNFINISHED, Fault.STUCK):
         raise ModelError(message)
     warn(message, CollapseWarning if kind == Fault.COLLAPSE else MonteCarloWarning)
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's own line, however deep in motes or JAX this is."""
-    files = (Path(__file__).parent, jax.__file__, eqx.__file__)
-    libraries = tuple(str(Path(file).parent) for file in files)
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(libraries):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

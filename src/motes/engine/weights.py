@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.engine.status import Fault, fault_if
 from motes.kernels.ancestors import take
+from motes.kernels.small import alike
 from motes.resamplers import Multinomial
 
 
@@ -97,8 +98,15 @@ class Cloud(NamedTuple):
     def moments(self) -> tuple[PyTree, PyTree]:
         """The weighted mean and variance of each entry of the state."""
         leaves, structure = jax.tree.flatten(self.particles)
-        pairs = [_moments(leaf, self.weights.normalized()) for leaf in leaves]
-        means, variances = (structure.unflatten(side) for side in zip(*pairs, strict=True))
+        weights, pairs = self.weights.normalized(), {}
+        for places in alike(leaves):
+            if len(places) == 1:
+                pairs[places[0]] = _moments(leaves[places[0]], weights)
+            else:
+                found = _moments(jnp.stack([leaves[place] for place in places], 1), weights)
+                pairs |= zip(places, zip(*map(jnp.unstack, found), strict=True), strict=True)
+        sides = zip(*(pairs[place] for place in range(len(leaves))), strict=True)
+        means, variances = map(structure.unflatten, sides)
         return means, variances
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:

@@ -22,6 +22,7 @@ from motes.core import options
 from motes.core.frames import Labels
 from motes.core.parameters import parameters
 from motes.core.results import Result, format_table
+from motes.core.verbs import entry_point
 from motes.estimators.results import FitResult
 from motes.runtime.tracing import is_traced
 
@@ -155,6 +156,7 @@ class Comparison(Result):
             )
 
 
+@entry_point
 def compare(fits: Mapping[str, FitResult]) -> Comparison:
     """Compare fits to the same data by AIC and likelihood-ratio tests, with Monte Carlo errors.
 

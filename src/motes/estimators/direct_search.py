@@ -26,6 +26,7 @@ from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import survey_of
 from motes.gradients.relaxed import require_no_trigger
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
 _STEPS_PER_NUMBER = 200
@@ -180,11 +181,11 @@ class _Steps(eqx.Module):
         """A point at which the filter fails is worse than any other."""
         return jnp.where(status.ok, values, -jnp.inf).reshape(-1, self.num_runs).mean(1)
 
-    @eqx.filter_jit
+    @filter_jit
     def _refresh(self, simplex: _Simplex) -> tuple[Array, Array, Array]:
         return self._runs(simplex.vertices, simplex.stale * len(simplex.values))
 
-    @eqx.filter_jit
+    @filter_jit
     def _reflect(self, simplex: _Simplex, values: Array, status: Status) -> tuple[_Simplex, tuple]:
         heights = jnp.where(simplex.stale, self._heights(values, status), simplex.values)
         simplex = _sorted(
@@ -194,14 +195,14 @@ class _Steps(eqx.Module):
         )
         return simplex, self._runs(simplex.beyond(1), jnp.int32(1))
 
-    @eqx.filter_jit
+    @filter_jit
     def _probe(self, simplex: _Simplex, values: Array, status: Status) -> tuple[Array, tuple]:
         """Expand, keep the reflection, or contract outside or inside."""
         beaten = self._heights(values, status)[0] > simplex.values[jnp.array([0, -2, -1])]
         share = jnp.select(list(beaten), [2.0, 1.0, 0.5], -0.5)
         return share, self._runs(simplex.beyond(share), share != 1)
 
-    @eqx.filter_jit
+    @filter_jit
     def _update(self, old: _Simplex, first: tuple, share: Array, second: tuple) -> _Simplex:
         reflected, probed = self._heights(*first)[0], self._heights(*second)[0]
         takes_probe = (share != 1) & (probed > jnp.maximum(reflected, old.values[-1]))

@@ -25,6 +25,7 @@ from motes.estimators.search import (
 )
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, select
 from motes.smoothers import choice
 from motes.smoothers.base import Pairs, Walker
@@ -144,7 +145,7 @@ class _Steps(eqx.Module):
     is_closed: bool = eqx.field(static=True)
     has_scores: bool = eqx.field(static=True)
 
-    @eqx.filter_jit
+    @filter_jit
     def advance(self, objective: Objective, old: _Iterate) -> _Iterate:
         call = objective.call_at(old.point, 2**20 + old.history.length)
         run, pairs = self.smoother.pairs(call)

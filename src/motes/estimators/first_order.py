@@ -12,6 +12,7 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Evaluations, Objective, Point
 from motes.estimators.search import History, Verdict, first_that_holds
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
 # A step into a failure is cut to this share and tried again, so many times in a row at most.
@@ -49,7 +50,7 @@ class FirstOrder(eqx.Module):
     backs_off: bool = eqx.field(static=True)
     """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self, point: Point, first: Evaluations, history: History) -> Climb:
         status = first.worst()
         value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
@@ -61,7 +62,7 @@ class FirstOrder(eqx.Module):
         counts = (0 * point, 0 * point, jnp.zeros(()), state, jnp.int32(0))
         return Climb(point, point, point, value, value, point, *counts, verdict, status, history)
 
-    @eqx.filter_jit
+    @filter_jit
     def update(self, objective: Objective, climb: Climb, found: Evaluations) -> Climb:
         """Take a step from the trial point, given its one evaluation."""
         (value, score, status), point, steps = found.part(0), climb.trial, climb.history.length
@@ -106,7 +107,7 @@ class FirstOrder(eqx.Module):
         )
         return climb._replace(verdict=verdict, history=climb.history.after(value, point))
 
-    @eqx.filter_jit
+    @filter_jit
     def estimate(self, climb: Climb, is_exact: bool) -> Point:
         """The average, unless the best point is known or the run ended lower than it began."""
         if is_exact:
@@ -116,7 +117,7 @@ class FirstOrder(eqx.Module):
         sound = (climb.verdict == Verdict.CLIMBING) & (late_mean > climb.first_value - 1)
         return jnp.where(sound, climb.average, climb.best)
 
-    @eqx.filter_jit
+    @filter_jit
     def has_levelled(self, climb: Climb, tolerance: float) -> Array:
         """Whether the last quarter of the run gained little, and not just from steps too short."""
         quarter = max(self.num_steps // 4, 1)

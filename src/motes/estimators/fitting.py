@@ -11,6 +11,8 @@ from jaxtyping import PRNGKeyArray
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.panel import Panel
+from motes.core.parameters import checked
 from motes.core.verbs import verb
 from motes.estimators import format_1, many
 from motes.estimators.default import Default
@@ -23,6 +25,7 @@ from motes.estimators.starts import origins, require_interior
 from motes.estimators.states import checked_state, key_of
 from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
+from motes.filters.filtering import following, with_columns
 from motes.gradients.base import Gradient
 from motes.runtime import devices, threads
 from motes.runtime.checkpoints import Stage
@@ -87,7 +90,8 @@ def fit(
         ModelError: If the model gives NaN or `+inf` at the starting values.
     """
     began = time.monotonic()
-    key = key_of(state, key)
+    key, model = key_of(state, key), checked(model)
+    data = data if isinstance(data, Panel) else following(state, data)
     objective = objective_of(as_start(model, data), data, algorithm, key, fixed, gradient)
     require_interior(objective.space)
     measures = options.flag(standard_errors, "standard_errors")
@@ -103,7 +107,8 @@ def fit(
         max_seconds = _checked_seconds(max_seconds, objective, given)
 
     def present(result: FitResult) -> FitResult:
-        return trimmed(result).labelled(objective.call.timeline.data.labels)
+        named = result if isinstance(data, Panel) else with_columns(result, data.columns)
+        return trimmed(named).labelled(objective.call.timeline.data.labels)
 
     def run(watch: Watch) -> FitResult:
         start = state

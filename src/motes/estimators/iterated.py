@@ -43,6 +43,7 @@ from motes.filters.base import Algorithm
 from motes.filters.particle import ParticleFilter
 from motes.kernels.small import product
 from motes.proposals import Bootstrap
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
 # So many passes in a row may collapse, each with half the perturbation of the one before.
@@ -183,14 +184,14 @@ class IteratedFiltering(Estimator):
             jnp.int32(0),
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def estimate(self, swarm: Swarm) -> Estimate:
         averages = (swarm.verdict == Verdict.CLIMBING) & self.renewal
         return Estimate.of(
             jnp.where(averages, swarm.drift.average, swarm.estimate), swarm, Used.IF2
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def advance(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
         count = old.history.length
         cooled, draw = self.cooling ** (old.earlier_passes + count), 2**20 + count
@@ -220,7 +221,7 @@ class IteratedFiltering(Estimator):
         return new._replace(verdict=verdict, history=history)
 
 
-@eqx.filter_jit
+@filter_jit
 def basis_of(swarm: Swarm, scales: Point) -> Matrix:
     """A root of the swarm's covariance, which is about that of the estimate."""
     centred = swarm.points - swarm.points.mean(0)

@@ -12,7 +12,7 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
 from motes.filters.call import Call
-from motes.filters.panel_call import PanelCall
+from motes.filters.panel_call import PanelCall, call_of_series
 from motes.gradients.likelihood import checked_gradient, evaluate_panel
 
 
@@ -64,7 +64,7 @@ def objective_of(
     if not isinstance(data, Panel):
         call = Call.of(model, data, algorithm, key)
         return Objective(call, Space(call.model, fixed), checked_gradient(gradient, call.algorithm))
-    model = conforming(data, model)
-    call = Call.of(model_at(data, model, 0), data.series(data.labels[0]), algorithm, key)
+    model = PanelCall.of(model, data, algorithm, key).model
+    call = call_of_series(model, data, 0, algorithm, key)
     gradient = checked_gradient(gradient, call.algorithm)
     return PanelObjective(call, Space(model, fixed), gradient, data)

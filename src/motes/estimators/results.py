@@ -17,12 +17,14 @@ from motes.core.frames import Labels
 from motes.core.model import Model
 from motes.core.parameters import Space, entry_names, parameters
 from motes.core.results import Result, format_table
+from motes.core.verbs import entry_point
 from motes.engine.status import Status
 from motes.estimators import reasons
 from motes.estimators.objective import Point
 from motes.estimators.plateaus import Cause
 from motes.estimators.search import MOST_MEASURED, Estimate, Verdict
 from motes.estimators.uncertainty import Derived, Uncertainty
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 
 
@@ -95,6 +97,7 @@ class FitResult(Result):
         return self._space().names()
 
     @property
+    @entry_point
     def covariance(self) -> Float[Array, "entries entries"]:
         """The covariance of the estimates of `names`, on the natural scale.
 
@@ -122,6 +125,7 @@ class FitResult(Result):
         space = self._space()
         return space.entries(space.named(self.standard_errors))
 
+    @entry_point
     def derive(self, fn: Callable[[Any], PyTree], level: float = 0.95) -> Derived:
         """The estimate of `fn(model)`, its standard error by the delta method, and an interval.
 
@@ -165,6 +169,7 @@ class FitResult(Result):
     def _num_free(self) -> Int32[Array, ""] | int:
         return self._size if self._details is None else self._size - self._details.num_idle
 
+    @entry_point
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """The lower and upper ends by name, from the standard errors.
 
@@ -267,12 +272,12 @@ def _vanishing(space: Space, names: dict[str, Cause]) -> dict[str, Cause]:
     return found
 
 
-@eqx.filter_jit
+@filter_jit
 def _covariance(space: Space, uncertainty: Uncertainty) -> Array:
     return uncertainty.covariance(lambda point: space.entries(space.at(point)))
 
 
-@eqx.filter_jit
+@filter_jit
 def _at(
     space: Space, point: Point, uncertainty: Uncertainty | None
 ) -> tuple[Model, dict[str, Array]]:
@@ -284,7 +289,7 @@ def _at(
     return space.at(point), uncertainty.standard_errors(values)
 
 
-@eqx.filter_jit
+@filter_jit
 def _along(space: Space, points: Float[Array, "steps size"]) -> dict[str, Array]:
     return jax.vmap(lambda point: space.values(space.at(point)))(points)
 

@@ -16,6 +16,7 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import Standing, in_brief, run_rounds
 from motes.runtime.watch import Watch
 
@@ -181,7 +182,7 @@ def have_one_layout(first: PyTree, second: PyTree) -> bool:
     return layouts[0] == layouts[1]
 
 
-@eqx.filter_jit
+@filter_jit
 def _natural(space: Space, point: Point) -> dict[str, Array]:
     return space.values(space.at(point))
 

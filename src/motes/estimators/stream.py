@@ -32,6 +32,7 @@ from motes.estimators.search import (
 )
 from motes.filters.call import Call
 from motes.filters.filtering import FilterState, layout
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, select
 from motes.smoothers import FixedLag, PaRIS, choice
 from motes.smoothers.base import Tracker, debiased
@@ -169,7 +170,7 @@ class Online(Estimator):
         return steps.conclude(done, purpose)
 
 
-@eqx.filter_jit
+@filter_jit
 def _steps(method: Online, objective: Objective) -> "_Steps":
     tracker = choice.tracker(objective.call, method.smoother, PaRIS(_DRAWS))
     return _Steps(method, objective.call, tracker, method.recursion(objective))
@@ -191,7 +192,7 @@ class _Steps(eqx.Module):
     def num_parts(self) -> int:
         return -(-self.call.timeline.num_rows // self._part_length)
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self) -> tuple[Run, _Learner]:
         run, point = self.call.begin(), self.recursion.space.origin()
         zero, notes = self.recursion.start(self.call, point)
@@ -229,7 +230,7 @@ class _Steps(eqx.Module):
         new = _Learner(point, old.point, carried, notes, count, weight, drift, is_due & is_stuck)
         return (run._replace(status=status), select(status.ok & row.moves, new, old)), None
 
-    @eqx.filter_jit
+    @filter_jit
     def advance(self, old: _Pass) -> _Pass:
         span = (old.history.length * self._part_length, self._part_length)
         (run, learner), _ = over_rows(
@@ -243,7 +244,7 @@ class _Steps(eqx.Module):
         )
         return _Pass(run, learner, verdict, history)
 
-    @eqx.filter_jit
+    @filter_jit
     def conclude(self, done: _Pass, purpose: tuple[str, ...]) -> Estimate:
         run, learner, status = done.run, done.learner, done.run.status
         informed = jnp.broadcast_to(self.recursion.is_informed(learner.notes), learner.point.shape)

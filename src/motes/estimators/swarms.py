@@ -6,7 +6,6 @@ log-likelihood no longer rises clear of its noise.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32
@@ -17,6 +16,7 @@ from motes.estimators.regression import Matrix
 from motes.estimators.search import Estimate, Job, Verdict
 from motes.kernels.keys import Stream, derive
 from motes.runtime import threads
+from motes.runtime.compiling import filter_jit
 
 _NUM_SWARMS, _FEWEST_PASSES, _WINDOW = 2, 30, 8
 # A pass has about so many particles times rows, within a few times the size of the filter.
@@ -24,7 +24,7 @@ _PARTICLE_ROWS = 4e5
 _COMPARING_RUNS, _COMPARING_DRAW = 4, 2**29
 
 
-@eqx.filter_jit
+@filter_jit
 def _drawn_back(swarm: Swarm, origin: Point, has_units: np.ndarray) -> Swarm:
     """The swarm as a weak prior about the start would move it, in its logarithms and logits.
 

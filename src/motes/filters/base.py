@@ -20,6 +20,8 @@ class Algorithm(eqx.Module):
     """
 
     is_random: ClassVar[bool]
+    on_collapse: ClassVar[str | None] = None
+    """What a likelihood of zero means, for a filter that has no particles to add."""
 
     @abc.abstractmethod
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:

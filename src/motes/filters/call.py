@@ -6,10 +6,12 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from motes.core import options
-from motes.core.data import as_data
+from motes.core.data import as_data, replaced
 from motes.core.model import Model
 from motes.core.parameters import checked
 from motes.core.timeline import Row, Timeline
+from motes.engine import causes
+from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import Outcome, Run, run_filter
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
@@ -17,6 +19,7 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import as_key
 from motes.kernels.platform import is_tiny
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 IGNORES_RESAMPLING = (
@@ -40,7 +43,10 @@ class Call(NamedTuple):
         algorithm = ParticleFilter() if algorithm is None else algorithm
         algorithm = options.instance(algorithm, Algorithm, "algorithm", example)
         key = jax.random.key(0) if key is None and not algorithm.is_random else as_key(key)
-        return cls(model, Timeline(as_data(data)), algorithm, key)
+        # Without the names of its columns, one compiled program serves every series of this shape.
+        timeline = Timeline(replaced(as_data(data), columns=()))
+        warn_of_rounding(model, timeline)
+        return cls(model, timeline, algorithm, key)
 
     def undifferentiated(self) -> "Call":
         """The same call, which refuses to be differentiated if it runs a particle filter."""
@@ -73,7 +79,19 @@ class Call(NamedTuple):
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
         self.diagnose(status)
-        announce(status, self.model)
+        announce(status, self.model, self.cause_of(status))
+
+    def cause_of(self, status: Status) -> str | None:
+        """What is known of a failure beyond its status."""
+        cause = causes.cause_of(status, self.model, self.timeline, self._states_before)
+        has_collapsed = concrete(status.kind) == Fault.COLLAPSE
+        return cause or (self.algorithm.on_collapse if has_collapsed else None)
+
+    @filter_jit
+    def _states_before(self, position: int) -> Any:
+        plain = self._replace(algorithm=ParticleFilter(causes.TRIALS))
+        run, _ = run_filter(plain.step, plain.begin(), self.timeline, span=(0, position))
+        return run.belief.particles
 
     def diagnose(self, status: Status) -> None:
         """Raise if `observation` failed, and the filter can tell why."""

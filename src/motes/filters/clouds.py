@@ -14,6 +14,7 @@ from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Draw, any_observed
+from motes.distributions.foreign import Foreign
 from motes.engine.feynman_kac import FeynmanKac
 from motes.engine.scan import Outcome, Run, begin
 from motes.engine.status import Fault, fault_if
@@ -194,12 +195,18 @@ def _deferred(outcome: Outcome[Cloud, Passage], owed: Array, row: Row) -> Outcom
 def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:
     """Refuse a partly missing row that the observation's density cannot serve."""
     law = laws.observation(model, laws.any_state(model, timeline), row.step)
-    if not law.can_marginalize(laws.conform(row.y, law.template())):
-        raise ValueError(
-            f"Row {int(row.step.index)} of `data` is partly missing, and the law that "
-            "`observation` returns cannot leave entries out. Use MultivariateNormal, a Joint "
-            "or an entrywise distribution, or mark the whole row as missing."
-        )
+    if law.can_marginalize(y := laws.conform(row.y, law.template())):
+        return
+    path, part = law.unmarginalized(y)
+    name = type(part.law if isinstance(part, Foreign) else part).__name__
+    entry = f" in the entry {path}" if path else ""
+    raise ValueError(
+        f"Row {int(row.step.index)} of `data` is partly missing{entry}, and the {name} that "
+        "`observation` returns there cannot leave values out. A law of your own can if it has "
+        "`sample`, and a `log_prob` that returns a term for each value and not their sum. Or use "
+        "MultivariateNormal, an entrywise distribution or a Joint of single values, or mark all of "
+        "those values as missing."
+    )
 
 
 def draw_initial(
@@ -215,4 +222,10 @@ def draw_initial(
 
 def checked_resampler(resampler: Resampler | None) -> Resampler:
     resampler = Systematic() if resampler is None else resampler
-    return options.instance(resampler, Resampler, "resampler", "motes.resamplers.Systematic()")
+    resampler = options.instance(resampler, Resampler, "resampler", "motes.resamplers.Systematic()")
+    if type(resampler).__call__ is not Resampler.__call__:
+        raise TypeError(
+            f"{type(resampler).__name__} overrides `__call__`, which a filter does not use: it "
+            "runs the scheme's own compiled form. Pass one of motes.resamplers as it is."
+        )
+    return resampler

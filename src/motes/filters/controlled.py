@@ -96,6 +96,15 @@ class ControlledFilter(ParticleAlgorithm):
     def fewest_particles(self, model: Model, timeline: Timeline) -> int:
         return twists.fewest_particles(len(flatten(laws.any_state(model, timeline))))
 
+    @classmethod
+    def serves(cls, model: Model, timeline: Timeline) -> bool:
+        """Whether this filter would take the model."""
+        try:
+            jax.eval_shape(lambda: cls().begin(model, timeline, jax.random.key(0)))
+        except (TypeError, ValueError, MemoryError):
+            return False
+        return True
+
     def companion(self) -> ParticleFilter:
         return ParticleFilter(
             self.num_particles, trigger=self.trigger, resampler=self.resampler, proposal=Laplace()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import options
-from motes.core.data import Data
+from motes.core.data import Data, as_data, matched, replaced
 from motes.core.model import Model
+from motes.core.naming import Columns, of_inputs
+from motes.core.parameters import checked
 from motes.core.results import Result, quantile_columns, tree_columns
 from motes.core.timeline import Clock, Row, Timeline
 from motes.core.verbs import verb
@@ -25,9 +27,11 @@ from motes.filters.call import IGNORES_RESAMPLING, Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.saving import Save, checked_save, extras
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 _Carry = tuple[Run, Lineage | None]
+Tree = TypeVar("Tree")
 
 
 @final
@@ -41,6 +45,7 @@ class FilterState(eqx.Module):
     last_gap: Float[Array, ""] | None
     """Between the last two times, if the rows had times."""
     had_inputs: bool = eqx.field(static=True)
+    columns: Columns = eqx.field(static=True, default=())
 
     @classmethod
     def after(cls, call: Call, run: Run, lineage: Lineage | None) -> "FilterState":
@@ -63,6 +68,33 @@ class FilterState(eqx.Module):
                 "rows."
             )
         return timeline
+
+
+def _is_state(node: Any) -> bool:
+    return isinstance(node, FilterState)
+
+
+def following(state: PyTree, data: Any) -> Data:
+    """The data, with its columns in the order that any filter within this state has seen."""
+    data = as_data(data)
+    for node in jax.tree.leaves(state, is_leaf=_is_state):
+        if _is_state(node):
+            data = matched(data, node.columns)
+    return data
+
+
+def following_inputs(state: FilterState, data: Data) -> Data:
+    """The same for rows to simulate, whose observations are ignored. It leaves no names."""
+    return replaced(following(state, replaced(data, columns=of_inputs(data.columns))), columns=())
+
+
+def with_columns(result: Tree, columns: Columns) -> Tree:
+    """The result, whose states know the names of the columns. Compiled code never sees those."""
+
+    def named(node: Any) -> Any:
+        return dataclasses.replace(node, columns=columns) if _is_state(node) else node
+
+    return jax.tree.map(named, result, is_leaf=_is_state) if columns else result
 
 
 def checked_state(state: Any) -> FilterState:
@@ -148,6 +180,7 @@ def filter(
     """
     if state is not None:
         key = checked_state(state).key
+    model, data = checked(model), following(state, data)
     call = Call.of(model, data, algorithm, key)
     labels, save = call.timeline.data.labels, checked_save(save, call.algorithm)
     if state is None:
@@ -162,7 +195,7 @@ def filter(
             call, save, state.run, state.lineage if save.monte_carlo_variance else None
         )
     call.report(result.status)
-    return result.labelled(labels)
+    return with_columns(result, data.columns).labelled(labels)
 
 
 def layout(tree: PyTree) -> PyTree:
@@ -178,7 +211,7 @@ def _require_match(run: Run, fresh: Run) -> None:
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) -> FilterResult:
     if isinstance(call.algorithm, ParticleAlgorithm):
         call, run = refuse_derivatives((call, run), IGNORES_RESAMPLING)

@@ -4,26 +4,29 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from motes.core import laws, options
-from motes.core.data import Data, with_times
+from motes.core.data import Data, replaced
 from motes.core.model import Model
 from motes.core.parameters import Space, checked
 from motes.core.results import Result, quantile_columns
 from motes.core.timeline import Timeline
+from motes.core.verbs import entry_point
+from motes.engine.causes import TRIALS, cause_of
+from motes.engine.rounding import warn_of_rounding
 from motes.engine.simulation import Simulation, blank_or_given, run_on
 from motes.engine.status import Status, announce
 from motes.engine.weights import weighted_quantiles
-from motes.filters.filtering import FilterState, checked_state
+from motes.filters.filtering import FilterState, checked_state, following_inputs
 from motes.filters.saving import USUAL_LEVELS
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 
 _FEWER = "Lower `num_samples`, or ask for fewer steps in `length_or_data`."
 
@@ -105,6 +108,7 @@ def checked_sizes(num_samples: Any, quantiles: Any) -> tuple[int, tuple[float, .
     return options.whole_number(num_samples, "num_samples"), levels
 
 
+@entry_point
 def forecast_from(
     model: Model,
     unknown: Space | None,
@@ -116,14 +120,26 @@ def forecast_from(
 ) -> Forecast:
     """If some parameters are `unknown`, each particle is their values by name and then a state."""
     key, sizes = as_key(key), checked_sizes(num_samples, quantiles)
-    data = blank_or_given(length_or_data)
+    data = following_inputs(state, blank_or_given(length_or_data))
     if state.had_inputs and data.inputs is None:
         raise ValueError(
             "The filter was given inputs, so the forecast needs theirs too. Pass "
             "motes.Data(np.full(n, np.nan), inputs=...) as `length_or_data`."
         )
-    result = _forecast(model, unknown, state, state.timeline(data), key, *sizes)
-    announce(result.status)
+    timeline = state.timeline(data)
+    if unknown is None:
+        warn_of_rounding(model, timeline, observes=False)
+    result = _forecast(
+        model, unknown, dataclasses.replace(state, columns=()), timeline, key, *sizes
+    )
+
+    def parents(position: int) -> PyTree:
+        if position:
+            return jax.tree.map(lambda leaf: leaf[:, position - 1], result.states)
+        return state.run.belief.draw(key, TRIALS)
+
+    cause = None if unknown else cause_of(result.status, model, timeline, parents)
+    announce(result.status, cause=cause)
     return result.labelled(data.labels)
 
 
@@ -131,12 +147,13 @@ def _spaced(data: Data, state: FilterState) -> Data:
     """Rows with no times, placed at the last gap after the rows seen if those had times."""
     if state.last_gap is None:
         return data
-    ahead = state.last_gap * jnp.arange(1, data.num_rows + 1) + state.clock.time_error
-    times = state.clock.time + ahead
-    return with_times(data, times, ahead - (times - state.clock.time))
+    ahead = state.clock.later(0, state.last_gap * jnp.arange(1.0, data.num_rows + 1))
+    return replaced(
+        data, times=ahead.time, time_errors=ahead.time_error, time_residuals=ahead.time_residual
+    )
 
 
-@eqx.filter_jit
+@filter_jit
 def _forecast(
     model: Model,
     unknown: Space | None,

@@ -23,6 +23,10 @@ class GaussianFilter(Algorithm):
 
     linearization: eqx.AbstractVar[Linearization]
     is_random: ClassVar[bool] = False
+    on_collapse: ClassVar[str | None] = (
+        "An entry of that row has no noise, and disagrees with what the other entries and the "
+        "earlier rows determine. Correct it, mark it as missing, or give it some noise."
+    )
 
     @property
     def _steps(self) -> Steps:

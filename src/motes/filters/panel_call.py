@@ -12,6 +12,7 @@ from motes.core.model import Model
 from motes.core.panel import Panel, conforming, in_series, model_at, naming, series_at
 from motes.core.timeline import Timeline
 from motes.distributions.base import Scalar
+from motes.engine.rounding import widest_series
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
@@ -37,6 +38,11 @@ class PanelStatus(Status):
         return own.message if place < 0 else in_series(self.labels[place], own.message)
 
 
+def call_of_series(model: Model, panel: Panel, place: int, algorithm: Any, key: Any) -> Call:
+    """The checked call of one series, from the model of the whole panel."""
+    return Call.of(model_at(panel, model, place), panel.series(panel.labels[place]), algorithm, key)
+
+
 class PanelCall(NamedTuple):
     """A `Call` whose data are a panel, and whose model has an entry for each series."""
 
@@ -48,8 +54,8 @@ class PanelCall(NamedTuple):
     @classmethod
     def of(cls, model: Any, panel: Panel, algorithm: Any, key: Any) -> "PanelCall":
         model = conforming(panel, model)
-        first = Call.of(model, panel.series(panel.labels[0]), algorithm, key)
-        return cls(model, panel, first.algorithm, first.key)
+        one = call_of_series(model, panel, widest_series(panel), algorithm, key)
+        return cls(model, panel, one.algorithm, one.key)
 
     def member(self, place: Int32[ArrayLike, ""]) -> Call:
         """The call of one series, with a key of its own."""
@@ -74,11 +80,13 @@ class PanelCall(NamedTuple):
     def report(self, status: Status) -> None:
         """Raise or warn, naming the series, if a run failed and its status is concrete."""
         worded = self.worded(status)
-        if concrete(status.kind) == Fault.OBSERVATION:
-            place, own = worded.located()
-            with naming(self.panel.labels[place]):
-                self.member(place).diagnose(own)
-        announce(worded, self.model)
+        cause = None
+        if concrete(status.kind) and (located := worded.located())[0] >= 0:
+            member, own = self.member(located[0]), located[1]
+            with naming(self.panel.labels[located[0]]):
+                member.diagnose(own)
+            cause = member.cause_of(own)
+        announce(worded, self.model, cause)
 
     def _num_rows(self) -> int:
         return jax.tree.leaves(self.panel.stack.observations)[0].shape[1]

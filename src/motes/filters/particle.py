@@ -78,12 +78,12 @@ def checked_lookahead(lookahead: Lookahead | None) -> Lookahead | None:
     return options.instance(lookahead, Lookahead, "lookahead", "motes.lookaheads.Predictive()")
 
 
-def checked_trigger(ess_threshold: float, trigger: Trigger | None) -> Trigger:
-    meaning = "a fraction of the particles from 0 to 1"
-    ess_threshold = options.number(ess_threshold, "ess_threshold", meaning, high=1)
+def checked_trigger(ess_threshold: float | None, trigger: Trigger | None) -> Trigger:
     if trigger is None:
-        return ESS(ess_threshold)
-    if ess_threshold != _HALF:
+        meaning = "a fraction of the particles from 0 to 1"
+        given = _HALF if ess_threshold is None else ess_threshold
+        return ESS(options.number(given, "ess_threshold", meaning, high=1))
+    if ess_threshold is not None:
         raise ValueError("`trigger` takes the place of `ess_threshold`. Give only one of them.")
     return options.instance(trigger, Trigger, "trigger", "motes.triggers.Entropy(0.5)")
 
@@ -98,7 +98,7 @@ class ParticleFilter(GuidedAlgorithm):
     Args:
         num_particles: N.
         ess_threshold: Resample when the effective sample size falls below this fraction of N.
-            1 resamples at every step, and 0 never.
+            By default it is 0.5; 1 resamples at every step, and 0 never.
         resampler: From `motes.resamplers`; `Systematic()` by default.
         proposal: From `motes.proposals`; `Bootstrap()` by default.
         lookahead: From `motes.lookaheads`, for an auxiliary filter.
@@ -120,7 +120,7 @@ class ParticleFilter(GuidedAlgorithm):
         self,
         num_particles: int = 1000,
         *,
-        ess_threshold: float = _HALF,
+        ess_threshold: float | None = None,
         resampler: Resampler | None = None,
         proposal: Proposal | None = None,
         lookahead: Lookahead | None = None,

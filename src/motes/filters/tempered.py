@@ -101,7 +101,8 @@ class TemperedFilter(ParticleAlgorithm):
         num_particles: N.
         move: A kernel from `motes.mcmc`, or a `motes.mcmc.Window`. By default the last two states
             are moved, by the kernel that `motes.temper` uses.
-        ess_threshold: The fraction of the particles that each rise leaves effective.
+        ess_threshold: The fraction of the particles that each rise leaves effective, by
+            default 0.5.
         temperatures: Or fixed powers, the same at every row.
         resampler: From `motes.resamplers`; `Systematic()` by default.
     """
@@ -117,15 +118,16 @@ class TemperedFilter(ParticleAlgorithm):
         num_particles: int = 1000,
         *,
         move: Any = None,
-        ess_threshold: float = _HALF,
+        ess_threshold: float | None = None,
         temperatures: Sequence[float] | None = None,
         resampler: Resampler | None = None,
     ) -> None:
         self.num_particles = options.whole_number(num_particles, "num_particles", least=2)
         self.move = Window(length=2) if move is None else as_window(move)
-        self.schedule = AdaptivePowers(checked_fraction(ess_threshold, "ess_threshold"))
+        fraction = _HALF if ess_threshold is None else ess_threshold
+        self.schedule = AdaptivePowers(checked_fraction(fraction, "ess_threshold"))
         if temperatures is not None:
-            if ess_threshold != _HALF:
+            if ess_threshold is not None:
                 raise ValueError(
                     "`temperatures` take the place of `ess_threshold`. Give only one of them."
                 )

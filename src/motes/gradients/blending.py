@@ -21,7 +21,7 @@ from motes.core.model import Model
 from motes.core.timeline import Step
 from motes.distributions import Joint, LogNormal, MultivariateNormal, Normal
 from motes.distributions.base import Distribution, Scalar
-from motes.kernels.factors import decompose, invert
+from motes.kernels.factors import invert
 from motes.kernels.small import apply, total
 
 # A share fitted to the very paths that it weighs would treble the bias. So it is a running average
@@ -51,7 +51,7 @@ def _noises(law: Distribution, x: PyTree, adjoint: PyTree) -> list[_Noise]:
             log_scales = jnp.broadcast_to(jnp.log(law.scale), values.shape)
             return [_Noise(values, log_scales, adjoint * stretch * law.scale)]
         case MultivariateNormal():
-            root, variances = decompose(law.covariance)
+            root, variances = law.factor()
             scales = jnp.sqrt(variances)
             values = apply(invert(root), x - law.loc) / scales
             return [_Noise(values, jnp.log(scales), apply(root.T, adjoint) * scales)]

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 from motes.smoothers import FFBSm, FixedLag, choice
 from motes.smoothers.base import Tracker
@@ -118,7 +118,7 @@ def _natural(space: Space) -> tuple[Array, Any]:
     return space.entries(space.model), model_at
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_autodiff(call: Call, space: Space) -> tuple[Array, Array, Status]:
     vector, model_at = _natural(space)
 
@@ -139,7 +139,7 @@ class _Moments(NamedTuple):
     """The lower triangle of S S' + H, as scalars, which XLA fuses where it would not a matrix."""
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_louis(call: Call, space: Space, method: Tracker) -> tuple[Array, Array, Status]:
     call = call.undifferentiated()
     joint.require_scores(call, space, "Louis's identity", "motes.fit gives standard errors.")

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.panel import Panel
-from motes.core.verbs import verb
+from motes.core.verbs import entry_point, verb
 from motes.distributions.base import Scalar, all_of
 from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
@@ -38,6 +38,7 @@ from motes.gradients.survey import (
 from motes.gradients.sweep import sweep
 from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import is_traced, refuse_derivatives
 
@@ -111,7 +112,7 @@ def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
     return options.instance(gradient, Gradient, "gradient", "motes.gradients.Backward()")
 
 
-@eqx.filter_jit
+@filter_jit
 def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """The differentiable log-likelihood of a checked call, and its status, unannounced."""
     subject = (call.model, call.timeline)
@@ -122,7 +123,7 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     return _estimate(subject, call.algorithm, call.key, gradient=gradient)
 
 
-@eqx.filter_jit
+@filter_jit
 def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """As `evaluate`, summed over the series."""
     places = jnp.arange(len(call.panel), dtype=jnp.int32)
@@ -178,6 +179,7 @@ def _estimate(
 
 
 @_estimate.def_jvp
+@entry_point
 def _estimate_jvp(
     primals: tuple[Subject, Algorithm, PRNGKeyArray], tangents: tuple, *, gradient: Gradient | None
 ) -> tuple[PyTree, PyTree]:

@@ -22,11 +22,11 @@ from motes.core.parameters import parameters
 from motes.core.timeline import Timeline
 from motes.distributions import Joint, Mixture
 from motes.distributions.base import Distribution
-from motes.engine.status import warn
 from motes.gaussian.normal import flatten
 from motes.gradients.jumps.search import Jump, JumpSearch
 from motes.gradients.jumps.switches import DISCRETE_DRAW
 from motes.gradients.jumps.traced import Part, is_named
+from motes.runtime.warning import warn
 
 Subject = tuple[Model, Timeline]
 

@@ -29,10 +29,11 @@ from motes.distributions import (
 )
 from motes.distributions.base import Distribution
 from motes.dynamics import SubSteps
-from motes.engine.status import warn
 from motes.filters.call import Call
 from motes.gradients.survey import PartialGradientWarning, listing
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
+from motes.runtime.warning import warn
 
 # A probability that has only rounded to 0 or 1, as a sigmoid does, has a slope below this.
 _LEAST_SLOPE = 1e-5
@@ -68,7 +69,7 @@ def _holding(model: Model, values: dict[str, Array]) -> Model:
     return structure.unflatten(leaves)
 
 
-@eqx.filter_jit
+@filter_jit
 def _moves_zero_odds(
     model: Model, timeline: Timeline, names: tuple[str, ...]
 ) -> dict[str, Bool[Array, ""]]:

@@ -144,7 +144,10 @@ def as_key(key: Any) -> PRNGKeyArray:
             f"`key` must be one key, but has shape {key.shape}. Use jax.vmap to run over several."
         )
     if str(jax.random.key_impl(key)) != _IMPLEMENTATION:
-        return jax.random.wrap_key_data(
-            jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION
-        )
+        # Under `vmap`, an `rbg` key's draws depend on its place in the batch. Its words do not.
+        words = jnp.pad(data := jax.random.key_data(key).ravel(), (0, len(data) % 2))
+        seeds = (jnp.uint32(0), jnp.uint32(0))
+        for high, low in words.reshape(-1, 2):
+            seeds = hash_words(seeds, high, low)
+        return _wrap(*seeds)
     return key

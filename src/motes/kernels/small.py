@@ -6,9 +6,12 @@ library kernel, which takes up to 100 ns for each of many short rows, and fuses 
 
 import functools
 import operator
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 _WRITTEN_OUT = 8
 
@@ -32,3 +35,20 @@ def product(left: Float[Array, "rows size"], right: Float[Array, "size columns"]
     if len(right) > _WRITTEN_OUT:
         return jnp.matmul(left, right, precision="highest")
     return total(left[:, :, None] * right, 1)
+
+
+def alike(trees: Sequence[PyTree]) -> list[list[int]]:
+    """The places of trees to treat as one, since many have one structure, shapes and dtypes.
+
+    Any other tree, and any with no arrays, is alone.
+    """
+    groups: dict[Any, list[int]] = {}
+    for place, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        kind = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves)) if leaves else place
+        groups.setdefault(kind, []).append(place)
+    return [
+        places
+        for group in groups.values()
+        for places in ([group] if len(group) > _WRITTEN_OUT else [[one] for one in group])
+    ]

@@ -4,9 +4,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from motes.engine.status import MonteCarloWarning, warn
+from motes.engine.status import MonteCarloWarning
 from motes.mcmc import convergence
 from motes.mcmc.results import by_entry
+from motes.runtime.warning import warn
 
 # Chains shorter than this always disagree.
 _FEWEST_TO_JUDGE = 100

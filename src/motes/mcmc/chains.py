@@ -4,7 +4,6 @@ import dataclasses
 import os
 from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.results import Draws
 from motes.mcmc.running import Runner, Walk, by_kernel
 from motes.mcmc.warmup import Tuning
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced, refuse_derivatives
 from motes.runtime.watch import Watch
 
@@ -140,7 +140,7 @@ class _Plan(Runner):
     density: LogDensity
     kernel: Kernel
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> Walk:
         target, kernel = self.density.target(), self.kernel
 
@@ -173,7 +173,7 @@ class _Plan(Runner):
     def record(self, points: Point) -> PyTree:
         return points.position, points.log_density
 
-    @eqx.filter_jit
+    @filter_jit
     def finish(self, walk: Walk) -> Chains:
         samples, log_density = walk.draws()
         return Chains(samples, log_density, self.acceptance_rate(walk), walk.failed, walk.status)

@@ -15,6 +15,7 @@ from motes.mcmc.geometry import Geometry
 from motes.mcmc.positions import Vector, flatten, unflatten
 
 _TUNED = frozenset({"step_size", "inverse_mass_matrix"})
+_OWN_PRIOR = frozenset({"loglikelihood_fn", "logprior_fn", "mean", "cov", "covariance", "cov_svd"})
 
 
 @final
@@ -44,6 +45,12 @@ class BlackJAX(Kernel):
                 f"{algorithm!r:.60}."
             )
         signature = inspect.signature(build)
+        if _OWN_PRIOR & signature.parameters.keys():
+            raise TypeError(
+                "This BlackJAX algorithm takes only a likelihood, and multiplies it by a prior of "
+                "its own. It would be given the whole target, and so would sample another law. Use "
+                "one that takes a log-density, such as blackjax.nuts."
+            )
         self.algorithm, self.settings = build, settings
         self.tuned = _TUNED.intersection(signature.parameters).difference(settings)
         try:

@@ -58,5 +58,15 @@ class Draws(Result):
         self._require_single()
         arviz = extras.imported("arviz", "to_arviz()", "arviz")
         groups = {"posterior": by_name(self.samples)}
+        axes = {"chain", "draw"} | {
+            f"{name}_dim_{axis}"
+            for name, draws in groups["posterior"].items()
+            for axis in range(draws.ndim - 2)
+        }
+        if taken := sorted(axes & groups["posterior"].keys()):
+            raise ValueError(
+                f"ArviZ names an axis {taken[0]!r}, and would drop the parameter of that name. "
+                "Rename the parameter, or read its draws from `.samples`."
+            )
         is_early = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)

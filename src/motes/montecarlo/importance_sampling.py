@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.core.frames import Labels
 from motes.core.results import Result, tree_columns
+from motes.core.verbs import entry_point
 from motes.engine.status import (
     CAUSES,
     Fault,
@@ -23,13 +24,14 @@ from motes.engine.status import (
     Status,
     announce,
     fault_if,
-    warn,
 )
 from motes.engine.weights import Weights
 from motes.kernels.keys import Stream, as_key, derive
 from motes.montecarlo.ratios import WORDING, Ratio
 from motes.montecarlo.tails import HANDFUL, HEAVY, Tail
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
+from motes.runtime.warning import warn
 
 
 @final
@@ -93,6 +95,7 @@ def _entries(tree: PyTree) -> dict[str, np.ndarray]:
     return tree_columns("fn", jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree))
 
 
+@entry_point
 def importance(
     fn: Callable[[PyTree], PyTree],
     log_density: Callable[[PyTree], ArrayLike] | Any,
@@ -178,7 +181,7 @@ def _products(values: Array, log_weights: Array) -> tuple[Array, Array]:
     return values * jnp.exp(log_weights - peak[:, None]), jnp.exp(peak)
 
 
-@eqx.filter_jit
+@filter_jit
 def _importance(
     fn: Callable[[PyTree], PyTree], ratio: Ratio, count: int, key: PRNGKeyArray, normalize: bool
 ) -> tuple[ImportanceResult, Tail]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from motes.core import options
+from motes.core.verbs import entry_point
 from motes.distributions.base import mark_invalid
 from motes.engine.status import CAUSES, Fault, ModelError, Status, fault_if
 from motes.kernels import draws
 from motes.kernels.keys import as_key
 from motes.montecarlo.ratios import real_number
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 _Function = Callable[[Array], ArrayLike]
@@ -40,6 +41,7 @@ class _InversionStatus(Status):
     }
 
 
+@entry_point
 def inverse_cdf(
     cdf: _Function | None = None,
     *,
@@ -96,7 +98,7 @@ def _uniforms(key: PRNGKeyArray, count: int, *arguments: object) -> Float[Array,
     return draws.uniform(key, (count,), dtype)
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_quantile(quantile: _Function, count: int, key: PRNGKeyArray) -> tuple[Array, Status]:
     def one(u: Array) -> Array:
         value = quantile(u)
@@ -108,7 +110,7 @@ def _by_quantile(quantile: _Function, count: int, key: PRNGKeyArray) -> tuple[Ar
     return mark_invalid(values, sound), status
 
 
-@eqx.filter_jit
+@filter_jit
 def _by_search(
     cdf: _Function, count: int, key: PRNGKeyArray, low: Array, high: Array
 ) -> tuple[Array, Status]:

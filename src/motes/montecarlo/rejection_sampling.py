@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import options
 from motes.core.results import Result, tree_columns
+from motes.core.verbs import entry_point
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Fault, ModelError, Status, fault_if
 from motes.kernels import draws
 from motes.kernels.keys import Stream, as_key, derive
 from motes.montecarlo.ratios import WORDING, Ratio, real_number
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 # The smallest batch still tests the bound and measures the rate when few samples are wanted.
@@ -98,6 +99,7 @@ class _Tally(NamedTuple):
 _Carry = tuple[PyTree, _Tally, Status]
 
 
+@entry_point
 def rejection(
     log_density: Callable[[PyTree], ArrayLike] | Any,
     proposal: Any,
@@ -149,7 +151,7 @@ def rejection(
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _rejection(
     ratio: Ratio, log_bound: Array, count: int, key: PRNGKeyArray, budget: Array
 ) -> tuple[RejectionResult, _Tally]:

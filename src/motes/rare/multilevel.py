@@ -23,6 +23,7 @@ from motes.mcmc.metropolis import RandomWalk
 from motes.rare.branches import Branching
 from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 from motes.runtime.watch import Watch
 
@@ -151,7 +152,7 @@ def _checked_threshold(threshold: Any) -> Scalar:
     return goal
 
 
-@eqx.filter_jit
+@filter_jit
 def _probability(problem: Static | Branching, climb: Climb) -> Probability:
     kind = _Status if isinstance(problem, Static) else _ProcessStatus
     states = problem.values(climb.run.belief.particles)

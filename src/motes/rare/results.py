@@ -13,9 +13,10 @@ from motes.annealing.ladder import Stages
 from motes.core.results import Result
 from motes.engine.lineage import Lineage
 from motes.engine.scan import Run
-from motes.engine.status import MonteCarloWarning, Status, announce, warn
+from motes.engine.status import MonteCarloWarning, Status, announce
 from motes.engine.weights import Cloud
 from motes.runtime.tracing import concrete
+from motes.runtime.warning import warn
 from motes.sequential.results import expectation
 
 # An estimate that rests on one family of particles reports 1, however wrong it is.

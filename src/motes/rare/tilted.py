@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,6 +20,7 @@ from motes.kernels.keys import as_key
 from motes.rare.processes import MOST_STEPS, NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
 from motes.resamplers.base import Resampler
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import refuse_derivatives
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
@@ -142,7 +142,7 @@ def tilting(
     return result
 
 
-@eqx.filter_jit
+@filter_jit
 def _tilting(sweep: Sweep, size: int, horizon: int | None) -> Probability:
     assert isinstance(sweep.chain, _Tilted)
     last = MOST_STEPS if horizon is None else horizon

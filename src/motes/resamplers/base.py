@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from motes.core.options import whole_number
+from motes.core.verbs import entry_point
 from motes.distributions.base import as_float
 from motes.kernels.keys import as_key
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 
 _BYTES_PER_SAMPLE = 8  # An index, and the mark or the point from which it is found.
@@ -26,6 +28,7 @@ class Resampler(eqx.Module):
     ) -> Int32[Array, " samples"]:
         """Ancestors, given each particle's expected offspring, which sum to `num_samples`."""
 
+    @entry_point
     def __call__(
         self, key: PRNGKeyArray, log_weights: ArrayLike, num_samples: int
     ) -> Int32[Array, " samples"]:
@@ -49,7 +52,7 @@ class Resampler(eqx.Module):
         return _resample(self, as_key(key), log_weights, whole_number(num_samples, "num_samples"))
 
 
-@eqx.filter_jit
+@filter_jit
 def _resample(scheme: Resampler, key: PRNGKeyArray, log_weights: Array, num_samples: int) -> Array:
     what, arguments = f"Choosing {num_samples:,} ancestors", (key, log_weights)
     memory.require(

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import hashlib
 import os
 import secrets
 import stat
@@ -49,6 +50,43 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+@contextlib.contextmanager
+def reserved(path: Path) -> Iterator[bool]:
+    """A context that holds a lock beside `path`, and gives False if another run has it.
+
+    The lock ends with its process. Where none can be made, nothing can be written either.
+    """
+    target = Path(os.path.realpath(path))
+    digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:8]
+    lock = target.with_name(f".{target.name[:50]}.{digest}.lock")
+    with contextlib.ExitStack() as stack:
+        is_free = True
+        with contextlib.suppress(OSError):
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            is_free = _take(lock, stack)
+        yield is_free
+
+
+def _take(lock: Path, stack: contextlib.ExitStack) -> bool:
+    def remove() -> None:
+        with contextlib.suppress(OSError):
+            lock.unlink()
+
+    if sys.platform == "win32":  # It removes no open file.
+        remove()
+        if lock.exists():
+            return False
+        stack.callback(remove)
+        stack.enter_context(lock.open("xb"))
+        return True
+    while _lock(file := stack.enter_context(lock.open("ab"))):
+        # The last holder may have removed this very file in the moment before the lock.
+        if lock.exists() and os.path.samestat(lock.stat(), os.fstat(file.fileno())):
+            stack.callback(remove)
+            return True
+    return False
 
 
 def _mode_to_keep(target: Path) -> int | None:

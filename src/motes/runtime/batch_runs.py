@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from motes.runtime import devices, memory, spreading, stored_leaves
 from motes.runtime.checkpoints import Migration, Stage, Work
+from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import Standing, run_rounds
 from motes.runtime.spreading import Member
 from motes.runtime.tracing import is_traced
@@ -22,19 +23,19 @@ _WORK_PER_ROUND = 4e9
 _MOST_ROUNDS = 500
 
 
-@eqx.filter_jit
+@filter_jit
 def _call(job: Callable[..., Any], *own: PyTree) -> Any:
     """Through this, a function is traced once however often it is measured."""
     return job(*own)
 
 
-@eqx.filter_jit
+@filter_jit
 def _whole(job: Callable[..., Any], members: tuple, width: int) -> PyTree:
     fn = functools.partial(_call, job)
     return spreading.mapped(fn, Member.of(fn, members), members, width)
 
 
-@eqx.filter_jit
+@filter_jit
 def _round(job: Callable[..., Any], members: tuple, width: int, is_spread: bool) -> list[Array]:
     fn = functools.partial(_call, job)
     if is_spread:

@@ -14,6 +14,8 @@ from jaxtyping import Array, PyTree
 
 from motes.runtime import devices
 from motes.runtime.batch_runs import run_batch
+from motes.runtime.compiling import one_version
+from motes.runtime.settings import usual_settings
 from motes.runtime.watch import Watch
 
 
@@ -53,7 +55,7 @@ def batch(
 
     def batched(*arguments: Any, **keywords: Any) -> Any:
         given = {"fn": fn, "in_axes": in_axes, "arguments": arguments, "keywords": keywords}
-        with devices.following(given):
+        with usual_settings(), one_version(), devices.following(given):
             job, members = _parted(fn, in_axes, *devices.gathered((arguments, keywords)))
             with Watch("batch", progress, checkpoint, given) as watch:
                 found = run_batch(job, members, watch, width=chunk_size)

@@ -4,13 +4,17 @@ A run is a sequence of stages, each a loop of rounds, and all that lies between 
 the arguments. So the latest state of each stage is enough to reach exactly the same end.
 """
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from motes.runtime import archive, devices, encoding, fingerprints
+import numpy as np
+from jax.experimental import multihost_utils
+
+from motes.runtime import archive, atomic, devices, encoding, fingerprints
 from motes.runtime.archive import StoredFileError
 
 # This counts the changes in the stages of a verb. The first release wrote no such number.
@@ -53,6 +57,35 @@ def checked_path(path: Any) -> Path:
     return path
 
 
+@contextlib.contextmanager
+def alone_at(path: Path) -> Iterator[None]:
+    """A context in which no other run can use this checkpoint."""
+    with atomic.reserved(path) if devices.is_leader() else contextlib.nullcontext(True) as is_free:
+        if devices.spans_processes():
+            is_free = multihost_utils.broadcast_one_to_all(np.array(is_free))
+        if not is_free:
+            raise StoredFileError(
+                f"Another run is using the checkpoint {path}, and each would overwrite the other's "
+                "work. Wait for it to end, or give `checkpoint` another path."
+            )
+        yield
+
+
+def _is_well_formed(header: dict[str, Any]) -> bool:
+    def is_stage(stage: Any) -> bool:
+        match stage:
+            case {"label": str(), "state": _, "arrays": [int(), int()]}:
+                return True
+        return False
+
+    match header:
+        case {"call": dict(call), "installation": str(), "program": str(), "stages": list(stages)}:
+            return all(isinstance(text, str) for text in call.values()) and all(
+                map(is_stage, stages)
+            )
+    return False
+
+
 class Checkpoint:
     """That of one call. Opening it refuses a file that this call cannot use, and leaves it be."""
 
@@ -71,6 +104,8 @@ class Checkpoint:
             return
         if self._header.get("kind") != "checkpoint":
             raise self._refusal("holds something that was saved, and is no checkpoint")
+        if not _is_well_formed(self._header):
+            raise self._refusal("does not follow the format of a checkpoint")
         if difference := fingerprints.first_difference(self._header["call"], self._call):
             raise self._refusal(f"was made by another call: {difference}")
 

@@ -73,7 +73,10 @@ def to_host(array: Array | np.ndarray) -> np.ndarray:
 def from_host(values: np.ndarray, like: Any) -> Array:
     """What `to_host` gave for an array of this dtype, as one that is tied to no device."""
     if _is_key(like):
-        return jax.random.wrap_key_data(jnp.asarray(values), dtype=like.dtype)
+        # `like` may hold only a shape and a dtype, which JAX 0.10.0 cannot wrap by.
+        kinds: list[Any] = []
+        jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)
+        return jax.random.wrap_key_data(jnp.asarray(values), impl=kinds[0])
     return jnp.asarray(values)
 
 

@@ -12,10 +12,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from motes.runtime import format_1, stored_arrays, stored_labels
+from motes.runtime import format_1, limits, stored_arrays, stored_labels
 from motes.runtime import stored_marks as marks
 from motes.runtime import stored_names as names
 from motes.runtime.archive import StoredFileError
@@ -42,10 +43,13 @@ def decode(description: Any, arrays: Sequence[np.ndarray], like: Any = None) -> 
         return decoder.build(description, "")
     except StoredFileError:
         raise
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
+    except BaseException as error:
+        # pandas, Polars and NumPy have errors of their own, and a panic in Polars is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise StoredFileError(
-            f"The file's contents do not follow the format ({error!r}). Restore it from a copy, "
-            "or save it again."
+            f"The file's contents do not follow the format ({error!r:.200}). Restore it from a "
+            "copy, or save it again."
         ) from error
 
 
@@ -54,8 +58,20 @@ class _Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
+        self._depth = 0
 
     def describe(self, value: Any, place: str) -> Any:
+        if self._depth >= limits.DEPTH:
+            raise ValueError(
+                f"The value holds itself, or is nested more than {limits.DEPTH} deep, which is the "
+                "limit of a file. Save a flatter one."
+            )
+        self._depth += 1
+        description = self._described(value, place)
+        self._depth -= 1
+        return description
+
+    def _described(self, value: Any, place: str) -> Any:
         def listed(kind: str, items: Any, /, **more: Any) -> dict[str, Any]:
             return {"type": kind, **more, "items": [self.describe(one, place) for one in items]}
 
@@ -84,6 +100,8 @@ class _Encoder:
                 return listed(cls.__name__, [value.start, value.stop, value.step])
             case bytes():
                 return {"type": "bytes", "text": value.hex()}
+            case jax.tree_util.PyTreeDef():
+                return listed("structure", [value.unflatten([0] * value.num_leaves)])
             case Partial():
                 return listed("partial", partial_parts(value))
         if cls in _COLLECTIONS.values():
@@ -133,11 +151,42 @@ class _Encoder:
 class _Decoder:
     def __init__(self, arrays: Sequence[np.ndarray], like: Like) -> None:
         self._arrays, self._like = arrays, like
+        self._room = limits.EXPANSION * sum(one.nbytes for one in arrays) + limits.ALLOWANCE
+        self._kinds: list[Any] = []
+
+    def _spend(self, num_bytes: int) -> None:
+        self._room -= num_bytes
+        if self._room < 0:
+            raise StoredFileError(
+                f"The file describes more than {limits.EXPANSION} times the data that it holds, "
+                f"and {limits.ALLOWANCE:,} bytes beyond, which is the limit. motes writes no such "
+                "file: restore it from a copy, or save it again."
+            )
 
     def build(self, note: Any, place: str) -> Any:
+        if len(self._kinds) >= limits.DEPTH:
+            raise StoredFileError(
+                f"The file's contents are nested more than {limits.DEPTH} deep, which is the "
+                "limit. Restore it from a copy, or save it again."
+            )
+        if isinstance(note, list):
+            raise TypeError("a list stands where a description should")
         if not isinstance(note, dict):
             return note
+        self._kinds.append(note.get("type"))
+        value = self._built(note, place)
+        self._kinds.pop()
+        # A range or an empty array takes no room until a column of labels, say, is made of it.
+        is_lazy = isinstance(value, range | np.ndarray) or type(value).__name__ == "RangeIndex"
+        if is_lazy and any(kind in ("label", "masked", "partial") for kind in self._kinds):
+            is_array = isinstance(value, np.ndarray)
+            extent = math.prod(max(n, 1) for n in value.shape) if is_array else len(value)
+            self._spend(0 if is_array and value.nbytes else 8 * extent)
+        return value
+
+    def _built(self, note: dict[str, Any], place: str) -> Any:
         if "array" in note:
+            self._spend(self._arrays[note["array"]].nbytes)
             return stored_arrays.join(note, self._arrays[note["array"]])
         items = [self.build(item, place) for item in note.get("items", ())]
         match kind := note["type"]:
@@ -159,6 +208,8 @@ class _Decoder:
                 return np.fromiter(items, object, len(items)).reshape(note["shape"])
             case "label":
                 return stored_labels.join(note["kind"], items)
+            case "structure":
+                return jax.tree.structure(items[0])
             case "partial":
                 return Partial(items[0], *items[1], **items[2])
             case "enum":
@@ -167,6 +218,8 @@ class _Decoder:
                 return self._record(note)
             case "function":
                 return names.harmless()[note["name"]]
+            case "opaque" if note["name"] in format_1.FUNCTIONS:
+                return names.imported(format_1.FUNCTIONS[note["name"]])
             case "opaque":
                 return self._like.find_object(note, place)
             case "pytree":
@@ -208,7 +261,8 @@ class _Decoder:
             for part in ("fields", "attributes")
         )
         declared = names.declared_fields(cls) or ()
-        missing = set(declared) - fields.keys()
+        zeros = {new: like for new, like in names.added_zeros(cls).items() if new not in fields}
+        missing = set(declared) - fields.keys() - zeros.keys()
         defaults = names.own_defaults(cls) if missing else {}
         if fields.keys() - set(declared) or missing - defaults.keys():
             remedy = (
@@ -225,6 +279,7 @@ class _Decoder:
             field: self.build(item, f"{cls.__name__}.{field}")
             for field, item in (fields | others).items()
         }
+        held |= {new: jax.tree.map(jnp.zeros_like, held[like]) for new, like in zeros.items()}
         if issubclass(cls, tuple):
             value = tuple.__new__(cls, [held[field] for field in declared])
         else:

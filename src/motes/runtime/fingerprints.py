@@ -5,7 +5,6 @@ import enum
 import functools
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import Jaxpr, Literal
 
-from motes.runtime import devices, memory, programs, stored_names
+from motes.runtime import devices, memory, stored_names
 from motes.runtime.programs import ClosedJaxpr
 
 Fingerprint = dict[str, str]
@@ -91,11 +91,43 @@ def first_difference(old: Fingerprint, new: Fingerprint) -> str | None:
 
 
 def of_program(program: ClosedJaxpr) -> str:
-    """This sees what arguments hide: the code of a function, and the data that it closes over."""
-    items = list(programs.contents(program))
-    operations = Counter(item for item in items if isinstance(item, str))
-    constants = {_of_array(item) for item in items if not isinstance(item, str)}
-    return _digest([json.dumps([sorted(operations.items()), sorted(constants)]).encode()])
+    """This sees what arguments hide: the code of a function, and the data that it closes over.
+
+    Each value is known by a digest of its operation, that operation's settings, and the digests of
+    its operands. So all that reaches a result counts, and the names of variables do not.
+    """
+    known: dict[int, tuple[Any, str]] = {}
+
+    def of_setting(value: Any) -> str:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            if id(value) not in known:  # A function that is called in many places is read once.
+                known[id(value)] = value, of_body(value)
+            return known[id(value)][1]
+        if isinstance(value, tuple | list):
+            return str(list(map(of_setting, value)))
+        if eqx.is_array(value):
+            return _of_array(value)
+        # The rest are rules for derivatives and batches, or say where the work is done.
+        is_plain = isinstance(value, (*_SIMPLE, enum.Enum, np.dtype))
+        return repr(value) if is_plain else type(value).__name__
+
+    def of_body(closed: Any) -> str:
+        body = getattr(closed, "jaxpr", closed)
+        names = {one: f"input {place}" for place, one in enumerate((*body.constvars, *body.invars))}
+        names |= zip(body.constvars, map(_of_array, getattr(closed, "consts", ())), strict=False)
+
+        def named(atoms: Iterable[Any]) -> list[str]:
+            return [_of_array(x.val) if isinstance(x, Literal) else names[x] for x in atoms]
+
+        for equation in body.eqns:
+            settings = [(key, of_setting(one)) for key, one in sorted(equation.params.items())]
+            settings = [pair for pair in settings if pair[0] != "name"]
+            text = repr((equation.primitive.name, settings, named(equation.invars)))
+            own = _digest([text.encode()])
+            names |= {one: f"{own} {place}" for place, one in enumerate(equation.outvars)}
+        return _digest([repr(named(body.outvars)).encode()])
+
+    return of_setting(program)
 
 
 def as_words(value: Any) -> jax.Array:

@@ -7,12 +7,13 @@ release. Never edit those, and never delete a row. Say what has changed in the r
     The class is moved or renamed       Row("a b", now="motes.new.module:Name")
     A field or a member is renamed      Row("a b", renamed={"a": "alpha"})
     A field is dropped                  Row("a b", renamed={"a": None})
+    An array is added, and was 0        Row("a b", zeros={"a_error": "a"})
     The class is deleted, and no released function returned it or put it in a file
                                         Row("a b", now=Retired.NEVER_STORED)
     The class is deleted, but files hold it, for a migration to read
                                         Row("a b", now=Retired.PLAIN_RECORD)
 
-A new field needs no entry, but it needs a default, which the loader gives it when a file lacks it.
+Any other new field needs no entry, but it needs a default, which the loader gives it when a file lacks it.
 The `renamed` of a base class holds for all its subclasses, a user's included.
 
 Files and fingerprints are still written with the stored names, so a class that moves twice only
@@ -48,6 +49,8 @@ class Row(NamedTuple):
     """The class's present `module:name`, if that is not the stored one."""
     renamed: Mapping[str, str | None] = MappingProxyType({})
     """The present name of each stored field that has another, or None if it has been dropped."""
+    zeros: Mapping[str, str] = MappingProxyType({})
+    """Each new array that is zero where a file lacks it, with the field whose shape it has."""
 
 
 # fmt: off
@@ -78,7 +81,7 @@ CLASSES: dict[str, Row] = {
     "motes.core.constraints:Interval": Row("low high"),
     "motes.core.constraints:Simplex": Row(""),
     "motes.core.constraints:PositiveDefinite": Row(""),
-    "motes.core.data:Data": Row("observations inputs times time_errors start start_error length labels"),
+    "motes.core.data:Data": Row("observations inputs times time_errors start start_error length labels", zeros={"time_residuals": "times", "start_residual": "start"}),
     "motes.core.dependence:Reach": Row("smooth rough jumps"),
     "motes.core.frames:Labels": Row("values name library"),
     "motes.core.model:Model": Row(""),
@@ -86,9 +89,9 @@ CLASSES: dict[str, Row] = {
     "motes.core.parameters:Parameter": Row("name position constraint"),
     "motes.core.parameters:Space": Row("model free pinned", renamed={"pinned": None}),
     "motes.core.reading:Rows": Row("observations inputs times start labels"),
-    "motes.core.timeline:Step": Row("index time dt inputs"),
+    "motes.core.timeline:Step": Row("index time dt inputs", zeros={"time_error": "time"}),
     "motes.core.timeline:Row": Row("step y moves"),
-    "motes.core.timeline:Clock": Row("steps time time_error"),
+    "motes.core.timeline:Clock": Row("steps time time_error", zeros={"time_residual": "time"}),
     "motes.core.timeline:Timeline": Row("data resumes"),
     "motes.diagnostics.checking:Problem": Row("kind message"),
     "motes.diagnostics.checking:Report": Row("problems"),
@@ -122,7 +125,7 @@ CLASSES: dict[str, Row] = {
     "motes.dynamics.base:Evolution": Row(""),
     "motes.dynamics.compartments:EulerMultinomial": Row("x step step_size num_steps rates counters noise"),
     "motes.dynamics.compartments:_Flows": Row("x dt rates counters noise"),
-    "motes.dynamics.covariates:Covariates": Row("values times"),
+    "motes.dynamics.covariates:Covariates": Row("values times", zeros={"time_errors": "times"}),
     "motes.dynamics.diffusions:EulerMaruyama": Row("x step step_size num_steps drift diffusion num_noises"),
     "motes.dynamics.jumps:_Path": Row("drawn left lost is_over"),
     "motes.dynamics.jumps:Gillespie": Row("reactions x dt max_events"),
@@ -453,3 +456,9 @@ CLASSES: dict[str, Row] = {
     "motes.triggers:Entropy": Row("fraction"),
 }
 # fmt: on
+
+FUNCTIONS = {
+    "motes.estimators.online:_em_schedule": "motes.estimators.online:_em_schedule",
+    "motes.estimators.online:_gradient_schedule": "motes.estimators.online:_gradient_schedule",
+}
+"""The functions of motes that are defaults of its classes, by stored name and present name."""

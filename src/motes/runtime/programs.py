@@ -1,11 +1,10 @@
-"""What can be read from a traced program: roughly what it costs, and the numbers in it."""
+"""What can be read from a traced program: its parts, and roughly what it costs."""
 
-import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
@@ -95,19 +94,16 @@ def cost_of(program: Jaxpr, while_turns: int = _TURNS) -> Cost:
     return total
 
 
-def contents(closed: ClosedJaxpr) -> Iterator[Any]:
-    """The name of each operation in a program and in those within it, and each constant."""
-
-    @functools.cache  # A function that is called in many places is read once.
-    def read(program: Jaxpr) -> None:
-        for equation in program.eqns:
-            found.append(equation.primitive.name)
-            found.extend(one.val for one in equation.invars if isinstance(one, Literal))
-            for item in _nested(equation.params):
-                found.extend(item.consts if isinstance(item, ClosedJaxpr) else ())
-            for inner in programs_in(equation.params):
-                read(inner)
-
-    found = list(closed.consts)
-    read(closed.jaxpr)
-    return iter(found)
+def applied(program: Jaxpr, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The results of one of a program's equations, which keeps its scope and its traceback."""
+    pairs = zip(equation.invars, operands, strict=True)
+    inputs = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    alone = program.replace(
+        constvars=[],
+        invars=list(inputs),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+        debug_info=program.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    return eval_jaxpr(alone, [], *inputs.values())

@@ -157,7 +157,11 @@ def _join_pandas(kind: str, parts: list[Any], pd: Any) -> Any:
         case "NumpyArray", values:
             return pd.array(values, dtype=values.dtype)
         case "array", values, dtype:
-            return pd.array(values, dtype=dtype)
+            # A dtype of NumPy's could claim any size for each item.
+            if isinstance(
+                dtype := pd.api.types.pandas_dtype(dtype), pd.api.extensions.ExtensionDtype
+            ):
+                return pd.array(values, dtype=dtype)
     raise ValueError(f"no kind of label is called {kind}")
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from motes.runtime.archive import StoredFileError
+from motes.runtime.stored_names import added_zeros
 
 Leaves = deque[np.ndarray]
 """The stored leaves that have not been taken yet. Each has a row for each member."""
@@ -27,9 +28,24 @@ def converted(template: Any, leaves: Leaves) -> Any:
 def taken(template: PyTree, leaves: Leaves) -> PyTree:
     """`converted` of each leaf of a tree, and of each node that has registered."""
     kinds = tuple(converted.registry.keys() - {object})
+
+    def part(node: Any) -> Any:
+        return _with_zeros(node, leaves) if added_zeros(type(node)) else converted(node, leaves)
+
     return jax.tree.map(
-        lambda node: converted(node, leaves), template, is_leaf=lambda node: type(node) in kinds
+        part, template, is_leaf=lambda node: type(node) in kinds or bool(added_zeros(type(node)))
     )
+
+
+def _with_zeros(template: Any, leaves: Leaves) -> Any:
+    """A node that has gained some arrays since, which are zero."""
+    zeros = added_zeros(type(template))
+    children, structure = jax.tree.flatten_with_path(template, lambda node: node is not template)
+    found = {
+        key.name: None if key.name in zeros else taken(child, leaves) for (key,), child in children
+    }
+    found |= {new: jax.tree.map(np.zeros_like, found[like]) for new, like in zeros.items()}
+    return structure.unflatten(found.values())
 
 
 def from_first_release(template: PyTree, piece: list[np.ndarray]) -> PyTree:

@@ -7,6 +7,7 @@ import functools
 import inspect
 import itertools
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -120,6 +121,12 @@ def stored_fields(cls: type) -> dict[str, str]:
     return {new: old for old, new in renamed_fields(cls).items() if new is not None}
 
 
+def added_zeros(cls: type) -> Mapping[str, str]:
+    """The arrays that an earlier release did without, each with the field whose shape it has."""
+    row = format_1.CLASSES.get(stored_name(cls)) if is_own(cls.__module__) else None
+    return {} if row is None else row.zeros
+
+
 def own_defaults(cls: type) -> dict[str, Any]:
     """The defaults of those fields that motes declares, in this class or in a base of it."""
     defaults: dict[str, Any] = {}
@@ -127,6 +134,9 @@ def own_defaults(cls: type) -> dict[str, Any]:
         if not is_own(base.__module__):
             continue
         defaults |= getattr(base, "_field_defaults", {})
+        if hasattr(base, "tree_unflatten") and not dataclasses.is_dataclass(base):
+            names = inspect.get_annotations(base).keys() & vars(base).keys()
+            defaults |= {name: vars(base)[name] for name in names}
         for field in dataclasses.fields(base) if dataclasses.is_dataclass(base) else ():
             if field.default is not dataclasses.MISSING:
                 defaults[field.name] = field.default

@@ -1,5 +1,6 @@
 """What attends one call from the host: whether it shows progress, and how its work is kept."""
 
+import contextlib
 import sys
 import tempfile
 import threading
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from motes.runtime import devices, fingerprints, threads
-from motes.runtime.checkpoints import Checkpoint, Migration, Stage, Work, checked_path
+from motes.runtime.checkpoints import Checkpoint, Migration, Stage, Work, alone_at, checked_path
 from motes.runtime.tracing import is_traced
 
 # A checkpoint waits until the work since the last has taken this many times as long as its write.
@@ -56,7 +57,7 @@ class Watch:
         self._final: Any = None
         self._present, self.has_deadline, self._has_advanced = present, has_deadline, False
         self._outer: Watch | None = None
-        self._lock = threading.RLock()
+        self._lock, self._reservation = threading.RLock(), contextlib.ExitStack()
 
     def nested(self) -> "Watch":
         """The watch of a run within one round, which this call's result so far may depend on."""
@@ -84,12 +85,18 @@ class Watch:
         if self._arguments and devices.spans_processes():
             fingerprints.require_agreement(self._arguments)
         if self._path is not None:
-            self._checkpoint = Checkpoint(self._path, self._verb, self._arguments)
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(alone_at(self._path))
+                self._checkpoint = Checkpoint(self._path, self._verb, self._arguments)
+                self._reservation = stack.pop_all()
         return self
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
-        if not isinstance(error, KeyboardInterrupt) or not devices.is_leader():
-            return
+        with self._reservation:
+            if isinstance(error, KeyboardInterrupt) and devices.is_leader():
+                self._keep_interrupted(error)
+
+    def _keep_interrupted(self, error: KeyboardInterrupt) -> None:
         if self._checkpoint is None:
             if self._is_kept or self._program is None:
                 return

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.distributions.base import Scalar
-from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, warn
+from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
 from motes.filters.call import Call
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.filtering import layout
@@ -20,7 +20,9 @@ from motes.mcmc import positions
 from motes.mcmc.appraisal import warn_of_poor_mixing
 from motes.mcmc.base import Point
 from motes.mcmc.running import Runner, Walk
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers.base import Problem, Sampler, first, log_joint
 from motes.samplers.posteriors import ChainPosterior, Outlook
@@ -110,14 +112,14 @@ class ChainRunner(Runner):
     def begin(self, num_scouting: Array) -> tuple[Point, Any, Status]:
         """The first points, the tuning, and whether any start was found."""
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self, num_warmup: Array, thin: Array) -> Walk:
         runner = eqx.tree_at(lambda one: one.problem, self, self.problem.undifferentiated())
         points, tuning, status = runner.begin(num_warmup // 4)
         rest = num_warmup - num_warmup // 4
         return self.opened(points, tuning, _Status.of(status), jnp.int32(0), rest, thin)
 
-    @eqx.filter_jit
+    @filter_jit
     def resume(self, walk: Walk, thin: Array) -> Walk:
         self.problem.undifferentiated()
         if layout((walk.points, walk.tuning)) != layout(
@@ -133,7 +135,7 @@ class ChainRunner(Runner):
         unknowns = self.problem.unknowns
         return jax.vmap(jax.vmap(unknowns.values))(kept.position) if unknowns.names else {}
 
-    @eqx.filter_jit
+    @filter_jit
     def finish(self, walk: Walk, method: str) -> ChainPosterior:
         draws: Draw = walk.draws()
         values = self.values(draws)

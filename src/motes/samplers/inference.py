@@ -14,10 +14,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from motes.core import options
 from motes.core.model import Model
+from motes.core.parameters import checked
 from motes.core.verbs import verb
 from motes.distributions.foreign import looks_like_distribution
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
+from motes.filters.filtering import following, with_columns
 from motes.kernels.keys import as_key
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
@@ -73,6 +75,7 @@ def posterior(
         ).key
     if isinstance(data, dict) and any(map(looks_like_distribution, data.values())):
         raise TypeError("`data` holds distributions. The order is posterior(model, prior, data).")
+    model, data = checked(model), following(state, data)
     call = Call.of(model, data, algorithm, as_key(key))
     problem = Problem(call, Unknowns(call.model, prior, method.transforms()))
     name = f"{type(method).__name__} for {problem.unknowns.describe()}"
@@ -84,7 +87,7 @@ def posterior(
     with Watch("posterior", progress, checkpoint, given) as watch:
         result = method.run(problem, None if state is None else state.inner, watch)
     result = dataclasses.replace(result, state=SamplerState(result.state, call.key, checksum, name))
-    return result.labelled(call.timeline.data.labels)
+    return with_columns(result, data.columns).labelled(call.timeline.data.labels)
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from motes.core import laws
 from motes.core.timeline import Row
 from motes.engine.feynman_kac import FeynmanKac, Move
 from motes.engine.scan import Outcome, Run, advance, begin
-from motes.engine.status import Fault, MonteCarloWarning, fault_if, warn
+from motes.engine.status import Fault, MonteCarloWarning, fault_if
 from motes.engine.step import Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
 from motes.filters.base import step_key
@@ -22,9 +22,11 @@ from motes.filters.filtering import FilterState, layout
 from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.lookaheads.predictions import Prediction
+from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import run_rounds
 from motes.runtime.spreading import over_particles
 from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers import conjugate
 from motes.samplers.base import Problem, Sampler, first, plain_filter, require_unknowns
@@ -155,7 +157,7 @@ class _Course(eqx.Module):
         require_room(what, size, first(cloud.particles), _WORKING_VECTORS, problem)
         return begin(cloud, fault_if(~sound.all(), Fault.INITIAL))
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self, run: Run | None) -> _Pass:
         fresh = self._fresh()
         if run is not None and layout(run.belief[:2]) != layout(fresh.belief[:2]):
@@ -186,7 +188,7 @@ class _Course(eqx.Module):
         )
         return outcome._replace(belief=self.learner.closed(self.problem, outcome.belief, row))
 
-    @eqx.filter_jit
+    @filter_jit
     def advance(self, start: _Pass) -> _Pass:
         timeline = self.problem.call.timeline
 
@@ -199,7 +201,7 @@ class _Course(eqx.Module):
         end = jnp.minimum(start.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
         return lax.fori_loop(start.seen, end, visit, start)
 
-    @eqx.filter_jit
+    @filter_jit
     def finish(self, end: _Pass) -> CloudPosterior:
         call = self.problem.call
         return result_of(

@@ -1,5 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
+import contextlib
 from typing import Any, final
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import options
 from motes.engine.status import Status
+from motes.filters.controlled import ControlledFilter
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Report, Target, accept
@@ -112,9 +114,17 @@ class PMMH(ChainSampler):
         rest = "raise `num_warmup` and `num_samples`, or use SMC2() if there may be several modes."
         if not problem.call.algorithm.is_random:
             return f"Leave the steps to be tuned, {rest}"
+        call, remedies = problem.call, ["more particles (motes.tune finds how many)"]
+        with contextlib.suppress(TypeError, ValueError):
+            plain_filter(call.algorithm, "", "ess_threshold")
+            if not self.correlation and not isinstance(self.move, Gibbs):
+                remedies.append("PMMH(correlation=0.9)")
+        is_controlled = isinstance(call.algorithm, ControlledFilter)
+        if not (is_controlled or self.correlation) and ControlledFilter.serves(*call[:2]):
+            remedies.append("ControlledFilter()")
         return (
-            "A chain gets stuck when the log-likelihood is noisy: use more particles (motes.tune "
-            f"finds how many), PMMH(correlation=0.9) or ControlledFilter(). Otherwise {rest}"
+            f"A chain gets stuck when the log-likelihood is noisy: use {', or '.join(remedies)}. "
+            f"Otherwise {rest}"
         )
 
 

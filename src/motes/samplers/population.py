@@ -27,6 +27,7 @@ from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target
 from motes.resamplers import Systematic
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers.base import Problem, log_joint
@@ -139,7 +140,7 @@ class Course(eqx.Module):
         filtered = Filtered.of(self.problem.at(position, key), count)
         return Member(position, self.problem.unknowns.log_density(position), filtered)
 
-    @eqx.filter_jit
+    @filter_jit
     def start(self) -> Population:
         def one(key: PRNGKeyArray) -> tuple[Member, Array]:
             position, valid = self.problem.undifferentiated().unknowns.draw(key)
@@ -162,7 +163,7 @@ class Course(eqx.Module):
         """How many times larger the filters could be, in half of the memory."""
         return memory.capacity() / 2 / (_COPIES_OF_CLOUD * memory.size_of(population.run.belief))
 
-    @eqx.filter_jit
+    @filter_jit
     def opened(self, population: Population) -> Log:
         """Room for the rows to come."""
         row = jax.eval_shape(lambda: self._row(population))
@@ -249,7 +250,7 @@ class Course(eqx.Module):
             run=run._replace(status=status), level=level, num_stages=old.num_stages + 1
         )
 
-    @eqx.filter_jit
+    @filter_jit
     def advance(self, population: Population, log: Log) -> tuple[Population, Log]:
         """Take rows until the weights are too uneven, and then move the cloud once."""
         self.problem.undifferentiated()
@@ -270,7 +271,7 @@ class Course(eqx.Module):
         is_done = (population.seen >= self.problem.call.timeline.length) & (population.level >= 1)
         return is_done | ~population.run.status.ok
 
-    @eqx.filter_jit
+    @filter_jit
     def repeatability(self, population: Population) -> Scalar:
         """The acceptance rate of a proposal that only runs the filter again."""
         members, target = population.run.belief.particles, self._target(population)

@@ -13,16 +13,18 @@ from motes.core import laws
 from motes.core.frames import Labels
 from motes.core.parameters import Space
 from motes.core.timeline import Timeline
+from motes.core.verbs import entry_point
 from motes.engine.scan import begin
 from motes.engine.simulation import Simulation, blank_or_given, simulated
 from motes.engine.status import Fault, Status, announce
 from motes.engine.weights import Cloud, Weights
 from motes.filters import forecasting
-from motes.filters.filtering import FilterState
+from motes.filters.filtering import FilterState, following_inputs
 from motes.filters.forecasting import Forecast
 from motes.filters.saving import USUAL_LEVELS
 from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.mcmc.results import Draws
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 from motes.samplers.base import Problem
 from motes.samplers.history import History
@@ -69,6 +71,7 @@ class _Inferred(Draws):
         if concrete(self.status.kind):
             raise ValueError(f"This run has no draws to predict from. {self.status.message}")
 
+    @entry_point
     def predictive(
         self,
         length_or_data: Any,
@@ -82,10 +85,8 @@ class _Inferred(Draws):
         The arguments are those of `motes.forecast`.
         """
         self._require_draws()
-        data, sizes = (
-            blank_or_given(length_or_data),
-            forecasting.checked_sizes(num_samples, quantiles),
-        )
+        data = following_inputs(self._outlook.state, blank_or_given(length_or_data))
+        sizes = forecasting.checked_sizes(num_samples, quantiles)
         if self._outlook.state.had_inputs and data.inputs is None:
             raise ValueError("The data had inputs, so pass a motes.Data with inputs here too.")
         result = _replicates(self._outlook, Timeline(data), as_key(key), *sizes)
@@ -108,7 +109,7 @@ class _Inferred(Draws):
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _replicates(
     outlook: Outlook, timeline: Timeline, key: PRNGKeyArray, count: int, levels: tuple[float, ...]
 ) -> Forecast:

@@ -1,5 +1,6 @@
 """Online learning that revises only the last few states."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
-from motes.core.timeline import Row, Step
+from motes.core.timeline import Row
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.particle import ParticleFilter
@@ -115,7 +116,7 @@ class PracticalFilter(ConjugateLearner):
             return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), tree)
 
         row = _storable(problem.call.timeline.row(0), problem.call.timeline.moves_first)
-        row = row._replace(step=Step(jnp.int32(-1), row.step.time, row.step.dt, row.step.inputs))
+        row = row._replace(step=dataclasses.replace(row.step, index=jnp.int32(-1)))
         states = jax.vmap(lambda x: repeated(x, self.lag + 2))(cloud.particles.x)
         memory.require(
             3 * memory.size_of(states),

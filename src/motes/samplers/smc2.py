@@ -12,13 +12,15 @@ from motes.annealing.schedules import AdaptivePowers, checked_fraction
 from motes.core import laws, options
 from motes.core.data import Data, joined, padded_to
 from motes.core.timeline import Timeline
-from motes.engine.status import CAUSES, MonteCarloWarning, warn
+from motes.engine.status import CAUSES, MonteCarloWarning
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.filtering import FilterState, layout
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import Kernel
+from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import run_rounds
 from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers.base import (
     Problem,
@@ -197,7 +199,7 @@ def _series(data: Data, state: _Paused | None, bound: int) -> Data:
     return _joined(state.data, data, room)
 
 
-_padded_to, _joined = eqx.filter_jit(padded_to), eqx.filter_jit(joined)
+_padded_to, _joined = filter_jit(padded_to), filter_jit(joined)
 
 
 def _sized(course: Course, size: int | None) -> Course:
@@ -221,7 +223,7 @@ def _resumed(course: Course, state: _Paused) -> Course:
     return grown
 
 
-@eqx.filter_jit
+@filter_jit
 def _result(
     course: Course, population: Population, log: Log, before: Array, rows: Timeline
 ) -> CloudPosterior:

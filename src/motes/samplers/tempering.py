@@ -4,7 +4,6 @@ import dataclasses
 import os
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int32, PRNGKeyArray
@@ -18,6 +17,7 @@ from motes.distributions.base import mark_invalid
 from motes.engine.status import CAUSES, Fault, Status, announce
 from motes.kernels.keys import Stream, as_key, derive
 from motes.mcmc.base import LogDensity
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
 from motes.samplers.bridge import sharpened
@@ -125,7 +125,7 @@ def _num_sound(climb: Climb) -> Int32[Array, ""]:
     return jnp.where(status.kind == Fault.STUCK, status.step, climb.num_stages)
 
 
-@eqx.filter_jit
+@filter_jit
 def _posterior(problem: Static, climb: Climb, key: PRNGKeyArray) -> Posterior:
     status, weighted = _Status.of(climb.run.status), climb.weighted
     evidence = sharpened(problem, climb, derive(key, Stream.POINTS))

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar, mark_invalid
-from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, announce, warn
+from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, announce
 from motes.engine.step import Trigger
 from motes.filters.clouds import checked_resampler
 from motes.filters.particle import checked_trigger
@@ -22,7 +21,9 @@ from motes.filters.saving import Save, as_save, of_cloud
 from motes.kernels.keys import as_key
 from motes.resamplers.base import Resampler
 from motes.runtime import memory
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced, refuse_derivatives
+from motes.runtime.warning import warn
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.sequential.results import History, SMCResult
@@ -55,7 +56,7 @@ def smc(
     *,
     num_particles: int | Sequence[int] = 1000,
     key: PRNGKeyArray,
-    ess_threshold: float = 0.5,
+    ess_threshold: float | None = None,
     resampler: Resampler | None = None,
     trigger: Trigger | None = None,
     save: Save | str | Sequence[str] | Callable[..., PyTree] | None = None,
@@ -166,7 +167,7 @@ def _padded(tree: PyTree, size: int, filler: float) -> PyTree:
     return jax.tree.map(pad, tree)
 
 
-@eqx.filter_jit
+@filter_jit
 def _smc(sweep: Sweep, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
     most, can_stop = max(size for size, _ in segments), models.can_stop(sweep.chain)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from motes.engine.status import Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.kernels.keys import as_key
+from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
 from motes.smoothers.base import Offline
 from motes.smoothers.gaussian import RTS
@@ -102,7 +102,7 @@ def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | N
     return RTS(count), None
 
 
-@eqx.filter_jit
+@filter_jit
 def _smooth(call: Call, method: Offline | None) -> SmoothResult:
     call = call.undifferentiated()
     smoother, sampler = _smoothers(call, method)

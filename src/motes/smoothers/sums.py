@@ -24,6 +24,7 @@ from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.gaussian.normal import flatten, unflatten
 from motes.kernels.ancestors import take
+from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
 from motes.smoothers.base import Tracker, require_room
 from motes.smoothers.gaussian import RTS
@@ -114,7 +115,7 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def summed(fn: Summand, call: Call, method: Tracker | None) -> SumResult:
     """The result of a checked call, unannounced."""
     call = call.undifferentiated()

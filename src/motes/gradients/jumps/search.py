@@ -56,7 +56,7 @@ class JumpSearch:
     def _identity(self) -> Hashable:
         """What two searches share if a probe would find the same in both."""
         closed, inputs, outputs = self._traced
-        # The text leaves out the constants, and shows where in memory each rule happens to be.
+        # Switches are known by their places in the text, which also shows addresses in memory.
         text = re.sub(r" at 0x\w+", "", str(closed.jaxpr))
         return hash(text), fingerprints.of_program(closed), tuple(inputs), tuple(outputs)
 

@@ -1,5 +1,6 @@
 """A model's three laws as one traced program, whose outputs are what must not jump."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -106,7 +107,8 @@ def _row_inputs(timeline: Timeline, free: Timeline) -> tuple[Step, PyTree]:
     step, clock = row.step, label(data.times, data.start)
     index, time = _described(step.index, "time"), _described(step.time, "time", clock)
     inputs = _described(step.inputs, "value", label(data.inputs))
-    described = Step(index, time, _described(step.dt, "gap", clock), inputs)
+    gap, no_error = _described(step.dt, "gap", clock), _described(None, "time")
+    described = Step(index, time, gap, inputs, no_error)
     return described, _described(row.y, "value", label(data.observations))
 
 
@@ -152,6 +154,7 @@ def trace_laws(
         for place in given.keys() & constraints.keys():
             given[place] = seamless(constraints[place].constrain)(given[place])
         model = structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))
+        step = dataclasses.replace(step, time_error=jnp.zeros_like(step.time))
         law, key = laws.observation(model, x, step), jax.random.key(seed)
         found = {Part("observation", "density"): _determinants(law, _conformed(y, law))}
         for method, law in (
