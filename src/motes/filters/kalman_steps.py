@@ -117,11 +117,10 @@ class Steps(NamedTuple):
             image = self.linearization.image(lambda x: law_of(model, x, step), point)
         # At a missing row the model may give anything, so the image is made that of a constant.
         unseen = predicted.factor.widened(len(image.value.factor.weights))
-        blank = jax.tree.map(jnp.zeros_like, image.value)
+        blank, no_slope = jax.tree.map(jnp.zeros_like, (image.value, image.slope))
         blank = blank._replace(factor=blank.factor._replace(weights=unseen.weights))
-        seen = image.point.factor.widened(len(unseen.weights))
-        value, factor = select(present, (image.value, seen), (blank, unseen))
-        return Update.of(Image(value, Gaussian(predicted.mean, factor), image.periods), row.y)
+        value, slope = select(present, (image.value, image.slope), (blank, no_slope))
+        return Update.of(Image(value, predicted, image.periods, slope), row.y)
 
 
 def fault_of(is_predicted: Array, increment: Scalar) -> Int32[Array, ""]:

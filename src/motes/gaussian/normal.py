@@ -1,10 +1,11 @@
 """A normal law over a pytree, and its update by an observation."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
@@ -13,12 +14,15 @@ from motes.distributions.base import Scalar, all_of, is_observed
 from motes.distributions.continuous import wrap
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.kernels import draws
-from motes.kernels.factors import Factor, invert, orthogonalize
+from motes.kernels.factors import Factor, Rounding, gram_schmidt, invert, rounding, safe_sqrt
 from motes.kernels.keys import per_particle
-from motes.kernels.small import apply, total
+from motes.kernels.small import apply, product, total
 
 Periods = Float[Array, " size"] | None
 """For each entry its period if it is an angle, and otherwise 0. None if there are no angles."""
+
+# In roundings of the terms behind an entry: a spread that is none, and an error that is none.
+_VANISHES, _AGREES = 3, 64
 
 
 def flatten(tree: PyTree) -> Float[Array, " size"]:
@@ -80,14 +84,38 @@ class Image(NamedTuple):
     point: Gaussian
     """Its sources of noise are the first of the value's."""
     periods: Periods = None
+    slope: Float[Array, "count size"] | None = None
+    """Of the value's mean in the point, if the value was made by that slope."""
+
+    def sizes(self) -> Gaussian:
+        """The value as it would be if none of the terms in it cancelled."""
+        mean, (root, weights) = jnp.abs(flatten(self.value.mean)), self.value.factor
+        if self.slope is None:
+            return Gaussian(mean, Factor(jnp.abs(root), weights))
+        slope, inner = jnp.abs(self.slope), jnp.abs(self.point.factor.widened(len(weights)).root)
+        mean += apply(slope, jnp.abs(flatten(self.point.mean)))
+        return Gaussian(mean, Factor(jnp.maximum(jnp.abs(root), product(slope, inner)), weights))
+
+    def is_exact(self, observed: Bool[Array, " count"]) -> Bool[Array, ""]:
+        """Whether some combination of these entries has no noise, given the point."""
+        first = len(self.point.factor.weights)
+        root, weights = (part[..., first:] for part in self.value.factor)
+        acts = observed[:, None] & (root != 0) & (weights > 0)
+        return (acts.any(0).sum() < observed.sum()) | (observed & ~acts.any(1)).any()
 
 
 class Update(NamedTuple):
-    """The joint covariance of an observation and a point, eliminated in that order."""
+    """The joint covariance of an observation and a point, eliminated in that order.
+
+    An entry with no noise of its own may be determined by the point and the entries before it. It
+    then adds 0 to the log-likelihood if it agrees with them, and makes that `-inf` if not.
+    """
 
     image: Image
     y: Float[Array, " count"]
     joint: Factor
+    basis: Any = None
+    """The sources of `joint`, as combinations of those of the image."""
 
     @classmethod
     def of(
@@ -100,8 +128,11 @@ class Update(NamedTuple):
         # A missing entry has no variance and no residual, so the elimination passes it over.
         root = jnp.vstack([jnp.where(is_observed(y)[:, None], seen, 0), hidden])
         in_order = len(root) if ordered or gain_only else len(y)
-        joint = orthogonalize(Factor(root, weights), in_order, turns=len(y) if gain_only else None)
-        return cls(image, y, joint)
+        noise = None if ordered else lax.stop_gradient(_rounding(image, is_observed(y), hidden))
+        turns = len(y) if gain_only else None
+        return cls(
+            image, y, *gram_schmidt(Factor(root, weights), in_order, turns=turns, noise=noise)
+        )
 
     def _residual(self, predicted: PyTree) -> Array:
         residual = jnp.where(is_observed(self.y), self.y - flatten(predicted), 0)
@@ -110,6 +141,10 @@ class Update(NamedTuple):
     def _innovations(self, predicted: PyTree) -> Array:
         count = len(self.y)
         return apply(invert(self.joint.root[:count, :count]), self._residual(predicted))
+
+    def innovations(self) -> Float[Array, " count"]:
+        """Each entry's error, given the entries before it."""
+        return self._innovations(self.image.value.mean)
 
     def corrected(self, point: PyTree, predicted: PyTree) -> PyTree:
         """A point, moved by the gain times the error in what it predicted."""
@@ -123,10 +158,14 @@ class Update(NamedTuple):
         return Gaussian(mean, Factor(root[count:, count:], weights[count:]))
 
     def log_evidence(self) -> Scalar:
-        observed, residual = is_observed(self.y), self._innovations(self.image.value.mean)
-        spread = jnp.where(observed, self.joint.weights[: len(self.y)], 1)
-        terms = -0.5 * (residual**2 / spread + jnp.log(spread)) - HALF_LOG_TWO_PI
-        terms = jnp.where(spread == 0, jnp.where(residual == 0, jnp.inf, -jnp.inf), terms)
+        count, observed, errors = len(self.y), is_observed(self.y), self.innovations()
+        is_redundant = self.joint.weights[:count] == 0
+        spread = jnp.where(observed & ~is_redundant, self.joint.weights[:count], 1)
+        terms = -0.5 * (errors**2 / spread + jnp.log(spread)) - HALF_LOG_TWO_PI
+        sizes = jnp.where(observed, jnp.abs(self.y) + self.image.sizes().mean, 0)
+        sizes = apply(jnp.abs(invert(self.joint.root[:count, :count])), sizes)
+        verdicts = jnp.where(jnp.abs(errors) > rounding(errors.dtype, _AGREES) * sizes, -jnp.inf, 0)
+        terms = jnp.where(is_redundant & jnp.isfinite(errors), verdicts, terms)
         return total(jnp.where(observed, terms, 0))
 
     def standardized(self) -> Float[Array, " count"]:
@@ -134,3 +173,12 @@ class Update(NamedTuple):
         value = self.image.value
         ratios = self._residual(value.mean) / jnp.sqrt(value.factor.variances())
         return jnp.where(is_observed(self.y), ratios, jnp.nan)
+
+
+def _rounding(image: Image, observed: Array, hidden: Array) -> Rounding:
+    means, sizes = image.sizes()
+    spreads = total(sizes.root * safe_sqrt(sizes.weights), axis=1) + means
+    floors = jnp.where(
+        image.is_exact(observed), (rounding(spreads.dtype, _VANISHES) * spreads) ** 2, 0
+    )
+    return Rounding(jnp.vstack([sizes.root, jnp.abs(hidden)]), jnp.pad(floors, (0, len(hidden))))

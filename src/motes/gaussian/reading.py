@@ -26,7 +26,7 @@ from motes.distributions.continuous import wrap
 from motes.distributions.foreign import Foreign
 from motes.gaussian.angles import declared_periods, periods_of
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten
-from motes.kernels.factors import Factor, decompose, side_by_side
+from motes.kernels.factors import Factor, cancelled, side_by_side
 from motes.kernels.small import product
 
 LawAt = Callable[[PyTree], Distribution | Gaussian]
@@ -74,7 +74,8 @@ class Linearization(eqx.Module):
                 return Gaussian(mean, Factor(jnp.eye(mean.size), flatten(variances)))
             case MultivariateNormal():
                 mean = jnp.broadcast_to(law.loc, law.covariance.shape[:1])
-                return Gaussian(mean, decompose(law.covariance.astype(float), triangular=False))
+                wide = jax.tree.map(lambda leaf: leaf.astype(float), law)
+                return Gaussian(mean, wide.factor(triangular=False))
             case Dirac():
                 size = len(flatten(law.value))
                 return Gaussian(law.value, Factor(jnp.zeros((size, 0)), jnp.zeros(0)))
@@ -128,9 +129,10 @@ class Reading:
     def tangent(self, point: Gaussian, periods: Periods) -> Image:
         """The image under the law's first-order expansion at the mean."""
         slope, law = self.linearize(self.vector)
-        carried = product(slope, point.factor.root)
+        root = point.factor.root
+        carried = cancelled(product(slope, root), product(jnp.abs(slope), jnp.abs(root)))
         factor = side_by_side(Factor(carried, point.factor.weights), law.factor)
-        return Image(Gaussian(law.mean, factor), point, periods)
+        return Image(Gaussian(law.mean, factor), point, periods, slope)
 
 
 @final

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from motes.core import options
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten, wrapped
 from motes.gaussian.reading import LawAt, Linearization, Reading
-from motes.kernels.factors import Factor, orthogonalize, side_by_side
-from motes.kernels.small import total
+from motes.kernels.factors import Factor, gram_schmidt, is_usable, side_by_side
+from motes.kernels.small import product, total
 
 
 def pooled(factors: Factor, shares: Array) -> Factor:
@@ -66,7 +66,8 @@ class SigmaPoints(Linearization):
                 f"With {size} entries of {argument}, kappa={self.kappa} could give a negative "
                 "variance. Raise `kappa` or `beta`, or use the defaults."
             )
-        periods, columns = reading.periods(), orthogonalize(point.factor, size).columns()
+        triangular, basis = gram_schmidt(point.factor, size)
+        periods, columns = reading.periods(), triangular.columns()
         law, odd, even, outer = differences(reading, math.sqrt(reach) * columns.T, periods)
         shift, ones = total(even, 0) / reach, jnp.ones(size)
         noise = law.factor
@@ -74,15 +75,18 @@ class SigmaPoints(Linearization):
             central = max(1 - size / reach, 0)
             around = pooled(outer, jnp.full(2 * size, (1 - central) / (2 * size)))
             noise = side_by_side(Factor(noise.root, central * noise.weights), around)
+        # The odd differences are put on the point's own sources of noise, which a smoother follows.
+        usable = is_usable(triangular.weights)[:, None]
+        spreads = jnp.sqrt(jnp.where(usable, triangular.weights[:, None], 1))
+        standard = jnp.where(usable, basis / spreads, 0)
         factor = side_by_side(
-            Factor(odd.T / math.sqrt(reach), ones),
+            Factor(product(odd.T / math.sqrt(reach), standard), point.factor.weights),
             Factor((even - shift * reach / size).T, ones / reach),
             Factor(shift[:, None], jnp.array([leftover])),
             noise,
         )
-        factor = factor.widened(max(len(factor.weights), len(point.factor.weights)))
         value = Gaussian(unflatten(flatten(law.mean) + shift, law.mean), factor)
-        return Image(value, Gaussian(point.mean, Factor(columns, ones)), periods)
+        return Image(value, point, periods)
 
 
 def cubature() -> SigmaPoints:

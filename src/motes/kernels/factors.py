@@ -9,12 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from motes.kernels.small import total
+from motes.kernels.small import apply, total
 
 # Up to this size the elimination is written out, so that it fuses and costs no loop.
 _UNROLLED = 4
+_PIVOT_SLACK = 0.2137
+# A difference within so many roundings of its terms is taken to be 0.
+_CANCELS = 8
 
 
 class Factor(NamedTuple):
@@ -47,26 +51,48 @@ def safe_sqrt(variances: Array) -> Array:
     return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
-def _multipliers(column: Array, pivot: Array, index: Array, pending: Array) -> Array:
-    """A column of the root: 1 at the pivot, and a ratio for each row that is still pending."""
-    usable = pivot > jnp.finfo(pivot.dtype).tiny ** 0.8
+def is_usable(variances: Array) -> Array:
+    """Which variances are far enough from underflow to divide by."""
+    return variances > jnp.finfo(variances.dtype).tiny ** 0.8
+
+
+def rounding(dtype: DTypeLike, count: float) -> float:
+    """So many roundings. float64 has digits to spare, and allows for a thousand times as many."""
+    return count * float(jnp.finfo(dtype).eps) * (1000 if jnp.finfo(dtype).bits == 64 else 1)
+
+
+def _ratios(column: Array, pivot: Array) -> Array:
+    usable = is_usable(pivot)
     # Scaled first, because the derivative of a quotient squares the divisor, which may underflow.
     scale = 1 / lax.stop_gradient(jnp.where(usable, pivot, 1))
-    ratios = jnp.where(usable & pending, column * scale / jnp.where(usable, pivot * scale, 1), 0)
+    return jnp.where(usable, column * scale / jnp.where(usable, pivot * scale, 1), 0)
+
+
+def _multipliers(column: Array, pivot: Array, index: Array, pending: Array) -> Array:
+    """A column of the root: 1 at the pivot, and a ratio for each row that is still pending."""
+    ratios = jnp.where(pending, _ratios(column, pivot), 0)
     return jnp.where(jnp.arange(len(column)) == index, 1, ratios)
 
 
 def _next_row(turn: Array, variances: Array, pending: Array, ordered: int) -> tuple[Array, Array]:
     """The row to eliminate, and those then left.
 
-    After the first `ordered` rows, the largest variance goes first. A zero pivot then comes only
-    when nothing is left, so no derivative of a covariance is lost by skipping it.
+    After the first `ordered` rows, a large variance goes first. A zero pivot then comes only when
+    nothing is left, so no derivative of a covariance is lost by skipping it. It is the first that
+    is near the largest, so that rounding does not decide between equal ones.
     """
     index = turn
     if ordered < len(pending) - 1:
-        largest = jnp.argmax(jnp.where(pending, variances, -jnp.inf)).astype(turn.dtype)
-        index = jnp.where(turn < ordered, turn, largest)
+        largest = jnp.max(jnp.where(pending, variances, -jnp.inf))
+        is_large = pending & ~(variances < largest - _PIVOT_SLACK * jnp.abs(largest))
+        index = jnp.where(turn < ordered, turn, jnp.argmax(is_large).astype(turn.dtype))
     return index, pending & (jnp.arange(len(pending)) != index)
+
+
+def cancelled(values: Array, sizes: Array) -> Array:
+    """The values, with exactly 0 wherever only the rounding of terms of these sizes is left."""
+    is_rounding = jnp.abs(values) <= rounding(values.dtype, _CANCELS) * sizes
+    return values - lax.stop_gradient(jnp.where(is_rounding, values, 0))
 
 
 def decompose(covariance: Float[Array, "size size"], *, triangular: bool = True) -> Factor:
@@ -110,23 +136,65 @@ def invert(root: Float[Array, "size size"]) -> Float[Array, "size size"]:
     return jnp.stack(rows)
 
 
-def orthogonalize(factor: Factor, ordered: int = 0, *, turns: int | None = None) -> Factor:
-    """A square factor of the same covariance, unit lower triangular in its first `ordered` rows.
+def orthogonalize(factor: Factor, ordered: int = 0) -> Factor:
+    """A square factor of the same covariance, unit lower triangular in its first `ordered` rows."""
+    return gram_schmidt(factor, ordered)[0]
+
+
+class Rounding(NamedTuple):
+    """What it takes to tell a factor's rows that others determine from those that are small."""
+
+    sizes: Float[Array, "size sources"]
+    """The size of the terms that were added up to give each entry of the root."""
+    floors: Float[Array, " size"]
+    """A row whose variance falls below this has none."""
+
+
+def gram_schmidt(
+    factor: Factor, ordered: int = 0, *, turns: int | None = None, noise: Rounding | None = None
+) -> tuple[Factor, Float[Array, "turns sources"]]:
+    """`orthogonalize`, and the new sources of noise as combinations of the old.
 
     This is weighted Gram-Schmidt (Thornton and Bierman 1977), which never forms the covariance.
     Each weight is the variance of one entry given those eliminated before it, and keeps its
-    precision beside others that are far larger. `turns` stops it after so many columns.
+    precision beside others that are far larger. `turns` stops it after so many columns. With
+    `noise`, each row is orthogonalised twice, and one that those before it determine gets a weight
+    of exactly 0.
     """
-    size = len(factor.root)
+    size, weights = len(factor.root), factor.weights
     turns = size if turns is None else turns
 
-    def eliminate(carry: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
-        rest, pending = carry
-        index, left = _next_row(turn, Factor(rest, factor.weights).variances(), pending, ordered)
-        column = total(rest * (rest[index] * factor.weights), axis=1)
-        multipliers = _multipliers(column, column[index], index, left)
-        return (rest - jnp.outer(multipliers, rest[index]), left), (multipliers, column[index])
+    def eliminate(carry: tuple[Array, ...], turn: Array) -> tuple[tuple, Array]:
+        rest, pending, basis, pivots = carry
+        index, left = _next_row(turn, Factor(rest, weights).variances(), pending, ordered)
+        row = rest[index]
+        if noise is not None:
+            # Rounding leaves a little of each earlier source, which a second pass removes.
+            again = _ratios(apply(basis, row * weights), pivots)
+            row -= lax.stop_gradient(apply(basis.T, again))
+            row = jnp.where((total(row**2 * weights) < noise.floors[index]) & (weights > 0), 0, row)
+        column, pivot = total(rest * (row * weights), axis=1), total(row * (row * weights))
+        multipliers = _multipliers(column, pivot, index, left)
+        new = rest - jnp.outer(multipliers, row)
+        if noise is not None:
+            new = cancelled(new, jnp.maximum(noise.sizes, jnp.abs(rest)))
+        return (new, left, basis.at[turn].set(row), pivots.at[turn].set(pivot)), multipliers
 
-    start = (factor.root, jnp.ones(size, bool))
-    _, (columns, pivots) = lax.scan(eliminate, start, jnp.arange(turns), unroll=turns <= _UNROLLED)
-    return Factor(columns.T, pivots)
+    blank = jnp.zeros((turns, len(weights)), jnp.result_type(*factor))
+    start = (factor.root, jnp.ones(size, bool), blank, jnp.zeros(turns, blank.dtype))
+    (*_, basis, pivots), columns = lax.scan(
+        eliminate, start, jnp.arange(turns), unroll=turns <= _UNROLLED
+    )
+    return Factor(columns.T, pivots), basis
+
+
+def project(factor: Factor, basis: Array, pivots: Array) -> tuple[Array, Factor]:
+    """Regress each row on the sources that `gram_schmidt` gave: the slopes, and what is left."""
+
+    def eliminate(rest: Array, source: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, pivot = source
+        slopes = _ratios(total(rest * (row * factor.weights), axis=1), pivot)
+        return cancelled(rest - jnp.outer(slopes, row), jnp.abs(rest)), slopes
+
+    rest, slopes = lax.scan(eliminate, factor.root, (basis, pivots), unroll=len(basis) <= _UNROLLED)
+    return slopes.T, Factor(rest, factor.weights)

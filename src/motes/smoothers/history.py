@@ -14,6 +14,8 @@ from motes.engine.feynman_kac import Selection
 from motes.engine.scan import Outcome, Run, advance, over_rows
 from motes.engine.step import Passage
 from motes.filters.call import Call
+from motes.gaussian.backward import BackwardKernel
+from motes.gaussian.normal import Gaussian
 from motes.runtime import memory
 
 Carry = TypeVar("Carry")
@@ -32,13 +34,18 @@ class Record(NamedTuple):
     """After the step, scaled so that the weights average 1."""
     noise: Float[Array, "particles noise"] | None
     """The normals behind the particles, if the filter chose them."""
+    kernel: Any = None
+    """A Gaussian filter's `BackwardKernel`."""
 
     @classmethod
     def of(cls, before: Any, outcome: Outcome) -> "Record":
-        """An exact filter leaves only its belief."""
+        """An exact filter leaves its belief, and a Gaussian one also its way back."""
         if not isinstance(outcome.detail, Passage):
             nothing: Any = None
-            return cls(before, nothing, nothing, nothing)
+            kernel = (
+                BackwardKernel.of(before, outcome.detail) if isinstance(before, Gaussian) else None
+            )
+            return cls(before, nothing, nothing, nothing, kernel)
         log_weights = outcome.belief.weights.log_relative()
         return cls(before, outcome.detail.selection, log_weights, outcome.detail.noise)
 
@@ -47,7 +54,7 @@ def _segment_length(call: Call, record: Record) -> int:
     """All rows if their history is within budget, and otherwise no fewer than sqrt(T)."""
     num_rows = call.timeline.num_rows
     # A walk reads the cloud either before resampling or after it.
-    each = memory.size_of(record._replace(before=None)) or memory.size_of(record)
+    each = memory.size_of(record if record.selection is None else record._replace(before=None))
     length = min(max(HISTORY_BUDGET // each, math.isqrt(num_rows)), num_rows)
     count = -(-num_rows // length)
     memory.require(
