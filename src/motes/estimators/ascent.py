@@ -3,11 +3,11 @@
 The search either climbs, or only measures a point that another method reached.
 """
 
+import functools
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -30,7 +30,8 @@ from motes.estimators.search import (
 )
 from motes.estimators.stopping import GROWTH, StoppingRule
 from motes.estimators.trust_region import Search, TrustRegion, compiled
-from motes.runtime import threads
+from motes.runtime import devices, threads
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, select
 
 MOST_BY_VALUES = 30
@@ -43,6 +44,8 @@ _SMALLEST_FILTER, _CHEAP_FILTER = 100, 250
 _SMALL_PROBLEM = 1000
 # With three parameters, a filter of 1e9 operations, or some 30 ms, may be run about 1,700 times.
 _BUDGET, _FEWEST_RUNS = 7e14, 90
+# Values need runs in proportion to the square of the parameters, which the budget is not.
+_OVERTIME_FOR_VALUES = 1.5
 _RESTARTS, _ROUNDS_TO_RESTART = 2, 10
 _FINAL_DRAW, _FIRST_DRAW = 2**26, 2**27
 
@@ -89,6 +92,7 @@ def _region(objective: Objective, job: Job, plan: Plan) -> tuple[TrustRegion, in
         most_particles=jnp.int32(most),
         max_rounds=jnp.int32(plan.max_rounds),
         max_work=jnp.asarray(plan.max_runs * given, float),
+        overtime=1.0 if plan.has_scores else _OVERTIME_FOR_VALUES,
     )
     region = TrustRegion(
         has_units=jnp.asarray(space.has_units()),
@@ -133,18 +137,20 @@ class _Attempt(NamedTuple):
 def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estimate:
     """Search from this estimate, whose history needs room for the rounds if the search moves."""
     region, size = _region(objective, job, plan)
+    # While this thread compiles the first filter, others compile the update and the full filter.
+    waits: list[Callable[[], object]] = []
 
     def standing(search: Search) -> Estimate:
         return _standing(search, start, plan.moves)
 
     def round_(search: Search) -> Search:
         points, draws = region.plan(search)
-        # The first round compiles the filter on one core, and the update on another.
-        is_first = concrete(search.effort.rounds) == 0
-        with threads.beside(lambda: region.rehearse(search, points)) if is_first else nullcontext():
-            found = objective.resized(search.effort.num_particles).runs(
-                points, draws, plan.has_scores
-            )
+        sized = objective.resized(search.effort.num_particles)
+        if concrete(search.effort.rounds) == 0:
+            waits.append(threads.beside(lambda: region.rehearse(search, points)))
+        found = sized.runs(points, draws, plan.has_scores)
+        while waits:
+            waits.pop()()
         return region.update(search, points, found)
 
     def attempt(search: Search, restarts: Array) -> _Attempt:
@@ -179,6 +185,9 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
 
     has_searched = job.state is not None and job.state.search is not None
     if plan.starts_cheap and not has_searched and not objective.is_traced():
+        is_alone = not devices.spans_processes() and concrete(start.point) is not None
+        if size < objective.num_particles and is_alone:
+            waits.append(threads.beside(functools.partial(objective.compile, start.point, True)))
         start = far_starts.mended(objective, job, region, start)
     search = _first_search(region, job, plan, start, size)
     if not plan.moves:
@@ -294,7 +303,7 @@ def measure(objective: Objective, job: Job, plan: Plan, reached: Estimate) -> Es
     return valued(objective, reached._replace(verdict=verdict))
 
 
-@eqx.filter_jit
+@filter_jit
 def log_mean(values: Float[Array, " runs"]) -> tuple[Scalar, Scalar]:
     """The logarithm of the mean of these likelihoods, and its jackknife standard error."""
     count, peak = len(values), jnp.max(values)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import enum
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
@@ -29,6 +30,7 @@ from motes.gradients.likelihood import chosen_gradient, evaluate
 from motes.gradients.survey import PartialGradientWarning
 from motes.kernels.keys import Stream, derive
 from motes.runtime import devices, fingerprints, threads
+from motes.runtime.compiling import filter_jit
 from motes.runtime.programs import ClosedJaxpr, cost_of
 from motes.runtime.tracing import concrete, is_traced
 
@@ -169,7 +171,6 @@ class Objective(eqx.Module):
         """A digest of all that its runs depend on but their points and keys, or zeros if traced."""
         if self.is_traced():
             return jnp.zeros(2, jnp.uint32)
-        # A program's fingerprint knows which constants occur, but not where.
         held = _model_at(self.space, jnp.zeros(len(self.space.owners())))
         given = self.arguments() | dict(model=held, key=None)
         return fingerprints.as_words([fingerprints.of_program(self.program()), given, settings])
@@ -206,7 +207,7 @@ class Objective(eqx.Module):
     def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate(self.call_at(point, draw), self.gradient)
 
-    @eqx.filter_jit
+    @filter_jit
     def evaluate(
         self,
         points: Float[Array, "points size"],
@@ -246,17 +247,27 @@ class Objective(eqx.Module):
         return self.evaluate(points, draws, jnp.int32(len(points)), scores)
 
     def _from_host(self, points: np.ndarray, draws: np.ndarray, scores: bool) -> Evaluations:
-        def piece(rows: slice) -> Evaluations:
-            count, places = rows.stop - rows.start, rows.start + np.arange(_WIDTH)
-            own: Any = [np.take(one, places, 0, mode="clip") for one in (points, draws)]
-            own += [np.asarray(count, np.int32), scores]
-            found = self.evaluate(*own)
-            if is_traced(found):
-                raise _ClosesOverTracerError
-            return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], found)
-
+        piece = functools.partial(self._piece, points, draws, scores)
         pieces = threads.in_pieces(piece, len(points), _WIDTH)
         return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *pieces)
+
+    def _piece(
+        self, points: np.ndarray, draws: np.ndarray, scores: bool, rows: slice
+    ) -> Evaluations:
+        count, places = rows.stop - rows.start, rows.start + np.arange(_WIDTH)
+        own: Any = [np.take(one, places, 0, mode="clip") for one in (points, draws)]
+        found = self.evaluate(*own, np.asarray(count, np.int32), scores)
+        if is_traced(found):
+            raise _ClosesOverTracerError
+        return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], found)
+
+    def compile(self, point: Point, scores: bool) -> None:
+        """Compile what `runs` will call, and run no filter."""
+        piece = functools.partial(
+            self._piece, np.asarray(point)[None], np.zeros(1, np.int32), scores
+        )
+        with contextlib.suppress(_ClosesOverTracerError):
+            threads.in_pieces(piece, 0, _WIDTH)
 
     def repeated(
         self, point: Point, first_draw: ArrayLike, count: int, scores: bool
@@ -273,7 +284,7 @@ class _ClosesOverTracerError(Exception):
     """A function in the model holds a value of `vmap`, which only its result shows."""
 
 
-@eqx.filter_jit
+@filter_jit
 def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
     """The answer depends only on the traced program, and `jit` remembers it with that."""
     algorithm = objective.call.algorithm
@@ -290,17 +301,17 @@ def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
     return gradient, Trust.DOUBTFUL if is_doubtful else Trust.RIGHT
 
 
-@eqx.filter_jit
+@filter_jit
 def _value(objective: Objective, point: Point) -> Scalar:
     return objective.value(point, 0)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _model_at(space: Space, point: Point) -> Model:
     return space.at(point)
 
 
-@eqx.filter_jit
+@filter_jit
 def _repeated(point: Point, first_draw: Array, count: int) -> tuple[Array, Array]:
     return jnp.broadcast_to(point, (count, len(point))), first_draw + jnp.arange(
         count, dtype=jnp.int32

@@ -40,6 +40,8 @@ _FOLLOWED = 2.5
 _MOST_PROFILES, _MOST_NOISY_PROFILES = 10, 4
 # The profiles may cost this share of what the search was allowed, or all that it left.
 _SHARE_OF_WORK = 0.3
+# They may cost so many times that while a likely ridge decides the verdict.
+_OVERRUN = 2
 # The variance of a log-likelihood that is small enough for the profiles.
 _QUIET = 0.1
 _FIRST_DRAW = 2**24
@@ -91,6 +93,7 @@ class _Ends(NamedTuple):
     ok: Bool[Array, "2"]
     on_crest: Bool[Array, "2"]
     gradients: Float[Array, "2 size"]
+    first_gradients: Float[Array, "2 size"]
     noise: Float[Array, "2"]
     """The summed variance of the entries of each gradient."""
     expected: Float[Array, "2"]
@@ -137,6 +140,8 @@ class Inspector(eqx.Module):
     num_particles: Int32[Array, ""]
     value_variance: Scalar
     max_runs: Scalar
+    has_converged: Bool[Array, ""]
+    """Whether the verdict of the fit rests on the profiles alone."""
 
     @staticmethod
     @compiled
@@ -164,6 +169,7 @@ class Inspector(eqx.Module):
             num_particles=num_particles,
             value_variance=factor * variance,
             max_runs=work / num_particles,
+            has_converged=search.verdict == Verdict.CONVERGED,
         )
 
     @property
@@ -176,8 +182,11 @@ class Inspector(eqx.Module):
 
     @property
     def _num_repeats(self) -> int:
-        """The runs at each end itself. Half as many are at the estimate."""
-        return 2 if self.region.is_exact else 4
+        """The runs at each end itself. Half as many are at the estimate.
+
+        They alone give the heights, so they keep their share of a round as the probes multiply.
+        """
+        return 2 if self.region.is_exact else 4 * max(-(-self._num_probes // 6), 1)
 
     @compiled
     def start(self, search: Search) -> Inspection:
@@ -274,9 +283,10 @@ class Inspector(eqx.Module):
         steps = gains[:, None] * across
         largest = jnp.max(jnp.where(self.region.has_units, 0, jnp.abs(steps @ state.basis.T)), 1)
         steps /= jnp.maximum(jnp.maximum(largest, jnp.linalg.norm(steps, axis=1) / 4), 1)[:, None]
-        first = jnp.where(walk.rounds == 0, gradients, walk.first_gradients)
         points = walk.ends + steps @ state.basis.T
-        return Walk(walk.coordinate, points, steps, gradients, first, walk.rounds + 1)
+        return Walk(
+            walk.coordinate, points, steps, gradients, ends.first_gradients, walk.rounds + 1
+        )
 
     def _measured(self, state: Inspection, found: Evaluations, level: Scalar) -> _Ends:
         walk, repeats = state.walk, self._num_repeats
@@ -293,6 +303,7 @@ class Inspector(eqx.Module):
             ok=ok,
             on_crest=ok & (gaps < (1e-2 if self.region.is_exact else 0.1) * slopes**2 + 2 * noise),
             gradients=gradients,
+            first_gradients=first,
             noise=noise,
             expected=distances**2 / (2 * variance),
             falls=jnp.where(ok, level - found.values[:, :repeats].mean(1), jnp.inf),
@@ -329,10 +340,12 @@ class Inspector(eqx.Module):
         found = jax.tree.map(lambda x: jnp.stack(jnp.split(x[:-at_centre], 2)), found)
         ends = self._measured(state, found, level)
         is_level, is_shallow, is_peaked = self._shape(ends, walk.rounds)
-        is_spent = (state.rounds > 0) & ((state.rounds + 2) * num_runs > self.max_runs)
         # A coordinate that others follow may be on a ridge, whose crest takes more steps to find.
         error = jnp.linalg.norm(state.spread[walk.coordinate])
         is_followed = error > _FOLLOWED * self.conditional_errors[walk.coordinate]
+        decides = is_followed & self.has_converged & ~state.is_flat.any()
+        allowed = jnp.where(decides, _OVERRUN, 1) * self.max_runs
+        is_spent = (state.rounds > 0) & ((state.rounds + 2) * num_runs > allowed)
         most = 15 if self.region.is_exact else jnp.where(is_followed, 9, 3)
         is_last = is_spent | (walk.rounds >= most)
         # A profile that is shallow on one side and steep on the other is a skewed peak.

@@ -91,6 +91,8 @@ class StoppingRule(eqx.Module):
     most_particles: Int32[Array, ""]
     max_rounds: Int32[Array, ""]
     max_work: Scalar
+    overtime: float = eqx.field(static=True, default=1.0)
+    """The work may reach so many times `max_work` while only noise stands in the way."""
 
     def _excess(self, accuracy: Accuracy, size: int) -> Scalar:
         """The variances that are left, over those aimed at."""
@@ -136,10 +138,12 @@ class StoppingRule(eqx.Module):
         """`is_settled` says whether more rounds would bring only more precision."""
         excess, is_final = self._excess(accuracy, size), ~self.is_small(effort)
         is_settled = jnp.where(self.moves, is_settled, effort.rounds_at_size >= _FEWEST_ROUNDS)
-        is_spent = (effort.rounds >= self.max_rounds) | (effort.work >= self.max_work)
         is_passable = (excess < _PASSABLE) & (
             ~self.moves | (accuracy.noise <= 1.5 * self.tolerance)
         )
+        is_noisy = accuracy.is_within(self.tolerance) & ~is_passable
+        allowed = jnp.where(is_noisy, self.overtime, 1) * self.max_work
+        is_spent = (effort.rounds >= self.max_rounds) | (effort.work >= allowed)
         return first_that_holds(
             (accuracy.bias > 3 * self.tolerance, Verdict.BIASED),
             (~(is_settled & is_final & (excess < 1)) & ~is_spent, Verdict.RUNNING),

@@ -4,10 +4,11 @@ JAX releases the interpreter's lock while it compiles or runs a program, so thre
 """
 
 import contextlib
+import contextvars
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent import futures
 from typing import TypeVar
 
@@ -57,17 +58,14 @@ def _started(fn: Callable[[], Found], abandoned: threading.Event) -> "futures.Fu
             return fn()
 
     pool = futures.ThreadPoolExecutor(1, "motes")
-    future = pool.submit(run)
+    future = pool.submit(contextvars.copy_context().run, run)
     pool.shutdown(wait=False)
     return future
 
 
-@contextlib.contextmanager
-def beside(fn: Callable[[], object]) -> Iterator[None]:
-    """A context during which `fn` runs on another thread, and which ends once it has."""
-    future = _started(fn, threading.Event())
-    yield
-    future.result()
+def beside(fn: Callable[[], object]) -> Callable[[], object]:
+    """Start `fn` on another thread, and give the function that waits for it."""
+    return _started(fn, threading.Event()).result
 
 
 def within(
@@ -95,7 +93,7 @@ def in_pieces(fn: Callable[[slice], Found], size: int, longest: int) -> list[Fou
     It is first given an empty one, for which it should compile and do nothing.
     """
     shares = devices.pool()[0].platform == "cpu" and not devices.spans_processes()
-    count = min(_num_cores(), size) if shares else 1
+    count = max(min(_num_cores(), size), 1) if shares else 1
     found: dict[int, Found] = {}
     lock, taken = threading.Lock(), 0
 
