@@ -62,6 +62,10 @@ def reference():
     """Reads one of the reference series by name."""
 
     def read(name):
+        if name == "nile":
+            from statsmodels.datasets import nile
+
+            return nile.load_pandas().data
         path = Path(os.environ.get("MOTES_REFERENCE_DATA", "/nonexistent")) / f"{name}.csv"
         if not path.exists():
             pytest.skip(f"set MOTES_REFERENCE_DATA to a folder that holds {name}.csv")

@@ -134,7 +134,9 @@ def test_a_failure_keeps_the_last_good_estimate(kind, key):
     fit = motes.fit(model, LONG[:500], FILTER, key=key, method=kind())
     assert not fit.converged
     assert "`observation` gave NaN or +inf at step 300" in fit.reason
-    np.testing.assert_allclose(flat(fit.model), TRUTH, atol=0.4)
+    # Parts of a series give what the whole does, so the estimate is that of the rows before.
+    before = motes.fit(model, LONG[:299], FILTER, key=key, method=kind(average=False))
+    np.testing.assert_allclose(flat(fit.model), flat(before.model), rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def test_pound_dollar(reference, key):
     fit = motes.fit(volatility.Volatility(0, 0.8, 0.5), y, key=key)
     assert fit.converged
     assert oracles.volatility(fit.model, y) > -918.6526 - 0.1
-    assert fit.log_likelihood == pytest.approx(-918.6526, abs=1)
+    assert abs(fit.log_likelihood + 918.6526) < 0.1 + 4.5 * fit.log_likelihood_error < 1
     np.testing.assert_allclose(
         errors(fit, "mu", "phi", "sigma"), [0.218, 0.01228, 0.0368], rtol=0.25
     )

@@ -99,7 +99,15 @@ def assert_right(name, runs, precision):
     np.testing.assert_allclose(increments.sum(1), runs.log_likelihood, rtol=1e-5)
 
 
-@pytest.mark.slow_but("bootstrap", "controlled")
+@pytest.mark.slow_but(
+    "bootstrap",
+    "controlled",
+    "custom proposal, by entropy",
+    "extended, by variation",
+    "poor look-ahead",
+    "multi-step",
+    "tempered",
+)
 @every_strategy
 def test_right_in_float64(name, float64):
     assert_right(name, replicates(name), "float64")
@@ -118,6 +126,7 @@ def test_right_in_float64(name, float64):
     "resample-move",
     "two-stage",
     "quasi",
+    "cubature kalman",
 )
 @every_strategy
 def test_right_in_float32_whole_and_row_by_row(name, caplog):

@@ -31,6 +31,12 @@ def runs_of(gradient, size, runs, **options):
     return np.exp(values - oracles.autoregression(Y).llf), rows(scores)
 
 
+def test_soft_resampling_to_even_weights_gives_the_score():
+    ratios, scores = runs_of(Soft(0), 2000, 400, ess_threshold=1)
+    assert_mean(ratios, 1, error_below=0.02)
+    assert_mean(scores, SCORE, error_below=0.06)
+
+
 @pytest.mark.slow
 def test_soft_resampling_keeps_the_likelihood_and_trades_bias():
     bias = {}
@@ -38,8 +44,6 @@ def test_soft_resampling_keeps_the_likelihood_and_trades_bias():
         ratios, scores = runs_of(Soft(alpha), 2000, 400, ess_threshold=1)
         assert_mean(ratios, 1, error_below=0.02)
         bias[alpha] = np.linalg.norm(scores.mean(0) - SCORE)
-        if alpha == 0:  # Even weights leave nothing for resampling to lose.
-            assert_mean(scores, SCORE, error_below=0.06)
     assert bias[0] < bias[0.5] < bias[1]
 
 

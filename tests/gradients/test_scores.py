@@ -51,7 +51,7 @@ def test_kalman_score_with_missing_rows(gradient, threshold):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow_but("Path()-None", "Marginal()-None")
 @pytest.mark.parametrize(
     ("gradient", "proposal"),
     [

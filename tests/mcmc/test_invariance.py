@@ -122,7 +122,7 @@ KERNELS = {
 }
 
 
-@pytest.mark.slow_but("random walk")
+@pytest.mark.slow_but("random walk", "independent", "pcn", "gibbs", "nuts")
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_leaves_its_target_invariant_and_a_broken_one_does_not(name, monkeypatch):
     make, sabotage = KERNELS[name]
@@ -167,7 +167,6 @@ def test_a_walk_on_integers_and_booleans():
     assert_mean(seen, [*stats.poisson.pmf(np.arange(7), 3), 0.7], error_below=0.003)
 
 
-@pytest.mark.slow
 def test_a_pseudo_marginal_step_is_exact_and_one_that_estimates_afresh_is_not(monkeypatch):
     def noise_scale(x):
         return 1.5 * jax.nn.sigmoid(2 * x["b"])

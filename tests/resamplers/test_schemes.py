@@ -46,6 +46,7 @@ def test_mean_offspring_is_proportional_to_the_weights(scheme, weights, num_samp
         (resamplers.Multinomial(), 1 / 8),
         (resamplers.Residual(), 1 / 8),
     ],
+    ids=repr,
 )
 def test_each_scheme_has_its_own_joint_law(scheme, chance):
     counts = offspring(scheme, [0.25] * 4, 2)

@@ -40,7 +40,7 @@ def test_the_consistent_forms_match_the_exact_posterior_at_every_row(algorithm, 
     assert_exact(found.samples, within=0.1, y=Y[:length])
 
 
-@pytest.mark.slow
+@pytest.mark.slow_but("Liu-West", "practical")
 @pytest.mark.parametrize(
     ("algorithm", "method"),
     [
@@ -100,11 +100,11 @@ def test_a_draw_off_the_support_is_counted_and_an_emptied_cloud_is_reported(key)
 def test_a_stack_of_series_with_one_key(key):
     def evidence(data):
         return motes.posterior(
-            Noisy(), PRIOR, data, PF(200), key=key, method=LiuWest()
+            Noisy(), PRIOR, data, PF(5000), key=key, method=LiuWest()
         ).log_evidence
 
     found = jax.vmap(evidence)(motes.Data.stack([Y[:8], Y[:3]]))
-    np.testing.assert_allclose(found, conjugate.exact().log_evidence[[7, 2]], atol=0.5)
+    np.testing.assert_allclose(found, conjugate.exact().log_evidence[[7, 2]], atol=0.15)
 
 
 @pytest.mark.slow

@@ -70,6 +70,11 @@ def test_a_kernel_with_a_gradient_serves_an_exact_filter_in_float64(key, float64
         motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=method)
 
 
+def test_a_correlated_chain_has_the_exact_posterior(key):
+    method = PMMH(1500, 8, correlation=0.9)
+    assert_exact(motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=method).samples)
+
+
 @pytest.mark.slow
 def test_correlation_frees_a_chain_that_is_stuck_and_says_so_without_it(key):
     pf, y = motes.ParticleFilter(24), np.tile(Y, 5)

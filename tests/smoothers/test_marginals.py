@@ -57,7 +57,7 @@ def assert_smooths(runs, mean, variance, error_below=0.01):
     assert_mean(columns(runs.variance), variance, error_below=error_below, slack=BIAS)
 
 
-@pytest.mark.slow_but("metropolis")
+@pytest.mark.slow_but("metropolis", "genealogy", "fixed lag", "two-filter")
 @every_method
 def test_rts_with_missing_rows(name):
     y = twice_series()
