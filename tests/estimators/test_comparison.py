@@ -64,6 +64,7 @@ def test_nested_regressions_against_statsmodels():
     assert "Monte Carlo" not in repr(found)
 
 
+@pytest.mark.slow
 def test_the_errors_are_the_spread_over_noisy_fits():
     found = motes.compare({"a": altered(-100.0, 0.1, 2), "b": altered(-97.0, 0.15, 4)})
     a, b = np.random.default_rng(0).normal([-100, -97], [0.1, 0.15], (100_000, 2)).T

@@ -57,7 +57,7 @@ def test_kalman_is_exact():
     assert "converged\nparameter  estimate  standard_error\nrho" in str(fit)
 
 
-@pytest.mark.slow_but("Autoregression")
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Autoregression, SimulatedAutoregression])
 def test_particles(model, key):
     fit = motes.fit(model(**START), Y, key=key)

@@ -13,6 +13,7 @@ def errors(fit, *names):
     return [fit.standard_errors[name] for name in names]
 
 
+@pytest.mark.slow_but("float32-start0", "float32-start2")
 @pytest.mark.parametrize("start", [(1000, 10_000), (1, 1), (1e6, 0.01), (0.01, 1e7)])
 def test_nile_by_kalman_is_exact(reference, start, precision):
     fit = motes.fit(Level(*start), reference("nile")["volume"], motes.KalmanFilter())
@@ -22,6 +23,7 @@ def test_nile_by_kalman_is_exact(reference, start, precision):
     np.testing.assert_allclose(errors(fit, "q", "h"), [1280, 3146], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_pound_dollar(reference, key):
     y = reference("pound_dollar")["ret_demeaned"]
     fit = motes.fit(volatility.Volatility(0, 0.8, 0.5), y, key=key)

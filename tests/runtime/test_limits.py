@@ -11,12 +11,11 @@ import warnings
 import zipfile
 from pathlib import Path
 
-import equinox as eqx
 import numpy as np
 import pytest
 
 import motes
-from motes.runtime import archive, limits
+from motes.runtime import archive, fingerprints, limits
 from tests import interface
 from tests.runtime.test_archive import ARRAY, HEADER, assert_refused, posix, rewrite
 
@@ -118,7 +117,8 @@ def test_every_strategy_with_its_defaults_loads_with_no_help(tmp_path):
                 continue  # It has an argument with no default.
     assert {"OnlineEM", "RecursiveML"} <= {type(one).__name__ for one in strategies}
     motes.save(tmp_path / "a", strategies)
-    assert eqx.tree_equal(motes.load(tmp_path / "a"), strategies)
+    loaded, saved = ({"all": one} for one in (motes.load(tmp_path / "a"), strategies))
+    assert fingerprints.of_arguments(loaded) == fingerprints.of_arguments(saved)
 
 
 ODD_VALUES = [

@@ -66,6 +66,7 @@ def scalar(name, scale=1.0):
     return dist.Normal(0, scale), Partial(_several, jnp.array(CASES.index(name)), scale)
 
 
+@pytest.mark.slow_but("1")
 @pytest.mark.parametrize("scale", [1, 1e-3, 1e3])
 def test_one_normal_observation_at_any_scale(scale):
     assert_unit(repeat(40, *scalar("unit", scale)), scale=scale)

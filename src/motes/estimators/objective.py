@@ -256,7 +256,8 @@ class Objective(eqx.Module):
     ) -> Evaluations:
         count, places = rows.stop - rows.start, rows.start + np.arange(_WIDTH)
         own: Any = [np.take(one, places, 0, mode="clip") for one in (points, draws)]
-        found = self.evaluate(*own, np.asarray(count, np.int32), scores)
+        own += [np.asarray(count, np.int32), scores]
+        found = self.evaluate(*own)
         if is_traced(found):
             raise _ClosesOverTracerError
         return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], found)
