@@ -1,3 +1,5 @@
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -44,9 +46,13 @@ def test_the_default_float_draws_as_the_present_precision_does(key, precision):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3,), (2, 5)])
-def test_short_rows_for_a_batch_of_keys_come_from_the_bits_of_each_key(shape, key):
+def test_short_rows_for_a_batch_of_keys_come_from_the_words_of_each_key(shape, key):
     keys = jax.random.split(key, (2, 60))
-    words = jax.vmap(jax.vmap(lambda key: jax.random.bits(key, shape)))(keys)
+    count = math.prod(shape)
+    # For one new key, JAX's `split` gives the two words of one hash.
+    pairs = jax.vmap(jax.vmap(lambda key: jax.random.split(key, -(-count // 2))))(keys)
+    words = jax.random.key_data(pairs).swapaxes(2, 3).reshape(2, 60, -1)[..., :count]
+    words = words.reshape(2, 60, *shape)
     batched = jax.jit(jax.vmap(jax.vmap(lambda key: draws.normal(key, shape, float))))
     np.testing.assert_allclose(batched(keys), draws.normal_from_bits(words), rtol=1e-6)
     np.testing.assert_allclose(draws.normal(keys[1, 7], shape, float), batched(keys)[1, 7], 1e-6)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from motes import native
 from motes.core import laws
 from motes.core.dependence import trace_reach, union
 from motes.core.model import Model
@@ -48,6 +49,10 @@ class Report:
     """What `check` found."""
 
     problems: tuple[Problem, ...]
+    backend: str | None = None
+    """What runs the bootstrap filter: "native" or "xla". None if that filter cannot run."""
+    obstacles: tuple[str, ...] = ()
+    """What keeps the filter from native code."""
 
     @property
     def ok(self) -> bool:
@@ -59,7 +64,12 @@ class Report:
     def __repr__(self) -> str:
         count = len(self.problems)
         headline = f"Check: {count or 'no'} problem{'' if count == 1 else 's'} found"
-        return "\n".join([headline, *(f"- {problem.message}" for problem in self.problems)])
+        lines = [headline, *(f"- {problem.message}" for problem in self.problems)]
+        if self.backend == "native":
+            lines.append("The filter runs as native code, which has every operation of the model.")
+        elif self.backend == "xla":
+            lines.append(f"The filter runs on XLA, because of {', and '.join(self.obstacles)}.")
+        return "\n".join(lines)
 
 
 @entry_point
@@ -70,7 +80,7 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     the data that the model cannot explain, NaN, draws from np.random, unused parameters, and data
     that float32 rounds too coarsely. It costs about one filter, and cannot run under `jit` or
     `vmap`. Without a key it uses a fixed one. It judges the rows only if `observation` has a
-    density.
+    density. The report also says whether the filter runs as native code, and if not, why.
     """
     key = jax.random.key(0) if key is None else key
     call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
@@ -83,7 +93,20 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
         return Report((Problem("shape", f"The model cannot run on this data. {words}"),))
     rounding = (Problem("rounding", text) for _, text in rounding_faults(call.model, call.timeline))
     found = *rounding, *_frozen(call), *_unused(call), *_samplers(call), *_unexplained(call)
-    return Report(found)
+    return Report(found, *_backend(call))
+
+
+def _backend(call: Call) -> tuple[str | None, tuple[str, ...]]:
+    if not _can_be_filtered(call):
+        return None, ()
+    obstacles = tuple(native.obstacles(jax.make_jaxpr(lambda: call.run().log_likelihood())()))
+    return "xla" if obstacles else "native", obstacles
+
+
+def _can_be_filtered(call: Call) -> bool:
+    x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
+    law = laws.observation(call.model, x, step)
+    return law.has_density() and (not law.is_singular() or isinstance(law, Mixture))
 
 
 def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
@@ -167,9 +190,7 @@ def _faults(call: Call) -> Array:
 
 
 def _unexplained(call: Call) -> Iterator[Problem]:
-    x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
-    law = laws.observation(call.model, x, step)
-    if not law.has_density() or (law.is_singular() and not isinstance(law, Mixture)):
+    if not _can_be_filtered(call):
         # No particle filter can run, so only a simulation can show NaN.
         try:
             simulate(call.model, call.timeline.data, key=call.key)

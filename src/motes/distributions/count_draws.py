@@ -8,7 +8,9 @@ Binomial(1e8, 1e-6) has 36% too much variance. Here the test is in distances fro
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
@@ -16,6 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from motes.distributions.saddle_point import log_factorial_bend, whole_stirling_error
 from motes.kernels import draws
 from motes.kernels.keys import Words
+from motes.kernels.platform import dispatch
 from motes.kernels.rejection import REJECTED, entrywise, until_accepted
 
 # Transformed rejection is valid from this mean on.
@@ -45,7 +48,8 @@ def _invert(seeds: Words, needed: Array, ratio: Callable[[int], Array]) -> Array
         count = sum((lax.gt(tail, level).astype(int) for tail in tails), jnp.zeros((), int))
         return jnp.where(needed, count, REJECTED)
 
-    return lax.cond(needed.any(), counts, lambda: jnp.full(needed.shape, REJECTED, int))
+    counted, none = jax.jit(counts), partial(jnp.full, needed.shape, REJECTED, int)
+    return dispatch(cpu=lambda: lax.cond(needed.any(), counted, none), accelerator=counted)
 
 
 def _propose(words: Words, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:

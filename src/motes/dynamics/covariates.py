@@ -15,7 +15,7 @@ from motes.core.data import Data
 from motes.core.exact_time import rounded
 from motes.core.timeline import error_of
 from motes.distributions.base import as_float
-from motes.kernels import native
+from motes.kernels import serial
 from motes.kernels.ancestors import take
 from motes.runtime.tracing import concrete, is_traced
 
@@ -65,7 +65,7 @@ class Covariates(eqx.Module):
         times, errors = self.times, self.time_errors
 
         def since(row: Array) -> Array:
-            return ((time - native.read(times, row)) + error) - native.read(errors, row)
+            return ((time - serial.read(times, row)) + error) - serial.read(errors, row)
 
         # Rounding may give several rows one time. Their errors, which rise, then tell them apart.
         early = _last_reached(lambda row: since(row) >= 0, len(times) - 1)

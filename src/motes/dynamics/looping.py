@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
-from motes.kernels import native
+from motes.kernels import serial
 from motes.runtime.programs import ClosedJaxpr
 
 # The backward pass holds the states of so many turns. A longer loop is run again from its start
@@ -59,7 +59,7 @@ def _unshared(state: PyTree) -> PyTree:
 @_unshared.def_vmap
 def _(size: int, are_batched: PyTree, state: PyTree) -> tuple[PyTree, PyTree]:
     flags, is_real = are_batched[0], jax.tree.map(eqx.is_inexact_array, state)
-    (reals,) = native.all_batched(size, (eqx.filter(flags, is_real),), (_reals(state),))
+    (reals,) = serial.all_batched(size, (eqx.filter(flags, is_real),), (_reals(state),))
     return _unshared(eqx.combine(reals, state)), jax.tree.map(operator.or_, flags, is_real)
 
 
@@ -104,7 +104,7 @@ def _(
 
         def record(index: Array, old: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             slot = jnp.maximum(index - start, 0)
-            kept = jax.tree.map(lambda rows, leaf: native.write(rows, slot, leaf), *old)
+            kept = jax.tree.map(lambda rows, leaf: serial.write(rows, slot, leaf), *old)
             return kept, body(index, old[1])
 
         blank = jax.tree.map(lambda leaf: jnp.zeros((_STRETCH, *leaf.shape), leaf.dtype), first)
@@ -112,7 +112,7 @@ def _(
 
         def visit(number: Array, sums: PyTree) -> PyTree:
             index = end - 1 - number
-            state = jax.tree.map(lambda rows: native.read(rows, index - start), kept)
+            state = jax.tree.map(lambda rows: serial.read(rows, index - start), kept)
             return retreat(index, state, *sums)
 
         return start, lax.fori_loop(jnp.int32(0), end - start, visit, sums)

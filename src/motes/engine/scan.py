@@ -1,6 +1,7 @@
 """The loop along a series, which keeps the log-likelihood and the status for any filter."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
+from motes import native
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
 from motes.engine.status import Fault, Status
@@ -58,12 +60,12 @@ def over_rows(
     span: tuple[ArrayLike, int] | None = None,
     stored: PyTree = None,
     reverse: bool = False,
-    in_branch: bool = False,
+    lanes: int | None = None,
 ) -> tuple[Carry, PyTree]:
     """`lax.scan` of `visit(carry, row, stored_for_row)`. Padding is skipped, and yields zeros.
 
-    `span` is the first position and the number of rows, which may run past the end. `in_branch`
-    puts each visit in a branch even where no row needs skipping.
+    `span` is the first position and the number of rows, which may run past the end. With `lanes`,
+    the number of particles, a CPU may run the loop as vector code.
     """
     first, count = span or (0, timeline.num_rows)
 
@@ -74,7 +76,7 @@ def over_rows(
         def act() -> tuple[Carry, PyTree]:
             return visit(carry, row, item)
 
-        if span is None and not timeline.is_padded and not in_branch:
+        if span is None and not timeline.is_padded:
             carry, kept = act()
         else:
             compiled = jax.jit(act)  # so that it is traced once for its shapes and its branch
@@ -83,7 +85,8 @@ def over_rows(
         return (position + (-1 if reverse else 1), carry), kept
 
     position = jnp.asarray(first, jnp.int32) + (count - 1 if reverse else 0)
-    (_, carry), kept = lax.scan(body, (position, carry), stored, length=count, reverse=reverse)
+    loop = partial(lax.scan, body, (position, carry), stored, length=count, reverse=reverse)
+    (_, carry), kept = native.run(loop, lanes=lanes)
     return carry, kept
 
 
@@ -104,7 +107,7 @@ def run_filter(
     *,
     keep: Callable[[Run[Belief], Outcome], PyTree] = lambda run, outcome: None,
     span: tuple[ArrayLike, int] | None = None,
-    in_branch: bool = False,
+    lanes: int | None = None,
 ) -> tuple[Run[Belief], PyTree]:
     """Take a step for each row, and stack what `keep` picks from each."""
 
@@ -112,4 +115,4 @@ def run_filter(
         run, outcome = advance(step, run, row)
         return run, keep(run, outcome)
 
-    return over_rows(visit, run, timeline, span=span, in_branch=in_branch)
+    return over_rows(visit, run, timeline, span=span, lanes=lanes)

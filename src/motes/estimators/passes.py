@@ -137,7 +137,7 @@ def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root
     centre = points.mean(0)
     particles, valid = jax.vmap(first)(per_particle(derive(call.key, Stream.INITIAL), size), points)
     run = begin(Cloud(particles, Weights.equal(size)), fault_if(~valid.all(), Fault.INITIAL))
-    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline)
+    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline, lanes=size)
     expected = run.belief.weights.expected_offspring()
     chosen = algorithm.resampler.choose(derive(call.key, Stream.THINNING), expected, size)
     survivors = take(run.belief.particles[0], chosen)

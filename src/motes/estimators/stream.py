@@ -234,7 +234,11 @@ class _Steps(eqx.Module):
     def advance(self, old: _Pass) -> _Pass:
         span = (old.history.length * self._part_length, self._part_length)
         (run, learner), _ = over_rows(
-            self._visit, (old.run, old.learner), self.call.timeline, span=span
+            self._visit,
+            (old.run, old.learner),
+            self.call.timeline,
+            span=span,
+            lanes=self.call.lanes,
         )
         history = old.history.after(run.log_likelihood(), self.method.estimate(learner))
         verdict = first_that_holds(

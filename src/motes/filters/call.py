@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PRNGKeyArray
 
+from motes import native
 from motes.core import options
 from motes.core.data import as_data, replaced
 from motes.core.model import Model
@@ -18,7 +19,6 @@ from motes.filters.base import Algorithm
 from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.particle import ParticleFilter
 from motes.kernels.keys import as_key
-from motes.kernels.platform import is_tiny
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
@@ -63,18 +63,22 @@ class Call(NamedTuple):
             algorithm=self.algorithm.plan(self.model, self.timeline, self.key, run)
         )
 
-    def in_branch(self, run: Run) -> bool:
-        """Whether steps are quicker in a branch of their own."""
-        return isinstance(self.algorithm, ParticleAlgorithm) and is_tiny(run)
+    @property
+    def lanes(self) -> int | None:
+        """The number of particles, along which a CPU's vectors lie, if the filter has any."""
+        return self.algorithm.cloud_size if isinstance(self.algorithm, ParticleAlgorithm) else None
 
     def step(self, belief: Any, row: Row) -> Outcome:
         return self.algorithm.step(self.model, self.key, belief, row)
 
     def run(self) -> Run:
         """The filter after the last row."""
-        first = self.begin()
-        call = self.planned(first)
-        return run_filter(call.step, first, call.timeline, in_branch=call.in_branch(first))[0]
+
+        def whole() -> Run:
+            call = self.planned(first := self.begin())
+            return run_filter(call.step, first, call.timeline, lanes=call.lanes)[0]
+
+        return native.run(whole, lanes=self.lanes)
 
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""

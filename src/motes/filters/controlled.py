@@ -150,6 +150,7 @@ class ControlledFilter(ParticleAlgorithm):
                 begin(run.belief, Fault.NONE),
                 timeline,
                 keep=lambda run, _: (run.belief.particles, run.belief.weights.log),
+                lanes=self.num_particles,
             )
             value = end.log_likelihood()
             kept = select(value > best - _SHORTFALL, (trial, iteration == 0), kept)

@@ -275,7 +275,7 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
         sound = ~run.status.is_error()
         return (run, lineage), jax.tree.map(lambda leaf: mark_invalid(leaf, sound), kept)
 
-    (run, lineage), kept = over_rows(visit, (run, lineage), timeline, in_branch=call.in_branch(run))
+    (run, lineage), kept = over_rows(visit, (run, lineage), timeline, lanes=call.lanes)
     if lineage is not None:
         total = lineage.of_log_likelihood(run)
         kept["monte_carlo_variance"] = MonteCarloVariance(total, kept["monte_carlo_variance"])

@@ -181,7 +181,7 @@ def _by_louis(call: Call, space: Space, method: Tracker) -> tuple[Array, Array, 
     zero = jnp.zeros(len(vector))
     blank = _Moments(list(zero), [zero[0]] * len(rows))
     start = (first, tracker.opened(first.belief, begun), zero, zero)
-    (run, carried, total, gained), _ = over_rows(visit, start, call.timeline)
+    (run, carried, total, gained), _ = over_rows(visit, start, call.timeline, lanes=call.lanes)
     lower = (
         jnp.diag(zero).at[rows, columns].set(jnp.stack(tracker.mean(carried, run.belief).second))
     )

@@ -161,13 +161,13 @@ def _relaxed(call: Call, gradient: Gradient | None) -> Call:
 
 def run_call(call: Call) -> tuple[Scalar, Status]:
     """The log-likelihood and the status, as the filter's own arithmetic gives them."""
-    first = call.begin()
-    call = call.planned(first)
-    # Some filters are differentiated through their steps, each rebuilt to keep only its belief.
-    is_swept = isinstance(call.algorithm, ParticleAlgorithm)
-    is_swept &= not isinstance(call.algorithm, Relaxed)
-    step = call.step if is_swept else jax.checkpoint(lambda *args: call.step(*args))
-    run, _ = run_filter(step, first, call.timeline, in_branch=call.in_branch(first))
+    if isinstance(call.algorithm, ParticleAlgorithm) and not isinstance(call.algorithm, Relaxed):
+        run = call.run()
+    else:
+        # These are differentiated through their steps, each rebuilt to keep only its belief.
+        call = call.planned(first := call.begin())
+        step = jax.checkpoint(lambda *args: call.step(*args))
+        run, _ = run_filter(step, first, call.timeline, lanes=call.lanes)
     return run.log_likelihood(), run.status
 
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree, UInt32
 
-from motes.kernels import native
+from motes.kernels import serial
 from motes.kernels.platform import dispatch
 
 FRACTION_BITS = 28
@@ -54,23 +54,23 @@ def take(tree: PyTree, indices: Int32[ArrayLike, "..."]) -> PyTree:
 
 
 def _advance(position: Position, lengths: Position, index: Array) -> Position:
-    fraction = position.fraction + native.read(lengths.fraction, index)
-    whole = position.whole + native.read(lengths.whole, index) + (fraction >> FRACTION_BITS)
+    fraction = position.fraction + serial.read(lengths.fraction, index)
+    whole = position.whole + serial.read(lengths.whole, index) + (fraction >> FRACTION_BITS)
     return Position(whole, fraction & _FRACTION_MASK)
 
 
 @sequential_vmap
 def _starts_serial(lengths: Position, origin: Array) -> Position:
     size = len(lengths.whole)
-    lengths = jax.tree.map(native.padded, lengths)
+    lengths = jax.tree.map(serial.padded, lengths)
 
     def visit(index: Array, carry: tuple[Position, Position]) -> tuple[Position, Position]:
         found, position = carry
-        found = Position(*(native.write(a, index, b) for a, b in zip(found, position, strict=True)))
+        found = Position(*(serial.write(a, index, b) for a, b in zip(found, position, strict=True)))
         return found, _advance(position, lengths, index)
 
     blank = jax.tree.map(jnp.zeros_like, lengths)
-    found, _ = native.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
+    found, _ = serial.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
     return Position(found.whole[:size], found.fraction[:size])
 
 
@@ -88,14 +88,14 @@ def starts(lengths: Position) -> Position:
 
 @sequential_vmap
 def _running_max_serial(values: Array) -> Array:
-    padded = native.padded(values)
+    padded = serial.padded(values)
 
     def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        highest = jnp.maximum(carry[1], native.read(padded, index))
-        return native.write(carry[0], index, highest), highest
+        highest = jnp.maximum(carry[1], serial.read(padded, index))
+        return serial.write(carry[0], index, highest), highest
 
     blank = (jnp.zeros_like(padded), jnp.zeros((), values.dtype))
-    return native.loop(len(values), visit, blank)[0][: len(values)]
+    return serial.loop(len(values), visit, blank)[0][: len(values)]
 
 
 def running_max(values: Int32[Array, " size"]) -> Int32[Array, " size"]:
@@ -122,43 +122,43 @@ def fill(
 
 def _comb_serial(lengths: Position, origin: Array, num_slots: int) -> Array:
     size = len(lengths.whole)
-    lengths = jax.tree.map(native.padded, lengths)
+    lengths = jax.tree.map(serial.padded, lengths)
     spare = np.uint32(num_slots)
 
     def visit(index: Array, carry: tuple[Array, Position]) -> tuple[Array, Position]:
         # A particle without offspring shares its first slot with the next, which overwrites it.
         marks, position = carry
-        eligible = has_length(Position(*(native.read(part, index) for part in lengths)))
+        eligible = has_length(Position(*(serial.read(part, index) for part in lengths)))
         slot = lax.select(eligible, position.whole, spare)
-        return native.write(marks, slot, index.astype(jnp.int32)), _advance(
+        return serial.write(marks, slot, index.astype(jnp.int32)), _advance(
             position, lengths, index
         )
 
     # Writes beyond the end are clamped into the spare slots.
-    blank = native.padded(jnp.zeros(num_slots + 1, jnp.int32))
-    marks, _ = native.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
+    blank = serial.padded(jnp.zeros(num_slots + 1, jnp.int32))
+    marks, _ = serial.loop(size, visit, (blank, Position(jnp.uint32(0), origin)))
     return _running_max_serial(marks)[:num_slots]
 
 
 def _comb_rows(lengths: Position, origins: Array, num_slots: int) -> Array:
     """`_comb_serial` for each row, in two loops for them all. Starting a loop costs 50 entries."""
     count, size = lengths.whole.shape
-    width, stride = np.uint32(size + -size % native.UNROLL), np.uint32(num_slots + 1)
-    lengths = jax.tree.map(lambda part: jax.vmap(native.padded)(part).ravel(), lengths)
+    width, stride = np.uint32(size + -size % serial.UNROLL), np.uint32(num_slots + 1)
+    lengths = jax.tree.map(lambda part: jax.vmap(serial.padded)(part).ravel(), lengths)
 
     def mark_row(state: tuple[Array, Array]) -> tuple[Array, Array]:
         row, marks = state
 
         def visit(index: Array, carry: tuple[Array, Position]) -> tuple[Array, Position]:
             (marks, position), place = carry, row * width + index
-            eligible = has_length(Position(*(native.read(part, place) for part in lengths)))
+            eligible = has_length(Position(*(serial.read(part, place) for part in lengths)))
             slot = lax.select(eligible, lax.min(position.whole, stride - 1), stride - 1)
-            return native.write(marks, row * stride + slot, place), _advance(
+            return serial.write(marks, row * stride + slot, place), _advance(
                 position, lengths, place
             )
 
-        start = Position(jnp.uint32(0), native.read(origins, row))
-        return row + np.uint32(1), native.loop(size, visit, (marks, start))[0]
+        start = Position(jnp.uint32(0), serial.read(origins, row))
+        return row + np.uint32(1), serial.loop(size, visit, (marks, start))[0]
 
     # Marks count on from row to row, so one running maximum serves all.
     firsts = lax.iota(jnp.uint32, count)[:, None] * width
@@ -178,7 +178,7 @@ def _comb_cpu(lengths: Position, origin: Array, num_slots: int) -> Array:
 
     @combed.def_vmap
     def _(size: int, are_batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
-        return combed(*native.all_batched(size, are_batched, arguments)), True
+        return combed(*serial.all_batched(size, are_batched, arguments)), True
 
     return combed(lengths, origin)
 

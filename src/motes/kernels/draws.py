@@ -11,12 +11,12 @@ from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
-from motes.kernels import native
+from motes.kernels import serial
 from motes.kernels.keys import Words, as_key, hash_counter, hash_words, raveled
 from motes.kernels.platform import dispatch
 
-# The floats in a CPU's vector, and a length at which a remainder of them no longer matters.
-_LANES, _LONG = 8, 48
+# From this length on, it no longer matters that a row is no whole number of a CPU's vectors.
+_LONG = 48
 
 # With p a tail probability and w = -log(4 p (1 - p)), the normal quantile is (1 - 2 p) R(w).
 # R is a minimax rational fit on 0 <= w <= 21.6, with relative error 1.2e-7. It needs no branch and
@@ -95,7 +95,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
     """Standard normal draws."""
     if jax.dtypes.canonicalize_dtype(dtype) == np.float64:
         return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
-    if shape and shape[-1] % _LANES and 2 < math.prod(shape) < _LONG:
+    if 1 < math.prod(shape) < _LONG:
         first, second = jax.random.key_data(as_key(key))
         return _short_rows((first, second), math.prod(shape)).reshape(shape).astype(dtype)
     return normal_from_bits(bits(key, shape)).astype(dtype)
@@ -104,16 +104,16 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
 def _short_rows(seeds: Words, count: int) -> Float[Array, "... count"]:
     """So many normals for each key, which a CPU draws along the batch and not along the row.
 
-    XLA vectorises the last axis, and hashes what is left of it one entry at a time. For rows of 3
-    to 20 entries this is 1.6 to 2.5 times as fast, and gives the same bits.
+    XLA vectorises the last axis, and hashes what is left of it one entry at a time. Each hash gives
+    two words, and so two normals.
     """
 
     def along(axis: int, seeds: Words) -> Array:
         shape = [*seeds[0].shape]
-        shape.insert(axis, count)
+        shape.insert(axis, -(-count // 2))
         own = (jnp.expand_dims(seeds[0], axis), jnp.expand_dims(seeds[1], axis))
-        first, second = hash_words(own, 0, lax.broadcasted_iota(jnp.uint32, shape, axis))
-        return normal_from_bits(first ^ second)
+        pair = hash_words(own, 0, lax.broadcasted_iota(jnp.uint32, shape, axis))
+        return normal_from_bits(lax.slice_in_dim(lax.concatenate(pair, axis), 0, count, axis=axis))
 
     def across(seeds: Words) -> Array:
         flat = raveled(seeds)
@@ -131,7 +131,7 @@ def _short_rows(seeds: Words, count: int) -> Float[Array, "... count"]:
 
     @drawn.def_vmap
     def _(size: int, are_batched: PyTree, seeds: Words) -> tuple[Array, bool]:
-        return drawn(*native.all_batched(size, are_batched, (seeds,))), True
+        return drawn(*serial.all_batched(size, are_batched, (seeds,))), True
 
     return drawn(seeds)
 

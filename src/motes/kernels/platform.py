@@ -9,6 +9,9 @@ import jax
 Result = TypeVar("Result")
 Form = Literal["cpu", "accelerator"]
 
+ONLY_FOR_XLA = "xla_cpu"
+"""Marks a CPU form, which works around XLA. The native compiler takes the accelerator's form."""
+
 _forced: Form | None = None
 
 
@@ -16,16 +19,7 @@ def dispatch(*args: Any, cpu: Callable[..., Result], accelerator: Callable[..., 
     """Call the form for whichever platform the program is later compiled for."""
     if _forced is not None:
         return (cpu if _forced == "cpu" else accelerator)(*args)
-    return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator)
-
-
-def is_tiny(tree: Any) -> bool:
-    """Whether XLA on CPU would run code on these arrays in plain sequence, with no scheduling.
-
-    It does so for a block that touches no buffer over 512 bytes. A step on a tiny cloud is
-    therefore a third faster in a branch of its own, away from the long series.
-    """
-    return all(leaf.size * leaf.dtype.itemsize <= 512 for leaf in jax.tree.leaves(tree))
+    return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator, **{ONLY_FOR_XLA: cpu})
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree, UInt32
 
-from motes.kernels import native
+from motes.kernels import serial
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Words, hash_words, raveled
 from motes.kernels.platform import dispatch
@@ -43,19 +43,25 @@ def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
 
     @flattened.def_vmap
     def _(size: int, are_batched: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
-        return flattened(*native.all_batched(size, are_batched, arguments)), True
+        # With the batch last, each entry's particles stay side by side.
+        batched = serial.all_batched(size, are_batched, arguments)
+        found = flattened(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), batched))
+        return jnp.moveaxis(found, -1, 0), True
 
     return flattened
 
 
 def _all_at_once(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
-    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, values = state
-        words = jax.tree.map(partial(jnp.where, tries == 0), seeds, hash_words(seeds, 0, tries))
-        return tries + 1, jnp.where(values == REJECTED, attempt(words, parameters), values)
+    def one(seeds: Words, parameters: PyTree, value: Array) -> Array:
+        def turn(state: tuple[Array, Words, Array]) -> tuple[Array, Words, Array]:
+            tries, words, _ = state
+            return tries + 1, hash_words(seeds, 0, tries), attempt(words, parameters)
 
-    first = (jnp.int32(0), values)
-    return lax.while_loop(lambda state: (state[1] == REJECTED).any(), turn, first)[1]
+        first = (jnp.int32(1), seeds, value)
+        found = lax.while_loop(lambda state: state[2] == REJECTED, turn, first)[2]
+        return jnp.where(value == REJECTED, found, value)  # So a vector may skip the setting up.
+
+    return jax.vmap(one)(seeds, parameters, values)
 
 
 class _Pile(NamedTuple):
@@ -74,13 +80,13 @@ def _places(items: Array) -> Array:
 
 def _stacked(values: Array, room: int) -> tuple[Array, Array]:
     """A stack of the entries that were rejected once, and its height."""
-    waiting = native.padded((values == REJECTED).astype(jnp.uint32))
+    waiting = serial.padded((values == REJECTED).astype(jnp.uint32))
 
     def visit(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         stack, height = carry
-        return native.write(stack, height, index + _ONE_TRY), height + native.read(waiting, index)
+        return serial.write(stack, height, index + _ONE_TRY), height + serial.read(waiting, index)
 
-    return native.loop(len(waiting), visit, (jnp.zeros(room, jnp.uint32), jnp.uint32(0)))
+    return serial.loop(len(waiting), visit, (jnp.zeros(room, jnp.uint32), jnp.uint32(0)))
 
 
 def _in_blocks(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
@@ -101,12 +107,12 @@ def _in_blocks(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array
 
         def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             stack, height, values = carry
-            item, value = native.read(pile.block, index), native.read(new, index)
+            item, value = serial.read(pile.block, index), serial.read(new, index)
             again = ((value == REJECTED) & (item >= _ONE_TRY)).astype(jnp.uint32)
-            stack = native.write(stack, height, item + _ONE_TRY)
-            return stack, height + again, native.write(values, _places(item), value)
+            stack = serial.write(stack, height, item + _ONE_TRY)
+            return stack, height + again, serial.write(values, _places(item), value)
 
-        stack, height, values = native.loop(width, visit, (pile.stack, pile.height, values))
+        stack, height, values = serial.loop(width, visit, (pile.stack, pile.height, values))
         return popped(stack, height), values
 
     def drawn() -> Array:

@@ -59,6 +59,9 @@ def _of_equation(equation: JaxprEqn, while_turns: int) -> Cost:
     if inner := [cost_of(program, while_turns) for program in programs_in(equation.params)]:
         most = Cost(*map(max, zip(*inner, strict=True)))
         turns = {"scan": equation.params.get("length"), "while": while_turns}.get(name)
+        if batches := equation.params.get("batches"):  # Of a function for the native compiler.
+            count = math.prod(batch.size for batch in batches)
+            most = Cost(count * most.work, *(count * part for part in most[1:]))
         if turns is None:
             return most._replace(memory=max(most.memory, made))
         return Cost(turns * most.work, most.memory + made, most.widest, most.widest)

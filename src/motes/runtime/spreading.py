@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from motes import native
 from motes.kernels.ancestors import take
 from motes.runtime import devices, memory
 from motes.runtime.programs import ClosedJaxpr, Cost, cost_of
@@ -27,6 +28,8 @@ _FEWEST_ENTRIES, _MOST_ENTRIES = 256, 16_384
 # XLA orders a sum by the shape of its array, and resampling magnifies a change in the last bit. So
 # a batch is cut for this many devices even if there are fewer, which then all give the same bits.
 _USUAL_DEVICES = 8
+# Native code runs each member alone, on every core. A chunk then only sets how often it reports.
+_FEWEST_FOR_THREADS, _WORK_FOR_THREADS = 16, 4e10
 _SHARE_OF_MEMORY = 0.25
 # Exchanging results costs tens of microseconds, and then some for each byte.
 _LEAST_WORK, _LEAST_WORK_PER_BYTE = 4e6, 50
@@ -72,7 +75,9 @@ class Member(NamedTuple):
         if not is_shared and size * cost.memory <= _SMALL:
             return size
         is_cpu = pool[0].platform == "cpu"
-        if is_cpu:
+        if is_cpu and len(pool) == 1 and native.may_run(self.program):
+            width = max(_FEWEST_FOR_THREADS, _WORK_FOR_THREADS // cost.work)
+        elif is_cpu:
             share = -(-size // max(len(pool), _USUAL_DEVICES))
             width = min(_MOST_ENTRIES // cost.grain, max(share, _FEWEST_ENTRIES // cost.grain))
         else:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray
 
+from motes import native
 from motes.annealing.blend import default_kernel
 from motes.annealing.schedules import AdaptivePowers
 from motes.annealing.stage import Renewed, stage
@@ -65,16 +66,24 @@ class Filtered(NamedTuple):
     """And of the last."""
 
     def after(self, call: Call, position: Array) -> "Filtered":
-        run, outcome = advance(call.planned(self.run).step, self.run, call.timeline.row(position))
-        return Filtered(run, self.run.log_likelihood(), run.status.mask(outcome.increment))
+        def stepped() -> Filtered:
+            row = call.timeline.row(position)
+            run, outcome = advance(call.planned(self.run).step, self.run, row)
+            return Filtered(run, self.run.log_likelihood(), run.status.mask(outcome.increment))
+
+        return native.run(stepped, lanes=call.lanes)
 
     @classmethod
     def of(cls, call: Call, count: Array | None) -> "Filtered":
         """After so many rows. That may be traced, so one program serves them all."""
-        start = cls(call.begin(), jnp.zeros(()), jnp.zeros(()))
-        if count is None:
-            return start
-        return lax.fori_loop(jnp.int32(0), count, lambda row, old: old.after(call, row), start)
+
+        def whole() -> Filtered:
+            start = cls(call.begin(), jnp.zeros(()), jnp.zeros(()))
+            if count is None:
+                return start
+            return lax.fori_loop(jnp.int32(0), count, lambda row, old: old.after(call, row), start)
+
+        return native.run(whole, lanes=call.lanes)
 
 
 class Member(NamedTuple):

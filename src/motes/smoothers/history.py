@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from motes import native
 from motes.core.timeline import Row
 from motes.engine.feynman_kac import Selection
 from motes.engine.scan import Outcome, Run, advance, over_rows
@@ -75,6 +77,15 @@ def walk_back(
 
     `start` is given the finished run and the shapes of a record, and `visit` the planned call.
     """
+    # Compiled as one, the two passes keep the history in memory that is already mapped.
+    return native.run(partial(_there_and_back, call, start, visit), lanes=call.lanes)
+
+
+def _there_and_back(
+    call: Call,
+    start: Callable[[Run, Record], Carry],
+    visit: Callable[[Call, Carry, Row, Record], tuple[Carry, PyTree]],
+) -> tuple[Run, Carry, PyTree]:
     timeline, first = call.timeline, call.begin()
     call = call.planned(first)
 
@@ -83,11 +94,17 @@ def walk_back(
         return after, Record.of(run.belief, outcome)
 
     def forwards(run: Run, span: tuple[Array, int] | None) -> tuple[Run, Record]:
-        return over_rows(record, run, timeline, span=span, in_branch=call.in_branch(first))
+        return over_rows(record, run, timeline, span=span, lanes=call.lanes)
 
     def backwards(carry: Carry, history: Record, span: tuple[Array, int] | None) -> tuple:
         return over_rows(
-            lambda *own: visit(call, *own), carry, timeline, span=span, stored=history, reverse=True
+            lambda *own: visit(call, *own),
+            carry,
+            timeline,
+            span=span,
+            stored=history,
+            reverse=True,
+            lanes=call.lanes,
         )
 
     shapes = jax.eval_shape(lambda: record(first, timeline.row(0), None)[1])

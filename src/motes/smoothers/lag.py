@@ -80,7 +80,7 @@ class FixedLag(Offline, Tracker):
             return (run, window), Cloud(oldest, run.belief.weights).moments()
 
         (run, window), lagged = over_rows(
-            visit, (first, self._blank(first.belief.particles)), timeline
+            visit, (first, self._blank(first.belief.particles)), timeline, lanes=call.lanes
         )
         recent = Cloud(window, run.belief.weights).moments()
 

@@ -153,7 +153,7 @@ def summed(fn: Summand, call: Call, method: Tracker | None) -> SumResult:
         return (run._replace(status=status), carried, grown, booked), kept
 
     start = (first, tracker.opened(first.belief, lambda _: zero), zero, zero)
-    (run, *_), running = over_rows(visit, start, timeline)
+    (run, *_), running = over_rows(visit, start, timeline, lanes=call.lanes)
     return SumResult(
         take(running, jnp.asarray(timeline.length) - 1), running, run.log_likelihood(), run.status
     )

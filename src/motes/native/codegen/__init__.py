@@ -1,0 +1,1 @@
+"""The last pass: LLVM's intermediate language, as text, with explicit vectors."""
