@@ -44,6 +44,7 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.gradients
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance
+	.venv-bench/bin/python -m benchmarks.release --against 2488072
 	.venv-bench/bin/python -m benchmarks.fits
 	.venv-bench/bin/python -m benchmarks.fits --against 2488072
 

@@ -30,7 +30,7 @@ def race(returns: list[float], particles_python: str, rounds: int) -> None:
     verdicts, entries = [], {}
     with ExitStack() as stack:
         workers = {
-            ("motes", cores): Worker("motes", sys.executable, stack, cores) for cores in (2, 1)
+            ("motes", cores): Worker("motes", sys.executable, stack, cores) for cores in (None, 1)
         }
         workers["particles", None] = Worker("particles", particles_python, stack)
         for name in JAX_PEERS:
@@ -46,7 +46,7 @@ def race(returns: list[float], particles_python: str, rounds: int) -> None:
             costs = {key: one / work * 1e9 for key, one in interleave(entries, rounds).items()}
             require_agreement(list(workers.values()), rule)
             two, one, numpy = (
-                costs["motes", 2, ""],
+                costs["motes", None, ""],
                 costs["motes", 1, ""],
                 costs["particles", None, ""],
             )
@@ -56,7 +56,7 @@ def race(returns: list[float], particles_python: str, rounds: int) -> None:
                 figures = (f"{cost:.1f}" for cost in (two, one, numpy, *peers, lead))
                 rows.append([f"{rule}, each peer {way}", *figures])
                 verdicts.append(
-                    (f"{rows[-1][0]}: lead {lead:.1f}, against at least 10", lead >= 10)
+                    (f"{rows[-1][0]}: lead {lead:.1f}, against at least 25", lead >= 25)
                 )
             gain = one / two
             verdicts.append((f"{rule}: two cores {gain:.2f} times one, against 1.7", gain >= 1.7))
@@ -69,7 +69,7 @@ def race(returns: list[float], particles_python: str, rounds: int) -> None:
 def grow(returns: list[float], rounds: int) -> None:
     """Each size has a process of its own, so that its peak memory is its own."""
     with ExitStack() as stack:
-        workers = {count: Worker("motes", sys.executable, stack, 2) for count in SERIES}
+        workers = {count: Worker("motes", sys.executable, stack) for count in SERIES}
         for count, worker in workers.items():
             cell = (PARTICLES, count, SERIES_LENGTH)
             worker.time(0, builder="build_series", parameters=PARAMETERS, data=returns, cell=cell)
@@ -88,7 +88,7 @@ def grow(returns: list[float], rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     returns = load_returns().tolist()
     print(describe_machine())

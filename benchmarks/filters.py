@@ -1,4 +1,4 @@
-"""The bootstrap filter's log-likelihood in motes and four peers, timed in turns."""
+"""The bootstrap filter's log-likelihood in motes, four peers and C, timed in turns."""
 
 import argparse
 import sys
@@ -56,6 +56,24 @@ def race(workers: list[Worker], model: str, rounds: int) -> tuple[list[float], l
     return leads, first_calls
 
 
+def race_on_one_core(rounds: int) -> list[float]:
+    """Print the table of motes beside C, and give each cell's ratio."""
+    rows, ratios, data = [["N", "resampling", "motes", "C", "ratio"]], [], load_returns().tolist()
+    with ExitStack() as stack:
+        workers = [Worker(name, sys.executable, stack, cores=1) for name in ("motes", "c")]
+        for (size, length), adaptive in product(SIZES, (False, True)):
+            for one in workers:
+                one.time(0, parameters=PARAMETERS, data=data[:length], cell=(size, adaptive))
+            ours, limit = interleave({one.name: one.time for one in workers}, rounds).values()
+            cell = [f"{size:,}", "adaptive" if adaptive else "always"]
+            require_agreement(workers, ", ".join(cell))
+            ratios.append(ours / limit)
+            costs = (f"{seconds / size / length * 1e9:.2f}" for seconds in (ours, limit))
+            rows.append([*cell, *costs, f"{ratios[-1]:.2f}"])
+    print_table("On one core: nanoseconds per particle per step, and their ratio", rows)
+    return ratios
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
@@ -69,6 +87,7 @@ def main() -> None:
         leads, first_calls = race(workers, "", arguments.rounds)
         for model in ("counts", "wide"):
             race(workers, model, arguments.rounds)
+    ratios = race_on_one_core(arguments.rounds)
 
     compiling = dict(zip(names, np.median(first_calls, 0), strict=True))
     title = "Seconds that a first call adds, as the median over the cells"
@@ -76,8 +95,9 @@ def main() -> None:
     mean = np.exp(np.mean(np.log(leads)))
     ratio = compiling["motes"] / min(compiling[name] for name in JAX_PEERS)
     print()
-    print_verdict(f"geometric mean lead {mean:.1f}, against at least 6", mean >= 6)
-    print_verdict(f"smallest lead {min(leads):.1f}, against at least 4", min(leads) >= 4)
+    print_verdict(f"geometric mean lead {mean:.1f}, against at least 12", mean >= 12)
+    print_verdict(f"smallest lead {min(leads):.1f}, against at least 7", min(leads) >= 7)
+    print_verdict(f"at most {max(ratios):.2f} times the time of C, against 2", max(ratios) <= 2)
     print_verdict(f"compiling takes {ratio:.2f} of the fastest JAX peer's time", ratio <= 1)
 
 

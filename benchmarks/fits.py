@@ -1,14 +1,11 @@
 """Fits of real problems with the defaults alone: what each reaches, says and costs."""
 
 import argparse
-import io
 import json
 import os
 import re
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -20,6 +17,7 @@ import numpy as np
 import motes
 from benchmarks.problems import PROBLEMS, MissingData, Problem
 from benchmarks.timing import describe_machine, interleave, print_table, print_verdict, seconds
+from benchmarks.worker import source_of
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = (
@@ -151,14 +149,8 @@ class DemoWorker:
 
 def compare_with(commit: str, rounds: int) -> None:
     """Time the demo's fit with the present source and with a commit's, in turns."""
-    archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, stdout=subprocess.PIPE)
-    if archive.returncode:
-        raise SystemExit(f"--against needs a commit of this repository, and got {commit!r}.")
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        sources = {"present": ROOT / "src", commit: folder / "src"}
+        sources = {"present": ROOT / "src", commit: source_of(commit, stack)}
         workers = {name: DemoWorker(source, stack) for name, source in sources.items()}
         first = {name: worker.time(0) for name, worker in workers.items()}
         times = interleave({name: worker.time for name, worker in workers.items()}, rounds)
@@ -169,8 +161,9 @@ def compare_with(commit: str, rounds: int) -> None:
         cells = f"{first[name]:.1f}", f"{times[name]:.2f}", f"{problem.best - lowest:.2f}"
         rows.append([name, *cells])
     print_table("Seconds for the demo's fit", rows)
-    ratio = times["present"] / times[commit]
-    print_verdict(f"the ratio of compiled times {ratio:.2f}, against 0.25", ratio <= 0.25)
+    for label, own, aim in (("once compiled", times, 10), ("from cold", first, 3)):
+        gain = own[commit] / own["present"]
+        print_verdict(f"{gain:.1f} times as fast {label}, against {aim}", gain >= aim)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The count samplers beside JAX's, and two epidemic filters beside pypomp's, in turns."""
+"""The count samplers beside JAX's, and three epidemic filters beside pypomp's, in turns."""
 
 import argparse
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 import motes
 from benchmarks.contenders import pypomp_outbreaks
 from benchmarks.timing import describe_machine, interleave, print_table, print_verdict, seconds
-from examples import cholera
+from examples import cholera, london
 from motes import distributions as dist
 from motes.kernels.keys import per_particle
 
@@ -96,6 +96,9 @@ def compare_filters(rounds: int) -> None:
     dhaka = our_filter(*cholera.build(*pypomp_outbreaks.dhaka_frames()))
     cases = {"Dhaka cholera": (dhaka, pypomp_outbreaks.build_dhaka(PARTICLES))}
     cases |= {f"SIR among {size:,}": sir_runs(size) for size in (10_000, 1_000_000)}
+    model, data = london.build(*pypomp_outbreaks.london_frames())
+    theirs = pypomp_outbreaks.build_london(model, PARTICLES)
+    cases["London measles"] = (our_filter(model, data), theirs)
     rows, leads = [["model", "motes", "pypomp", "lead", "motes' value", "pypomp's value"]], []
     for name, runs in cases.items():
         values = {run: [] for run in runs}
@@ -108,7 +111,7 @@ def compare_filters(rounds: int) -> None:
         )
         rows.append([name, f"{ours:.3f}", f"{other:.3f}", f"{leads[-1]:.1f}", *found])
     print_table(f"Seconds for a filter of {PARTICLES:,} particles, and its log-likelihood", rows)
-    print_verdict(f"the filters' least lead {min(leads):.1f}, against 2", min(leads) >= 2)
+    print_verdict(f"the filters' least lead {min(leads):.1f}, against 2.5", min(leads) >= 2.5)
 
 
 def main() -> None:

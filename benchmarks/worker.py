@@ -1,12 +1,16 @@
 """One library in a process of its own, running on request: a line of JSON each way."""
 
 import importlib
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
@@ -14,12 +18,19 @@ import numpy as np
 class Worker:
     """A library in its own process, which remembers the values that it gave."""
 
-    def __init__(self, name: str, python: str, stack: ExitStack, cores: int | None = None) -> None:
-        """With `cores`, it is confined to so many, and JAX has a device for each."""
+    def __init__(
+        self, name: str, python: str, stack: ExitStack, cores: int | None = None, **variables: str
+    ) -> None:
+        """With `cores`, it is confined to so many, and JAX has a device for each.
+
+        The `variables` are added to its environment.
+        """
         command = [python, "-m", "benchmarks.worker", name, *([str(cores)] if cores else [])]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self.name, self.values = name, []
-        self.process = stack.enter_context(subprocess.Popen(command, **pipes))
+        self.process = stack.enter_context(
+            subprocess.Popen(command, env=os.environ | variables, **pipes)
+        )
 
     def ask(self, seed: int, form: str = "", **setup: object) -> tuple[float, float]:
         """The seconds and value of one run. A setup builds the run, which is kept under `form`."""
@@ -34,6 +45,18 @@ class Worker:
         elapsed, value = self.ask(seed, **setup)
         self.values = [value] if setup else [*self.values, value]
         return elapsed
+
+
+def source_of(commit: str, stack: ExitStack) -> Path:
+    """A folder with that commit's package, to put on a worker's path."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", commit, "src"], cwd=root, stdout=subprocess.PIPE)
+    if archive.returncode:
+        raise SystemExit(f"--against needs a commit of this repository, and got {commit!r}.")
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder / "src"
 
 
 def serve(name: str, cores: str | None = None) -> None:

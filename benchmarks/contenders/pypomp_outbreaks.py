@@ -1,4 +1,4 @@
-"""pypomp's own Dhaka model, and an SIR model on its fast, approximate binomial sampler."""
+"""The Dhaka and London models of pypomp, and an SIR model on its approximate binomial sampler."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,10 @@ from pypomp.models.dacca import covars as dhaka_covariates
 from pypomp.models.dacca import dhaka
 from pypomp.models.dacca import theta as dhaka_parameters
 from pypomp.models.dacca import ys as dhaka_deaths
+from pypomp.models.measles.uk_measles import UKMeasles
 from pypomp.random import fast_binomial
 
+from examples.london import London
 from motes.models import SIR
 
 
@@ -39,6 +41,25 @@ def _filter(model: pypomp.Pomp, named: dict, num_particles: int) -> Callable[[in
 
 def build_dhaka(num_particles: int) -> Callable[[int], float]:
     return _filter(dhaka(), dhaka_parameters, num_particles)
+
+
+def london_frames() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The reports and the demography that pypomp ships."""
+    tables = UKMeasles.subset(["London"])
+    reports = tables["measles"][tables["measles"]["date"].dt.year.between(1950, 1963)]
+    times = 1950 + (reports["date"] - pd.Timestamp("1950")).dt.days / 365.25
+    cases = pd.DataFrame({"time": times, "London": reports["cases"]}).reset_index(drop=True)
+    return cases, tables["demog"].rename(columns={"unit": "town"})
+
+
+def build_london(model: London, num_particles: int) -> Callable[[int], float]:
+    shares = {"S_0": 0.0297, "E_0": 5.17e-5, "I_0": 5.14e-5}
+    names = "R0 sigma gamma iota rho sigmaSE psi cohort amplitude mu alpha"
+    named = {name: float(getattr(model, name)) for name in names.split()}
+    named |= shares | {"R_0": 1 - sum(shares.values())}
+    theta = pypomp.PompParameters(named)
+    built = UKMeasles.pomp("London", theta, model="001", interp_method="linear", dt=1 / 365)
+    return _filter(built, named, num_particles)
 
 
 def build_sir(model: SIR, reports: np.ndarray, num_particles: int) -> Callable[[int], float]:

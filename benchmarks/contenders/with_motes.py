@@ -45,8 +45,14 @@ def build(
     num_particles: int,
     adaptive: bool,
     model: str = "",
+    guided: bool = False,
+    gradient: bool = False,
 ) -> Callable[[int], float]:
-    algorithm = motes.ParticleFilter(num_particles, ess_threshold=0.5 if adaptive else 1.0)
+    algorithm = motes.ParticleFilter(
+        num_particles,
+        ess_threshold=0.5 if adaptive else 1.0,
+        proposal=motes.proposals.Laplace() if guided else None,
+    )
 
     @jax.jit
     def run(model: Volatility, ys: jax.Array, seed: int) -> jax.Array:
@@ -54,6 +60,9 @@ def build(
 
     chosen = {"counts": Counts(), "wide": Wide()}.get(model, Volatility(*parameters))
     ys = jnp.array(returns)
+    if gradient:
+        both = jax.jit(jax.value_and_grad(run))
+        return lambda seed: float(jax.block_until_ready(both(chosen, ys, seed))[0])
     return lambda seed: float(run(chosen, ys, seed))
 
 
