@@ -1,5 +1,6 @@
 """Files that ask too much of the loader, and files that are damaged at random."""
 
+import contextlib
 import copy
 import io
 import json
@@ -15,7 +16,7 @@ import numpy as np
 import pytest
 
 import motes
-from motes.runtime import archive, fingerprints, limits
+from motes.runtime import archive, encoding, fingerprints, limits
 from tests import interface
 from tests.runtime.test_archive import ARRAY, HEADER, assert_refused, posix, rewrite
 
@@ -46,6 +47,19 @@ DESCRIPTIONS = {
     "one array often": (listed(*[{"type": "numpy", "array": 0}] * 500), "limit"),
     "deep": (nested(150), "nested more than 100"),
     "wide items": (label("pandas.array", listed("a"), "U500000000"), "do not follow the format"),
+    "a number as periods": (
+        label("pandas.Index", label("pandas.PeriodArray", -1, "period[D]"), None, None),
+        "PeriodArray has such parts",
+    ),
+    "fractions as periods": (
+        label("pandas.PeriodArray", {"type": "numpy", "array": 0}, "period[D]"),
+        "PeriodArray has such parts",
+    ),
+    "numbers as dates": (
+        label("pandas.DatetimeArray", {"type": "numpy", "array": 0}, None),
+        "DatetimeArray has such parts",
+    ),
+    "a number as a date": (label("pandas.Timestamp", 5, None), "Timestamp has such parts"),
 }
 
 
@@ -56,6 +70,27 @@ def test_a_description_past_a_limit_is_refused(name, tmp_path):
         path := tmp_path / "a", {"kind": "value", "value": description}, [np.zeros(10**5)]
     )
     assert_refused(path, message)
+
+
+def read_every_changed_stream():
+    import polars as pl
+
+    for series in (pl.Series(["a", "b" * 30]), pl.Series(["a", "b"], dtype=pl.Categorical)):
+        description, (stream,) = encoding.encode(series)
+        assert encoding.decode(description, [stream]).equals(series)
+        for place in range(len(stream)):
+            changed = stream.copy()
+            changed[place] = 255
+            with contextlib.suppress(ValueError):
+                encoding.decode(description, [changed])
+
+
+def test_a_damaged_polars_label_does_not_end_the_process():
+    program = f"from {__name__} import *; read_every_changed_stream()"
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=STORED.parents[1], capture_output=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
 
 
 def claiming(shape, descr="<f8"):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from motes.runtime import stored_arrow
 from motes.runtime.archive import StoredFileError
 
 Parts = tuple[str, list[Any]]
@@ -90,17 +91,21 @@ def _split_pandas(value: Any, pd: Any) -> Parts | None:
 
 
 def join(kind: str, parts: list[Any]) -> Any:
-    """The inverse of `split`."""
+    """The inverse of `split`.
+
+    Each part must have the type that `split` gives it. The compiled code of pandas trusts its
+    arguments, and a number in place of a column can crash the process.
+    """
     match kind, *parts:
-        case "datetime", text, zone, fold:
+        case "datetime", str(text), datetime.tzinfo() | None as zone, int(fold):
             return datetime.datetime.fromisoformat(text).replace(tzinfo=zone, fold=fold)
-        case "date", text:
+        case "date", str(text):
             return datetime.date.fromisoformat(text)
-        case "time", text:
+        case "time", str(text):
             return datetime.time.fromisoformat(text)
-        case "timedelta", days, seconds, microseconds:
+        case "timedelta", int(days), int(seconds), int(microseconds):
             return datetime.timedelta(days, seconds, microseconds)
-        case "zone", name:
+        case "zone", str(name):
             try:
                 return zoneinfo.ZoneInfo(name)
             except zoneinfo.ZoneInfoNotFoundError:
@@ -108,13 +113,25 @@ def join(kind: str, parts: list[Any]) -> Any:
                     f"The file has dates in the time zone {name}, which is not known here. "
                     "Install the zones: pip install --upgrade tzdata"
                 ) from None
-        case "offset", offset:
+        case "offset", datetime.timedelta() as offset:
             return datetime.timezone(offset)
-        case "decimal", text:
+        case "decimal", str(text):
             return decimal.Decimal(text)
-        case "polars.Series", stream:
-            return _library("polars").read_ipc_stream(io.BytesIO(stream.tobytes())).to_series()
-    return _join_pandas(kind, parts, _library("pandas"))
+        case "polars.Series", stream if _is_column(stream, "u"):
+            stored_arrow.check_sizes(contents := stream.tobytes())
+            return _library("polars").read_ipc_stream(io.BytesIO(contents)).to_series()
+    if kind.startswith("pandas."):
+        return _join_pandas(kind, parts, _library("pandas"))
+    raise _malformed(kind)
+
+
+def _is_column(part: Any, kinds: str) -> bool:
+    """Whether the part is a plain array with one axis, of one of these kinds of dtype."""
+    return type(part) is np.ndarray and part.ndim == 1 and part.dtype.kind in kinds
+
+
+def _malformed(kind: str) -> ValueError:
+    return ValueError(f"no label of the kind {kind} has such parts")
 
 
 def _join_pandas(kind: str, parts: list[Any], pd: Any) -> Any:
@@ -126,19 +143,21 @@ def _join_pandas(kind: str, parts: list[Any], pd: Any) -> Any:
             return pd.NA
         case ("NaT",):
             return pd.NaT
-        case "Timestamp", time, zone:
+        case "Timestamp", np.datetime64() as time, datetime.tzinfo() | None as zone:
             return in_zone(pd.Timestamp(time), zone)
-        case "Timedelta", gap:
+        case "Timedelta", np.timedelta64() as gap:
             return pd.Timedelta(gap)
-        case "Period", ordinal, step:
+        case "Period", int(ordinal), str(step):
             return pd.Period(ordinal=ordinal, freq=step)
-        case "Interval", left, right, closed:
+        case "Interval", left, right, str(closed):
             return pd.Interval(left, right, closed)
-        case "RangeIndex", start, stop, step, name:
+        case "RangeIndex", int(start), int(stop), int(step), name:
             return pd.RangeIndex(start, stop, step, name=name)
-        case "MultiIndex", levels, codes, names:
-            return pd.MultiIndex(levels, codes, names=names)
-        case "Index", values, name, step:
+        case "MultiIndex", list(levels), list(codes), list(names):
+            are_indexes = all(isinstance(level, pd.Index) for level in levels)
+            if are_indexes and all(_is_column(column, "i") for column in codes):
+                return pd.MultiIndex(levels, codes, names=names)
+        case "Index", pd.api.extensions.ExtensionArray() as values, name, str() | None as step:
             dtype = getattr(values.dtype, "numpy_dtype", None)
             dtype = dtype if type(values) is pd.arrays.NumpyExtensionArray else None
             index = pd.Index(values, dtype=dtype, name=name, tupleize_cols=False)
@@ -146,23 +165,23 @@ def _join_pandas(kind: str, parts: list[Any], pd: Any) -> Any:
                 with contextlib.suppress(ValueError):  # Its name leaves out any custom holidays.
                     index = type(index)(index, freq=step)
             return index
-        case "Categorical", codes, categories, ordered:
+        case "Categorical", codes, pd.Index() as categories, ordered if _is_column(codes, "i"):
             return pd.Categorical.from_codes(codes, categories, ordered)
-        case "DatetimeArray", times, zone:
+        case "DatetimeArray", times, datetime.tzinfo() | None as zone if _is_column(times, "M"):
             return in_zone(pd.array(times), zone)
-        case "PeriodArray", ordinals, dtype:
+        case "PeriodArray", ordinals, str(dtype) if _is_column(ordinals, "i"):
             return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(dtype))
-        case "IntervalArray", left, right, closed:
+        case "IntervalArray", pd.Index() as left, pd.Index() as right, str(closed):
             return pd.arrays.IntervalArray.from_arrays(left, right, closed)
-        case "NumpyArray", values:
+        case "NumpyArray", values if _is_column(values, "biufcmMOSU"):
             return pd.array(values, dtype=values.dtype)
-        case "array", values, dtype:
+        case "array", list(values), str(dtype):
             # A dtype of NumPy's could claim any size for each item.
             if isinstance(
                 dtype := pd.api.types.pandas_dtype(dtype), pd.api.extensions.ExtensionDtype
             ):
                 return pd.array(values, dtype=dtype)
-    raise ValueError(f"no kind of label is called {kind}")
+    raise _malformed(kind)
 
 
 def _library(name: str) -> Any:
