@@ -55,6 +55,21 @@ def test_large_data_with_noise_to_match_are_quiet():
         motes.log_likelihood(*walk(1e9, 1e4), KALMAN)
 
 
+@pytest.mark.parametrize("form", [np.asarray, list, jnp.asarray, pd.Series, motes.Data])
+def test_a_traced_model_is_warned_of_data_that_are_known(form):
+    def trace(origin, noise, num_rows=60):
+        model, y = walk(origin, noise)
+        data = form(y[:num_rows])
+        jax.eval_shape(lambda model: motes.log_likelihood(model, data, KALMAN), model)
+
+    for noise in (0.02, 1.0):  # Rounding leaves nothing of the first, and a little of the second.
+        with pytest.warns(RuntimeWarning, match="rivals the noise"):
+            trace(5.4e6, noise)
+    with warnings.catch_warnings(action="error"):
+        trace(5.4e6, 100.0)
+        trace(5.4e6, 100.0, num_rows=2)
+
+
 @pytest.mark.slow
 def test_check_and_each_verb_say_it_once(key):
     model, y = walk(5.4e6, 0.02)
@@ -83,6 +98,8 @@ def test_times_far_from_zero_warn_only_if_the_model_reads_them(times, key):
     clocked = variant(observation=lambda self, x, step: dist.Dirac(step.time))
     with pytest.warns(RuntimeWarning, match=r"`step\.time`.*float64.*centre"):
         motes.simulate(clocked, data, key=key)
+    with pytest.warns(RuntimeWarning, match=r"`step\.time`"):
+        jax.eval_shape(lambda: motes.simulate(clocked, motes.Data(np.zeros(240), times), key=key))
     with warnings.catch_warnings(action="error"):
         centred = motes.Data(np.zeros(240), times - times[0])
         assert len(jnp.unique(motes.simulate(clocked, centred, key=key).observations)) == 240

@@ -1,5 +1,6 @@
 """A series of observations, with its times and covariates."""
 
+import contextlib
 import copy
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, final
@@ -16,6 +17,7 @@ from motes.core.frames import Labels
 from motes.core.naming import Columns, in_order, of_inputs
 from motes.core.reading import read_rows
 from motes.runtime.settings import usual_settings
+from motes.runtime.tracing import is_traced
 from motes.runtime.warning import one_call
 
 _PER_ROW = ("observations", "inputs", "times", "time_errors", "time_residuals")
@@ -219,14 +221,20 @@ def joined(data: Data, more: Data, num_rows: int) -> Data:
     return replaced(data, **per_row, length=start + count)
 
 
+def _converted(array: Any, dtype: type | None = None) -> Array:
+    """A JAX array. Known values stay known under `jit`, so that they can still be checked."""
+    with contextlib.nullcontext() if is_traced(array) else jax.ensure_compile_time_eval():
+        return jnp.asarray(array) if dtype is None else array.astype(dtype)
+
+
 def _to_device(array: Any) -> Array:
     if isinstance(array, np.ndarray):
         limits = np.iinfo(jnp.result_type(int))
         whole = (
             array.dtype.kind in "biu" and limits.min <= array.min() and array.max() <= limits.max
         )
-        return jnp.asarray(array.astype(limits.dtype if whole else jnp.result_type(float)))
-    return array.astype(float if jnp.issubdtype(array.dtype, jnp.floating) else int)
+        return _converted(array.astype(limits.dtype if whole else jnp.result_type(float)))
+    return _converted(array, float if jnp.issubdtype(array.dtype, jnp.floating) else int)
 
 
 def _in_three_words(times: Times | None) -> tuple[Array, ...] | tuple[None, ...]:
@@ -236,4 +244,4 @@ def _in_three_words(times: Times | None) -> tuple[Array, ...] | tuple[None, ...]
     rounded = times.numbers.astype(dtype)
     error = (times.numbers - rounded).astype(dtype)
     residual = (((times.numbers - rounded) - error) + times.residuals).astype(dtype)
-    return tuple(map(jnp.asarray, (rounded, error, residual)))
+    return tuple(map(_converted, (rounded, error, residual)))

@@ -25,7 +25,7 @@ _FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) at the start, to work
 _RIVALS = 20
 # The model is not consulted for data whose rounding is this small, beside their own changes too.
 _SMALL_SHARE, _SMALL_STEP = 1e-4, 1e-2
-_MOST_ROWS, _DRAWS = 256, 8
+_FEWEST_ROWS, _MOST_ROWS, _DRAWS = 10, 256, 8
 # Times matter from this share of the usual gap.
 _SHARE_OF_GAP = 0.01
 
@@ -73,13 +73,17 @@ def _of_observations(model: Model, timeline: Timeline) -> str | None:
     sizes = np.fmax.reduce(np.abs(values), 0, initial=0)
     steps = np.spacing(sizes.astype(np.float32))
     stretch = values[-_MOST_ROWS:]
-    bends = np.fmax.reduce(np.abs(np.diff(stretch, 2, axis=0)), 0, initial=0) / 4
+    second_differences = np.abs(np.diff(stretch, 2, axis=0))
+    bends = np.fmax.reduce(second_differences, 0, initial=0) / 4
     is_suspect = (steps > _SMALL_STEP) | ((steps > _SMALL_SHARE * bends) & (sizes > 0))
-    # A short or a constant series says nothing of the noise.
+    # A short or a constant series is suspect only if it is far from zero.
     is_suspect &= (bends > 0) | (steps > _SMALL_STEP)
     if not is_suspect.any():
         return None
-    noise = np.where(bends > 0, bends, np.inf)
+    # A traced model cannot be consulted, so the data stand in for it. A long series that never
+    # bends has lost all its noise to rounding, and a short one says nothing.
+    is_long = np.isfinite(second_differences).sum(0) >= _FEWEST_ROWS
+    noise = np.where((bends > 0) | is_long, bends, np.inf)
     if not is_traced((model, jnp.zeros(()))) and (measured := _noise(model, timeline)) is not None:
         noise = np.asarray(measured)
     if not (rivals := is_suspect & (noise < _RIVALS * steps)).any():
