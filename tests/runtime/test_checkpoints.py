@@ -140,7 +140,9 @@ def test_sigkill_at_random_moments_and_during_a_write_changes_nothing(name, path
         assert victim.returncode == -signal.SIGKILL, printed[-4000:]
         contents.add(path.read_bytes())
     assert len(contents) == 3
-    assert len(list(path.parent.iterdir())) == 2  # The torn draft.
+    # Beside the checkpoint are the last run's torn draft and its lock file, and no earlier ones.
+    left = sorted(file.suffix for file in path.parent.iterdir() if file != path)
+    assert left == [".lock", ".tmp"]
     rounds.count = 0
     assert_same(jobs.run(name, checkpoint=path), expected)
     assert rounds.count > 0
