@@ -6,6 +6,8 @@ from motes.estimators.plateaus import Cause
 from motes.estimators.search import Used, Verdict
 
 _MOST_NAMED = 12
+# A profile falls by 2 over two standard errors, which an error of this size can hide.
+_LARGE_ERROR = 1.0
 _CARRY_ON = "Make the same call with `state=` this result's `.state`"
 
 _REASONS = {
@@ -91,8 +93,12 @@ def reason(
     worst: str | None,
     causes: Mapping[str, Cause],
     to_hold: tuple[str, ...],
+    error: float,
 ) -> str:
-    """`worst` is the entry furthest from settled, and `causes` has the unidentified ones."""
+    """`worst` is the entry furthest from settled, and `causes` has the unidentified ones.
+
+    `error` is the Monte Carlo standard error of the log-likelihood.
+    """
     along = "" if worst is None else f", most of all in `{worst}`"
     sentences = [_REASONS[verdict].format(status=status, along=along)]
     for cause, text in _CAUSES.items():
@@ -102,6 +108,12 @@ def reason(
         sentences.append(f"To estimate the rest, fit `.model` again with `fixed={to_hold!r}`.")
     elif causes or verdict == Verdict.FLAT:
         sentences.append("Hold some of the parameters with `fixed=`.")
+    if verdict == Verdict.FLAT and error > _LARGE_ERROR:
+        sentences.append(
+            f"But the log-likelihood has a Monte Carlo error of {error:.1f}, so the cause may be "
+            "the filter and not the data, and the other estimates may be biased. First try more "
+            "particles, and look for rows with a low effective sample size in `motes.filter`."
+        )
     return " ".join(sentences)
 
 

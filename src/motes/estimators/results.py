@@ -211,8 +211,8 @@ class FitResult(Result):
             to_hold = tuple(name for name in found if name in causes) or tuple(causes)
             to_hold = to_hold and (*details.fixed, *to_hold)
             worst = names[int(details.worst)] if details.worst >= 0 and len(names) > 1 else None
-        verdict = Verdict(int(self._verdict))
-        return reasons.reason(verdict, self._status.message, worst, causes, to_hold)
+        verdict, error = Verdict(int(self._verdict)), float(self.log_likelihood_error)
+        return reasons.reason(verdict, self._status.message, worst, causes, to_hold, error)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.log_likelihood) > 0
