@@ -10,6 +10,8 @@ import pandas as pd
 
 MISSING = ["", ".", "na", "n/a", "nan", "null", "#n/a"]
 SUMMARY = re.compile(r"(grand )?totals?\b|sum$|mean$|average$", re.IGNORECASE)
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a cell of a row and starts no comment.
+COMMENT = re.compile(r"#(?!(N/A|DIV/0!|NAME\?|(NULL|NUM|REF|VALUE|SPILL|CALC)!|#{2,}[,;\t|]))")
 UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -67,7 +69,7 @@ def _body(lines, start, header, delimiter, wanted):
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
         is_header = [cell.lower() for cell in cells] == header
-        if not any(cells) or is_header or line.startswith("#") or any(map(SUMMARY.match, cells)):
+        if not any(cells) or is_header or COMMENT.match(line) or any(map(SUMMARY.match, cells)):
             continue
         if any(cells[len(header) :]) or len(cells) <= max(places.values()):
             raise ValueError(
@@ -96,10 +98,8 @@ def _times(column):
     if (absent := column.str.lower().isin(MISSING)).any():
         _refuse(column, absent, "is no time. Fill it in, or delete the line")
     if not column.str.match(r"\d{4}-\d\d").any():
-        if column.str.contains(r"\d[-/. ]\w+[-/. ]\d|[a-df-z]", case=False).any():
-            _refuse(
-                column, column != "", "is no number, nor a date such as 1981-10-02. Write it so"
-            )
+        if (unread := column.str.contains(r"\d[-/. ]\w+[-/. ]\d|[a-df-z]", case=False)).any():
+            _refuse(column, unread, "is no number, nor a date such as 1981-10-02. Write it so")
         return _numbers(column)
     dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
     if dates.isna().any():

@@ -13,6 +13,7 @@ FORMS = {
     "bare total": CLEAN + "\n,105,4.25\n",
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n"),
+    "comments": CLEAN + "# From the school, 1978\n### Notes\n#5,1,0\n",
     "title": "Boys in bed, 1978\n\n" + CLEAN.replace("day,B", "Day, b"),
 }
 
@@ -32,6 +33,9 @@ def test_every_form_reads_as_the_clean_file(form, encoding, tmp_path):
         ("day;B\n1;1,234\n", "line 2, '1,234' in the column 'B' is no number"),
         ("day,B\n1,1,234\n", "line 2 has 3 cells"),
         ("day,B\n1,3\n,4\n", "line 3, '' in the column 'day' is no time"),
+        ("day,B\n1,3\n#DIV/0!,4\n", "line 3, '#DIV/0!' in the column 'day'"),
+        ("day,B\n1,3\n#N/A,4\n", "line 3, '#N/A' in the column 'day' is no time"),
+        ("day,B\n1,3\n#####,4\n", "line 3, '#####' in the column 'day'"),
         ("day,B\n01/02/1978,3\n", "line 2, '01/02/1978'.*such as 1981-10-02"),
     ],
 )
