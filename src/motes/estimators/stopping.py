@@ -104,9 +104,9 @@ class StoppingRule(eqx.Module):
         return effort.num_particles < self.fewest_particles
 
     def has_plenty(self, effort: Effort) -> Bool[Array, ""]:
-        """Whether the search has a budget, and has spent little of it and of its rounds."""
+        """Whether the search has spent little of its rounds, and of any budget."""
         is_early = (5 * effort.work < self.max_work) & (3 * effort.rounds < self.max_rounds)
-        return is_early & jnp.isfinite(self.max_work) & self.moves
+        return is_early & (self.moves | jnp.isinf(self.max_work))
 
     def wants_particles(self, accuracy: Accuracy, effort: Effort, size: int) -> Bool[Array, ""]:
         rounds, variance = effort.rounds_at_size, accuracy.value_variance

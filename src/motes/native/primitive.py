@@ -87,11 +87,28 @@ def _(*operands: Any, jaxpr: Any, lanes: int, batches: tuple[Batch, ...]) -> lis
     return avals
 
 
+def _run_checks(jaxpr: Any, batches: tuple[Batch, ...]) -> None:
+    """Batch each `custom_vmap` whose results nothing reads. It is there to refuse some batches."""
+    read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
+    read.update(map(id, jaxpr.outvars))
+    for equation in jaxpr.eqns:
+        if equation.primitive.name != "custom_vmap_call":
+            for inner in core.jaxprs_in_params(equation.params):
+                _run_checks(inner, batches)
+        elif read.isdisjoint(map(id, equation.outvars)):
+            fn = partial(equation.primitive.bind, **equation.params)
+            avals = [atom.aval for atom in equation.invars]
+            for batch in batches:
+                fn, avals = jax.vmap(fn), [core.unmapped_aval(batch.size, 0, one) for one in avals]
+            jax.eval_shape(fn, *avals)
+
+
 def _batched(operands: Sequence, axes: Sequence, *, batches: tuple, **parameters: Any) -> tuple:
     pairs = list(zip(operands, axes, strict=True))
     size = next(one.shape[axis] for one, axis in pairs if axis is not None)
     moved = [one if axis is None else jnp.moveaxis(one, axis, 0) for one, axis in pairs]
     batch = Batch(size, tuple(axis is not None for axis in axes))
+    _run_checks(parameters["jaxpr"].jaxpr, (*batches, batch))
     found = _marked.bind(*moved, batches=(*batches, batch), **parameters)
     return found, [0] * len(found)
 
