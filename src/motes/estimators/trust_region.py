@@ -54,7 +54,7 @@ def compiled(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
         with jax.default_matmul_precision("highest"):
             return fn(*arguments, **keywords)
 
-    return filter_jit(precise)
+    return filter_jit(precise, is_light=True)
 
 
 def frames(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "count size"]:

@@ -1,6 +1,7 @@
 """The verb `log_likelihood`, whose derivative is an estimate of the score."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from motes import native
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.panel import Panel
@@ -217,7 +219,7 @@ def _particle_score(
     gradient, unseen = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), routes)
     if not isinstance(gradient, Sweeping):
         return _traced_score(call, is_free, gradient, unseen)
-    run, score = sweep(gradient, call, routes, free)
+    run, score = native.run(partial(sweep, gradient, call, routes, free), lanes=call.lanes)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
     return run.log_likelihood(), status, _spoilt((score.model, score.timeline), unseen)
 
@@ -239,7 +241,8 @@ def _traced_score(
         (model, timeline), algorithm = eqx.combine(free, rest)
         return run_call(_relaxed(Call(model, timeline, algorithm, call.key), gradient))
 
-    (value, status), (score, own) = jax.value_and_grad(value_of, has_aux=True)(free)
+    both = partial(jax.value_and_grad(value_of, has_aux=True), free)
+    (value, status), (score, own) = native.run(both, lanes=call.lanes)
     own = jax.tree.leaves(own)
     finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + own))
     status = status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0)

@@ -14,6 +14,8 @@ from motes.native import graph
 from motes.native.graph import Node, Region, Write
 from motes.native.liveness import CONTROL, Live
 
+_FEW_LANES = 512
+
 
 @dataclasses.dataclass(eq=False)
 class Stage:
@@ -64,6 +66,8 @@ def _levels(region: Region, live: Live) -> dict[Node, int]:
     """How many rounds of stages must end before each node can be used."""
     level: dict[Node, int] = collections.defaultdict(int)
 
+    in_order: set[Node] = set()
+
     def in_buffer(node: Node) -> int:
         return level[node] + (node.region is region and is_in_stage(node))
 
@@ -73,7 +77,12 @@ def _levels(region: Region, live: Live) -> dict[Node, int]:
             map(in_buffer if needs_buffers else level.__getitem__, live.inputs[node]), default=0
         )
         is_filled = node.op == "pack" and any(arg.lanes for arg in node.args)
-        level[node] = first + (node.op == "reduce" or is_filled)
+        # Threads cannot share a running total, so the gathers that follow one have their own stage.
+        follows = any(one in in_order and level[one] == first for one in node.args)
+        waits = follows and node.op == "load" and node.lanes > _FEW_LANES
+        if node.op == "cumulate" or (follows and node.lanes and not waits):
+            in_order.add(node)
+        level[node] = first + (node.op == "reduce" or is_filled or waits)
     return level
 
 
@@ -101,6 +110,8 @@ def plan(region: Region, live: Live, ends: Sequence[Node]) -> Plan:
         elif node.op == "pack":
             for place, value in zip(node.detail, node.args, strict=True):
                 store(Write(node, zero, place[0], place[1], value))
+        elif node.op == "load" and level[node] > max(level[arg] for arg in node.args):
+            keep(node.args[1:])
         elif not is_in_stage(node):
             keep(live.inputs[node] if node.op != "result" else ())
             scalars[level[node]].append(node)

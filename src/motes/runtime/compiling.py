@@ -16,9 +16,11 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.core import Tracer
 
 from motes.runtime import environment
+from motes.runtime.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Found = TypeVar("Found")
@@ -106,12 +108,30 @@ def _parted(tree: Any) -> tuple[list[Any], _Layout]:
 
 class _Program(NamedTuple):
     run: Callable[[list[Any]], tuple[list[Any], _Layout]]
+    run_alone: Callable[[list[Any]], tuple[list[Any], _Layout]] | None
+    """With options for the compiler, which JAX takes only outside any other `jit`."""
     sources: list[_Source]
     versions: list[int]
 
 
-def filter_jit(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
-    """As `equinox.filter_jit`: arrays are traced, and all else is static."""
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older way to write a CPU's kernels, which takes half as long, where it still has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def filter_jit(
+    fn: Callable[Arguments, Found], *, is_light: bool = False
+) -> Callable[Arguments, Found]:
+    """As `equinox.filter_jit`: arrays are traced, and all else is static.
+
+    A function that `is_light` runs so briefly that only the time to compile it matters.
+    """
     programs: OrderedDict[Any, _Program] = OrderedDict()
 
     def program_for(layout: _Layout, met: set[_Source]) -> _Program:
@@ -127,7 +147,8 @@ def filter_jit(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
             return _parted(cast(Any, fn)(*arguments, **keywords))
 
         traced.__name__, traced.__qualname__ = fn.__name__, fn.__qualname__
-        new = programs[layout.key] = _Program(jax.jit(traced), sources, versions)
+        alone = jax.jit(traced, compiler_options=_quick_options()) if is_light else None
+        new = programs[layout.key] = _Program(jax.jit(traced), alone, sources, versions)
         if len(programs) > MOST_PROGRAMS:
             programs.popitem(last=False)
         return new
@@ -140,7 +161,8 @@ def filter_jit(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
         arrays, layout = _parted((arguments, keywords))
         with _lock:
             program = program_for(layout, met)
-        found, layout = program.run(arrays)
+        is_alone = is_light and not is_traced((arrays, jnp.zeros(())))
+        found, layout = ((is_alone and program.run_alone) or program.run)(arrays)
         if found and not isinstance(found[0], Tracer):
             jax.block_until_ready(found[0])
         return layout.filled(found)

@@ -12,7 +12,7 @@ from motes.native.codegen.text import Function
 from motes.native.graph import Node
 from motes.native.stages import owner
 
-WIDEST = 64
+WIDEST = 128
 """The most lanes in a vector. Every buffer has room for a whole last vector, and a spare entry."""
 LINE = 64
 """Bytes in a line of the cache."""

@@ -6,6 +6,7 @@ feeds nothing else, it is computed only for the vectors in which some lane takes
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 from motes.native.graph import Node
@@ -53,6 +54,11 @@ def _depth_first(ends: Sequence[Node], inputs: Callable[[Node], Sequence[Node]])
     return found
 
 
+def _marks_a_fault(node: Node) -> bool:
+    """A selection of NaN or an infinity is taken to be rare, so its other side is always needed."""
+    return node.op == "constant" and not math.isfinite(node.detail)
+
+
 def _common(a: _Arm, b: _Arm) -> _Arm:
     while a is not b:
         a, b = (a, b) if a.depth > b.depth else (b, a)
@@ -73,7 +79,7 @@ def ordered(ends: Sequence[Node], own: Callable[[Node], bool], live: Live) -> Or
         arm.cost += cost(node, live) if own(node) else 0
         for place, one in enumerate(inputs(node)):
             reader = arm
-            if node.op == "select" and place:
+            if node.op == "select" and place and not _marks_a_fault(node.args[3 - place]):
                 sides[reader := _Arm(arm, arm.depth + 1)] = (node, place)
             arms[one] = _common(arms.get(one, reader), reader)
     for arm in reversed(sides):

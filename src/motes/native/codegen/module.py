@@ -7,19 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from motes.native import stages
-from motes.native.codegen import guards
-from motes.native.codegen.frame import LINE, WIDEST, Buffer, Frame
+from motes.native.codegen.frame import LINE, Buffer, Frame
 from motes.native.codegen.instructions import binary
+from motes.native.codegen.lanes import count_of_chunks
 from motes.native.codegen.text import I32, Function, Type
 from motes.native.codegen.values import Writer
-from motes.native.codegen.vectors import GROUP, StageWriter, count_of_chunks
+from motes.native.codegen.vectors import StageWriter
 from motes.native.graph import Node, Region, Write
 from motes.native.liveness import CONTROL, Live
 from motes.native.stages import Stage
 
 # Work is counted in operations on one lane, of which a core does about 30 in a nanosecond.
-_WORTH_SHARING = 200_000
-"""Sharing a stage among threads takes about a microsecond."""
+_WORTH_SHARING = 1_200_000
+"""Sharing a stage among threads takes microseconds, to signal and to move data between caches."""
 # A loop of unknown length counts as this many turns.
 _TURNS = 8
 
@@ -33,17 +33,6 @@ class Module:
     work: float
     most_chunks: int
     """The most that threads share in one stage."""
-
-
-def _width(stage: Stage, live: Live, register: int) -> int:
-    """Lanes in a vector. Several registers' worth hide the latency of a long calculation."""
-    cost = sum(guards.cost(node, live) for node in stage.computed)
-    size = max((node.dtype.itemsize for node in stage.ends if node.lanes), default=4)
-    registers = 4 if 24 < cost < 1500 else 2
-    width = int(np.clip(registers * register // max(size, 4), GROUP, WIDEST))
-    while width > GROUP and -stage.lanes % width > -stage.lanes % (width // 2) + stage.lanes // 6:
-        width //= 2
-    return width
 
 
 class _MainWriter(Writer):
@@ -187,15 +176,14 @@ class _MainWriter(Writer):
         f, frame, name = self.f, self.frame, f"@stage{len(self.functions)}"
         function = Function(f"internal void {name}(ptr %frame, i32 %chunk)", f.declarations)
         self.functions.append(function)
-        width = _width(stage, self.live, self.register)
-        writer = StageWriter(function, self.live, frame, stage, width)
+        writer = StageWriter(function, self.live, frame, stage, self.register)
         writer.write()
         for node in stage.loaded:
             if node in self.after:
                 place = frame.slot(f, node)
                 with f.within(self.after.pop(node)):
                     f.store(Type(node.dtype), self.value(node), place)
-        work = stage.lanes * (4 + sum(guards.cost(node, self.live) for node in stage.computed))
+        work = stage.lanes * (4 + writer.cost)
         self.work += self.repeats * work
         if (
             any(node.op == "cumulate" for node in stage.computed)

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +97,16 @@ class Function:
     def fork(self, condition: str, yes: str, no: str) -> str:
         self.do(f"br i1 {condition}, label %{yes}, label %{no}")
         return self.block
+
+    def either(self, condition: str, kind: Type | None, *sides: Callable[[], Any]) -> str:
+        """A branch to the code that one of two functions writes, and the value that it gives."""
+        labels, after, sources = (self.label(), self.label()), self.label(), []
+        self.fork(condition, *labels)
+        for label, side in zip(labels, sides, strict=True):
+            self.start(label)
+            sources.append((side(), self.jump(after)))
+        self.start(after)
+        return "" if kind is None else self.let(self.phi(kind, sources))
 
     def call(self, result: Any, name: str, *arguments: tuple[Any, str]) -> str:
         types = ", ".join(str(kind) for kind, _ in arguments)
