@@ -11,7 +11,7 @@ COMMON_TESTS = tests/resamplers tests/distributions/test_samplers.py tests/dynam
 	tests/engine tests/filters/test_strategies.py tests/smoothers/test_marginals.py \
 	tests/smoothers/test_sums.py tests/gradients/test_scores.py tests/gradients/test_relaxations.py
 
-.PHONY: demo test test-slow test-accelerator lint docs bench clean
+.PHONY: demo test test-slow test-accelerator test-backends lint docs bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/volatility.py
@@ -23,7 +23,12 @@ test-slow: .venv/ready
 	$(PYTEST) -m slow
 
 test-accelerator: .venv/ready
-	$(PYTEST) --kernels accelerator $(COMMON_TESTS)
+	MOTES_BACKEND=xla $(PYTEST) --kernels accelerator $(COMMON_TESTS)
+
+test-backends: .venv/ready
+	MOTES_BACKEND=xla $(PYTEST) $(COMMON_TESTS)
+	$(PYTEST) --processor x86-64 tests/native $(COMMON_TESTS)
+	$(PYTEST) --processor avx2 tests/native $(COMMON_TESTS)
 
 docs: .venv/ready
 	.venv/bin/mkdocs build

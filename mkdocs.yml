@@ -30,6 +30,6 @@ nav:
   - States: [filtering.md, choosing.md, collapse.md, diagnostics.md, smoothing.md, figures.md]
   - Parameters: [gradients.md, fitting.md, online.md, posterior.md, learning.md]
   - Other targets: [tempering.md, mcmc.md, smc.md, rare.md, montecarlo.md]
-  - At scale: [scaling.md, checkpoints.md, saving.md, benchmarks.md]
+  - At scale: [native.md, scaling.md, checkpoints.md, saving.md, benchmarks.md]
   - Inside: [extending.md, architecture.md]
   - reference.md

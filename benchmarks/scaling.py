@@ -15,6 +15,7 @@ from benchmarks.timing import (
     print_table,
     print_verdict,
     seconds,
+    working_bytes,
 )
 from examples.volatility import Volatility, load_returns
 
@@ -23,11 +24,11 @@ SIZES = ((1000, 1), (1000, 10), (10_000, 1), (10_000, 10))
 
 
 def compiled(verb: Callable, size: int, returns: np.ndarray) -> tuple[Callable, float]:
-    """A function of a seed, and the megabytes that XLA sets aside for its work."""
+    """A function of a seed, and the megabytes of its working memory."""
     model, ys, algorithm = Volatility(*PARAMETERS), jnp.array(returns), motes.ParticleFilter(size)
     fn = jax.jit(lambda model, ys, seed: verb(model, ys, algorithm, key=jax.random.key(seed)))
-    program = fn.lower(model, ys, 0).compile()
-    megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
+    lowered = fn.lower(model, ys, 0)
+    program, megabytes = lowered.compile(), working_bytes(lowered) / 1e6
     return lambda seed: jax.block_until_ready(program(model, ys, seed)), megabytes
 
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from importlib import metadata
@@ -25,6 +26,14 @@ def interleave(timers: Mapping[Hashable, Callable[[int], float]], rounds: int) -
     """Each timer's median over rounds in which all take a turn, so that drift hits all alike."""
     times = [[timer(seed) for timer in timers.values()] for seed in range(1, rounds + 1)]
     return dict(zip(timers, np.median(times, 0), strict=True))
+
+
+def working_bytes(lowered: jax.stages.Lowered) -> int:
+    """What XLA sets aside for a program's work, and the largest frame of its native calls."""
+    text = lowered.as_text()
+    frames = re.findall(r"plan = dense<\[\d+, (\d+)", text)
+    assert len(frames) == text.count("custom_call @motes_native")
+    return lowered.compile().memory_analysis().temp_size_in_bytes + max(map(int, frames), default=0)
 
 
 def print_table(title: str, rows: Sequence[Sequence[object]]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from motes.kernels import platform
+from motes.native import machine, settings
 
 # Compilation is most of this suite's time, so keep it between tests, workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
@@ -31,6 +32,7 @@ def pytest_addoption(parser):
         choices=("cpu", "accelerator"),
         help="run this form of every kernel, whatever the device",
     )
+    parser.addoption("--processor", choices=machine.LEVELS, help="build native code for this one")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -44,6 +46,13 @@ def pytest_collection_modifyitems(items):
 def _kernels(request):
     form = request.config.getoption("--kernels")
     with platform.forced(form) if form else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _processor(request):
+    level = request.config.getoption("--processor")
+    with settings.forced(level=level) if level else contextlib.nullcontext():
         yield
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import motes
+from benchmarks.timing import working_bytes
 from motes import distributions as dist
 from motes.estimators import OnlineEM, RecursiveML
 from motes.estimators.drift import Drift
@@ -106,9 +107,7 @@ def test_under_vmap_in_constant_memory(kind, key):
 
     batch = motes.Data.stack([LONG[:5000], LONG[:3000] * (-1) ** np.arange(3000)])
     np.testing.assert_allclose(jax.vmap(fitted)(batch), [0.8, -0.8], atol=0.04)
-    assert (
-        jax.jit(fitted).lower(np.zeros(10**6)).compile().memory_analysis().temp_size_in_bytes < 5e6
-    )
+    assert working_bytes(jax.jit(fitted).lower(np.zeros(10**6))) < 5e6
 
 
 @pytest.mark.slow

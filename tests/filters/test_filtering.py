@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import motes
+from benchmarks.timing import working_bytes
 from motes import distributions as dist
 from tests.models import Autoregression, series, variant
 from tests.oracles import flat
@@ -93,6 +94,6 @@ def test_log_likelihood_holds_nothing_that_grows_with_time(algorithm, key):
     def working_memory(length):
         data = motes.Data(np.zeros(length), np.arange(length))
         fn = jax.jit(lambda data: motes.log_likelihood(TIMED, data, algorithm, key=key))
-        return fn.lower(data).compile().memory_analysis().temp_size_in_bytes
+        return working_bytes(fn.lower(data))
 
     assert working_memory(500_000) < working_memory(500) + 1000

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import motes
+from benchmarks.timing import working_bytes
 from examples.volatility import Volatility
 from motes import distributions as dist
 from motes.engine.scan import run_filter
@@ -290,7 +291,7 @@ def test_a_long_gradient_is_checkpointed(gradient, key, monkeypatch):
         return fn(model, y, algorithm, key=key, gradient=gradient)
 
     long = jax.jit(score).lower(Autoregression(), np.zeros(200_000), motes.ParticleFilter(50_000))
-    assert long.compile().memory_analysis().temp_size_in_bytes < 1e9  # whole, it would be 120 GB
+    assert working_bytes(long) < 1e9  # whole, it would be 120 GB
 
     arguments = (Autoregression(), series(23), motes.ParticleFilter(64))
     whole = score(*arguments)

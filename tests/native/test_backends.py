@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 import motes
 from motes import distributions as dist
 from motes import native
-from motes.native import loading, machine, settings
+from motes.native import loading, machine, settings, translation
 from tests import oracles
 
 Y = np.random.default_rng(0).normal(size=30).cumsum() / 3
@@ -188,6 +188,12 @@ def test_xla_serves_where_the_compiler_does_not(target, stand_in, named, monkeyp
         assert count_of_calls(value, Walk(), 0) == 0
         assert_close(value(Walk(), 0), expected)
         assert named in repr(motes.check(Walk(), Y))
+
+
+def test_a_fault_in_the_compiler_warns_and_leaves_the_loop_to_xla(monkeypatch):
+    monkeypatch.setitem(translation.RULES, "tanh", lambda call, x: 1 / 0)
+    with settings.forced(), pytest.warns(UserWarning, match="fault in the native compiler"):
+        assert_close(marked(X, ROWS), loop(X, ROWS))
 
 
 @pytest.fixture

@@ -147,6 +147,8 @@ def across(key, x, i):
         jnp.cumsum(i),
         lax.cummin(x, reverse=True),
         x.T @ x,
+        jnp.argsort(jnp.where(i[:, None] == 2, jnp.nan, jnp.round(x)), 0),
+        lax.sort((i > 3, i.astype(jnp.int8), wild, x[:, 0]), num_keys=2),
         x[near],
         x.at[near].get(mode="fill", fill_value=-1),
         x.at[wild].get(mode="clip"),

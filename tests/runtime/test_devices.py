@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import motes
+from motes.native import machine
+from motes.native.settings import forced
 from tests.runtime import jobs, processes
 
 
@@ -30,10 +32,23 @@ def assert_shared_and_equal(found, expected, num_devices):
 
 @pytest.mark.slow_but("names1")
 @pytest.mark.parametrize("names", [("filters", "panel", "particles"), ("chains",), ("starts",)])
-def test_three_devices_agree_with_one(names, tmp_path):
-    with elsewhere("work", names, tmp_path / "found", devices=3) as expected:
+def test_three_devices_agree_with_one(names, tmp_path, monkeypatch):
+    monkeypatch.setenv("MOTES_BACKEND", "xla")
+    with forced(backend="xla"), elsewhere("work", names, tmp_path / "found", devices=3) as expected:
         pass
     assert_shared_and_equal(motes.load(tmp_path / "found"), expected, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(bool(machine.why_not_served()), reason="needs native code")
+def test_native_code_uses_its_threads_and_no_further_devices(tmp_path):
+    names = ("filters", "chains", "particles")
+    with elsewhere("work", names, tmp_path / "found", devices=3) as expected:
+        pass
+    found = motes.load(tmp_path / "found")
+    # The last is traced in both forms, and the compiler takes the one without devices.
+    assert_shared_and_equal(found, {"particles": expected.pop("particles")}, 3)
+    assert_shared_and_equal(found, expected, 1)
 
 
 @pytest.mark.slow

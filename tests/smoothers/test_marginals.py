@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import motes
+from benchmarks.timing import working_bytes
 from examples.volatility import Volatility
 from motes import distributions as dist
 from motes.smoothers import (
@@ -186,7 +187,7 @@ def test_memory_is_not_quadratic(method, key):
             Autoregression(), y, motes.ParticleFilter(50_000), key=key, method=method
         ).mean
 
-    assert jax.jit(mean).lower(series(5)).compile().memory_analysis().temp_size_in_bytes < 3e7
+    assert working_bytes(jax.jit(mean).lower(series(5))) < 3e7
 
 
 def deterministic_part(self, x, step):

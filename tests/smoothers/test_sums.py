@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import motes
+from benchmarks.timing import working_bytes
 from examples.volatility import Volatility
 from motes import distributions as dist
 from motes.smoothers import BackwardSampling, FFBSm, FixedLag, Genealogy, PaRIS
@@ -153,7 +154,7 @@ def test_memory_is_flat_in_time_and_not_quadratic(method, key):
             algorithm = motes.ParticleFilter(50_000)
             return motes.smooth_sum(product, Autoregression(), y, algorithm, key=key, method=method)
 
-        return jax.jit(value).lower(np.zeros(length)).compile().memory_analysis().temp_size_in_bytes
+        return working_bytes(jax.jit(value).lower(np.zeros(length)))
 
     assert memory(100_000) < 2e7
 

@@ -34,7 +34,7 @@ from motes.estimators.regression import Matrix, Quadratic, Runs, Vector
 from motes.estimators.search import History, Verdict, first_that_holds
 from motes.estimators.stopping import Accuracy, Effort, StoppingRule
 from motes.kernels.keys import Stream, derive
-from motes.runtime.compiling import filter_jit
+from motes.runtime.compiling import light_jit
 from motes.runtime.tracing import select
 
 Arguments = ParamSpec("Arguments")
@@ -54,7 +54,7 @@ def compiled(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
         with jax.default_matmul_precision("highest"):
             return fn(*arguments, **keywords)
 
-    return filter_jit(precise, is_light=True)
+    return light_jit(precise)
 
 
 def frames(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "count size"]:

@@ -1,5 +1,6 @@
 """A model, a series, a filter and a key: what every verb checks and runs."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,9 @@ class Call(NamedTuple):
         return refuse_derivatives(self, IGNORES_RESAMPLING)
 
     def begin(self) -> Run:
-        return self.algorithm.begin(self.model, self.timeline, self.key)
+        # Native too, so that every verb rounds the first draws alike.
+        fn = partial(self.algorithm.begin, self.model, self.timeline, self.key)
+        return native.run(fn, lanes=self.lanes)
 
     def planned(self, run: Run) -> "Call":
         """The call that is ready to take steps, from this run."""

@@ -12,6 +12,9 @@ Form = Literal["cpu", "accelerator"]
 ONLY_FOR_XLA = "xla_cpu"
 """Marks a CPU form, which works around XLA. The native compiler takes the accelerator's form."""
 
+NATIVE = "motes_native"
+"""Marks a form that only the native compiler takes."""
+
 _forced: Form | None = None
 
 
@@ -20,6 +23,13 @@ def dispatch(*args: Any, cpu: Callable[..., Result], accelerator: Callable[..., 
     if _forced is not None:
         return (cpu if _forced == "cpu" else accelerator)(*args)
     return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator, **{ONLY_FOR_XLA: cpu})
+
+
+def unless_native(
+    *args: Any, usual: Callable[..., Result], native: Callable[..., Result]
+) -> Result:
+    """Call `usual`, unless the native compiler is given the program."""
+    return jax.lax.platform_dependent(*args, default=usual, **{NATIVE: native})
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from motes.engine.status import Status
 from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import Kernel, Point, Report, Target
 from motes.runtime import memory
-from motes.runtime.compiling import filter_jit
+from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.loop import Standing, in_brief, run_rounds
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import concrete
@@ -153,7 +153,7 @@ class Runner(eqx.Module):
         )
         return after._replace(turn=turn + 1, num_warmup=walk.num_warmup, kept=kept)
 
-    @filter_jit
+    @light_jit
     def _advance(self, walk: Walk, rounds: Array) -> Walk:
         end = jnp.minimum(walk.turn + self._num_turns(walk) // rounds + 1, self._num_turns(walk))
         return lax.fori_loop(walk.turn, end, lambda turn, walk: self._turn(turn, walk), walk)

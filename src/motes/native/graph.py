@@ -21,6 +21,8 @@ from numpy.typing import DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 
+MADE_IN_BUFFERS = ("scatter", "sort")
+"""Operations on all the lanes, which scalar code does from buffer to buffer."""
 MOST_NODES = 40_000
 """Past this many, LLVM takes longer than XLA does, and XLA's loops and matrix products do well."""
 

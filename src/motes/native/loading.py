@@ -23,6 +23,7 @@ HANDLER = "motes_native"
 
 _CAPACITY = 16384
 _VACATED = 1
+_SHARED = ("motes_share", "motes_sort")
 
 
 class _Row(ctypes.Structure):
@@ -153,7 +154,9 @@ def load(text: str, processor: machine.Processor) -> Lease:
         if digest not in _loaded:
             if len(_loaded) == _CAPACITY - 1:
                 raise UnsupportedError(f"more than {_CAPACITY:,} compiled programs")
-            library = _library(text, processor, {"motes_share": _runtime().library["motes_share"]})
+            library = _library(
+                text, processor, {name: _runtime().library[name] for name in _SHARED}
+            )
             row = next(row for row in table if row.digest in (0, _VACATED))
             row.entry = library["motes_main"]
             row.digest, _loaded[digest] = digest, _Loaded(library, row)

@@ -1,6 +1,7 @@
 """A marked function in XLA's program: a call of machine code, or else the function itself."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,6 +39,13 @@ class Batch(NamedTuple):
 _programs: WeakKeyDictionary[Any, dict[tuple, Program | str]] = WeakKeyDictionary()
 
 
+def _defect(error: Exception) -> str:
+    """A fault in this compiler must not stop a model that XLA can run."""
+    obstacle = f"a fault in the native compiler ({error!r:.300})"
+    warnings.warn(f"XLA runs a loop because of {obstacle}. Please report it.", stacklevel=2)
+    return obstacle
+
+
 def program_or_obstacle(jaxpr: Any, lanes: int) -> Program | str:
     """The program, or what stands in its way."""
     if obstacle := machine.why_not_served():
@@ -49,6 +57,8 @@ def program_or_obstacle(jaxpr: Any, lanes: int) -> Program | str:
             known[key] = compiled(jaxpr, *key[:2])
         except UnsupportedError as error:
             known[key] = str(error)
+        except Exception as error:
+            known[key] = _defect(error)
     return known[key]
 
 
@@ -143,10 +153,11 @@ def on_cpu(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple)
             if isinstance(program := program_or_obstacle(jaxpr, lanes), str):
                 raise UnsupportedError(program)
             lease = loading.load(program.module.text, settings.processor())
-        except UnsupportedError as error:
+        except (UnsupportedError, RuntimeError) as error:  # The second is LLVM's.
+            obstacle = error if isinstance(error, UnsupportedError) else _defect(error)
             if backend == "native" and not marked_within(jaxpr):
                 raise NotImplementedError(
-                    f"MOTES_BACKEND is native, but a loop cannot be compiled because of {error}. "
+                    f"MOTES_BACKEND is native, but a loop cannot be compiled because of {obstacle}. "
                     "Set MOTES_BACKEND=auto, which leaves such a loop to XLA."
                 ) from None
         else:

@@ -1,4 +1,4 @@
-; What every compiled program shares: XLA's entry to it, its threads, and its working memory.
+; What every compiled program shares: XLA's entry to it, threads, sorting and working memory.
 ; The offsets into XLA's structures are those of xla/ffi/api/c_api.h, version 0.3.
 
 declare ptr @calloc(i64, i64)
@@ -8,6 +8,7 @@ declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_detach(i64)
 declare i32 @sched_yield()
 declare i32 @usleep(i32)
+declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare i64 @llvm.smin.i64(i64, i64)
 
 ; A program's digest, its entry, and how many of XLA's executables use it. Python fills the table.
@@ -264,6 +265,80 @@ wait:
   br label %look
 done:
   ret void
+}
+
+; ---- Sorting ----
+
+; Leave in `order` the places of the keys, from the least: a radix sort, by one byte at a time. The
+; keys are unsigned and have an even number of bytes, so the last pass ends in `order`.
+define void @motes_sort(ptr %keys, ptr %order, ptr %spare, i32 %count, i32 %bytes) {
+start:
+  %starts = alloca [256 x i32]
+  %stride = zext i32 %bytes to i64
+  br label %number
+number:
+  %place = phi i32 [0, %start], [%next_place, %number]
+  %place.at = getelementptr i32, ptr %order, i32 %place
+  store i32 %place, ptr %place.at
+  %next_place = add i32 %place, 1
+  %has_places = icmp ult i32 %next_place, %count
+  br i1 %has_places, label %number, label %pass
+pass:
+  %byte = phi i32 [0, %number], [%next_byte, %turn]
+  %from = phi ptr [%order, %number], [%to, %turn]
+  %to = phi ptr [%spare, %number], [%from, %turn]
+  %digits = getelementptr i8, ptr %keys, i32 %byte
+  call void @llvm.memset.p0.i64(ptr %starts, i8 0, i64 1024, i1 false)
+  br label %tally
+tally:
+  %i = phi i32 [0, %pass], [%next_i, %tally]
+  %tally.at = call ptr @bucket(ptr %starts, ptr %digits, i64 %stride, i32 %i)
+  %seen = load i32, ptr %tally.at
+  %one_more = add i32 %seen, 1
+  store i32 %one_more, ptr %tally.at
+  %next_i = add i32 %i, 1
+  %has_keys = icmp ult i32 %next_i, %count
+  br i1 %has_keys, label %tally, label %sum
+sum:
+  %digit = phi i32 [0, %tally], [%next_digit, %sum]
+  %below = phi i32 [0, %tally], [%through, %sum]
+  %start.at = getelementptr i32, ptr %starts, i32 %digit
+  %own = load i32, ptr %start.at
+  store i32 %below, ptr %start.at
+  %through = add i32 %below, %own
+  %next_digit = add i32 %digit, 1
+  %has_digits = icmp ult i32 %next_digit, 256
+  br i1 %has_digits, label %sum, label %move
+move:
+  %j = phi i32 [0, %sum], [%next_j, %move]
+  %from.at = getelementptr i32, ptr %from, i32 %j
+  %moved = load i32, ptr %from.at
+  %free.at = call ptr @bucket(ptr %starts, ptr %digits, i64 %stride, i32 %moved)
+  %free = load i32, ptr %free.at
+  %taken = add i32 %free, 1
+  store i32 %taken, ptr %free.at
+  %to.at = getelementptr i32, ptr %to, i32 %free
+  store i32 %moved, ptr %to.at
+  %next_j = add i32 %j, 1
+  %has_more = icmp ult i32 %next_j, %count
+  br i1 %has_more, label %move, label %turn
+turn:
+  %next_byte = add i32 %byte, 1
+  %has_bytes = icmp ult i32 %next_byte, %bytes
+  br i1 %has_bytes, label %pass, label %done
+done:
+  ret void
+}
+
+; The counter for one key's digit.
+define internal ptr @bucket(ptr %counters, ptr %digits, i64 %stride, i32 %place) {
+  %wide = zext i32 %place to i64
+  %offset = mul i64 %wide, %stride
+  %digit.at = getelementptr i8, ptr %digits, i64 %offset
+  %digit = load i8, ptr %digit.at
+  %index = zext i8 %digit to i64
+  %counter = getelementptr i32, ptr %counters, i64 %index
+  ret ptr %counter
 }
 
 ; ---- Working memory ----

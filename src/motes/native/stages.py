@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 from motes.native import graph
-from motes.native.graph import Node, Region, Write
+from motes.native.graph import MADE_IN_BUFFERS, Node, Region, Write
 from motes.native.liveness import CONTROL, Live
 
 _FEW_LANES = 512
@@ -54,7 +54,7 @@ def is_in_stage(node: Node) -> bool:
     """Whether a stage computes it. Any other varying node is made in a buffer."""
     if node.op == "result":
         return bool(node.args[0].lanes)
-    return bool(node.lanes) and node.op not in ("parameter", "scatter", "iota")
+    return bool(node.lanes) and node.op not in ("parameter", "iota", *MADE_IN_BUFFERS)
 
 
 def owner(node: Node) -> Node:
@@ -72,7 +72,9 @@ def _levels(region: Region, live: Live) -> dict[Node, int]:
         return level[node] + (node.region is region and is_in_stage(node))
 
     for node in live.members[region]:
-        needs_buffers = node.op in ("buffer", "scatter") or (node.op in CONTROL and not node.lanes)
+        needs_buffers = node.op in ("buffer", *MADE_IN_BUFFERS) or (
+            node.op in CONTROL and not node.lanes
+        )
         first = max(
             map(in_buffer if needs_buffers else level.__getitem__, live.inputs[node]), default=0
         )

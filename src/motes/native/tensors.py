@@ -79,7 +79,9 @@ def lanes_last(rank: int, axis: int | None) -> Shape:
 def tabulate(shape: Shape, entry_at: Callable[[list[Coordinate]], Node]) -> Unrolled:
     """The array with these entries."""
     axis = lane_axis(shape)
-    if math.prod(compact := without_lanes(shape, axis)) > MOST_UNROLLED:
+    compact = without_lanes(shape, axis)
+    has_pairs = axis is not None and shape[axis] > _LONG_AXIS // 2 and shape[axis] in compact
+    if math.prod(compact) > MOST_UNROLLED or max(compact, default=0) > 2 * _LONG_AXIS or has_pairs:
         raise UnsupportedError(f"an array of shape {shape}, which is too large to unroll")
     nodes = np.empty(compact, object)
     for place in np.ndindex(compact):
@@ -149,7 +151,7 @@ def _load(memory: Node, terms: Sequence[Coordinate]) -> Node:
     return graph.pure("load", (memory, as_node(sum(varying, uniform))), memory.dtype)
 
 
-def _at_lane(node: Node, lane: Coordinate) -> Node:
+def at_lane(node: Node, lane: Coordinate) -> Node:
     if not node.lanes or (isinstance(lane, Node) and (lane.op, lane.lanes) == ("iota", node.lanes)):
         return node
     return as_node(lane) if node.op == "iota" else _load(graph.buffer_of(node), [lane])
@@ -181,10 +183,10 @@ def entry(tensor: Tensor, coordinates: Sequence[Coordinate]) -> Node:
     known = tuple(slice(None) if isinstance(one, Node) else one for one in coordinates)
     options = tensor.nodes[known]
     if isinstance(options, Node):
-        return _at_lane(options, lane)
+        return at_lane(options, lane)
     unknown = [one for one in coordinates if isinstance(one, Node)]
     index = sum(a * b for a, b in zip(unknown, row_major(options.shape), strict=True))
-    return choose(as_node(index), [_at_lane(option, lane) for option in options.flat])
+    return choose(as_node(index), [at_lane(option, lane) for option in options.flat])
 
 
 def places(tensor: Unrolled, strides: Shape) -> list[tuple[int, int, Node]]:

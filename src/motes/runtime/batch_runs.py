@@ -84,7 +84,7 @@ def run_batch(
         watch.refuse_tracing()
         return _whole(job, members, width)
 
-    is_spread = width < size and len(devices.pool()) > 1 and member.is_worth_spreading(size)
+    is_spread = member.needs_devices(size, width)
     count = _size_of_round(size, width, len(devices.pool()) if is_spread else 1, member.cost.work)
 
     def advance(done: _Done) -> _Done:

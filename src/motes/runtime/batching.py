@@ -34,8 +34,8 @@ def batch(
     the arguments and the results grow with the batch. As under `vmap`, a member that fails raises
     nothing: see its `status`. It works under `jit`, `vmap` and `grad`.
 
-    To use all cores of a CPU, call `jax.config.update("jax_num_cpu_devices", os.cpu_count())`
-    before any other use of JAX.
+    Particle filters that run as native code use every core of a CPU. For other work to do so, call
+    `jax.config.update("jax_num_cpu_devices", os.cpu_count())` before any other use of JAX.
 
     Args:
         fn: A function of one member. It is compiled once for each shape of the arguments, so define

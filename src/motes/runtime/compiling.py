@@ -117,7 +117,7 @@ class _Program(NamedTuple):
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older way to write a CPU's kernels, which takes half as long, where it still has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -128,10 +128,7 @@ def _quick_options() -> dict[str, Any]:
 def filter_jit(
     fn: Callable[Arguments, Found], *, is_light: bool = False
 ) -> Callable[Arguments, Found]:
-    """As `equinox.filter_jit`: arrays are traced, and all else is static.
-
-    A function that `is_light` runs so briefly that only the time to compile it matters.
-    """
+    """As `equinox.filter_jit`: arrays are traced, and all else is static."""
     programs: OrderedDict[Any, _Program] = OrderedDict()
 
     def program_for(layout: _Layout, met: set[_Source]) -> _Program:
@@ -168,3 +165,8 @@ def filter_jit(
         return layout.filled(found)
 
     return compiled
+
+
+def light_jit(fn: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+    """For bookkeeping, or what surrounds a native filter: only the time to compile it matters."""
+    return filter_jit(fn, is_light=True)

@@ -4,6 +4,7 @@ What lies between two such maps is therefore done alike on each device, and need
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from motes import native
 from motes.kernels.ancestors import take
+from motes.kernels.platform import unless_native
 from motes.runtime import devices, memory
 from motes.runtime.programs import ClosedJaxpr, Cost, cost_of
 
@@ -65,9 +67,20 @@ class Member(NamedTuple):
     def cost(self) -> Cost:
         return cost_of(self.program.jaxpr)
 
+    def has_threads(self) -> bool:
+        """Whether its filters run as native code, which uses all the cores of this one host."""
+        pool = devices.pool()
+        if pool[0].platform != "cpu" or not native.may_run(self.program):
+            return False
+        return len(pool) == 1 or not (devices.spans_processes() or native.obstacles(self.program))
+
     def is_worth_spreading(self, size: int) -> bool:
         work, sent = self.cost.work, memory.size_of(self.shapes)
         return size > 1 and size * work >= _LEAST_WORK and work >= _LEAST_WORK_PER_BYTE * sent
+
+    def needs_devices(self, size: int, width: int) -> bool:
+        is_possible = width < size and len(devices.pool()) > 1
+        return is_possible and self.is_worth_spreading(size) and not self.has_threads()
 
     def width(self, size: int) -> int:
         """How many of a batch to run at once."""
@@ -75,7 +88,7 @@ class Member(NamedTuple):
         if not is_shared and size * cost.memory <= _SMALL:
             return size
         is_cpu = pool[0].platform == "cpu"
-        if is_cpu and len(pool) == 1 and native.may_run(self.program):
+        if self.has_threads():
             width = max(_FEWEST_FOR_THREADS, _WORK_FOR_THREADS // cost.work)
         elif is_cpu:
             share = -(-size // max(len(pool), _USUAL_DEVICES))
@@ -139,7 +152,7 @@ def on_each_device(
 def mapped(fn: Callable[..., Any], member: Member, arguments: tuple, width: int) -> PyTree:
     """The results for a batch, in chunks of this width."""
     size = size_of_batch(arguments)
-    if width < size and len(devices.pool()) > 1 and member.is_worth_spreading(size):
+    if member.needs_devices(size, width):
         found = on_each_device(fn, arguments, width, gathers=True)
     else:
         padded = rows(arguments, 0, width * -(-size // width))
@@ -164,7 +177,17 @@ def over_particles(fn: Callable[..., Found]) -> Callable[..., Found]:
         if (count := len(devices.pool())) == 1:
             return jax.vmap(fn)(*arguments)
         member, size = Member.of(fn, arguments), size_of_batch(arguments)
-        width = -(-size // count) if member.is_worth_spreading(size) else size
-        return mapped(fn, member, arguments, width)
+        if not member.is_worth_spreading(size):
+            return mapped(fn, member, arguments, size)
+
+        def leaves(width: int) -> list[Array]:
+            found = mapped(fn, member, arguments, width)
+            return jax.tree.leaves(eqx.filter(found, eqx.is_array_like))
+
+        shared = partial(leaves, -(-size // count))
+        if devices.spans_processes():
+            return member.results(shared())
+        # Native code has threads of its own, which need no devices.
+        return member.results(unless_native(usual=shared, native=partial(leaves, size)))
 
     return batched

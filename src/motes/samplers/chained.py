@@ -20,7 +20,7 @@ from motes.mcmc import positions
 from motes.mcmc.appraisal import warn_of_poor_mixing
 from motes.mcmc.base import Point
 from motes.mcmc.running import Runner, Walk
-from motes.runtime.compiling import filter_jit
+from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
@@ -112,7 +112,7 @@ class ChainRunner(Runner):
     def begin(self, num_scouting: Array) -> tuple[Point, Any, Status]:
         """The first points, the tuning, and whether any start was found."""
 
-    @filter_jit
+    @light_jit
     def start(self, num_warmup: Array, thin: Array) -> Walk:
         runner = eqx.tree_at(lambda one: one.problem, self, self.problem.undifferentiated())
         points, tuning, status = runner.begin(num_warmup // 4)

@@ -28,7 +28,7 @@ from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target
 from motes.resamplers import Systematic
 from motes.runtime import memory
-from motes.runtime.compiling import filter_jit
+from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
 from motes.samplers.base import Problem, log_joint
@@ -149,7 +149,7 @@ class Course(eqx.Module):
         filtered = Filtered.of(self.problem.at(position, key), count)
         return Member(position, self.problem.unknowns.log_density(position), filtered)
 
-    @filter_jit
+    @light_jit
     def start(self) -> Population:
         def one(key: PRNGKeyArray) -> tuple[Member, Array]:
             position, valid = self.problem.undifferentiated().unknowns.draw(key)
@@ -259,7 +259,7 @@ class Course(eqx.Module):
             run=run._replace(status=status), level=level, num_stages=old.num_stages + 1
         )
 
-    @filter_jit
+    @light_jit
     def advance(self, population: Population, log: Log) -> tuple[Population, Log]:
         """Take rows until the weights are too uneven, and then move the cloud once."""
         self.problem.undifferentiated()

@@ -122,7 +122,8 @@ def temper(
 def _num_sound(climb: Climb) -> Int32[Array, ""]:
     """Of the stages. A cloud with no spread would seem to reach any temperature."""
     status = climb.run.status
-    return jnp.where(status.kind == Fault.STUCK, status.step, climb.num_stages)
+    before = jnp.minimum(status.step, jnp.sum(climb.stages.level < 1, dtype=jnp.int32))
+    return jnp.where(status.kind == Fault.STUCK, before, climb.num_stages)
 
 
 @filter_jit

@@ -79,7 +79,8 @@ def ordered(ends: Sequence[Node], own: Callable[[Node], bool], live: Live) -> Or
         arm.cost += cost(node, live) if own(node) else 0
         for place, one in enumerate(inputs(node)):
             reader = arm
-            if node.op == "select" and place and not _marks_a_fault(node.args[3 - place]):
+            is_side = node.op == "select" and place and one.lanes
+            if is_side and not _marks_a_fault(node.args[3 - place]):
                 sides[reader := _Arm(arm, arm.depth + 1)] = (node, place)
             arms[one] = _common(arms.get(one, reader), reader)
     for arm in reversed(sides):

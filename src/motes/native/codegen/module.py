@@ -45,6 +45,9 @@ class _MainWriter(Writer):
         self.destinations: dict[Node, dict[int, Buffer]] = {}
         """The buffers in which each branch and loop leaves its varying results."""
         self.repeats, self.work = 1.0, 0.0
+        self.has_loop = any(
+            node.op == "loop" and (node.detail[0].turns or 0) > _TURNS for node in live.places
+        )
         self.heaviest: dict[int, float] = collections.defaultdict(float)
         self.calls: list[tuple[list[str], str, int]] = []
 
@@ -120,6 +123,13 @@ class _MainWriter(Writer):
             frame.buffers[step] = frame.buffers.pop(step.args[0])
             self._scatter(step)
             return [step]
+        if step.op == "sort":
+            (key,), new, spare = step.args, self._allocated([step]), frame.allocate(step)
+            buffers = frame.address(f, key), frame.address(f, step), frame.place(f, spare.start)
+            sizes = (I32, str(step.lanes)), (I32, str(key.dtype.itemsize))
+            f.call("void", "motes_sort", *(("ptr", buffer) for buffer in buffers), *sizes)
+            frame.release(spare)
+            return new
         if step.op in CONTROL:
             return self._control(step)
         self.compute(step)
@@ -176,7 +186,9 @@ class _MainWriter(Writer):
         f, frame, name = self.f, self.frame, f"@stage{len(self.functions)}"
         function = Function(f"internal void {name}(ptr %frame, i32 %chunk)", f.declarations)
         self.functions.append(function)
-        writer = StageWriter(function, self.live, frame, stage, self.register)
+        # Beside a loop, a stage that runs once is better small, and so quick to compile.
+        register = 0 if self.has_loop and self.repeats == 1 else self.register
+        writer = StageWriter(function, self.live, frame, stage, register)
         writer.write()
         for node in stage.loaded:
             if node in self.after:

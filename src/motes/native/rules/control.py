@@ -10,9 +10,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from motes.kernels.platform import ONLY_FOR_XLA
+from motes.kernels.platform import NATIVE, ONLY_FOR_XLA
 from motes.native import graph, tensors
-from motes.native.graph import BOOL, INDEX, Node, Region, Write, where
+from motes.native.graph import BOOL, INDEX, MADE_IN_BUFFERS, Node, Region, Write, where
 from motes.native.rules.shapes import stacked
 from motes.native.tensors import Shape, Tensor, View, entry, of_nodes, unrolled
 from motes.native.translation import Call, dtype_of, rule, translate
@@ -44,7 +44,7 @@ def _marked_call(call: Call, *operands: Tensor) -> list[Tensor]:
 
 def _for_this_platform(platforms: Sequence[Sequence[str] | None]) -> int:
     for place, names in enumerate(platforms):
-        if names is None or ("cpu" in names and ONLY_FOR_XLA not in names):
+        if names is None or NATIVE in names or ("cpu" in names and ONLY_FOR_XLA not in names):
             return place
     raise graph.UnsupportedError("a `platform_dependent` with no branch for the CPU")
 
@@ -93,7 +93,11 @@ def _yield(region: Region, values: Sequence[Node], lanes: Sequence[int]) -> None
     """End the present region. Each varying result is its own node, to be given a buffer."""
     for place, (value, own) in enumerate(zip(values, lanes, strict=True)):
         is_unchanged = region.is_loop and value is region.parameters[place]
-        is_new = value.region is region and value.op not in ("parameter", "result", "scatter")
+        is_new = value.region is region and value.op not in (
+            "parameter",
+            "result",
+            *MADE_IN_BUFFERS,
+        )
         if own and not is_unchanged and not (value.lanes and is_new and value not in region.yields):
             value = graph.copied(value, own)
         region.yields.append(value)
@@ -111,7 +115,14 @@ def _is_light(value: Node, region: Region) -> bool:
     pending, count = [value], 0
     while pending and count <= _FEW_OPERATIONS:
         if (node := pending.pop()).region is region:
-            if node.size or node.op in ("result", "scatter", "reduce", "cumulate", "load", "copy"):
+            if node.size or node.op in (
+                "result",
+                "reduce",
+                "cumulate",
+                "load",
+                "copy",
+                *MADE_IN_BUFFERS,
+            ):
                 return False
             count += 4 if node.lanes else 1
             pending += node.args

@@ -102,11 +102,30 @@ def _sort_key(x: Node) -> Node:
     return ordered(where(x.differs(x), math.nan, where(x.equals(0), 0, x)))
 
 
+def _unsigned(x: Node) -> Node:
+    """An unsigned integer that sorts as this one does, with an even number of bytes."""
+    if x.dtype.kind != "i":
+        return x.astype(f"u{max(x.dtype.itemsize, 2)}")
+    return _unsigned((x ^ np.iinfo(x.dtype).min).view(f"u{x.dtype.itemsize}"))
+
+
 @rule("sort")
 def _sort(call: Call, *operands: Tensor) -> Sequence[Tensor]:
     axis, count = call["dimension"], call["num_keys"]
-    if axis == tensors.lane_axis(call.shape) or call.shape[axis] > _LONGEST_SORT:
-        raise call.refuse("along a long axis")
+    is_along_lanes = axis == tensors.lane_axis(call.shape)
+    if not is_along_lanes and call.shape[axis] > _LONGEST_SORT:
+        raise call.refuse("of a long array for each particle")
+
+    def by_radix(lines: list[list[Node]]) -> list[list[Node]]:
+        """A stable sort by each key in turn, from the last."""
+        nodes, lanes = [line[0] for line in lines], call.shape[axis]
+        if graph.present_region().lanes:
+            raise graph.CrossesLanesError
+        for place in reversed(range(count)):
+            key = graph.copied(_unsigned(_sort_key(nodes[place])), lanes)
+            order = graph.fresh("sort", (key,), graph.INDEX, lanes=lanes)
+            nodes = [tensors.at_lane(node, order) for node in nodes]
+        return [[node] for node in nodes]
 
     def by_exchanges(lines: list[list[Node]]) -> list[list[Node]]:
         """Odd-even transposition, which is stable."""
@@ -121,4 +140,4 @@ def _sort(call: Call, *operands: Tensor) -> Sequence[Tensor]:
                     line[left : left + 2] = where(swaps, b, a), where(swaps, a, b)
         return lines[count:]
 
-    return _along(by_exchanges, list(map(unrolled, operands)), axis)
+    return _along(by_radix if is_along_lanes else by_exchanges, list(map(unrolled, operands)), axis)
