@@ -157,8 +157,8 @@ def on_cpu(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple)
             obstacle = error if isinstance(error, UnsupportedError) else _defect(error)
             if backend == "native" and not marked_within(jaxpr):
                 raise NotImplementedError(
-                    f"MOTES_BACKEND is native, but a loop cannot be compiled because of {obstacle}. "
-                    "Set MOTES_BACKEND=auto, which leaves such a loop to XLA."
+                    f"MOTES_BACKEND is native, but a loop cannot be compiled because of "
+                    f"{obstacle}. Set MOTES_BACKEND=auto, which leaves such a loop to XLA."
                 ) from None
         else:
             module.add_keepalive(lease)
