@@ -47,7 +47,7 @@ class _Path(NamedTuple):
 class Gillespie(Evolution):
     """The state of a Markov jump process after `step.dt`, with no approximation (Gillespie 1977).
 
-    The particles advance together, so a step costs as many events as the busiest has. Gradients
+    Particles advance together, so each costs as many events as the busiest near it. Gradients
     take the score of the whole path. For rates that change with time, use it within `SubSteps`.
 
     Args:

@@ -4,8 +4,9 @@ Lay the particles end to end on a line, each as long as its expected number of o
 running sum misplaces them when there are many, so positions are held in fixed point, as a whole
 part and a fraction, and added as integers. The two forms of each kernel give the same indices.
 
-On CPU, XLA compiles a loop with a small scalar body to native code, which beats its `cumsum` and
-`searchsorted` several times over. Accelerators want the parallel prefix sum and a scatter.
+On CPU, XLA compiles a loop with a small scalar body as one kernel, which beats its `cumsum` and
+`searchsorted` several times over. Accelerators and the native compiler want the parallel prefix
+sum and a scatter.
 """
 
 from functools import partial

@@ -19,8 +19,8 @@ from motes.kernels.platform import dispatch
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _IMPLEMENTATION = "threefry2x32"
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+PARITY = np.uint32(0x1BD11BDA)
 
 
 class Stream(enum.IntEnum):
@@ -53,10 +53,10 @@ class Stream(enum.IntEnum):
 
 def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
     # JAX lowers its own hash to a loop on CPU, which fuses with nothing. These operations do.
-    schedule = (key0, key1, lax.bitwise_xor(lax.bitwise_xor(key0, key1), _PARITY))
+    schedule = (key0, key1, lax.bitwise_xor(lax.bitwise_xor(key0, key1), PARITY))
     x0, x1 = lax.add(x0, key0), lax.add(x1, key1)
     for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
+        for rotation in ROTATIONS[(group - 1) % 2]:
             x0 = lax.add(x0, x1)
             left = lax.shift_left(x1, np.uint32(rotation))
             right = lax.shift_right_logical(x1, np.uint32(32 - rotation))
@@ -66,14 +66,14 @@ def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
     return x0, x1
 
 
-def _native(*words: Array) -> Words:
+def _by_jax(*words: Array) -> Words:
     x0, x1 = threefry2x32_p.bind(*words)
     return x0, x1
 
 
 @jax.jit
 def _threefry(*words: Array) -> Words:
-    return dispatch(*words, cpu=_written_out, accelerator=_native)
+    return dispatch(*words, cpu=_written_out, accelerator=_by_jax)
 
 
 def _words(key: PRNGKeyArray) -> Words:

@@ -1,9 +1,9 @@
 """Rejection sampling for many entries at once, in which none waits for the unluckiest.
 
 Under `vmap`, a `while_loop` repeats every particle's attempt until the last is accepted: about six
-times for a thousand. Here a batch is flattened, and on CPU the entries that still wait are kept on
-a stack and tried a block at a time. An entry's attempts depend on its seed alone, so its draw is
-the same in any batch and in either form.
+times for a thousand. The native compiler ends that loop for each vector on its own. For XLA on a
+CPU, the entries that still wait are kept on a stack and tried a block at a time. An entry's
+attempts depend on its seed alone, so its draw is the same in any batch and in either form.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Loops with a small scalar body, which XLA on CPU compiles to native code."""
+"""Loops with a small scalar body, which XLA on CPU compiles as one kernel."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 Carry = TypeVar("Carry")
 
 # JAX 0.10 keeps a loop's state in memory, so several entries a turn are quicker than one. Many
-# more would push the body over the size that XLA compiles natively, which costs a hundredfold.
+# more would push the body over the size that XLA compiles as one, which costs a hundredfold.
 UNROLL = 4
 
 

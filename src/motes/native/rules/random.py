@@ -6,21 +6,20 @@ from functools import partial
 import jax
 import numpy as np
 
+from motes.kernels.keys import PARITY, ROTATIONS
 from motes.native import graph, tensors
 from motes.native.graph import Node, apply
 from motes.native.tensors import Coordinate, Tensor, as_node, entry, entrywise, tabulate
 from motes.native.translation import KEY, Call, rule, translate
 
 _WORD = np.dtype(np.uint32)
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = 0x1BD11BDA
 
 
 def _threefry(key0: Node, key1: Node, x0: Node, x1: Node) -> tuple[Node, Node]:
-    schedule = (key0, key1, key0 ^ _PARITY ^ key1)
+    schedule = (key0, key1, key0 ^ PARITY ^ key1)
     x0, x1 = x0 + key0, x1 + key1
     for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
+        for rotation in ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1
             x1 = apply("rotate", x1, rotation) ^ x0
         x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
