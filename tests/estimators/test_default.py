@@ -77,13 +77,14 @@ def test_with_no_density_a_quiet_gradient_is_chosen_and_a_noisy_one_is_not(key):
 
             return dist.Pushforward(moved, dist.Normal(np.zeros(2), 1.0))
 
-    for kind, choice in ((SimulatedAutoregression, "MOP"), (Shaky, "values")):
-        fit = motes.fit(kind(0.0, 2.0, 2.0), Y, key=key)
+    # The noise of a value grows with the series, and that of a discounted gradient does not.
+    for kind, y, choice in ((SimulatedAutoregression, series(1500), "MOP"), (Shaky, Y, "values")):
+        fit = motes.fit(kind(0.0, 2.0, 2.0), y, key=key)
         assert fit.method.startswith("iterated filtering, then")
         assert choice in fit.method
         assert f"By {fit.method}." in str(fit)
         assert fit.converged
-        assert shortfall(fit.model) < 0.1
+        assert shortfall(fit.model, y) < 0.1
 
 
 @pytest.mark.slow_but("False")
