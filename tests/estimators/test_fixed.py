@@ -339,6 +339,7 @@ def test_traced_zeros_stay_zeros():
     assert ((fits.model.transition_probs == 0) == (starts == 0)).all()
     value, moves = best_chain(chain_rows(), left_to_right, [0.1, 0.1])
     assert fits.converged[0]
+    assert jax.tree.map(lambda leaf: leaf[0], fits).reason == fit(starts[0]).reason
     assert fits.log_likelihood[0] == pytest.approx(value, abs=2e-3)
     np.testing.assert_allclose(fits.model.transition_probs[0], moves, rtol=0.03)
     errors = fit(starts[0]).standard_errors["transition_probs"]
@@ -372,8 +373,10 @@ def test_each_series_of_a_panel_holds_its_own_entries(method, key):
     panel = motes.Panel([ROWS, ROWS[:, ::-1]], per_series=("means", "variances"))
     model = panel.expand(Variances(), variances=[[0, 1], [1, 0]])
     fixed = ("variances[0, 0]", "variances[1, 1]", "means[0, 1]", "means[1, 0]")
-    algorithm = KALMAN if method is None else motes.ParticleFilter(1000)
+    # With 1,000 particles the fit says that it has not converged, and may be a standard error off.
+    algorithm = KALMAN if method is None else motes.ParticleFilter(10_000)
     fit = motes.fit(model, panel, algorithm, key=key, method=method, fixed=fixed)
+    assert fit.converged
     for place, order in enumerate([slice(None), slice(None, None, -1)]):
         own = Variances(fit.model.means[place, order], fit.model.variances[place, order])
         assert_best(eqx.tree_at(lambda result: result.model, fit, own), 1)

@@ -224,7 +224,9 @@ class Objective(eqx.Module):
             (value, status), score = jax.value_and_grad(self.value, has_aux=True)(point, draw)
             if self.space.holds:
                 # A coordinate that moves nothing is drawn to 0, or it would be taken for a ridge.
-                score = jnp.where(self.space.idle(), -point, score)
+                idle = self.space.idle()
+                value -= jnp.sum(jnp.where(idle, point, 0) ** 2) / 2
+                score = jnp.where(idle, -point, score)
             overflow = fault_if(
                 ~(jnp.isfinite(score).all() & jnp.isfinite(value)), Fault.EXACT_GRADIENT
             )

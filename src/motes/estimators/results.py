@@ -198,6 +198,8 @@ class FitResult(Result):
         causes, worst, to_hold = dict.fromkeys(self.unidentified, Cause.RIDGE), None, ()
         if details is not None and details.uncertainty is not None:
             names = space.coordinate_names()
+            if len(names) != len(details.causes):  # Traced zeros had coordinates of their own.
+                names = Space(self.model, details.fixed, holds_zeros=False).coordinate_names()
             found = {
                 name: Cause(int(code))
                 for name, code in zip(names, np.asarray(details.causes), strict=True)
