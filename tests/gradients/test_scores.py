@@ -266,7 +266,7 @@ def test_pound_dollar_loss_and_spread(reference):
     ("gradient", "size", "runs", "error_below"),
     [
         (Backward(), 2000, 30, [0.1, 2, 1]),
-        (MOP(1.0), 4000, 30, [1, 8, 4]),
+        (MOP(1.0), 4000, 100, [1, 8, 4]),
         (Path(), 4000, 30, [0.2, 8, 12]),
         (Marginal(), 1000, 13, [0.1, 3, 4]),
         (Continuous(), 1000, 10, [0.3, 4, 3]),
