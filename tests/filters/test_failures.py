@@ -1,5 +1,7 @@
 """The failure table: wrong arguments, collapse, NaN and memory."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,7 +128,10 @@ def test_particles_with_no_weight_may_go_astray(key):
     y, algorithm = np.full(4, -0.1), motes.ParticleFilter(500, ess_threshold=0)
     assert np.isfinite(motes.filter(model, y, algorithm, key=key).variance).all()
     for gradient in (motes.gradients.Backward(), motes.gradients.MOP()):
-        score = jax.grad(motes.log_likelihood)(model, y, algorithm, key=key, gradient=gradient)
+        # The density jumps at 0, which a gradient through the draws cannot see, and says so.
+        is_blind = isinstance(gradient, motes.gradients.MOP)
+        with pytest.warns(match="The model jumps there") if is_blind else contextlib.nullcontext():
+            score = jax.grad(motes.log_likelihood)(model, y, algorithm, key=key, gradient=gradient)
         assert np.isfinite(flat(score)).all()
 
 

@@ -150,7 +150,8 @@ def test_what_cannot_be_compiled_is_named_and_left_to_xla(model, named):
     report = motes.check(model, Y)
     assert (report.ok, report.backend) == (True, "xla")
     assert named in repr(report)
-    assert count_of_calls(value, model, 0) == 0
+    assert count_of_calls(value, model, 0) == 1  # The first draws, and not the loop.
+    assert "stablehlo.while" in jax.jit(value).lower(model, 0).as_text()
     seeds = jnp.arange(400)  # More than XLA takes at once.
     found = jax.vmap(value, (None, 0))(model, seeds)
     assert_close(found[np.array([0, 399])], np.array([value(model, 0), value(model, 399)]))

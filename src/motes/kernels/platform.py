@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, Literal, TypeVar
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 
 Result = TypeVar("Result")
 Form = Literal["cpu", "accelerator"]
@@ -30,6 +31,11 @@ def unless_native(
 ) -> Result:
     """Call `usual`, unless the native compiler is given the program."""
     return jax.lax.platform_dependent(*args, default=usual, **{NATIVE: native})
+
+
+def left_to_xla(array: jax.Array, what: str) -> jax.Array:
+    """The same array. A function that uses it is not compiled natively, since XLA does as well."""
+    return checkpoint_name(array, f"{ONLY_FOR_XLA}:{what}")
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from motes.filters.clouds import ParticleAlgorithm
 from motes.kernels import draws
 from motes.kernels.ancestors import take
 from motes.kernels.keys import Stream, derive, hash_counter
-from motes.kernels.platform import dispatch
+from motes.kernels.platform import dispatch, left_to_xla
 from motes.runtime.tracing import select
 
 Carry = TypeVar("Carry")
@@ -130,6 +130,7 @@ def _in_blocks(
     if count == 1:
         return visit(carry, items, jnp.ones(size, bool))
     places = lax.iota(jnp.int32, count * -(-size // count)).reshape(count, -1)
+    places = left_to_xla(places, "blocks of all pairs of particles")
     blocks = (take(items, jnp.minimum(places, size - 1)), places < size)
     carry, kept = lax.scan(lambda carry, block: visit(carry, *block), carry, blocks)
     return carry, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], kept)

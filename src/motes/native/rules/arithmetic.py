@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from jax import lax
 
+from motes.kernels.platform import ONLY_FOR_XLA
 from motes.native import special
 from motes.native.graph import Node, apply, constant, library, where
 from motes.native.tensors import Tensor, choose, entrywise
@@ -113,6 +114,14 @@ def _bitcast(call: Call, x: Tensor) -> Tensor:
     return entrywise(partial(Node.view, dtype=call.dtype), call.shape, x)
 
 
-@rule("copy", "stop_gradient", "optimization_barrier", "name", "pvary", "sharding_constraint")
+@rule("name")
+def _named(call: Call, x: Tensor) -> Tensor:
+    mark, _, what = call["name"].partition(":")
+    if mark == ONLY_FOR_XLA:
+        raise call.refuse(f"of {what}, on which XLA is as quick")
+    return x
+
+
+@rule("copy", "stop_gradient", "optimization_barrier", "pvary", "sharding_constraint")
 def _identity(call: Call, *operands: Tensor) -> tuple[Tensor, ...]:
     return operands
