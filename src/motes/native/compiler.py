@@ -47,8 +47,8 @@ def _result(tensor: Tensor, taken: list[Node | None]) -> tuple[Node | None, Shap
     tensor = tensors.unrolled(tensor)
     order = tensors.lanes_last(len(shape), tensor.axis)
     parts = tensors.places(tensor, tensors.row_major(shape, order))
-    nodes, detail = tuple(part[2] for part in parts), tuple(part[:2] for part in parts)
-    return graph.fresh("pack", nodes, nodes[0].dtype, size=size, detail=detail), order
+    # Equal results still need an array each, so this memory is not shared.
+    return tensors.memory_of(parts, size, graph.fresh), order
 
 
 def compiled(jaxpr: Any, lanes: int, register: int) -> Program:

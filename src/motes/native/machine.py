@@ -45,11 +45,14 @@ def host() -> Processor:
     return Processor(binding.get_host_cpu_name(), features.flatten(), register)
 
 
+def allowed_cores() -> int:
+    """How many cores this process may be scheduled on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def count_of_cores() -> int:
     """The cores that this process may use, within its container's quota."""
-    count = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    count = allowed_cores()
     with contextlib.suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         count = min(count, math.ceil(quota / period))

@@ -202,10 +202,12 @@ def places(tensor: Unrolled, strides: Shape) -> list[tuple[int, int, Node]]:
     ]
 
 
-def memory_of(parts: Sequence[tuple[int, int, Node]], size: int) -> Node:
+def memory_of(
+    parts: Sequence[tuple[int, int, Node]], size: int, make: Callable[..., Node] = graph.pure
+) -> Node:
     """A memory that holds these nodes, each at its offset and stride."""
     nodes, detail = tuple(part[2] for part in parts), tuple(part[:2] for part in parts)
-    return graph.pure("pack", nodes, nodes[0].dtype, lanes=0, size=size, detail=detail)
+    return make("pack", nodes, nodes[0].dtype, lanes=0, size=size, detail=detail)
 
 
 def packed(tensor: Unrolled) -> Node:

@@ -5,7 +5,6 @@ JAX releases the interpreter's lock while it compiles or runs a program, so thre
 
 import contextlib
 import contextvars
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from typing import TypeVar
 
 import jax
 
+from motes.native.machine import allowed_cores
 from motes.runtime import devices
 
 Found = TypeVar("Found")
@@ -36,10 +36,6 @@ class AbandonedError(Exception):
 def stop_if_abandoned() -> None:
     if any(event.is_set() for event in getattr(_local, "abandoned", ())):
         raise AbandonedError
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _started(fn: Callable[[], Found], abandoned: threading.Event) -> "futures.Future[Found]":
@@ -93,7 +89,7 @@ def in_pieces(fn: Callable[[slice], Found], size: int, longest: int) -> list[Fou
     It is first given an empty one, for which it should compile and do nothing.
     """
     shares = devices.pool()[0].platform == "cpu" and not devices.spans_processes()
-    count = max(min(_num_cores(), size), 1) if shares else 1
+    count = max(min(allowed_cores(), size), 1) if shares else 1
     found: dict[int, Found] = {}
     lock, taken = threading.Lock(), 0
 
