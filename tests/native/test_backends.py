@@ -159,6 +159,24 @@ def test_what_cannot_be_compiled_is_named_and_left_to_xla(model, named):
         value(model, 0)
 
 
+def test_a_side_effect_in_the_loop_is_named_and_still_happens():
+    seen = []
+
+    class Logged(Walk):
+        def transition(self, x, step):
+            jax.debug.callback(seen.append, step.index)
+            return super().transition(x, step)
+
+    assert_close(value(Logged(), 0), value(Walk(), 0))
+    jax.effects_barrier()
+    assert {int(index) for index in seen} >= set(range(1, len(Y)))
+    report = motes.check(Logged(), Y)
+    assert report.backend == "xla"
+    assert "debug_callback" in repr(report)
+    with settings.forced(backend="native"), pytest.raises(NotImplementedError, match="side effect"):
+        value(Logged(), 0)
+
+
 def test_check_says_that_a_plain_model_is_native():
     report = motes.check(Walk(), Y)
     assert (report.backend, report.obstacles) == ("native", ())

@@ -37,6 +37,7 @@ class Batch(NamedTuple):
 
 
 _programs: WeakKeyDictionary[Any, dict[tuple, Program | str]] = WeakKeyDictionary()
+_marks: WeakKeyDictionary[Any, list[dict[str, Any]]] = WeakKeyDictionary()
 
 
 def _defect(error: Exception) -> str:
@@ -64,15 +65,24 @@ def program_or_obstacle(jaxpr: Any, lanes: int) -> Program | str:
 
 def marked_within(jaxpr: Any) -> list[dict[str, Any]]:
     """The parameters of the outermost marked functions in a jaxpr."""
-    found = []
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        if equation.primitive.name == loading.HANDLER:
-            found.append(equation.params)
-        else:
-            found += [
-                a for inner in jaxprs_in_params(equation.params) for a in marked_within(inner)
-            ]
-    return found
+    if (jaxpr := getattr(jaxpr, "jaxpr", jaxpr)) not in _marks:
+        found = []
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == loading.HANDLER:
+                found.append(equation.params)
+            else:
+                for inner in jaxprs_in_params(equation.params):
+                    found += marked_within(inner)
+        _marks[jaxpr] = found
+    return _marks[jaxpr]
+
+
+def refusal(obstacle: object) -> NotImplementedError:
+    """The error for a loop that must be native and cannot be."""
+    return NotImplementedError(
+        f"MOTES_BACKEND is native, but a loop cannot be compiled because of {obstacle}. "
+        "Set MOTES_BACKEND=auto, which leaves such a loop to XLA."
+    )
 
 
 def as_function(jaxpr: Any, batches: tuple[Batch, ...]) -> Callable[..., list[Array]]:
@@ -156,10 +166,7 @@ def on_cpu(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple)
         except (UnsupportedError, RuntimeError) as error:  # The second is LLVM's.
             obstacle = error if isinstance(error, UnsupportedError) else _defect(error)
             if backend == "native" and not marked_within(jaxpr):
-                raise NotImplementedError(
-                    f"MOTES_BACKEND is native, but a loop cannot be compiled because of "
-                    f"{obstacle}. Set MOTES_BACKEND=auto, which leaves such a loop to XLA."
-                ) from None
+                raise refusal(obstacle) from None
         else:
             module.add_keepalive(lease)
             fn = partial(_native_call, program, lease.digest, jaxpr, batches)

@@ -44,12 +44,31 @@ def run(fn: Callable[[], Found], *, lanes: int | None) -> Found:
     avals = [variable.aval for variable in (*inner.constvars, *inner.outvars)]
     is_plain = all(isinstance(aval, ShapedArray) for aval in avals)
     if inner.effects or not is_plain:
+        if settings.backend() == "native" and (effects := _effects_in_loops(inner)):
+            raise lowering.refusal(effects[0])
         leaves = core.jaxpr_as_fun(traced)()
     else:
         unnamed = inner.debug_info._replace(arg_names=None, result_paths=None)
         inner = inner.replace(constvars=[], invars=inner.constvars, debug_info=unnamed)
         leaves = _marked.bind(*traced.consts, jaxpr=ClosedJaxpr(inner, ()), lanes=lanes, batches=())
     return eqx.combine(jax.tree.structure(shapes).unflatten(leaves), rest[0])
+
+
+def _effects_in_loops(jaxpr: Any, is_in_loop: bool = False) -> list[str]:
+    """The operations in loops that print, call the host or read other members of a batch.
+
+    JAX transforms these by rules of their own, so a function that has one is never marked.
+    """
+    found = []
+    for equation in jaxpr.eqns:
+        if not equation.effects:
+            continue
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        for own in inner:
+            found += _effects_in_loops(own, is_in_loop or name in ("scan", "while"))
+        if is_in_loop and not any(own.effects for own in inner):
+            found.append(f"`{name}`, which has a side effect")
+    return found
 
 
 def may_run(jaxpr: Any) -> bool:
@@ -59,13 +78,13 @@ def may_run(jaxpr: Any) -> bool:
 
 
 def obstacles(jaxpr: Any) -> list[str]:
-    """What leaves any of a closed jaxpr's marked functions to XLA."""
+    """What leaves any of a closed jaxpr's loops over the lanes to XLA."""
     if settings.backend() == "xla":
         return ["the setting MOTES_BACKEND=xla"]
     if jax.default_backend() != "cpu":
         return [f"the device, which is a {jax.default_backend().upper()}"]
-    found = []
     needed, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.out_avals))
+    found = _effects_in_loops(needed)
     for own in lowering.marked_within(needed):
         if isinstance(program := lowering.program_or_obstacle(own["jaxpr"], own["lanes"]), str):
             is_innermost = not lowering.marked_within(own["jaxpr"])

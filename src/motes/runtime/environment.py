@@ -15,6 +15,7 @@ import zlib
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -96,6 +97,16 @@ def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
             read |= dict.fromkeys(_names_in(inner)[0])
             words |= _names_in(inner)[1]
     return tuple(read), frozenset(words)
+
+
+_slots: WeakKeyDictionary[type, list[str]] = WeakKeyDictionary()
+
+
+def _slots_of(cls: type) -> list[str]:
+    if cls not in _slots:
+        held = (item for base in cls.__mro__ for item in vars(base).values())
+        _slots[cls] = [one.__name__ for one in held if isinstance(one, types.MemberDescriptorType)]
+    return _slots[cls]
 
 
 def snapshot(root: Any) -> list[Any]:
@@ -193,13 +204,7 @@ class _Walk:
     def _visit_instance(self, value: Any) -> None:
         attributes = dict(getattr(value, "__dict__", None) or {})
         if self._is_users(value) or jax.tree_util.is_tree_node(type(value)):
-            slots = (
-                item
-                for base in type(value).__mro__
-                for item in vars(base).values()
-                if isinstance(item, types.MemberDescriptorType)
-            )
-            held = [getattr(value, slot.__name__, None) for slot in slots]
+            held = [getattr(value, name, None) for name in _slots_of(type(value))]
             self._pending.extend((type(value), *attributes.values(), *held))
             return
         self._found.append(type(value) if attributes else _Same(value))

@@ -38,6 +38,7 @@ _LEAST_WORK, _LEAST_WORK_PER_BYTE = 4e6, 50
 _SMALL = 2**26
 
 
+@jax.jit
 def _first(arguments: Found) -> Found:
     return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), arguments)
 
@@ -60,7 +61,7 @@ class Member(NamedTuple):
             rest.append(other)
             return found
 
-        one = jax.eval_shape(_first, arguments)
+        one = _first.eval_shape(arguments)
         return cls(*jax.make_jaxpr(arrays, return_shape=True)(*one), rest[0])
 
     @property
