@@ -339,7 +339,15 @@ def test_traced_zeros_stay_zeros():
     assert ((fits.model.transition_probs == 0) == (starts == 0)).all()
     value, moves = best_chain(chain_rows(), left_to_right, [0.1, 0.1])
     assert fits.converged[0]
-    assert jax.tree.map(lambda leaf: leaf[0], fits).reason == fit(starts[0]).reason
+    member, alone = jax.tree.map(lambda leaf: leaf[0], fits), fit(starts[0])
+    assert member.reason == alone.reason
+    assert fits.covariance.shape[1:] == member.covariance.shape == (len(fits.names),) * 2
+    shared = [member.names.index(name) for name in alone.names]
+    np.testing.assert_allclose(
+        member.covariance.diagonal()[np.array(shared)], alone.covariance.diagonal(), rtol=0.1
+    )
+    stays = [one.derive(lambda model: model.transition_probs[0, 0]) for one in (member, alone)]
+    np.testing.assert_allclose(*stays, rtol=0.05)
     assert fits.log_likelihood[0] == pytest.approx(value, abs=2e-3)
     np.testing.assert_allclose(fits.model.transition_probs[0], moves, rtol=0.03)
     errors = fit(starts[0]).standard_errors["transition_probs"]

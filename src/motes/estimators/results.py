@@ -85,11 +85,13 @@ class FitResult(Result):
         model, members = self.model, (0,) * np.ndim(self.log_likelihood)
         if members:
             model = jax.tree.map(lambda x: x[members] if eqx.is_array(x) else x, model)
-        if self._details is not None:
-            return Space(model, self._details.fixed)
-        return Space(
-            model, [x.name for x in parameters(model) if x.name not in self.standard_errors]
-        )
+        if (details := self._details) is None:
+            names = (one.name for one in parameters(model))
+            return Space(model, [name for name in names if name not in self.standard_errors])
+        if (idle := concrete(details.num_idle)) is not None and idle.any():
+            # The fit saw its zeros traced, and so gave them coordinates.
+            return eqx.filter_eval_shape(Space, model, details.fixed).about(model)
+        return Space(model, details.fixed)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -198,8 +200,6 @@ class FitResult(Result):
         causes, worst, to_hold = dict.fromkeys(self.unidentified, Cause.RIDGE), None, ()
         if details is not None and details.uncertainty is not None:
             names = space.coordinate_names()
-            if len(names) != len(details.causes):  # Traced zeros had coordinates of their own.
-                names = Space(self.model, details.fixed, holds_zeros=False).coordinate_names()
             found = {
                 name: Cause(int(code))
                 for name, code in zip(names, np.asarray(details.causes), strict=True)
