@@ -71,17 +71,21 @@ class Runner(eqx.Module):
         """What the user is sampling, out of what was kept."""
         return kept
 
+    def require_room(self, num_bytes: int, arguments: PyTree = None) -> None:
+        """Refuse a run whose samples cannot be kept, if one from every chain takes these bytes."""
+        memory.require(
+            2 * self.num_samples * num_bytes,
+            f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
+            "Lower `num_samples`, and raise `thin`; or lower `num_chains`.",
+            arguments=arguments,
+        )
+
     def opened(
         self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
     ) -> Walk:
         """A walk at this step, which has kept nothing."""
         draw, none = self.record(points), jnp.int32(0)
-        memory.require(
-            2 * self.num_samples * memory.size_of(draw),
-            f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
-            "Lower `num_samples`, and raise `thin`; or lower `num_chains`.",
-            arguments=(self, points),
-        )
+        self.require_room(memory.size_of(draw), arguments=(self, points))
         kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)
         accepted = jnp.zeros(self.num_chains)
         return Walk(step, none, points, tuning, warmup, thin, kept, accepted, none, none, status)

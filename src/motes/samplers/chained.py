@@ -184,6 +184,7 @@ class ChainSampler(Sampler):
         runner, name = self.runner(problem), type(self).__name__
         if state is None:
             size = positions.size_of(problem.unknowns.space.values(problem.call.model))
+            runner.require_room(4 * (size + 1) * self.num_chains)  # Before any chain is traced.
             usual = min(max(200 * size, 600), 20_000) if size else 100
             num_warmup = usual if self.num_warmup is None else self.num_warmup
             walk = runner.start(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
