@@ -76,7 +76,12 @@ def _degrees(radii: Array, size: int) -> Scalar:
     return jnp.clip(jnp.where(excess > 0, 4 + 2 / excess, _MOST_DF), _FEWEST_DF, _MOST_DF)
 
 
-def by_fold(fn: Callable[[Geometry, PyTree], PyTree], fits: Geometry, items: PyTree) -> PyTree:
+def by_fold(
+    fn: Callable[[Geometry, PyTree], PyTree],
+    fits: Geometry,
+    items: PyTree,
+    lanes: int | None = None,
+) -> PyTree:
     """`fn` of each item and the fit for its fold."""
     size = len(jax.tree.leaves(items)[0])
     width = -(-size // FOLDS)
@@ -85,7 +90,7 @@ def by_fold(fn: Callable[[Geometry, PyTree], PyTree], fits: Geometry, items: PyT
         filler = take(leaf, np.zeros(FOLDS * width - size, np.int32))
         return jnp.concatenate([leaf, filler]).reshape(FOLDS, width, *leaf.shape[1:])
 
-    found = jax.vmap(lambda fit, own: spread(partial(fn, fit))(own))(
+    found = jax.vmap(lambda fit, own: spread(partial(fn, fit), lanes)(own))(
         fits, jax.tree.map(folded, items)
     )
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)
@@ -126,6 +131,8 @@ class Stirring(NamedTuple):
     """For each particle, what its target depends on."""
     known: Float[Array, "particles known"] | None = None
     """The same, as the entries that the fits regress on."""
+    lanes: int | None = None
+    """The number of particles in the filter that a target runs, if it runs one."""
 
     def _gathered(self, points: Point, dials: Dials) -> _Crowd:
         def one(key: PRNGKeyArray, point: Point, context: PyTree) -> Point:
@@ -146,7 +153,7 @@ class Stirring(NamedTuple):
             return new, report, total(jump**2) / len(jump)
 
         moved, reports, jumps = by_fold(
-            one, self.fits, (self.keys, points, self.context, self.known)
+            one, self.fits, (self.keys, points, self.context, self.known), self.lanes
         )
         # Particles with targets of their own differ in log-density however well they mix.
         spread = jnp.var(points.log_density) if self.context is None else 0

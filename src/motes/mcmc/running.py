@@ -168,13 +168,14 @@ def by_kernel(
     target_of: Callable[[Point], Target],
     keys: PRNGKeyArray,
     walk: Walk,
+    lanes: int | None = None,
 ) -> tuple[Point, Report]:
-    """A step of each chain, by the kernel's scout early in the warm-up."""
+    """A step of each chain, by the kernel's scout early in the warm-up. `lanes` is `spread`'s."""
     geometry, dials = walk.tuning.geometry, walk.tuning.dials
 
     def by(kernel: Kernel) -> tuple[Point, Report]:
         return spread(
-            lambda key, point: kernel.step(key, point, target_of(point), geometry, dials)
+            lambda key, point: kernel.step(key, point, target_of(point), geometry, dials), lanes
         )(keys, walk.points)
 
     if (scout := kernel.scout()) is kernel:

@@ -161,12 +161,19 @@ def mapped(fn: Callable[..., Any], member: Member, arguments: tuple, width: int)
     return member.results([leaf[:size] for leaf in found])
 
 
-def spread(fn: Callable[..., Found]) -> Callable[..., Found]:
-    """`jax.vmap(fn)` for members that may each run a filter, such as chains or series."""
+def spread(fn: Callable[..., Found], lanes: int | None = None) -> Callable[..., Found]:
+    """`jax.vmap(fn)` for members that may each run a filter, such as chains or series.
+
+    Given the `lanes` of that filter, the rest of a member is native code too. That matters where
+    it draws random numbers, which XLA takes seconds to compile.
+    """
+
+    def one(*arguments: PyTree) -> Found:
+        return native.run(partial(fn, *arguments), lanes=lanes)
 
     def batched(*arguments: PyTree) -> Found:
-        member = Member.of(fn, arguments)
-        return mapped(fn, member, arguments, member.width(size_of_batch(arguments)))
+        member = Member.of(one, arguments)
+        return mapped(one, member, arguments, member.width(size_of_batch(arguments)))
 
     return batched
 

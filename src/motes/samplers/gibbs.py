@@ -225,9 +225,8 @@ class _Sweeps(ChainRunner):
         _require_joint(problem, walked)
         # From a poor start, such as a tiny scale, the path would hold the parameters there.
         points, scales, status = scout(
-            problem.unknowns,
+            problem,
             lambda key, position: evaluated(problem, key, position, False),
-            problem.call.algorithm.is_random,
             self.key,
             self.num_chains,
             num_scouting,

@@ -155,11 +155,10 @@ class _Chains(ChainRunner):
         return RandomWalk() if positions.is_whole(position).any() else Strides(trusts_fit)
 
     def begin(self, num_scouting: Array) -> tuple[Point, Tuning | None, Status]:
-        unknowns, is_estimate = self.problem.unknowns, self.problem.call.algorithm.is_random
+        unknowns = self.problem.unknowns
         points, scales, status = scout(
-            unknowns,
+            self.problem,
             lambda key, position: self._at(key, position, None),
-            is_estimate,
             self.key,
             self.num_chains,
             num_scouting,
@@ -185,7 +184,7 @@ class _Chains(ChainRunner):
         # With no warm-up at all there is no fit.
         trusts_fit = (walk.step >= _SHARE_TO_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
         kernel = self._kernel(self.problem.unknowns.origin(), trusts_fit)
-        return by_kernel(kernel, self._target, keys, walk)
+        return by_kernel(kernel, self._target, keys, walk, self.problem.call.lanes)
 
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
         if before.tuning is None:

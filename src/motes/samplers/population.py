@@ -151,9 +151,12 @@ class Course(eqx.Module):
 
     @light_jit
     def start(self) -> Population:
-        def one(key: PRNGKeyArray) -> tuple[Member, Array]:
+        def drawn(key: PRNGKeyArray) -> tuple[Member, Array]:
             position, valid = self.problem.undifferentiated().unknowns.draw(key)
             return self._member(derive(key, Stream.TARGET), position, None), valid
+
+        def one(key: PRNGKeyArray) -> tuple[Member, Array]:
+            return native.run(lambda: drawn(key), lanes=self.problem.call.lanes)
 
         each = memory.size_of(jax.eval_shape(one, self.problem.call.key)[0])
         remedy = "Lower `num_theta`, the filter's `num_particles`, or `max_particles`."
@@ -234,7 +237,10 @@ class Course(eqx.Module):
 
         def renew(keys: PRNGKeyArray, members: Member) -> Renewed:
             fits = fit_folds(values, cloud.weights, whole)
-            stirring = Stirring(self._kernel(), fits, lambda _: self._target(old), keys)
+            lanes = self.problem.call.lanes
+            stirring = Stirring(
+                self._kernel(), fits, lambda _: self._target(old), keys, lanes=lanes
+            )
             points = jax.vmap(lambda member: member.point(old.level))(members)
             points, summary = stirring.run(points, old.summary.dials, self.num_moves, most, _ENOUGH)
             members, sound = Member(points.position, *points.extra), jnp.ones(len(keys), bool)

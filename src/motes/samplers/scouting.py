@@ -23,7 +23,8 @@ from motes.mcmc.base import Point, accept
 from motes.mcmc.metropolis import walk_length
 from motes.runtime.spreading import spread
 from motes.runtime.tracing import select
-from motes.samplers.unknowns import Position, Unknowns
+from motes.samplers.base import Problem
+from motes.samplers.unknowns import Position
 
 _NUM_TRIALS = 10
 # Far from the posterior an estimate is so noisy that a lucky one would hold a chain for ever.
@@ -53,14 +54,14 @@ def rescued(points: Point) -> Point:
 
 
 def scout(
-    unknowns: Unknowns,
+    problem: Problem,
     evaluate: Callable[[PRNGKeyArray, Position], Point],
-    is_estimate: bool,
     key: PRNGKeyArray,
     num_chains: int,
     num_steps: Int32[Array, ""],
 ) -> Scouted:
     """At least one step. What `evaluate` adds to a point must have the filter's `status`."""
+    unknowns, is_estimate = problem.unknowns, problem.call.algorithm.is_random
     origin, num_steps = unknowns.origin(), jnp.maximum(num_steps, 1)
     size = positions.size_of(origin)
 
@@ -84,7 +85,7 @@ def scout(
     def visit(step: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
         points, log_scales = state
         keys = per_particle(derive(key, Stream.STARTS, step), num_chains)
-        points, tried, pushes = spread(partial(one, step, log_scales))(
+        points, tried, pushes = spread(partial(one, step, log_scales), problem.call.lanes)(
             keys, jnp.arange(num_chains), points
         )
         gain = _GAIN * jnp.minimum(1, 0.2 + 2 * (1 - step / num_steps))

@@ -93,7 +93,12 @@ class Writer(abc.ABC):
         f.start(body)
         self.region(control, region)
         for one in parameters:
-            carried.following[self.values[one]] = self.value(region.yields[one.detail])
+            value = self.value(region.yields[one.detail])
+            if one.dtype.kind in "iu" and not one.lanes:
+                # A rotation by 0 hides a counter from LLVM's strength reduction, which would
+                # otherwise take seconds to follow it through a hash.
+                value = f.intrinsic("fshl", self.type_of(one), value, value, "0")
+            carried.following[self.values[one]] = value
         carried.close(f.jump(head))
         f.start(after)
         for result in self._in_registers(self.live.results[control]):
