@@ -61,6 +61,27 @@ OF_ONE = {
         lax.cummax(x, reverse=True),
         jnp.median(x),
     ),
+    "largest": lambda key, x, i: (
+        lax.top_k(jnp.where(x > 1, jnp.nan, jnp.round(x) + 0.5), 2),
+        lax.top_k(i * x.astype(int), 3),
+        jax.random.choice(key, 3, (2,), replace=False, p=jax.nn.softmax(x)),
+        lax.cumlogsumexp(jnp.where(x < -1, -jnp.inf, x), reverse=True),
+    ),
+    "convolutions": lambda key, x, i: (
+        jnp.convolve(x, TABLE[50:55]),
+        jnp.convolve(x, x[:2], "valid"),
+        jax.scipy.signal.correlate2d(definite(x), TABLE[70:74].reshape(2, 2), "same"),
+        lax.conv_general_dilated(
+            jnp.outer(x, TABLE[90:94])[None],
+            TABLE[60:76].reshape(2, 2, 4).astype(x.dtype),
+            (2,),
+            [(-1, 3)],
+            lhs_dilation=(3,),
+            rhs_dilation=(2,),
+            dimension_numbers=("NWC", "WIO", "NWC"),
+            feature_group_count=2,
+        ),
+    ),
     "matrices": lambda key, x, i: (
         definite(x) @ x,
         jnp.einsum("ij,kj,i->k", definite(x), definite(-x[::-1]), x),

@@ -11,7 +11,7 @@ from motes.native.graph import Node, apply, where
 from motes.native.tensors import Coordinate, Tensor, Unrolled, entry, unrolled
 from motes.native.translation import Call, rule, translate
 
-_MOST_PRODUCTS = 2048
+MOST_PRODUCTS = 2048
 """For each particle. Past this, XLA's matrix kernels are quicker."""
 
 
@@ -21,7 +21,7 @@ def _dot(call: Call, left: Tensor, right: Tensor) -> Tensor:
     inner = tuple(left.shape[axis] for axis in summed[0])
     along, outer = tensors.lane_axis(inner), tensors.lane_axis(call.shape)
     compact = tensors.without_lanes(inner, along if outer is None else None)
-    if math.prod(compact + tensors.without_lanes(call.shape, outer)) > _MOST_PRODUCTS:
+    if math.prod(compact + tensors.without_lanes(call.shape, outer)) > MOST_PRODUCTS:
         raise call.refuse(f"on shapes {left.shape} and {right.shape}, which XLA multiplies faster")
     dtype, lanes = call.dtype, 0 if along is None or outer is not None else inner[along]
     add, multiply = ("or", "and") if dtype.kind == "b" else ("add", "mul")

@@ -1,0 +1,75 @@
+"""Primitives that are written in JAX in terms of simpler ones."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from motes.native import tensors
+from motes.native.rules.linalg import MOST_PRODUCTS
+from motes.native.tensors import Tensor
+from motes.native.translation import Call, rule, translate
+
+
+def _as(fn: Callable[..., Any], call: Call, *operands: Tensor) -> list[Tensor]:
+    return translate(jax.make_jaxpr(fn)(*(atom.aval for atom in call.equation.invars)), operands)
+
+
+@rule("top_k")
+def _top_k(call: Call, x: Tensor) -> list[Tensor]:
+    axis = call.equation.params.get("axis", -1) % len(x.shape)
+
+    def largest(x: Array) -> list[Array]:
+        """In the total order, where -0 < 0 and inf < NaN. Of equal entries, the first."""
+        rank = x
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            bits = x.view(f"i{x.dtype.itemsize}")
+            rank = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+        _, *found = lax.sort((~rank, x, lax.broadcasted_iota(jnp.int32, x.shape, axis)), axis)
+        return [lax.slice_in_dim(one, 0, call["k"], axis=axis) for one in found]
+
+    return _as(largest, call, x)
+
+
+@rule("cumlogsumexp")
+def _cumulative_log_sum_exp(call: Call, x: Tensor) -> list[Tensor]:
+    def running(x: Array) -> Array:
+        return lax.associative_scan(jnp.logaddexp, x, call["reverse"], call["axis"])
+
+    if call["axis"] == tensors.lane_axis(x.shape):
+        raise call.refuse("along a long axis")
+    return _as(running, call, x)
+
+
+@rule("conv_general_dilated")
+def _convolution(call: Call, x: Tensor, kernel: Tensor) -> list[Tensor]:
+    """A sum, over the places in the kernel, of its entry times a slice of the padded input."""
+    of_input, of_kernel, of_result = call["dimension_numbers"]
+    groups, lengths = call["feature_group_count"], [call.shape[axis] for axis in of_result[2:]]
+    each = tensors.without_lanes(call.shape, tensors.lane_axis(call.shape))
+    terms = math.prod(kernel.shape[axis] for axis in of_kernel[1:])
+    if call["batch_group_count"] > 1 or not 0 < terms * math.prod(each) <= MOST_PRODUCTS:
+        raise call.refuse(f"on shapes {x.shape} and {kernel.shape}, which XLA convolves faster")
+
+    def convolved(x: Array, kernel: Array) -> Array:
+        x, kernel = x.transpose(of_input), kernel.transpose(of_kernel)
+        margins = zip(call["padding"], call["lhs_dilation"], strict=True)
+        padding = [(low, high, spacing - 1) for (low, high), spacing in margins]
+        x = lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), (0, 0, 0), *padding])
+        x = x.reshape(len(x), groups, -1, *x.shape[2:])
+        kernel = kernel.reshape(groups, -1, *kernel.shape[1:])
+        total, strides = jnp.zeros((), call.dtype), call["window_strides"]
+        for place in np.ndindex(kernel.shape[3:]):
+            starts = np.multiply(place, call["rhs_dilation"], dtype=int)
+            ends = starts + np.subtract(lengths, 1) * strides + 1
+            window = lax.slice(x, (0, 0, 0, *starts), (*x.shape[:3], *ends), (1, 1, 1, *strides))
+            factors = window.astype(call.dtype), kernel[:, :, :, *place].astype(call.dtype)
+            total += jnp.einsum("ngi...,goi->ngo...", *factors)
+        return lax.collapse(total, 1, 3).transpose(np.argsort(of_result))
+
+    return _as(convolved, call, x, kernel)
