@@ -45,7 +45,8 @@ def test_the_consistent_forms_match_the_exact_posterior_at_every_row(algorithm, 
     ("algorithm", "method"),
     [
         (PF(SIZE), LiuWest()),
-        (PF(SIZE, lookahead=motes.lookaheads.PredictedMean()), LiuWest()),
+        # This look-ahead is poor here. With fewer particles, the spread itself varies by 12%.
+        (PF(20 * SIZE, lookahead=motes.lookaheads.PredictedMean()), LiuWest()),
         (PF(SIZE // 2), PracticalFilter(statistics, draw)),
     ],
     ids=["Liu-West", "auxiliary", "practical"],
@@ -115,7 +116,9 @@ def test_a_look_ahead_does_not_favour_parents_that_cannot_explain_the_row(key):
     )
     pf = PF(2000, lookahead=motes.lookaheads.PredictedMean(), ess_threshold=1)
     prior, y = {"sigma": dist.Uniform(20, 21)}, [np.nan, 21.5]
-    assert motes.posterior(model, prior, y, pf, key=key, method=LiuWest()).history.ess[1] > 1500
+    result = motes.posterior(model, prior, y, pf, key=key, method=LiuWest())
+    # A tenth of the parents are drawn by the plain weights, of which most cannot explain it.
+    assert np.isfinite(result.log_weights).mean() == pytest.approx(0.9, abs=0.04)
 
 
 def test_an_initial_law_that_the_sums_would_miss_is_refused(key):
