@@ -13,7 +13,7 @@ from benchmarks.contenders import pypomp_outbreaks
 from benchmarks.timing import describe_machine, interleave, print_table, print_verdict, seconds
 from examples import cholera, london
 from motes import distributions as dist
-from motes.kernels.keys import per_particle
+from motes.numerics.keys import per_particle
 
 PARTICLES, STEPS = 5000, 40
 SHARES = np.array([0.1, 0.2, 0.3, 0.4], np.float32)

@@ -8,8 +8,8 @@ import jax
 import pandas as pd
 import pytest
 
-from motes.kernels import platform
 from motes.native import machine, settings
+from motes.numerics import platform
 
 # Compilation is most of this suite's time, so keep it between tests, workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))

@@ -15,7 +15,7 @@ import motes
 from motes import distributions as dist
 from motes import estimators, gradients, mcmc, proposals, samplers, smoothers
 from motes.core.timeline import Timeline
-from motes.estimators.search import Estimator
+from motes.estimators.base import Estimator
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.gradients.base import Gradient

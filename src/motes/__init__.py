@@ -34,28 +34,28 @@ from motes.engine.status import CollapseWarning, ModelError, MonteCarloWarning
 from motes.estimators.comparison import compare
 from motes.estimators.fitting import fit
 from motes.estimators.profiles import profile
-from motes.filters.controlled import ControlledFilter
-from motes.filters.ensemble import EnsembleKalmanFilter
 from motes.filters.filtering import filter
 from motes.filters.finite import FiniteStateFilter
 from motes.filters.forecasting import forecast
-from motes.filters.gaussian_sum import GaussianSumFilter
-from motes.filters.kalman import (
+from motes.filters.gaussian.ensemble import EnsembleKalmanFilter
+from motes.filters.gaussian.gaussian_sum import GaussianSumFilter
+from motes.filters.gaussian.kalman import (
     CubatureKalmanFilter,
     ExtendedKalmanFilter,
     KalmanFilter,
     UnscentedKalmanFilter,
 )
-from motes.filters.particle import ParticleFilter, TwoStageFilter
-from motes.filters.quasi import QuasiParticleFilter
-from motes.filters.rao_blackwell import RaoBlackwellizedFilter
+from motes.filters.particle.controlled import ControlledFilter
+from motes.filters.particle.particle_filter import ParticleFilter, TwoStageFilter
+from motes.filters.particle.quasi import QuasiParticleFilter
+from motes.filters.particle.rao_blackwell import RaoBlackwellizedFilter
+from motes.filters.particle.tempered import TemperedFilter
 from motes.filters.saving import Save
-from motes.filters.tempered import TemperedFilter
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
 from motes.runtime.batching import batch
-from motes.samplers.inference import posterior
-from motes.samplers.tempering import temper
+from motes.samplers.posterior import posterior
+from motes.samplers.temper import temper
 from motes.sequential.models import FeynmanKac
 from motes.sequential.running import smc
 from motes.smoothers.smoothing import smooth

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 import motes
-from motes.runtime import archive, stored_marks
+from motes.storage import archive, stored_marks
 from tests.stored.contents import Box, Level, Network, Y, network, plain_values
 
 DAYS = pd.date_range("2024-03-29", periods=3, name="day")
@@ -186,7 +186,7 @@ def test_a_filter_resumed_in_another_process_carries_on_exactly(path, key, pytes
 import contextlib, sys
 import motes
 import tests.conftest, tests.stored.contents  # The compilation cache, and the model's class.
-from motes.kernels import platform
+from motes.numerics import platform
 model, pf, state, later = motes.load(sys.argv[1])
 with platform.forced(sys.argv[2]) if sys.argv[2] else contextlib.nullcontext():
     motes.save(sys.argv[1], motes.filter(model, later, pf, state=state))

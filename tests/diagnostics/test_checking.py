@@ -9,7 +9,7 @@ from numpyro import distributions as numpyro
 import motes
 from motes import distributions as dist
 from motes.diagnostics.samplers import disagreement
-from motes.distributions.foreign import adopt
+from motes.distributions.adapters import adopt
 from tests.models import Autoregression, series, variant
 
 

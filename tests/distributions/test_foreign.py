@@ -8,7 +8,7 @@ from scipy import stats
 
 import motes
 from motes import distributions as dist
-from motes.distributions.foreign import adopt
+from motes.distributions.adapters import adopt
 from tests import oracles
 from tests.models import series, variant
 

@@ -8,8 +8,8 @@ from scipy import special, stats
 
 from motes import distributions as dist
 from motes.distributions import count_draws
-from motes.kernels.keys import Stream, derive, per_particle
-from motes.kernels.platform import forced
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.numerics.platform import forced
 from tests.dynamics.tools import assert_frequencies, assert_within_error
 
 COUNT = 2_000_000

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 
-from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.step import particle_step
 from motes.engine.weights import Cloud, Weights
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 from motes.resamplers import Multinomial
 from motes.triggers import ESS
 from tests import oracles
@@ -28,13 +28,13 @@ def moved(x, log_potentials):
     return Move(x, log_potentials, jnp.ones(len(log_potentials), bool))
 
 
-class Plain(FeynmanKac):
+class Plain(BatchedFeynmanKac):
     def move(self, keys, parents, y):
         x = RHO * parents + TAU * noise(keys)
         return moved(x, norm.logpdf(y, x, SIGMA))
 
 
-class Guided(FeynmanKac):
+class Guided(BatchedFeynmanKac):
     def move(self, keys, parents, y):
         gain = TAU**2 / (TAU**2 + SIGMA**2)
         x = RHO * parents + gain * (y - RHO * parents) + SIGMA * gain**0.5 * noise(keys)
@@ -46,7 +46,7 @@ class PoorlyAuxiliary(Plain):
         return norm.logpdf(y + 1, cloud.particles, 1.5)
 
 
-class Conditional(FeynmanKac):
+class Conditional(BatchedFeynmanKac):
     def move(self, keys, parents, row):
         y, reference = row
         x = (RHO * parents + TAU * noise(keys)).at[0].set(reference)
@@ -108,7 +108,7 @@ def test_conditional_filter_leaves_the_smoothing_law_invariant():
 
 @pytest.mark.slow
 def test_tempering_gives_the_evidence():
-    class Tempered(FeynmanKac):
+    class Tempered(BatchedFeynmanKac):
         def move(self, keys, parents, temperatures):
             old, new = temperatures
             mean, spread = 2 * old / (1 + old), (1 + old) ** -0.5
@@ -127,7 +127,7 @@ def test_tempering_gives_the_evidence():
 
 @pytest.mark.slow
 def test_every_leaf_follows_the_same_ancestor_and_weights_reset(key):
-    class Still(FeynmanKac):
+    class Still(BatchedFeynmanKac):
         def move(self, keys, parents, strength):
             return moved(parents, strength * parents["real"])
 

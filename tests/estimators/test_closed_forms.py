@@ -7,7 +7,8 @@ import pytest
 import motes
 from motes import distributions as dist
 from motes.core.parameters import Space
-from motes.estimators import EM, OnlineEM, closed_form, m_step
+from motes.estimators import EM, OnlineEM
+from motes.estimators.em import closed_form, m_step
 from motes.estimators.objective import Objective
 from motes.filters.call import Call
 from motes.models import BearingsOnly, Growth, HiddenMarkov, LinearGaussian, StochasticVolatility

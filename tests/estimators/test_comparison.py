@@ -13,7 +13,7 @@ from statsmodels.regression.linear_model import OLS
 import motes
 from motes import distributions as dist
 from motes.core.frames import Labels
-from motes.estimators.search import Verdict
+from motes.estimators.base import Termination
 
 RANDOM = np.random.default_rng(0)
 X = np.c_[np.ones(60), RANDOM.normal(size=(60, 2))]
@@ -83,7 +83,7 @@ def test_what_it_prints():
             "edge": altered(-31240.0, 0.1, 1, model=Regression(scale=0)),
             "best": altered(-31234.0, 0.3, 2),
             "close": altered(-31233.5, 0.4, 3),
-            "stuck": altered(-31250.0, 0.3, 3, _verdict=Verdict.CLIMBING.code()),
+            "stuck": altered(-31250.0, 0.3, 3, _termination=Termination.CLIMBING.code()),
             "flat": altered(-31260.0, np.nan, 3, standard_errors={"scale": np.inf}),
         }
     )

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import motes
 from motes import distributions as dist
-from motes.estimators.ascent import log_mean
+from motes.estimators.gradient_ascent.ascent import log_mean
 from tests import oracles
 from tests.models import Autoregression, Chain, series
 

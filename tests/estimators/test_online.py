@@ -9,7 +9,7 @@ import motes
 from benchmarks.timing import working_bytes
 from motes import distributions as dist
 from motes.estimators import OnlineEM, RecursiveML
-from motes.estimators.drift import Drift
+from motes.estimators.polyak_average import PolyakAverage
 from motes.smoothers import FFBSm, FixedLag
 from tests.models import Autoregression, Chain, SimulatedAutoregression, series, variant
 from tests.oracles import flat
@@ -174,5 +174,5 @@ def test_the_average_keeps_its_precision_far_from_zero():
         return drift.after(point, 2), None
 
     points = 1000 + 0.1 * (jnp.arange(50_000)[:, None] >= 10_000)
-    drift, _ = jax.lax.scan(after, Drift.start(points[0]), points)
+    drift, _ = jax.lax.scan(after, PolyakAverage.start(points[0]), points)
     assert drift.average[0] == pytest.approx(1000 + 0.1 * (1 - 0.2**3), abs=2e-4)

@@ -8,7 +8,7 @@ import motes
 from examples.volatility import Volatility
 from motes import distributions as dist
 from motes import resamplers
-from motes.kernels import platform
+from motes.numerics import platform
 from tests import oracles
 from tests.models import (
     Autoregression,

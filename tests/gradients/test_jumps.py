@@ -13,7 +13,7 @@ import motes
 from motes import distributions as dist
 from motes.dynamics import Covariates
 from motes.gradients import MOP, Backward
-from motes.gradients.survey import PartialGradientWarning
+from motes.gradients.analysis import PartialGradientWarning
 from tests import oracles
 from tests.gradients import jumping
 from tests.gradients.jumping import BIASED, CONTINUOUS, JUMPS, UNBIASED, like

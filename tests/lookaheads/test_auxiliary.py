@@ -19,8 +19,8 @@ PARENTS, Y = np.linspace(-1.5, 2, 8), 1.3
 def chances(lookahead, model, proposal, key):
     """With which the look-ahead would choose each of the equally weighted parents."""
     cloud, row = Cloud(jnp.array(PARENTS), Weights.equal(8)), Timeline(as_data([0.0, Y])).row(1)
-    boost = jax.jit(lambda: lookahead.log_weights(model, proposal, key, cloud, row))()
-    return np.asarray(jax.nn.softmax(boost))
+    log_auxiliary = jax.jit(lambda: lookahead.log_weights(model, proposal, key, cloud, row))()
+    return np.asarray(jax.nn.softmax(log_auxiliary))
 
 
 def shares(values):

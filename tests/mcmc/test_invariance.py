@@ -9,10 +9,10 @@ from scipy import special, stats
 
 from motes import distributions as dist
 from motes import mcmc
-from motes.annealing import blend
-from motes.mcmc import base, foreign, metropolis
+from motes.mcmc import adapters, base, metropolis
 from motes.mcmc.base import Point, Target
-from motes.mcmc.geometry import Geometry
+from motes.mcmc.preconditioner import Preconditioner
+from motes.tempering import mixture_kernel
 from tests.oracles import assert_mean
 
 SIZE, MOVES = 40_000, 6
@@ -30,12 +30,14 @@ def exact_draws():
     return {"a": a, "b": a + rng.normal(size=SIZE)}
 
 
-def moved(kernel, target, start, geometry):
+def moved(kernel, target, start, preconditioner):
     """The ends of a short chain from each start, whose log-densities are given."""
 
     def chain(key, point):
         def move(point, key):
-            return kernel.step(key, point, target, geometry, jnp.zeros(kernel.num_dials()))[0], None
+            return kernel.step(key, point, target, preconditioner, jnp.zeros(kernel.num_adapted()))[
+                0
+            ], None
 
         point = kernel.prepared(key, point, target)
         return jax.lax.scan(move, point, jax.random.split(key, MOVES))[0]
@@ -47,7 +49,7 @@ def poor_fit():
     """Off centre and of the wrong shape, so that every correction matters."""
     pool = np.random.default_rng(1).exponential(size=(50, 2))
     parts = ([1.0, -0.3], ROOT, np.linalg.inv(ROOT), 5.0, pool)
-    return Geometry(*(jnp.asarray(part, float) for part in parts))
+    return Preconditioner(*(jnp.asarray(part, float) for part in parts))
 
 
 def assert_skewed(start, end):
@@ -71,7 +73,7 @@ def without_correction(patch):
     def accept(key, current, proposed, _):
         return base.accept(key, current, proposed, 0)
 
-    for module in (metropolis, blend):
+    for module in (metropolis, mixture_kernel):
         patch.setattr(module, "accept", accept)
 
 
@@ -84,14 +86,14 @@ def too_lenient(patch):
 
 
 def too_lenient_inside_blackjax(patch):
-    step = foreign.BlackJAX.step
+    step = adapters.BlackJAX.step
 
     def flatter(self, key, point, target, *tuning):
         wrong = Target(lambda key, x: (0.8 * target.fn(key, x)[0], None))
         new, report = step(self, key, point, wrong, *tuning)
         return target.at(key, new.position), report
 
-    patch.setattr(foreign.BlackJAX, "step", flatter)
+    patch.setattr(adapters.BlackJAX, "step", flatter)
 
 
 def normals():
@@ -113,7 +115,7 @@ KERNELS = {
     "mala by steps": (lambda: mcmc.MALA({"a": 0.8, "b": 1.2}), without_correction),
     "pcn": (mcmc.PCN, without_correction),
     "pcn about a normal": (lambda: mcmc.PCN(0.6, reference=normals()), without_correction),
-    "blend": (blend.Blend, without_correction),
+    "blend": (mixture_kernel.DifferentialMixture, without_correction),
     "gibbs": (lambda: mcmc.Gibbs({"a": mcmc.MALA(), "b": roughly_b}), without_correction),
     "nuts": (
         lambda: mcmc.BlackJAX(blackjax.nuts, max_num_doublings=2),
@@ -134,11 +136,13 @@ def test_a_kernel_leaves_its_target_invariant_and_a_broken_one_does_not(name, mo
 
 def test_the_differences_of_a_blend_leave_the_target_invariant(monkeypatch):
     # Untuned, they are only one proposal in twenty.
-    step = blend.Blend.step
+    step = mixture_kernel.DifferentialMixture.step
     monkeypatch.setattr(
-        blend.Blend, "step", lambda *given: step(*given[:-1], jnp.array([0.0, 0, 1]))
+        mixture_kernel.DifferentialMixture,
+        "step",
+        lambda *given: step(*given[:-1], jnp.array([0.0, 0, 1])),
     )
-    check(blend.Blend())
+    check(mixture_kernel.DifferentialMixture())
 
 
 @pytest.mark.slow
@@ -161,7 +165,7 @@ def test_a_walk_on_integers_and_booleans():
         return jnp.where(x["n"] < 0, -jnp.inf, count) + x["on"] * special.logit(0.7)
 
     target, points = Target(lambda _, x: (density(x), None)), Point(start, density(start), None)
-    end = moved(mcmc.RandomWalk(), target, points, Geometry.standard(2)).position
+    end = moved(mcmc.RandomWalk(), target, points, Preconditioner.standard(2)).position
     assert all(np.mean(end[name] != start[name]) > 0.25 for name in start)
     seen = np.c_[end["n"][:, None] == np.arange(7), end["on"]]
     assert_mean(seen, [*stats.poisson.pmf(np.arange(7), 3), 0.7], error_below=0.003)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from motes import resamplers
-from motes.kernels import platform
+from motes.numerics import platform
 from tests.oracles import assert_mean, replicate
 
 SCHEMES = [getattr(resamplers, name)() for name in resamplers.__all__]

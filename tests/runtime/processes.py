@@ -56,14 +56,14 @@ def work(names, output, devices=1, number=None):
         jax.distributed.initialize(_COORDINATOR, 2, number, coordinator_bind_address=_COORDINATOR)
 
     import motes
-    from motes.runtime import spreading
+    from motes.runtime import sharding
     from tests.runtime import jobs
 
-    def noting(*arguments, real=spreading.on_each_device, **keywords):
+    def noting(*arguments, real=sharding.on_each_device, **keywords):
         shared_by.append(jax.device_count())
         return real(*arguments, **keywords)
 
-    spreading.on_each_device, found = noting, {}
+    sharding.on_each_device, found = noting, {}
     for name, options in names.items():
         shared_by = [1]
         found[name] = jobs.run(name, **options), max(shared_by)
@@ -94,7 +94,8 @@ def victim(name, checkpoint, *, lives, tears=False):
     import numpy as np
 
     _jax()
-    from motes.runtime import archive, watch
+    from motes.runtime import watch
+    from motes.storage import archive
     from tests.runtime import jobs
 
     def die():

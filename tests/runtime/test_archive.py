@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import motes
-from motes.runtime import archive, atomic
-from motes.runtime.archive import StoredFileError
+from motes.storage import archive, atomic
+from motes.storage.archive import StoredFileError
 
 HEADER, ARRAY = {"kind": "value", "value": {"type": "numpy", "array": 0}}, np.arange(4.0)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and limits")

@@ -89,10 +89,10 @@ def value_and_score(model, y, key):
 @pytest.mark.slow_but("-100.0")
 @pytest.mark.parametrize("outlier", [100.0, -100.0])
 def test_one_failing_series_in_a_thousand_leaves_the_others_unchanged(outlier, key):
-    sound, keys = jax.random.normal(key, (1000, 8)), jax.random.split(key, 1000)
+    valid, keys = jax.random.normal(key, (1000, 8)), jax.random.split(key, 1000)
     batched = motes.batch(value_and_score, (None, 0, 0))
-    before = batched(Bounded(), sound, keys)
-    after = batched(Bounded(), sound.at[137, 4].set(outlier), keys)
+    before = batched(Bounded(), valid, keys)
+    after = batched(Bounded(), valid.at[137, 4].set(outlier), keys)
     np.testing.assert_equal(float(after[0][137]), -np.inf if outlier > 0 else np.nan)
     for old, new in zip(*map(jax.tree.leaves, (before, after)), strict=True):
         assert np.isfinite(old).all()

@@ -3,15 +3,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from motes.kernels import platform
-from motes.runtime.branching import seldom
+from motes.numerics import platform
+from motes.runtime.branching import batched_cond
 
 X = np.random.default_rng(0).normal(size=(3, 7, 200)).astype(np.float32)
 SCALES = np.arange(1, 4, dtype=np.float32)
 
 
 def chosen(x, scale, level):
-    return seldom(x[0] > level, lambda: jnp.sin(scale * x), lambda: x + 1)
+    return batched_cond(x[0] > level, lambda: jnp.sin(scale * x), lambda: x + 1)
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
@@ -45,7 +45,7 @@ def test_only_the_members_that_are_due_pay():
             jax.debug.callback(lambda x: paid.append(int(x)), x[0])
             return -x
 
-        return seldom(is_due, costly, lambda: x)
+        return batched_cond(is_due, costly, lambda: x)
 
     numbers = jnp.arange(50.0)
     with platform.forced("cpu"):

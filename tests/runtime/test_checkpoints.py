@@ -16,7 +16,8 @@ import pytest
 
 import motes
 from motes import estimators, mcmc, rare, samplers
-from motes.runtime import archive, batch_runs, watch
+from motes.runtime import batch_runs, watch
+from motes.storage import archive
 from tests import verbs
 from tests.models import series
 from tests.runtime import jobs, processes

@@ -16,7 +16,8 @@ import numpy as np
 import pytest
 
 import motes
-from motes.runtime import archive, encoding, fingerprints, limits
+from motes.runtime import fingerprints
+from motes.storage import archive, encoding, limits
 from tests import interface
 from tests.runtime.test_archive import ARRAY, HEADER, assert_refused, posix, rewrite
 

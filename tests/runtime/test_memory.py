@@ -19,6 +19,7 @@ from motes import (
     samplers,
     smoothers,
 )
+from motes.numerics.capacity import group_limits
 from motes.runtime import loop, memory
 from motes.runtime.watch import Watch
 from tests import verbs
@@ -216,4 +217,4 @@ def test_the_limit_of_a_nested_control_group_is_read(line, files, tmp_path):
     for name, limit in (files | {"other/memory.max": 1}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{limit}\n")
-    assert min(memory.group_limits(tmp_path / "cgroup", tmp_path)) == 2
+    assert min(group_limits(tmp_path / "cgroup", tmp_path)) == 2

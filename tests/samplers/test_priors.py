@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from motes import distributions as dist
-from motes.annealing.priors import Prior
+from motes.tempering.priors import Prior
 
 LAWS = {
     "gamma": (lambda: dist.Gamma(2.5, 3), stats.gamma(2.5, scale=1 / 3)),

@@ -17,8 +17,8 @@ from motes.smoothers import (
     Genealogy,
     PaRIS,
     TwoFilter,
+    backward_kernel,
     history,
-    kernel,
 )
 from tests import oracles
 from tests.models import (
@@ -174,7 +174,7 @@ def test_blocks_and_segments_change_nothing(key, monkeypatch):
 
     whole = means()
     monkeypatch.setattr(history, "HISTORY_BUDGET", 1)
-    monkeypatch.setattr(kernel, "_BLOCK", 1)
+    monkeypatch.setattr(backward_kernel, "_BLOCK", 1)
     np.testing.assert_allclose(means(), whole, atol=1e-5)
     jax.clear_caches()
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from motes.runtime import archive
+from motes.storage import archive
 
 FOLDER = Path(__file__).parent / "format_1" / "checkpoints"
 

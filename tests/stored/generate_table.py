@@ -1,4 +1,4 @@
-"""Print the rows of `motes.runtime.format_1` from the code of a release, and their checksum.
+"""Print the rows of `motes.storage.format_1` from the code of a release, and their checksum.
 
 git archive 2488072 src | tar -x -C "$RELEASE"
 PYTHONPATH="$RELEASE/src" python tests/stored/generate_table.py
@@ -11,7 +11,11 @@ import pkgutil
 from collections.abc import Mapping
 
 import motes
-from motes.runtime.stored_names import declared_fields, name_of
+
+try:
+    from motes.storage.stored_names import declared_fields, name_of
+except ModuleNotFoundError:  # In the first release.
+    from motes.runtime.stored_names import declared_fields, name_of
 
 
 def fields_of(cls: type) -> tuple[str, ...] | None:

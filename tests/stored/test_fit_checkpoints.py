@@ -16,8 +16,8 @@ from scipy import linalg, optimize, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import motes
-from motes.runtime import archive, encoding
 from motes.runtime.watch import Watch
+from motes.storage import archive, encoding
 from tests.stored import fits
 from tests.stored.files import FOLDER, copied
 

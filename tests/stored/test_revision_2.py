@@ -3,7 +3,7 @@
 import numpy as np
 
 import motes
-from motes.runtime import archive
+from motes.storage import archive
 from tests.stored import fits
 from tests.stored.test_fit_checkpoints import ALLOWED, shortfall
 from tests.stored.write_revision_2 import FOLDER, ROUNDS_BEFORE_CUT

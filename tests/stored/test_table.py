@@ -11,8 +11,9 @@ import equinox as eqx
 import pytest
 
 import motes
-from motes.runtime import archive, fingerprints, format_1, stored_marks, stored_names
-from motes.runtime.format_1 import Retired, Row
+from motes.runtime import fingerprints
+from motes.storage import archive, format_1, stored_marks, stored_names
+from motes.storage.format_1 import Retired, Row
 from tests.stored import generate_table
 
 # As generate_table.py prints it for commit 2488072.

@@ -25,7 +25,7 @@ CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "
 
 
 @dataclasses.dataclass(frozen=True)
-class Reach:
+class Dependency:
     """The labels of the inputs that reach a value."""
 
     smooth: frozenset[Hashable] = frozenset()
@@ -35,14 +35,14 @@ class Reach:
     jumps: frozenset[Hashable] = frozenset()
     """The switches on the way, each paired with a label. Only the search for jumps fills this."""
 
-    def roughened(self) -> "Reach":
-        return Reach(rough=self.smooth | self.rough)
+    def roughened(self) -> "Dependency":
+        return Dependency(rough=self.smooth | self.rough)
 
 
-def union(tree: PyTree[Reach]) -> Reach:
+def union(tree: PyTree[Dependency]) -> Dependency:
     """All that reaches any of these values."""
     reaches = jax.tree.leaves(tree)
-    return Reach(
+    return Dependency(
         frozenset().union(*(one.smooth for one in reaches)),
         frozenset().union(*(one.rough for one in reaches)),
         frozenset().union(*(one.jumps for one in reaches)),
@@ -63,9 +63,11 @@ def contains(program: Jaxpr, primitive: str) -> bool:
     )
 
 
-def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> list[Reach]:
+def _entering(
+    equation: Any, body: Jaxpr, given: list[Dependency], joined: Dependency
+) -> list[Dependency]:
     """What reaches each input of a loop's body: all that enters the loop, if it is carried."""
-    entering = [joined if is_real(variable) else Reach() for variable in body.invars]
+    entering = [joined if is_real(variable) else Dependency() for variable in body.invars]
     if equation.primitive.name == "scan":
         for place, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
             is_constant = place < equation.params.get("num_consts", 0)
@@ -74,7 +76,9 @@ def _entering(equation: Any, body: Jaxpr, given: list[Reach], joined: Reach) -> 
     return entering
 
 
-def _through_loop(equation: Any, given: list[Reach], barriers: frozenset[str]) -> list[Reach]:
+def _through_loop(
+    equation: Any, given: list[Dependency], barriers: frozenset[str]
+) -> list[Dependency]:
     """What reaches each result of a `while_loop` that is differentiated turn by turn."""
     start = equation.params["cond_nconsts"]
     end = start + equation.params["body_nconsts"]
@@ -88,17 +92,17 @@ def _through_loop(equation: Any, given: list[Reach], barriers: frozenset[str]) -
 
 
 def _follow(
-    program: Jaxpr, inputs: Sequence[Reach], barriers: frozenset[str], *, in_loop: bool = False
-) -> list[Reach]:
+    program: Jaxpr, inputs: Sequence[Dependency], barriers: frozenset[str], *, in_loop: bool = False
+) -> list[Dependency]:
     known = dict(zip(program.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Reach:
-        return Reach() if isinstance(atom, Literal) else known.get(atom, Reach())
+    def read(atom: Any) -> Dependency:
+        return Dependency() if isinstance(atom, Literal) else known.get(atom, Dependency())
 
     for equation in program.eqns:
         given, name = [read(atom) for atom in equation.invars], equation.primitive.name
         joined, inner = union(given), programs_in(equation.params)
-        if joined == Reach() or (name == "stop_gradient" and name not in barriers):
+        if joined == Dependency() or (name == "stop_gradient" and name not in barriers):
             continue
         if equation.params.get("name") in barriers:
             continue
@@ -143,17 +147,17 @@ def varies(fn: Callable[[Any], PyTree], argument: PyTree) -> bool:
     return False
 
 
-def trace_reach(
+def trace_dependencies(
     fn: Callable[..., PyTree],
     arguments: tuple,
     labels: Sequence[Hashable],
     barriers: frozenset[str],
 ) -> PyTree:
-    """A `Reach` for each leaf that `fn` returns, given a label for each leaf of its arguments.
+    """A `Dependency` for each leaf that `fn` returns, given a label for each leaf of its arguments.
 
     A path is rough once it passes one of the primitives named in `barriers`, and ends at a call
     that is named there.
     """
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-    inputs = [Reach(frozenset([label])) for label in labels]
+    inputs = [Dependency(frozenset([label])) for label in labels]
     return jax.tree.structure(shapes).unflatten(_follow(program.jaxpr, inputs, barriers))

@@ -13,7 +13,7 @@ import jax
 
 from motes.core.model import Model
 from motes.core.parameters import parameters
-from motes.runtime.tracing import concrete, gate
+from motes.runtime.tracing import concrete, masked_stop_gradient
 
 
 def edge_note(model: Model) -> str:
@@ -42,7 +42,7 @@ def _recast(model: Model, cls: type) -> Any:
 def _gated(model: Model) -> Model:
     leaves, structure = jax.tree.flatten(model)
     for _, place, constraint in parameters(model):
-        leaves[place] = gate(leaves[place], ~constraint.on_edge(leaves[place]))
+        leaves[place] = masked_stop_gradient(leaves[place], ~constraint.on_edge(leaves[place]))
     return structure.unflatten(leaves)
 
 

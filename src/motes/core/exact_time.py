@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from motes.kernels import double_word
-from motes.kernels.double_word import DoubleWord
+from motes.numerics import double_word
+from motes.numerics.double_word import DoubleWord
 from motes.runtime.programs import applied
 
 ROUNDED_TIME = "motes_rounded_time"

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from motes.core.advice import called, describe
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
+from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
-from motes.distributions.foreign import adopt
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import filter_jit
-from motes.runtime.tracing import concrete, gate, select
+from motes.runtime.tracing import concrete, masked_stop_gradient, select
 
 # A pilot simulation has so many paths, and visits at most so many rows.
 _PILOT_PATHS, _PILOT_ROWS = 16, 32
@@ -147,7 +147,7 @@ def draw_state(
     return drawn._replace(value=cast(drawn.value, like))
 
 
-def is_sound(x: PyTree) -> Bool[Array, ""]:
+def is_valid(x: PyTree) -> Bool[Array, ""]:
     """Whether no entry is NaN or `+inf`. A `-inf` is in order, as the logarithm of nothing."""
     return all_of(leaf < jnp.inf for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf))
 
@@ -202,5 +202,5 @@ def log_observation(model: Model, x: PyTree, y: PyTree, step: Step) -> Scalar:
 
 def log_observations(model: Model, particles: PyTree, row: Row) -> Float[Array, " particles"]:
     """The observation log-densities, with no derivative at all from a missing row."""
-    model, particles, step = gate((model, particles, row.step), any_observed(row.y))
+    model, particles, step = masked_stop_gradient((model, particles, row.step), any_observed(row.y))
     return jax.vmap(lambda x: log_observation(model, x, row.y, step))(particles)

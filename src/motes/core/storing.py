@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from motes.runtime import archive
-from motes.runtime.archive import NewerFormatError, StoredFileError
-from motes.runtime.encoding import decode, encode
+from motes.storage import archive
+from motes.storage.archive import NewerFormatError, StoredFileError
+from motes.storage.encoding import decode, encode
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
 from motes.core.data import Data
-from motes.kernels.double_word import two_sum
+from motes.numerics.double_word import two_sum
 
 
 class Step(eqx.Module):

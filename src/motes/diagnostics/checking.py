@@ -11,22 +11,22 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes import native
 from motes.core import laws
-from motes.core.dependence import trace_reach, union
+from motes.core.dependence import trace_dependencies, union
 from motes.core.model import Model
 from motes.core.parameters import Space
 from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
 from motes.diagnostics.samplers import disagreement, untested_parts
 from motes.distributions import Mixture
+from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
-from motes.distributions.foreign import Foreign
 from motes.engine.rounding import rounding_faults
-from motes.engine.scan import Outcome, Run, run_filter
+from motes.engine.scan import Run, StepResult, run_filter
 from motes.engine.simulation import run_on, simulate
 from motes.engine.status import Fault, ModelError, Status
 from motes.filters.call import Call
-from motes.filters.particle import ParticleFilter
-from motes.kernels.ancestors import take
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.numerics.ancestors import take
 from motes.runtime import fingerprints
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
@@ -144,7 +144,7 @@ def _unused(call: Call) -> Iterator[Problem]:
         return _everything(model, call.timeline)
 
     barriers = frozenset({"stop_gradient"})
-    reach = union(trace_reach(traced, (list(values.values()),), list(values), barriers))
+    reach = union(trace_dependencies(traced, (list(values.values()),), list(values), barriers))
     for name in values:
         if name not in reach.smooth | reach.rough:
             message = f"Nothing uses the parameter `{name}`. Remove it, or look for a slip of name."
@@ -173,7 +173,7 @@ def _samplers(call: Call) -> Iterator[Problem]:
             if (method, place) in reported or not (fault := disagreement(part, call.key)):
                 continue
             reported.add((method, place))
-            name = type(part.law if isinstance(part, Foreign) else part).__name__
+            name = type(part.law if isinstance(part, Adapter) else part).__name__
             yield Problem(
                 "sampler",
                 f"At step {position}, `{method}` returns a {name}, and {fault}. Compare the two, "
@@ -183,7 +183,7 @@ def _samplers(call: Call) -> Iterator[Problem]:
 
 @filter_jit
 def _faults(call: Call) -> Array:
-    def keep(run: Run, outcome: Outcome) -> Array:
+    def keep(run: Run, outcome: StepResult) -> Array:
         return jnp.where(run.status.is_error(), run.status.kind, outcome.fault)
 
     return run_filter(call.step, call.begin(), call.timeline, keep=keep)[1]

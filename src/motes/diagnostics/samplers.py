@@ -16,8 +16,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from motes.core import laws
 from motes.distributions import Joint, Mixture, Pushforward
+from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
-from motes.distributions.foreign import Foreign
 from motes.gaussian.normal import unflatten
 
 _DRAWS = 20_000
@@ -30,7 +30,7 @@ def untested_parts(law: Distribution) -> Iterator[Distribution]:
     if isinstance(law, Joint | Mixture | Pushforward):
         for part in law.parts:
             yield from untested_parts(part)
-    is_own = type(law).__module__.startswith("motes.") and not isinstance(law, Foreign)
+    is_own = type(law).__module__.startswith("motes.") and not isinstance(law, Adapter)
     if not is_own and law.has_sampler() and law.has_density():
         yield law
 

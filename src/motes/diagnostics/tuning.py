@@ -14,11 +14,11 @@ from motes.core.verbs import verb
 from motes.engine.status import Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.controlled import ControlledFilter
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.controlled import ControlledFilter
 from motes.gradients.likelihood import evaluate
-from motes.kernels.ancestors import take
-from motes.kernels.keys import Stream, derive
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn

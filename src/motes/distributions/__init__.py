@@ -17,7 +17,7 @@ from motes.distributions.continuous import (
 )
 from motes.distributions.counts import Binomial, Categorical, Multinomial, NegativeBinomial, Poisson
 from motes.distributions.dirac import Dirac
-from motes.distributions.half_known import Density, Simulator
+from motes.distributions.implicit import Density, Simulator
 from motes.distributions.multivariate import MultivariateNormal
 
 __all__ = [

@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.distributions.marks import seamless, unscored
 from motes.distributions.validity import flagged
-from motes.kernels import draws
-from motes.runtime.tracing import gate
+from motes.numerics import draws
+from motes.runtime.tracing import masked_stop_gradient
 
 Scalar = Float[Array, ""]
 
@@ -225,7 +225,9 @@ class Entrywise(Distribution):
     def observed_log_prob(self, value: ArrayLike) -> Scalar:
         value = self._checked(value)
         observed = is_observed(value)
-        entries = gate(self, observed)._entries(jnp.where(observed, value, self.stand_in))
+        entries = masked_stop_gradient(self, observed)._entries(
+            jnp.where(observed, value, self.stand_in)
+        )
         return jnp.sum(jnp.where(observed, entries, 0))
 
 

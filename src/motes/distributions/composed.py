@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from motes.distributions.adapters import adopt, looks_like_distribution
 from motes.distributions.base import (
     Distribution,
     Draw,
@@ -22,12 +23,11 @@ from motes.distributions.base import (
     mark_invalid,
 )
 from motes.distributions.counts import Categorical
-from motes.distributions.foreign import adopt, looks_like_distribution
-from motes.distributions.half_known import require_callable
+from motes.distributions.implicit import require_callable
 from motes.distributions.marks import unscored
 from motes.distributions.validity import flagged
-from motes.kernels.keys import Stream, as_key, derive
-from motes.kernels.small import alike
+from motes.numerics.keys import Stream, as_key, derive
+from motes.numerics.small import alike
 
 
 def part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:

@@ -18,8 +18,8 @@ from motes.distributions.saddle_point import (
     log_poisson,
     stirling_error,
 )
-from motes.kernels import draws
-from motes.kernels.keys import Stream, as_key, derive
+from motes.numerics import draws
+from motes.numerics.keys import Stream, as_key, derive
 
 TURN = 2 * math.pi
 

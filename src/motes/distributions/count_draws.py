@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from motes.distributions.saddle_point import log_factorial_bend, whole_stirling_error
-from motes.kernels import draws
-from motes.kernels.keys import Words
-from motes.kernels.platform import dispatch
-from motes.kernels.rejection import REJECTED, entrywise, until_accepted
+from motes.numerics import draws
+from motes.numerics.keys import Words
+from motes.numerics.platform import dispatch
+from motes.numerics.rejection import REJECTED, entrywise, until_accepted
 
 # Transformed rejection is valid from this mean on.
 _LARGE = 10.0

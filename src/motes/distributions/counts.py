@@ -14,8 +14,8 @@ from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, 
 from motes.distributions.marks import seamless, unscored
 from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
 from motes.distributions.validity import flagged
-from motes.kernels import draws
-from motes.kernels.keys import Stream, as_key, derive
+from motes.numerics import draws
+from motes.numerics.keys import Stream, as_key, derive
 
 
 def _is_count(value: Array) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from motes.kernels import draws
-from motes.kernels.keys import Words
-from motes.kernels.rejection import REJECTED, entrywise, until_accepted
+from motes.numerics import draws
+from motes.numerics.keys import Words
+from motes.numerics.rejection import REJECTED, entrywise, until_accepted
 
 # Of log1p(t) from its fourth power on, over t ** 4.
 _LOG_TAIL = tuple((-1) ** (power + 1) / power for power in range(18, 3, -1))

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from motes.distributions.base import Distribution, Draw, Scalar, as_float, is_observed, shape_error
 from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
-from motes.kernels import draws
-from motes.kernels.factors import Factor, decompose, invert, orthogonalize
+from motes.numerics import draws
+from motes.numerics.factors import Factor, decompose, invert, orthogonalize
 
 
 class MultivariateNormal(Distribution):

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from motes.distributions.marks import seamless
-from motes.kernels.draws import horner
+from motes.numerics.draws import horner
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 

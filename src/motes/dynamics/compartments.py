@@ -25,7 +25,7 @@ from motes.dynamics.base import (
     weighed_log,
 )
 from motes.dynamics.stepping import Stepped
-from motes.kernels.keys import Stream, beside, derive
+from motes.numerics.keys import Stream, beside, derive
 
 Flow = tuple[str | None, str | None]
 _NAME = "EulerMultinomial"

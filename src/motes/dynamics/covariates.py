@@ -15,8 +15,8 @@ from motes.core.data import Data
 from motes.core.exact_time import rounded
 from motes.core.timeline import error_of
 from motes.distributions.base import as_float
-from motes.kernels import serial
-from motes.kernels.ancestors import take
+from motes.numerics import serial
+from motes.numerics.ancestors import take
 from motes.runtime.tracing import concrete, is_traced
 
 

@@ -26,8 +26,8 @@ from motes.dynamics.base import (
     zeroed,
 )
 from motes.dynamics.looping import repeat
-from motes.kernels import draws
-from motes.kernels.keys import Stream, as_key, derive, hash_words
+from motes.numerics import draws
+from motes.numerics.keys import Stream, as_key, derive, hash_words
 
 Changes = Mapping[str, ArrayLike]
 Reactions = Callable[[PyTree], Sequence[tuple[ArrayLike, Changes]]]

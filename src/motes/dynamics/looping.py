@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
-from motes.kernels import serial
+from motes.numerics import serial
 from motes.runtime.programs import ClosedJaxpr
 
 # The backward pass holds the states of so many turns. A longer loop is run again from its start
@@ -91,7 +91,9 @@ def _(
     body, first = given
     varying = eqx.filter(_reals(body), perturbed[0], is_leaf=lambda leaf: leaf is None)
 
-    def retreat(index: Array, state: PyTree, owed: PyTree, total: PyTree) -> tuple[PyTree, PyTree]:
+    def backward_step(
+        index: Array, state: PyTree, owed: PyTree, total: PyTree
+    ) -> tuple[PyTree, PyTree]:
         def turn(varying: PyTree, reals: PyTree) -> PyTree:
             return _reals(eqx.combine(varying, body)(index, eqx.combine(reals, state)))
 
@@ -113,7 +115,7 @@ def _(
         def visit(number: Array, sums: PyTree) -> PyTree:
             index = end - 1 - number
             state = jax.tree.map(lambda rows: serial.read(rows, index - start), kept)
-            return retreat(index, state, *sums)
+            return backward_step(index, state, *sums)
 
         return start, lax.fori_loop(jnp.int32(0), end - start, visit, sums)
 

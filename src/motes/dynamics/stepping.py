@@ -14,12 +14,12 @@ from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.exact_time import rounded, with_exact_time
 from motes.core.timeline import Step
+from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Draw
-from motes.distributions.foreign import adopt
 from motes.dynamics.base import Evolution, checked_step, zeroed
 from motes.dynamics.looping import repeat
-from motes.kernels.double_word import two_sum
-from motes.kernels.keys import Stream, as_key, derive, offset
+from motes.numerics.double_word import two_sum
+from motes.numerics.keys import Stream, as_key, derive, offset
 
 # A gap may exceed a whole number of sub-steps by this share, and by the rounding of its two times.
 _SLACK = 1e-5

@@ -13,7 +13,7 @@ from motes.core.timeline import Step, Timeline
 from motes.dynamics.base import Evolution
 from motes.dynamics.covariates import Covariates
 from motes.engine.status import Fault, Status
-from motes.kernels.ancestors import take
+from motes.numerics.ancestors import take
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 

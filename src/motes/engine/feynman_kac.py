@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
-from motes.kernels.ancestors import take
+from motes.numerics.ancestors import take
 from motes.resamplers.base import Resampler
 
 
@@ -22,9 +22,9 @@ class Move(NamedTuple):
 
     particles: PyTree
     log_potentials: Float[Array, " particles"]
-    sound: Bool[Array, " particles"]
+    valid: Bool[Array, " particles"]
     """False for a particle that could not be drawn properly."""
-    blame: Int32[ArrayLike, ""] = Fault.TRANSITION
+    error_source: Int32[ArrayLike, ""] = Fault.TRANSITION
     """The fault to report for such a particle."""
     noise: Float[Array, "particles noise"] | None = None
     """The normals from which the model's own sampler gives the particles, if they were chosen."""
@@ -42,7 +42,7 @@ class Selection(NamedTuple):
     """Where each parent stood in the cloud before."""
 
 
-class FeynmanKac(eqx.Module):
+class BatchedFeynmanKac(eqx.Module):
     """A Markov kernel and a potential. Methods see the whole cloud, with a key per particle."""
 
     @abc.abstractmethod

@@ -19,9 +19,9 @@ from jaxtyping import Array, Float, Int32, PyTree
 
 from motes.distributions.base import Scalar
 from motes.engine.scan import Run
-from motes.engine.step import Passage
+from motes.engine.step import StepInfo
 from motes.engine.weights import Cloud, Weights
-from motes.kernels.ancestors import take
+from motes.numerics.ancestors import take
 from motes.runtime.tracing import select
 
 # With fewer families than 2, their spread says nothing.
@@ -64,9 +64,9 @@ class _Families(NamedTuple):
         added = (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.crowding)
         return jnp.where(weights.ess() < _LEAST_ESS, jnp.inf, added)
 
-    def resampled(self, steering: Weights, ancestors: Array) -> "_Families":
+    def resampled(self, first_stage: Weights, ancestors: Array) -> "_Families":
         errors, moved = (
-            self.errors(steering),
+            self.errors(first_stage),
             self._replace(founders=take(self.founders, ancestors)),
         )
         shares = moved.totals(jnp.full(len(ancestors), 1 / len(ancestors)))
@@ -87,26 +87,26 @@ class Lineage(NamedTuple):
         families = _Families.fresh(size, most or size)
         return cls(families, families, jnp.zeros(()))
 
-    def after(self, passage: Passage, cloud: Cloud) -> "Lineage":
+    def after(self, info: StepInfo, cloud: Cloud) -> "Lineage":
         """The lineage of the cloud that this step led to."""
-        if isinstance(passage.resampled, bool):
-            lineage = self._resampled(passage) if passage.resampled else self
+        if isinstance(info.resampled, bool):
+            lineage = self._resampled(info) if info.resampled else self
         else:
-            lineage = lax.cond(passage.resampled, lambda: self._resampled(passage), lambda: self)
-        if cloud.weights is passage.weighed:
+            lineage = lax.cond(info.resampled, lambda: self._resampled(info), lambda: self)
+        if cloud.weights is info.weighed:
             return lineage
-        luck = cloud.weights.normalized() - passage.weighed.normalized()
+        luck = cloud.weights.normalized() - info.weighed.normalized()
         sets = (one._replace(offsets=one.offsets - one.totals(luck)) for one in lineage[:2])
         return Lineage(*sets, settled=lineage.settled)
 
-    def _resampled(self, passage: Passage) -> "Lineage":
-        steering, ancestors = passage.steering, passage.selection.ancestors
-        older, younger = (one.resampled(steering, ancestors) for one in self[:2])
+    def _resampled(self, info: StepInfo) -> "Lineage":
+        first_stage, ancestors = info.first_stage, info.selection.ancestors
+        older, younger = (one.resampled(first_stage, ancestors) for one in self[:2])
         fresh = _Families.fresh(len(ancestors), len(older.offsets))
         renews = younger.crowding > 1 / math.sqrt(len(ancestors))
         older, younger = select(renews, (younger, fresh), (older, younger))
         older = select(older.crowding > _MOST_CROWDED, fresh, older)
-        return Lineage(older, younger, self.settled + self.older.growth(steering))
+        return Lineage(older, younger, self.settled + self.older.growth(first_stage))
 
     def of_log_likelihood(self, run: Run[Cloud]) -> Scalar:
         """NaN for a run that failed."""

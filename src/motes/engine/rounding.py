@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.core.dependence import Reach, trace_reach, union
+from motes.core.dependence import Dependency, trace_dependencies, union
 from motes.core.exact_time import ROUNDED_TIME
 from motes.core.model import Model
 from motes.core.panel import Panel
@@ -163,5 +163,5 @@ def _reads_time(model: Model, timeline: Timeline) -> bool:
         drawn = (laws.initial(model, step), laws.transition(model, x, step))
         return [seen, *(one.sample(key) for one in drawn)]
 
-    reach = trace_reach(results, (row.step.time,), ["time"], frozenset({ROUNDED_TIME}))
-    return union(reach) != Reach()
+    reach = trace_dependencies(results, (row.step.time,), ["time"], frozenset({ROUNDED_TIME}))
+    return union(reach) != Dependency()

@@ -19,7 +19,7 @@ Detail = TypeVar("Detail")
 Carry = TypeVar("Carry")
 
 
-class Outcome(NamedTuple, Generic[Belief, Detail]):
+class StepResult(NamedTuple, Generic[Belief, Detail]):
     """What one step of a filter gives."""
 
     belief: Belief
@@ -40,7 +40,7 @@ class Run(NamedTuple, Generic[Belief]):
     def log_likelihood(self) -> Float[Array, ""]:
         return self.status.mask(self.total - self.excess)
 
-    def after(self, outcome: Outcome, index: ArrayLike) -> "Run":
+    def after(self, outcome: StepResult, index: ArrayLike) -> "Run":
         term = jnp.where(outcome.fault == Fault.NONE, outcome.increment, 0) - self.excess
         total = self.total + term
         excess = lax.stop_gradient(jnp.where(jnp.isfinite(total), (total - self.total) - term, 0))
@@ -91,8 +91,8 @@ def over_rows(
 
 
 def advance(
-    step: Callable[[Belief, Row], Outcome], run: Run[Belief], row: Row
-) -> tuple[Run[Belief], Outcome]:
+    step: Callable[[Belief, Row], StepResult], run: Run[Belief], row: Row
+) -> tuple[Run[Belief], StepResult]:
     """Take one step, and enter it in the run."""
     outcome = step(run.belief, row)
     # A row with nothing observed adds exactly 0, and not the rounding in its weights.
@@ -101,11 +101,11 @@ def advance(
 
 
 def run_filter(
-    step: Callable[[Belief, Row], Outcome],
+    step: Callable[[Belief, Row], StepResult],
     run: Run[Belief],
     timeline: Timeline,
     *,
-    keep: Callable[[Run[Belief], Outcome], PyTree] = lambda run, outcome: None,
+    keep: Callable[[Run[Belief], StepResult], PyTree] = lambda run, outcome: None,
     span: tuple[ArrayLike, int] | None = None,
     lanes: int | None = None,
 ) -> tuple[Run[Belief], PyTree]:

@@ -21,10 +21,10 @@ from motes.engine.causes import cause_of
 from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import over_rows
 from motes.engine.status import Fault, Status, announce, fault_if
-from motes.kernels.keys import Stream, as_key, derive
+from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
-from motes.runtime.tracing import gate, select
+from motes.runtime.tracing import masked_stop_gradient, select
 
 _FEWER = "Ask for fewer steps in `length_or_data`."
 
@@ -82,7 +82,7 @@ def blank_or_given(length_or_data: Any) -> Data:
 
 
 def _failed(drawn: Draw) -> Bool[Array, ""]:
-    return ~(drawn.valid & laws.is_sound(drawn.value))
+    return ~(drawn.valid & laws.is_valid(drawn.value))
 
 
 def _first(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Draw:
@@ -112,7 +112,7 @@ def run_on(
     def visit(carry: tuple[PyTree, Status], row: Row, _: None) -> tuple[PyTree, PyTree]:
         x, status = carry
         index = row.step.index
-        law = laws.transition(*gate((model, x, row.step), row.moves))
+        law = laws.transition(*masked_stop_gradient((model, x, row.step), row.moves))
         moved = laws.draw_state(law, derive(key, Stream.STEP, index), first)
         x = select(row.moves, moved.value, x)
         y = Dirac(None).draw(key)
@@ -120,8 +120,8 @@ def run_on(
             law = laws.require_sampler(laws.observation(model, x, row.step), "observation")
             y = law.draw(derive(key, Stream.OBSERVATION, index))
         fault = fault_if(_failed(y), Fault.OBSERVATION)
-        blame = fault_if(moved.is_cut_short, Fault.EVENT_LIMIT, Fault.TRANSITION)
-        fault = fault_if(row.moves & _failed(moved), blame, fault)
+        error_source = fault_if(moved.is_cut_short, Fault.EVENT_LIMIT, Fault.TRANSITION)
+        fault = fault_if(row.moves & _failed(moved), error_source, fault)
         return (x, status.after(fault, index)), (x, y.value)
 
     carry = (first, status)

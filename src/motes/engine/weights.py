@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.engine.status import Fault, fault_if
-from motes.kernels.ancestors import take
-from motes.kernels.small import alike
+from motes.numerics.ancestors import take
+from motes.numerics.small import alike
 from motes.resamplers import Multinomial
 
 
@@ -36,10 +36,10 @@ class Weights(NamedTuple):
         count = jnp.asarray(size, float)
         return cls(jnp.zeros(size), jnp.ones(size), jnp.zeros(()), count, count)
 
-    def fault(self, unsound: ArrayLike = Fault.TRANSITION) -> Int32[Array, ""]:
+    def fault(self, error_source: ArrayLike = Fault.TRANSITION) -> Int32[Array, ""]:
         """What `combine` found, read from the largest log-weight."""
         fault = fault_if(~_is_usable(self.peak), Fault.OBSERVATION)
-        fault = fault_if(self.peak == jnp.inf, unsound, fault)
+        fault = fault_if(self.peak == jnp.inf, error_source, fault)
         return fault_if(self.peak == -jnp.inf, Fault.COLLAPSE, fault)
 
     def log_mean(self) -> Float[Array, ""]:
@@ -69,7 +69,7 @@ def _is_usable(peak: Array) -> Bool[Array, ""]:
     return jnp.abs(peak) < jnp.finfo(peak.dtype).max
 
 
-def combine(log_prior: Array, log_potentials: Array, sound: Bool[Array, " particles"]) -> Array:
+def combine(log_prior: Array, log_potentials: Array, valid: Bool[Array, " particles"]) -> Array:
     """New log-weights, in which a faulty particle has a mark that no true log-weight reaches.
 
     The maximum, which normalising needs anyway, then finds any fault with no pass of its own.
@@ -78,7 +78,7 @@ def combine(log_prior: Array, log_potentials: Array, sound: Bool[Array, " partic
     dtype = log_prior.dtype
     log_weights = log_prior + log_potentials.astype(dtype)
     log_weights = jnp.where(log_potentials < jnp.inf, log_weights, jnp.finfo(dtype).max)
-    return jnp.where(log_prior == -jnp.inf, -jnp.inf, jnp.where(sound, log_weights, jnp.inf))
+    return jnp.where(log_prior == -jnp.inf, -jnp.inf, jnp.where(valid, log_weights, jnp.inf))
 
 
 class Cloud(NamedTuple):

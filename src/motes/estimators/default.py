@@ -12,12 +12,22 @@ import math
 from typing import ClassVar, final
 
 from motes.core import laws
-from motes.estimators import ascent, iterated, pilot, swarms
-from motes.estimators.ascent import MOST_BY_VALUES, Plan
-from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators import pilot
+from motes.estimators.base import (
+    MOST_MEASURED,
+    Estimate,
+    Estimator,
+    History,
+    Job,
+    Termination,
+    Used,
+)
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.gradient_ascent.ascent import MOST_BY_VALUES, Plan
+from motes.estimators.gradient_ascent.estimator import GradientAscent
+from motes.estimators.gradient_ascent.regression import Matrix
+from motes.estimators.iterated_filtering import if2, swarms
 from motes.estimators.objective import Objective, Trust
-from motes.estimators.regression import Matrix
-from motes.estimators.search import MOST_MEASURED, Estimate, Estimator, History, Job, Used, Verdict
 from motes.gradients.mop import MOP
 
 _TOLERANCE, _ROUNDS = 0.1, 130
@@ -40,7 +50,7 @@ class Default(Estimator):
         call, size, own = objective.call, len(job.origin()), objective
         if objective.has_density() and laws.is_singular(call.model, call.timeline):
             own = dataclasses.replace(objective, gradient=MOP(1.0))
-        trust, is_bootstrap = own.trust(), iterated.serves(call.algorithm)
+        trust, is_bootstrap = own.trust(), if2.serves(call.algorithm)
         # Under `jit` nothing that is measured can choose what to compile.
         can_choose = is_bootstrap and not objective.is_traced() and size <= MOST_MEASURED
         if trust == Trust.RIGHT and (own.has_density() or not can_choose):
@@ -48,7 +58,7 @@ class Default(Estimator):
         if can_choose and (size <= MOST_BY_VALUES or trust != Trust.NONE):
             return _by_measurement(objective, job, trust)
         if is_bootstrap:
-            return iterated.IteratedFiltering().maximize(objective, job)
+            return if2.IteratedFiltering().maximize(objective, job)
         if size > MOST_BY_VALUES:
             return GradientAscent().maximize(own, job)
         start = Estimate.at(job.origin(), History.blank(0, size))
@@ -79,14 +89,14 @@ def _by_measurement(objective: Objective, job: Job, trust: Trust) -> Estimate:
     if choice == Used.VALUES or size > MOST_BY_VALUES:
         return _search(objective, job, choice, start, plan)
     # Where values would be quick, half of the budget is kept for them.
-    failures = [Verdict.BIASED, Verdict.FAILED]
+    failures = [Termination.BIASED, Termination.FAILED]
     if size <= _FEW_IF_DOUBTFUL:
         plan, failures = (
             plan._replace(max_runs=runs / 2),
-            [*failures, Verdict.NOISY, Verdict.CLIMBING],
+            [*failures, Termination.NOISY, Termination.CLIMBING],
         )
     estimate = _search(objective, job, choice, start, plan)
-    if estimate.verdict not in failures:
+    if estimate.termination not in failures:
         return estimate
     plan = plan._replace(doubts_scores=False)
     return _search(objective, job._replace(state=None), Used.VALUES, estimate, plan)

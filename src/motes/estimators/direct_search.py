@@ -10,20 +10,20 @@ from jaxtyping import Array, Bool, Float, Int32
 from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators import ascent
-from motes.estimators.objective import Objective, Point
-from motes.estimators.search import (
+from motes.estimators.base import (
     Estimate,
     Estimator,
     History,
     Job,
+    Termination,
     Used,
-    Verdict,
     first_that_holds,
 )
-from motes.filters.clouds import ParticleAlgorithm
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.objective import Objective, Point
+from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients import Continuous, OptimalTransport
-from motes.gradients.joint import survey_of
+from motes.gradients.joint import analysis_of
 from motes.gradients.relaxed import require_no_trigger
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
@@ -40,7 +40,7 @@ class _Simplex(NamedTuple):
     stale: Bool[Array, ""]
     """Whether the vertices have yet to be evaluated."""
     restarted_at: Scalar
-    verdict: Int32[Array, ""]
+    termination: Int32[Array, ""]
     status: Status
     history: History
 
@@ -99,7 +99,7 @@ class DirectSearch(Estimator):
                 "DirectSearch needs a continuous likelihood. Drop `gradient`, or pass "
                 "motes.gradients.OptimalTransport()."
             )
-        routes = survey_of(call, objective.space)
+        routes = analysis_of(call, objective.space)
         try:
             relaxation.check_model(routes)
         except TypeError:
@@ -131,7 +131,7 @@ class DirectSearch(Estimator):
             jnp.zeros(len(origin) + 1),
             jnp.array(True),
             none,
-            Verdict.RUNNING.code(),
+            Termination.RUNNING.code(),
             Status.clean(),
             History.blank(num_steps, len(origin)),
         )
@@ -222,15 +222,15 @@ class _Steps(eqx.Module):
         ) + 4 * self.objective.space.epsilon() * jnp.abs(best)
         is_flat = best - new.values[-1] <= close
         history = old.history.after(best, new.vertices[0])
-        verdict = first_that_holds(
-            (best == -jnp.inf, Verdict.FAILED),
-            (is_flat & (best - old.restarted_at <= 5 * close), Verdict.CLIMBING),
-            (history.length >= self.num_steps, Verdict.CLIMBING),
-            otherwise=Verdict.RUNNING,
+        termination = first_that_holds(
+            (best == -jnp.inf, Termination.FAILED),
+            (is_flat & (best - old.restarted_at <= 5 * close), Termination.CLIMBING),
+            (history.length >= self.num_steps, Termination.CLIMBING),
+            otherwise=Termination.RUNNING,
         )
         restarted = new._replace(vertices=self.around(new.vertices[0]), restarted_at=best)
         new = select(is_flat, restarted, new)
-        return new._replace(stale=shrinks | is_flat, verdict=verdict, history=history)
+        return new._replace(stale=shrinks | is_flat, termination=termination, history=history)
 
 
 def _sorted(simplex: _Simplex) -> _Simplex:

@@ -14,16 +14,16 @@ from motes.core.model import Model
 from motes.core.panel import Panel
 from motes.core.parameters import checked
 from motes.core.verbs import verb
-from motes.estimators import format_1, many
+from motes.estimators import format_1, repeated_fits
+from motes.estimators.base import Estimator, FitState
 from motes.estimators.default import Default
 from motes.estimators.objective import Objective
+from motes.estimators.online.base import OnlineState
 from motes.estimators.panels import PanelObjective, as_start, objective_of
 from motes.estimators.results import FitResult, trimmed
 from motes.estimators.running import Fitter
-from motes.estimators.search import Estimator, FitState
 from motes.estimators.starts import origins, require_interior
 from motes.estimators.states import checked_state, key_of
-from motes.estimators.stream import OnlineState
 from motes.filters.base import Algorithm
 from motes.filters.filtering import following, with_columns
 from motes.gradients.base import Gradient
@@ -119,7 +119,11 @@ def fit(
             start = watch.begin(Stage(format_1.START, state), objective.program, fitter.unstarted)
         if (result := watch.stored_result()) is not None:
             return result
-        return fitter.fit(start, watch) if points is None else many.best_of(fitter, points, watch)
+        return (
+            fitter.fit(start, watch)
+            if points is None
+            else repeated_fits.best_of(fitter, points, watch)
+        )
 
     has_deadline = max_seconds is not None
     watch = Watch("fit", progress, checkpoint, given, present=present, has_deadline=has_deadline)

@@ -16,19 +16,21 @@ import optax
 from jaxtyping import Array, Int32
 
 from motes.core.parameters import Space
-from motes.estimators import ascent, iterated, many, released_batches, swarms
+from motes.estimators import format_1_batches, repeated_fits
+from motes.estimators.base import MOST_MEASURED, Estimate, FitState, History, Termination, Used
 from motes.estimators.default import Default
 from motes.estimators.direct_search import DirectSearch
-from motes.estimators.first_order import FirstOrder
-from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.gradient_ascent.estimator import GradientAscent
+from motes.estimators.gradient_ascent.first_order import FirstOrder
+from motes.estimators.gradient_ascent.regression import Matrix
+from motes.estimators.iterated_filtering import if2, swarms
 from motes.estimators.objective import Point, Trust
-from motes.estimators.regression import Matrix
+from motes.estimators.online.base import Online, OnlineState, Paused, state_before
 from motes.estimators.results import FitResult
 from motes.estimators.running import Fitter
-from motes.estimators.search import MOST_MEASURED, Estimate, FitState, History, Used, Verdict
+from motes.estimators.standard_errors.delta_method import Uncertainty
 from motes.estimators.states import state_at
-from motes.estimators.stream import Online, OnlineState, Paused, state_before
-from motes.estimators.uncertainty import Uncertainty
 from motes.runtime.checkpoints import Migration, Stage, Work
 from motes.runtime.watch import Watch
 
@@ -51,8 +53,8 @@ def of_fit(fitter: Fitter, state: FitState | OnlineState | None) -> Migration:
             template = eqx.filter_eval_shape(fitter.fit, None, Watch())
         else:
             template = fitter.unstarted(None)
-        fits = released_batches.members(template, stages[0].state.pieces)
-        return Work([Stage(START, None), Stage(many.IN_TURN, fits)])
+        fits = format_1_batches.members(template, stages[0].state.pieces)
+        return Work([Stage(START, None), Stage(repeated_fits.IN_TURN, fits)])
 
     def like() -> Any:
         if isinstance(method, Online):
@@ -68,13 +70,13 @@ def of_profile(fitter: Fitter, whole: Space) -> Migration:
     objective = fitter.objective
 
     def holding_entry(fit: FitResult) -> FitResult:
-        blank = many.restarted(fitter, fit.model, 0).unstarted(None)
-        kept = ("model", "log_likelihood", "log_likelihood_error", "_verdict", "_status")
+        blank = repeated_fits.restarted(fitter, fit.model, 0).unstarted(None)
+        kept = ("model", "log_likelihood", "log_likelihood_error", "_termination", "_status")
         return dataclasses.replace(blank, **{name: getattr(fit, name) for name in kept})
 
     def convert(stages: list[Stage]) -> Work:
         free = dataclasses.replace(fitter, objective=dataclasses.replace(objective, space=whole))
-        fits = released_batches.members(free.unstarted(None), stages[0].state.pieces)
+        fits = format_1_batches.members(free.unstarted(None), stages[0].state.pieces)
         return Work([Stage(START, list(map(holding_entry, fits)))])
 
     return Migration(convert, defaults=_defaults(fitter))
@@ -84,7 +86,7 @@ def _defaults(fitter: Fitter) -> list[dict[str, Any]]:
     """That release stored the method that it had chosen, as if the user had named it."""
     if not isinstance(fitter.method, Default):
         return [{}]
-    return [{"method": GradientAscent()}, {"method": iterated.IteratedFiltering()}]
+    return [{"method": GradientAscent()}, {"method": if2.IteratedFiltering()}]
 
 
 class _Reached(NamedTuple):
@@ -94,7 +96,7 @@ class _Reached(NamedTuple):
     iteration: Any
     """Its state as today's method takes it, or None if that method has no such stage."""
     unmeasured: Int32[Array, ""] | None
-    """The verdict once that stage has ended, if the release would not have measured the point."""
+    """How that stage ended, if it has, and the release would not have measured the point."""
 
 
 def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> Work:
@@ -107,16 +109,18 @@ def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> 
     found = Estimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
     if len(stages) > 1:
         last = stages[1].state
-        found = found._replace(verdict=last.verdict, status=last.status)
+        found = found._replace(termination=last.verdict, status=last.status)
         if hasattr(last, "curvature"):
             point, spread, flat = _newton_estimate(last)
             found = found._replace(history=last.history if key == "Climbing" else first.history)
         else:
             spread, flat = last.spread, last.flat
         found = found._replace(point=point, spread=spread, flat=flat)
-    elif first.verdict == Verdict.CLIMBING:
-        found = found._replace(verdict=Verdict.RUNNING.code() if unmeasured is None else unmeasured)
-    if found.verdict == Verdict.RUNNING:
+    elif first.termination == Termination.CLIMBING:
+        found = found._replace(
+            termination=Termination.RUNNING.code() if unmeasured is None else unmeasured
+        )
+    if found.termination == Termination.RUNNING:
         return _cut(fitter, point, iteration)
     return Work([Stage(START, None)], _finished(fitter, found), is_final=True)
 
@@ -124,19 +128,19 @@ def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> 
 def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
     objective, method = fitter.objective, fitter.method
     origin, num_steps = objective.space.origin(), len(state.history.values)
-    size, has_ended = len(origin), state.verdict == Verdict.CLIMBING
+    size, has_ended = len(origin), state.termination == Termination.CLIMBING
     if key == "Climbing":
         method = method if isinstance(method, GradientAscent) else GradientAscent()
         # The history had room for the rounds of Newton's method too.
         steps = FirstOrder(optax.identity(), num_steps - method.max_rounds, backs_off=False)
         climb = state._replace(history=_resized(state.history, steps.num_steps, origin))
-        verdict = None
+        termination = None
         if size > _MOST_BY_SCORES:
             is_level = steps.has_levelled(climb, method.tolerance)
-            verdict = (Verdict.CONVERGED if is_level else Verdict.CLIMBING).code()
+            termination = (Termination.CONVERGED if is_level else Termination.CLIMBING).code()
         goes_on = method.optimizer is not None or size > MOST_MEASURED
         point = steps.estimate(climb, objective.is_exact)
-        return _Reached(point, climb if goes_on else None, verdict)
+        return _Reached(point, climb if goes_on else None, termination)
 
     state, most = (
         state._replace(history=_resized(state.history, num_steps, origin)),
@@ -153,7 +157,7 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
         state = state._replace(earlier_passes=jnp.int32(0))
         if isinstance(method, Default):
             state = swarms.side_by_side(state)
-    return _Reached(point, state, Verdict.UNCHECKED.code() if size > most else None)
+    return _Reached(point, state, Termination.UNCHECKED.code() if size > most else None)
 
 
 def _resized(history: History, num_steps: int, point: Point) -> History:
@@ -172,7 +176,7 @@ def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
     )
     # The last step had not been evaluated. Only one that merely averaged was trusted.
     is_trusted = newton.num_averaged > 1 and not newton.failures
-    point = newton.trial if is_trusted and newton.verdict != Verdict.FAILED else newton.good
+    point = newton.trial if is_trusted and newton.verdict != Termination.FAILED else newton.good
     if not np.isfinite([newton.good_value, *information.flat, *basis.flat]).all():
         return point, jnp.full(basis.shape, jnp.nan, float), jnp.zeros(basis.shape)
 

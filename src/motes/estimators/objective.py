@@ -22,13 +22,13 @@ from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.base import Gradient
 from motes.gradients.fisher import Fisher
-from motes.gradients.joint import survey_of
+from motes.gradients.joint import analysis_of
 from motes.gradients.likelihood import chosen_gradient, evaluate
-from motes.gradients.survey import PartialGradientWarning
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 from motes.runtime import devices, fingerprints, threads
 from motes.runtime.compiling import filter_jit
 from motes.runtime.programs import ClosedJaxpr, cost_of
@@ -293,7 +293,7 @@ def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
     algorithm = objective.call.algorithm
     if not isinstance(algorithm, ParticleAlgorithm):
         return None, Trust.RIGHT
-    routes = survey_of(objective.call, objective.space)
+    routes = analysis_of(objective.call, objective.space)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PartialGradientWarning)
         try:

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from motes.estimators.base import Estimate, Job, Termination, Used
+from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.objective import Objective, Point
-from motes.estimators.regression import Matrix
-from motes.estimators.search import Estimate, Job, Used, Verdict
 from motes.gradients.mop import RisingMOP
 
 GRADIENTS = (Used.MOP, Used.DISCOUNTED)
@@ -48,7 +48,7 @@ class Pilot(NamedTuple):
     rounds: Int32[Array, ""]
     filters: Float[Array, ""]
     """What the runs have cost."""
-    verdict: Int32[Array, ""]
+    termination: Int32[Array, ""]
 
     def choice(self, *, needs_gradient: bool) -> Used:
         by_values = (
@@ -77,15 +77,22 @@ def run(
         else:
             new = _with_next_gradient(objective, start.point, old)
         is_over = new.is_scaled.all() and not jnp.isnan(new.costs).any()
-        verdict = Verdict.CONVERGED if is_over else Verdict.RUNNING
-        return new._replace(rounds=old.rounds + 1, verdict=verdict.code())
+        termination = Termination.CONVERGED if is_over else Termination.RUNNING
+        return new._replace(rounds=old.rounds + 1, termination=termination.code())
 
     def share(pilot: Pilot) -> float:
         return float(np.mean([pilot.rounds > 0, pilot.is_scaled.mean(), *~np.isnan(pilot.costs)]))
 
     costs = jnp.full(len(GRADIENTS) * has_gradients, jnp.nan, float)
     fresh = Pilot(
-        none, none, basis, jnp.zeros(size, bool), costs, jnp.int32(0), none, Verdict.RUNNING.code()
+        none,
+        none,
+        basis,
+        jnp.zeros(size, bool),
+        costs,
+        jnp.int32(0),
+        none,
+        Termination.RUNNING.code(),
     )
     return job.run(
         advance,

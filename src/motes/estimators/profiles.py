@@ -17,16 +17,17 @@ from motes.core.model import Model
 from motes.core.parameters import Space, checked, entry_names
 from motes.core.results import Result
 from motes.core.verbs import verb
-from motes.estimators import ascent, format_1, many, mcap
+from motes.estimators import format_1, mcap, repeated_fits
+from motes.estimators.base import Estimate, Estimator, History, Job, Termination
 from motes.estimators.default import Default
 from motes.estimators.fitting import checked_method
-from motes.estimators.gradient_ascent import GradientAscent
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.gradient_ascent.estimator import GradientAscent
 from motes.estimators.objective import Objective
+from motes.estimators.online.base import Online
 from motes.estimators.panels import objective_of
 from motes.estimators.results import FitResult
 from motes.estimators.running import Fitter
-from motes.estimators.search import Estimate, Estimator, History, Job, Verdict
-from motes.estimators.stream import Online
 from motes.filters.base import Algorithm
 from motes.gradients.base import Gradient
 from motes.runtime.checkpoints import Stage
@@ -165,7 +166,7 @@ def profile(
     with Watch("profile", progress, checkpoint, given) as watch:
         if objective.is_traced() or is_traced(grid):
             rows = (list(whole.values(one).values()) for one in models)
-            fits = many.as_batch(
+            fits = repeated_fits.as_batch(
                 fitter, whole, jax.tree.map(lambda *own: jnp.stack(own), *rows), watch
             )
         else:
@@ -201,7 +202,7 @@ def _outwards(
         place = order[len(earlier)]
         if place < len(known):
             return known[place]
-        own = many.restarted(fitter, models[place], place)
+        own = repeated_fits.restarted(fitter, models[place], place)
         fitted = [n for n, one in enumerate(earlier) if np.isfinite(one.log_likelihood)]
         if not fitted:
             return own.fit(None, inner)
@@ -211,8 +212,8 @@ def _outwards(
         state = dataclasses.replace(earlier[nearest].state, iteration=None, search=search)
         return own.fit(state, inner)
 
-    fits = many.in_turn(fit, len(order), watch)
-    return many.stacked([fits[n] for n in np.argsort(order)])
+    fits = repeated_fits.in_turn(fit, len(order), watch)
+    return repeated_fits.stacked([fits[n] for n in np.argsort(order)])
 
 
 def _located(space: Space, parameter: str) -> tuple[Any, int]:
@@ -238,4 +239,4 @@ class _Nothing(Estimator):
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         nowhere = Estimate.at(jnp.zeros(0), History.blank(1, 0))
-        return ascent.valued(objective, nowhere._replace(verdict=Verdict.CONVERGED.code()))
+        return ascent.valued(objective, nowhere._replace(termination=Termination.CONVERGED.code()))

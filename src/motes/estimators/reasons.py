@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
-from motes.estimators.plateaus import Cause
-from motes.estimators.search import Used, Verdict
+from motes.estimators.base import Termination, Used
+from motes.estimators.standard_errors.plateaus import Cause
 
 _MOST_NAMED = 12
 # A profile falls by 2 over two standard errors, which an error of this size can hide.
@@ -11,43 +11,45 @@ _LARGE_ERROR = 1.0
 _CARRY_ON = "Make the same call with `state=` this result's `.state`"
 
 _REASONS = {
-    Verdict.RUNNING: f"The fit was stopped early, and this is its estimate so far. {_CARRY_ON}.",
-    Verdict.CONVERGED: "Converged.",
-    Verdict.FAILED: (
+    Termination.RUNNING: (
+        f"The fit was stopped early, and this is its estimate so far. {_CARRY_ON}."
+    ),
+    Termination.CONVERGED: "Converged.",
+    Termination.FAILED: (
         "The filter failed where the search led, so this is the last good estimate. {status} "
         "A constraint on the parameter may keep the search away from there."
     ),
-    Verdict.BAD_STEP: (
+    Termination.BAD_STEP: (
         "A step was NaN, infinite or outside a constraint, so this is the last good estimate. "
         "Lower the optimiser's learning rate or look at the model's `m_step`, or drop `method`."
     ),
-    Verdict.CLIMBING: (
+    Termination.CLIMBING: (
         "The log-likelihood was still rising{along}. Fit again with `state=` this result's "
         "`.state`, and with no `method`, or more `num_steps` or `max_rounds`."
     ),
-    Verdict.DRIFTING: (
+    Termination.DRIFTING: (
         "The estimate had not settled. Carry on with more rows and `state=`, or start nearer. If "
         "it is creeping, raise `step_size`. If it has leapt, as when a regime is absent for long "
         "stretches, lower `step_size` and raise `burn_in`."
     ),
-    Verdict.UNCHECKED: (
+    Termination.UNCHECKED: (
         "There are too many parameters for this method to measure the maximum. See whether "
         "`trace.log_likelihood` has levelled, or hold some of them with `fixed=`."
     ),
-    Verdict.NOT_ASKED: (
+    Termination.NOT_ASKED: (
         "With standard_errors=False this method does not measure its estimate, and so cannot tell "
         "whether that is the maximum. Drop `standard_errors`, or drop `method`."
     ),
-    Verdict.NOISY: (
+    Termination.NOISY: (
         "Monte Carlo error, or rounding in an exact filter, still hides the maximum or its "
         "curvature{along}. Fit again with `state=` this result's `.state` and no `method`, which "
         "averages more runs; or use more particles, more `max_rounds`, or float64."
     ),
-    Verdict.BIASED: (
+    Termination.BIASED: (
         "The gradient disagrees with differences of the log-likelihood{along}, as it does where a "
         "parameter moves a jump. Drop `method` and `gradient`, and `fit` will do without it."
     ),
-    Verdict.FLAT: "The data do not determine every parameter.",
+    Termination.FLAT: "The data do not determine every parameter.",
 }
 
 _CAUSES = {
@@ -88,7 +90,7 @@ def _listing(names: Iterable[str]) -> str:
 
 
 def reason(
-    verdict: Verdict,
+    termination: Termination,
     status: str,
     worst: str | None,
     causes: Mapping[str, Cause],
@@ -100,15 +102,15 @@ def reason(
     `error` is the Monte Carlo standard error of the log-likelihood.
     """
     along = "" if worst is None else f", most of all in `{worst}`"
-    sentences = [_REASONS[verdict].format(status=status, along=along)]
+    sentences = [_REASONS[termination].format(status=status, along=along)]
     for cause, text in _CAUSES.items():
         if names := [name for name, own in causes.items() if own == cause]:
             sentences.append(text.format(names=_listing(names)))
     if 0 < len(to_hold) <= _MOST_NAMED:
         sentences.append(f"To estimate the rest, fit `.model` again with `fixed={to_hold!r}`.")
-    elif causes or verdict == Verdict.FLAT:
+    elif causes or termination == Termination.FLAT:
         sentences.append("Hold some of the parameters with `fixed=`.")
-    if verdict == Verdict.FLAT and error > _LARGE_ERROR:
+    if termination == Termination.FLAT and error > _LARGE_ERROR:
         sentences.append(
             f"But the log-likelihood has a Monte Carlo error of {error:.1f}, so the cause may be "
             "the filter and not the data, and the other estimates may be biased. First try more "

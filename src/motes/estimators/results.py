@@ -20,10 +20,10 @@ from motes.core.results import Result, format_table
 from motes.core.verbs import entry_point
 from motes.engine.status import Status
 from motes.estimators import reasons
+from motes.estimators.base import MOST_MEASURED, Estimate, Termination
 from motes.estimators.objective import Point
-from motes.estimators.plateaus import Cause
-from motes.estimators.search import MOST_MEASURED, Estimate, Verdict
-from motes.estimators.uncertainty import Derived, Uncertainty
+from motes.estimators.standard_errors.delta_method import Derived, Uncertainty
+from motes.estimators.standard_errors.plateaus import Cause
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 
@@ -71,7 +71,7 @@ class FitResult(Result):
     trace: Trace
     state: PyTree
     """Where the estimator stopped, for `fit(state=)`. Its contents are private."""
-    _verdict: Int32[Array, ""]
+    _termination: Int32[Array, ""]
     _status: Status
     _num_steps: Int32[Array, ""]
     _size: int = dataclasses.field(metadata={"static": True})
@@ -190,7 +190,7 @@ class FitResult(Result):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self._verdict == Verdict.CONVERGED
+        return self._termination == Termination.CONVERGED
 
     @property
     def reason(self) -> str:
@@ -213,8 +213,8 @@ class FitResult(Result):
             to_hold = tuple(name for name in found if name in causes) or tuple(causes)
             to_hold = to_hold and (*details.fixed, *to_hold)
             worst = names[int(details.worst)] if details.worst >= 0 and len(names) > 1 else None
-        verdict, error = Verdict(int(self._verdict)), float(self.log_likelihood_error)
-        return reasons.reason(verdict, self._status.message, worst, causes, to_hold, error)
+        termination, error = Termination(int(self._termination)), float(self.log_likelihood_error)
+        return reasons.reason(termination, self._status.message, worst, causes, to_hold, error)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.log_likelihood) > 0
@@ -321,7 +321,7 @@ def in_natural_terms(space: Space, estimate: Estimate, data: UInt32[Array, "2"])
     )
     trace = Trace(history.values, {} if history.points is None else _along(space, history.points))
     value = estimate.log_likelihood, estimate.log_likelihood_error
-    ending = estimate.verdict, estimate.status, history.length, size
+    ending = estimate.termination, estimate.status, history.length, size
     return FitResult(model, errors, *value, trace, estimate.state, *ending, _details=details)
 
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
+from motes.estimators.base import Estimate, Estimator, FitState, History, Job, Termination
 from motes.estimators.default import Default
 from motes.estimators.objective import Objective
+from motes.estimators.online.base import Online, OnlineState, state_before
 from motes.estimators.results import FitResult, in_natural_terms
-from motes.estimators.search import Estimate, Estimator, FitState, History, Job, Verdict
-from motes.estimators.stream import Online, OnlineState, state_before
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import concrete, is_traced
 from motes.runtime.watch import Watch
 
@@ -75,7 +75,7 @@ class Fitter(eqx.Module):
                     calls=jnp.int32(calls),
                     problem=problem,
                     used=all_used,
-                    is_cut=estimate.verdict == Verdict.RUNNING,
+                    is_cut=estimate.termination == Termination.RUNNING,
                     iteration=ending if keeps_work else None,
                     search=estimate.search if keeps_work else None,
                     fixed=objective.space.fixed,

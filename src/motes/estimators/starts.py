@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from motes.core import options
 from motes.core.model import Model
 from motes.core.parameters import Space, checked
-from motes.kernels import draws
-from motes.kernels.keys import Stream, derive
+from motes.numerics import draws
+from motes.numerics.keys import Stream, derive
 from motes.runtime import memory
 from motes.runtime.tracing import concrete, is_traced
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from motes.estimators.base import Estimator, FitState, Used
 from motes.estimators.objective import Objective, Point
-from motes.estimators.search import Estimator, FitState, Used
-from motes.estimators.stream import ANOTHER_STATE, Online, OnlineState
-from motes.runtime import stored_names
+from motes.estimators.online.base import ANOTHER_STATE, Online, OnlineState
+from motes.storage import stored_names
 
 _RELEASED_STATE = "motes.estimators.appraisal:Stop"
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
-from motes.engine.scan import Outcome, Run
+from motes.engine.scan import Run, StepResult
 from motes.engine.weights import Cloud
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 
 
 class Algorithm(eqx.Module):
@@ -36,16 +36,16 @@ class Algorithm(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def step(self, model: Model, key: PRNGKeyArray, belief: Any, row: Row) -> Outcome:
+    def step(self, model: Model, key: PRNGKeyArray, belief: Any, row: Row) -> StepResult:
         """Take in one row. Randomness must depend only on the run's key and the row's index."""
 
     @abc.abstractmethod
     def residuals(
-        self, model: Model, key: PRNGKeyArray, belief: Any, row: Row, outcome: Outcome
+        self, model: Model, key: PRNGKeyArray, belief: Any, row: Row, outcome: StepResult
     ) -> Float[Array, " entries"]:
         """The row's quantile residuals, given the belief before it and the step that it led to."""
 
-    def ess(self, outcome: Outcome) -> Float[Array, ""] | None:
+    def ess(self, outcome: StepResult) -> Float[Array, ""] | None:
         """The effective sample size after a step, if the filter weighs particles."""
         return None
 

@@ -14,12 +14,12 @@ from motes.core.parameters import checked
 from motes.core.timeline import Row, Timeline
 from motes.engine import causes
 from motes.engine.rounding import warn_of_rounding
-from motes.engine.scan import Outcome, Run, run_filter
+from motes.engine.scan import Run, StepResult, run_filter
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.particle import ParticleFilter
-from motes.kernels.keys import as_key
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.numerics.keys import as_key
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
@@ -71,7 +71,7 @@ class Call(NamedTuple):
         """The number of particles, along which a CPU's vectors lie, if the filter has any."""
         return self.algorithm.cloud_size if isinstance(self.algorithm, ParticleAlgorithm) else None
 
-    def step(self, belief: Any, row: Row) -> Outcome:
+    def step(self, belief: Any, row: Row) -> StepResult:
         return self.algorithm.step(self.model, self.key, belief, row)
 
     def run(self) -> Run:

@@ -24,7 +24,7 @@ from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
 from motes.filters.call import IGNORES_RESAMPLING, Call
-from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.saving import Save, checked_save, extras
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
@@ -272,8 +272,8 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
             "Save less, filter the series in pieces with `state=`, or use motes.log_likelihood.",
             arguments=call,
         )
-        sound = ~run.status.is_error()
-        return (run, lineage), jax.tree.map(lambda leaf: mark_invalid(leaf, sound), kept)
+        valid = ~run.status.is_error()
+        return (run, lineage), jax.tree.map(lambda leaf: mark_invalid(leaf, valid), kept)
 
     (run, lineage), kept = over_rows(visit, (run, lineage), timeline, lanes=call.lanes)
     if lineage is not None:

@@ -14,15 +14,15 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions import Categorical, Joint, Mixture
 from motes.distributions.base import Distribution, log_sum
-from motes.engine.scan import Outcome, Run, begin
+from motes.engine.scan import Run, StepResult, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights, combine
 from motes.filters import residuals
 from motes.filters.base import Algorithm
-from motes.filters.clouds import require_marginal
+from motes.filters.particle.base import require_marginal
 from motes.gaussian.normal import unflatten
 from motes.runtime import memory
-from motes.runtime.tracing import gate
+from motes.runtime.tracing import masked_stop_gradient
 
 _WORKING_MATRICES = 3
 _MOST_LOST = 1e-4
@@ -97,9 +97,9 @@ class FiniteStateFilter(Algorithm):
         chances = jax.vmap(initial.log_prob)(states).astype(float)
         return begin(Cloud(states, Weights.of(chances)), _fault(chances, Fault.INITIAL))
 
-    def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> Outcome:
+    def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
         states, prior = belief.particles, belief.weights.log_relative()
-        moving, step = gate((model, row.step), row.moves)
+        moving, step = masked_stop_gradient((model, row.step), row.moves)
 
         def leaving(x: PyTree) -> Array:
             return jax.vmap(laws.transition(moving, x, step).log_prob)(states)
@@ -113,10 +113,10 @@ class FiniteStateFilter(Algorithm):
         weights = Weights.of(combine(predicted, seen, jnp.ones(len(prior), bool)))
         fault = _fault(predicted - math.log(len(prior)), Fault.TRANSITION)
         fault = jnp.where(fault == Fault.NONE, weights.fault(), fault)
-        return Outcome(Cloud(states, weights), weights.log_mean(), fault, predicted)
+        return StepResult(Cloud(states, weights), weights.log_mean(), fault, predicted)
 
     def residuals(
-        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: Outcome
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
     ) -> Array:
         predicted = Cloud(belief.particles, Weights.of(outcome.detail))
         return residuals.from_states(model, key, predicted, row)

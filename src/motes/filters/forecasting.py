@@ -23,8 +23,8 @@ from motes.engine.status import Status, announce
 from motes.engine.weights import weighted_quantiles
 from motes.filters.filtering import FilterState, checked_state, following_inputs
 from motes.filters.saving import USUAL_LEVELS
-from motes.kernels.ancestors import take
-from motes.kernels.keys import Stream, as_key, derive, per_particle
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, as_key, derive, per_particle
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 

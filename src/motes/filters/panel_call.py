@@ -16,7 +16,7 @@ from motes.engine.rounding import widest_series
 from motes.engine.status import Fault, Status, announce
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import concrete
 
 

@@ -18,9 +18,9 @@ from motes.distributions.base import is_observed, log_sum
 from motes.engine.weights import Cloud
 from motes.gaussian.normal import flatten, wrapped
 from motes.gaussian.reading import Exact, Reading, UnsuitableError
-from motes.kernels import draws
-from motes.kernels.ancestors import take
-from motes.kernels.keys import Stream, derive, per_particle
+from motes.numerics import draws
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive, per_particle
 
 _FEWEST_DRAWS = 2000
 _UNDERFLOW = -80  # The logarithm of a probability that float32 only just holds.

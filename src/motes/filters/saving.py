@@ -10,15 +10,15 @@ from jaxtyping import PyTree
 
 from motes.core import options
 from motes.core.timeline import Row
-from motes.engine.scan import Outcome
+from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.quasi import QuasiParticleFilter
-from motes.filters.tempered import TemperedFilter
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.quasi import QuasiParticleFilter
+from motes.filters.particle.tempered import TemperedFilter
 from motes.gaussian.normal import unflatten
-from motes.kernels.keys import Stream, derive
+from motes.numerics.keys import Stream, derive
 
 USUAL_LEVELS = (0.05, 0.5, 0.95)
 _NAMES = ("particles", "ancestors", "quantiles", "residuals", "monte_carlo_variance")
@@ -111,7 +111,7 @@ def of_cloud(save: Save, cloud: Cloud) -> dict[str, PyTree]:
     return kept
 
 
-def extras(save: Save, call: Call, before: Any, row: Row, outcome: Outcome) -> dict[str, PyTree]:
+def extras(save: Save, call: Call, before: Any, row: Row, outcome: StepResult) -> dict[str, PyTree]:
     """What is saved of the step from the belief `before`, by the name of its field."""
     key, kept = derive(call.key, Stream.SAVED, row.step.index), {}
     if save.particles or save.fn is not None:

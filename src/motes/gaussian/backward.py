@@ -18,8 +18,8 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
-from motes.kernels.factors import Factor, is_usable, orthogonalize, project, side_by_side
-from motes.kernels.small import apply, product
+from motes.numerics.factors import Factor, is_usable, orthogonalize, project, side_by_side
+from motes.numerics.small import apply, product
 
 Noise = Float[Array, " size"]
 

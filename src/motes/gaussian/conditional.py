@@ -11,8 +11,8 @@ from motes.distributions.base import Distribution, Scalar, all_of
 from motes.distributions.composed import part_key
 from motes.gaussian.normal import Gaussian
 from motes.gaussian.reading import Exact, UnsuitableError, join
-from motes.kernels.factors import Factor
-from motes.kernels.keys import Stream, derive
+from motes.numerics.factors import Factor
+from motes.numerics.keys import Stream, derive
 
 
 class Settled(NamedTuple):

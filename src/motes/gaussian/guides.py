@@ -17,8 +17,8 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar, all_of
 from motes.gaussian.normal import Gaussian, Image, Update, flatten, unflatten
 from motes.gaussian.reading import Linearization, Taylor, exact_image
-from motes.kernels.factors import Factor, decompose, invert
-from motes.kernels.small import apply, total
+from motes.numerics.factors import Factor, decompose, invert
+from motes.numerics.small import apply, total
 from motes.runtime.tracing import select
 
 _MOST_ITERATIONS = 40
@@ -62,7 +62,7 @@ class Guide(NamedTuple):
         return select(usable & self.is_finite(), self, Guide.standard(len(self.mean)))
 
 
-class Prospect(NamedTuple):
+class ProposalContext(NamedTuple):
     """What one particle's noise would lead to."""
 
     model: Model

@@ -16,8 +16,8 @@ from motes.engine.weights import Cloud, weighted_quantiles
 from motes.gaussian.normal import Gaussian, Periods, flatten, unflatten, wrapped
 from motes.gaussian.reading import Reading
 from motes.gaussian.sigma_points import differences, pooled
-from motes.kernels.factors import Factor, orthogonalize, safe_sqrt, side_by_side
-from motes.kernels.keys import Stream, derive, per_particle
+from motes.numerics.factors import Factor, orthogonalize, safe_sqrt, side_by_side
+from motes.numerics.keys import Stream, derive, per_particle
 
 # Gauss-Hermite nodes and weights. They take up to this share of one source's variance, and keep the
 # first five moments of the law that they replace.

@@ -13,10 +13,10 @@ from motes.core import laws
 from motes.distributions.base import Scalar, all_of, is_observed
 from motes.distributions.continuous import wrap
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
-from motes.kernels import draws
-from motes.kernels.factors import Factor, Rounding, gram_schmidt, invert, rounding, safe_sqrt
-from motes.kernels.keys import per_particle
-from motes.kernels.small import apply, product, total
+from motes.numerics import draws
+from motes.numerics.factors import Factor, Rounding, gram_schmidt, invert, rounding, safe_sqrt
+from motes.numerics.keys import per_particle
+from motes.numerics.small import apply, product, total
 
 Periods = Float[Array, " size"] | None
 """For each entry its period if it is an angle, and otherwise 0. None if there are no angles."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PyTree
 
-from motes.core.dependence import NOT_POLYNOMIAL, trace_reach, union, varies
+from motes.core.dependence import NOT_POLYNOMIAL, trace_dependencies, union, varies
 from motes.distributions import (
     Dirac,
     Joint,
@@ -21,13 +21,13 @@ from motes.distributions import (
     Pushforward,
     WrappedNormal,
 )
+from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.distributions.continuous import wrap
-from motes.distributions.foreign import Foreign
 from motes.gaussian.angles import declared_periods, periods_of
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten
-from motes.kernels.factors import Factor, cancelled, side_by_side
-from motes.kernels.small import product
+from motes.numerics.factors import Factor, cancelled, side_by_side
+from motes.numerics.small import product
 
 LawAt = Callable[[PyTree], Distribution | Gaussian]
 
@@ -40,7 +40,7 @@ class NotNormalError(UnsuitableError):
     """A law is not made of normal parts."""
 
     def __init__(self, law: Distribution) -> None:
-        self.kind = type(law.law if isinstance(law, Foreign) else law).__name__
+        self.kind = type(law.law if isinstance(law, Adapter) else law).__name__
         super().__init__(f"{{}} returns a {self.kind}, which is not normal")
 
 
@@ -113,7 +113,9 @@ class Reading:
 
     @functools.cached_property
     def mean_is_linear(self) -> bool:
-        jumps = union(trace_reach(self._mean, (self.vector,), ["point"], NOT_POLYNOMIAL)).rough
+        jumps = union(
+            trace_dependencies(self._mean, (self.vector,), ["point"], NOT_POLYNOMIAL)
+        ).rough
         return not jumps and not varies(lambda vector: self.linearize(vector)[0], self.vector)
 
     @property

@@ -12,8 +12,8 @@ from jaxtyping import Array
 from motes.core import options
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten, wrapped
 from motes.gaussian.reading import LawAt, Linearization, Reading
-from motes.kernels.factors import Factor, gram_schmidt, is_usable, side_by_side
-from motes.kernels.small import product, total
+from motes.numerics.factors import Factor, gram_schmidt, is_usable, side_by_side
+from motes.numerics.small import product, total
 
 
 def pooled(factors: Factor, shares: Array) -> Factor:

@@ -5,8 +5,10 @@ and `Continuous` change how the filter resamples, and so its value too. The othe
 """
 
 from motes.gradients.backward import Backward, Path
+from motes.gradients.continuous import Continuous
 from motes.gradients.marginal import Marginal
 from motes.gradients.mop import MOP
-from motes.gradients.relaxations import Continuous, OptimalTransport, Soft
+from motes.gradients.optimal_transport import OptimalTransport
+from motes.gradients.soft import Soft
 
 __all__ = ["MOP", "Backward", "Continuous", "Marginal", "OptimalTransport", "Path", "Soft"]

@@ -14,15 +14,15 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
-from motes.gradients import blending
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.gradients import noncentring
+from motes.gradients.analysis import DependencyAnalysis
 from motes.gradients.base import Redraw, Term, pairing, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
-from motes.gradients.survey import Survey
-from motes.kernels.ancestors import take
-from motes.runtime.tracing import gate, select
+from motes.numerics.ancestors import take
+from motes.runtime.tracing import masked_stop_gradient, select
+from motes.smoothers.backward_kernel import WeightedAncestors, log_transitions, metropolis
 from motes.smoothers.history import Record
-from motes.smoothers.kernel import Pool, log_transitions, metropolis
 from motes.smoothers.paths import last_slots
 
 
@@ -33,7 +33,7 @@ class _Paths(eqx.Module):
     states: PyTree
     adjoint: PyTree | None
     """The derivative in `states` of the terms after them, if anything will need it."""
-    shares: list[Array]
+    coefficients: list[Array]
     """Of the non-centred form; empty if there is no blending."""
     redraws: bool = eqx.field(static=True)
 
@@ -49,8 +49,8 @@ class _AlongPaths(Fisher):
 
     centred: eqx.AbstractVar[bool]
 
-    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
-        super().check_filter(algorithm, survey)
+    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
+        super().check_filter(algorithm, analysis)
         if not algorithm.keeps_parents:
             raise TypeError(
                 f"{type(self).__name__}() starts from each particle's own parent, which this "
@@ -58,31 +58,39 @@ class _AlongPaths(Fisher):
             )
 
     @abc.abstractmethod
-    def step_back(self, call: Call, paths: _Paths, pool: Pool, row: Row) -> _Parents: ...
+    def step_back(
+        self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row
+    ) -> _Parents: ...
 
-    def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Paths:
+    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _Paths:
         slots = last_slots(call, cloud, len(cloud.weights.log))
-        states, redraws = take(cloud.particles, slots), redraws_initial(survey)
-        shares = []
-        if not self.centred and survey.is_smooth_in_state:
-            shares = blending.no_shares(call.model, take(states, 0), call.timeline.opening())
-        adjoint = jax.tree.map(jnp.zeros_like, real_part(states)) if shares or redraws else None
-        return _Paths(slots, states, adjoint, shares, redraws)
+        states, redraws = take(cloud.particles, slots), redraws_initial(analysis)
+        coefficients = []
+        if not self.centred and analysis.is_smooth_in_state:
+            coefficients = noncentring.no_coefficients(
+                call.model, take(states, 0), call.timeline.opening()
+            )
+        adjoint = (
+            jax.tree.map(jnp.zeros_like, real_part(states)) if coefficients or redraws else None
+        )
+        return _Paths(slots, states, adjoint, coefficients, redraws)
 
-    def retreat(self, call: Call, trace: _Paths, record: Record, row: Row) -> Term:
+    def backward_step(self, call: Call, trace: _Paths, record: Record, row: Row) -> Term:
         selection, adjoint, blend = record.selection, None, None
-        chosen = self.step_back(call, trace, Pool(selection.log_weights, selection.parents), row)
+        chosen = self.step_back(
+            call, trace, WeightedAncestors(selection.log_weights, selection.parents), row
+        )
         if trace.adjoint is not None:
             seen = eqx.filter_grad(lambda x: laws.log_observations(call.model, x, row).sum())
             adjoint = jax.tree.map(jnp.add, trace.adjoint, seen(trace.states))
-        if trace.shares:
+        if trace.coefficients:
             paths = (chosen.states, trace.states, eqx.combine(adjoint, trace.states))
-            blend = blending.Blend.of(
-                lambda x: laws.transition(call.model, x, row.step), *paths, trace.shares
+            blend = noncentring.NonCentring.of(
+                lambda x: laws.transition(call.model, x, row.step), *paths, trace.coefficients
             )
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
-            moving, before, step = gate((model, parents, row.step), row.moves)
+            moving, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
             moves = log_transitions(moving, before, trace.states, step)
             if blend is not None:
                 moves += blend.correction(lambda x: laws.transition(moving, x, step), before)
@@ -95,19 +103,19 @@ class _AlongPaths(Fisher):
                 count = len(trace.slots)
                 earlier = select(row.moves, jax.tree.map(lambda x: x * count, derivatives), adjoint)
             slots = take(selection.ancestors, chosen.slots)
-            shares = [] if blend is None else blend.remembered
+            coefficients = [] if blend is None else blend.remembered
             # With no transition a path keeps its state, which a filter's move may have replaced.
             states = select(row.moves, chosen.states, trace.states)
-            return _Paths(slots, states, earlier, shares, trace.redraws)
+            return _Paths(slots, states, earlier, coefficients, trace.redraws)
 
         return Term(objective, chosen.states, resume)
 
     def opening(self, trace: _Paths, law: Distribution, redraw: Redraw) -> Scalar:
         if not trace.redraws:
             terms = jax.vmap(law.log_prob)(trace.states)
-            if trace.shares:
+            if trace.coefficients:
                 paths = (None, trace.states, eqx.combine(trace.adjoint, trace.states))
-                terms += blending.Blend.of(lambda _: law, *paths, None).correction(
+                terms += noncentring.NonCentring.of(lambda _: law, *paths, None).correction(
                     lambda _: law, None
                 )
             return jnp.mean(terms)
@@ -136,7 +144,7 @@ class Backward(_AlongPaths):
     def __init__(self, *, centred: bool = False) -> None:
         self.centred = options.flag(centred, "centred")
 
-    def step_back(self, call: Call, paths: _Paths, pool: Pool, row: Row) -> _Parents:
+    def step_back(self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row) -> _Parents:
         return _Parents(*metropolis(call, pool, paths.slots, paths.states, row.step)[:2])
 
 
@@ -150,5 +158,5 @@ class Path(_AlongPaths):
 
     centred: bool = eqx.field(static=True, default=True, init=False, repr=False)
 
-    def step_back(self, call: Call, paths: _Paths, pool: Pool, row: Row) -> _Parents:
+    def step_back(self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row) -> _Parents:
         return _Parents(paths.slots, take(pool.parents, paths.slots))

@@ -14,8 +14,8 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Draw, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
-from motes.gradients.survey import Survey
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.gradients.analysis import DependencyAnalysis
 from motes.smoothers.history import Record
 
 Redraw = Callable[[Int32[Array, " slots"]], Draw]
@@ -36,26 +36,26 @@ class Gradient(eqx.Module):
     """An estimator of a particle filter's score."""
 
     @abc.abstractmethod
-    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
         """Refuse a filter whose history this estimator cannot use."""
 
-    def check_model(self, survey: Survey) -> None:
+    def check_model(self, analysis: DependencyAnalysis) -> None:
         """Refuse a model whose laws lack what this estimator needs."""
 
     @abc.abstractmethod
-    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+    def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
         """Refuse a parameter that this estimator would be wrong in, and name any such constants."""
 
 
-class Sweeping(Gradient):
+class ReversePassGradient(Gradient):
     """An estimator that walks back through a filter's history, carrying a trace."""
 
     @abc.abstractmethod
-    def start(self, call: Call, survey: Survey, cloud: Cloud) -> PyTree:
+    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> PyTree:
         """The trace after the last row."""
 
     @abc.abstractmethod
-    def retreat(self, call: Call, trace: PyTree, record: Record, row: Row) -> Term:
+    def backward_step(self, call: Call, trace: PyTree, record: Record, row: Row) -> Term:
         """The term of one row."""
 
     @abc.abstractmethod

@@ -2,84 +2,88 @@
 
 from collections.abc import Hashable
 
-from motes.core.dependence import Reach, union
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.particle import custom_proposal
-from motes.gradients.base import Sweeping
+from motes.core.dependence import Dependency, union
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.particle_filter import custom_proposal
+from motes.gradients.analysis import DENSITIES, DependencyAnalysis, direct, listing, warn_of
+from motes.gradients.base import ReversePassGradient
 from motes.gradients.jumps.search import Jump
 from motes.gradients.jumps.traced import Part
-from motes.gradients.survey import DENSITIES, Survey, direct, listing, warn_of
 
 _USE_MOP = "Pass gradient=motes.gradients.MOP(1.0)."
 _USE_DRAWS = "The draws do not jump, so use ParticleFilter() and gradient=gradients.MOP(1.0)."
 
 
-class Fisher(Sweeping):
+class Fisher(ReversePassGradient):
     """An estimator that differentiates densities, and holds the states still."""
 
-    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
         if not algorithm.holds_states:
             raise TypeError(
                 f"{type(self).__name__}() needs whole states, which {type(algorithm).__name__} "
                 f"does not draw. {_USE_MOP}"
             )
-        if algorithm.moves_states and survey.initial_has_density and redraws_initial(survey):
+        if algorithm.moves_states and analysis.initial_has_density and redraws_initial(analysis):
             raise TypeError(
                 "A parameter moves an edge of the support of `initial`, which a filter that moves "
                 "its states cannot see. Use ParticleFilter() with no `move`."
             )
         proposal = custom_proposal(algorithm)
-        if proposal is not None and proposal.initial is not None and redraws_initial(survey):
+        if proposal is not None and proposal.initial is not None and redraws_initial(analysis):
             raise TypeError(
                 "This initial law is differentiated through its own draws, which a custom proposal "
                 "replaces. Drop `initial=` from it."
             )
 
-    def check_model(self, survey: Survey) -> None:
-        if not survey.transition_has_density:
+    def check_model(self, analysis: DependencyAnalysis) -> None:
+        if not analysis.transition_has_density:
             raise TypeError(
                 f"{type(self).__name__}() needs a density for `transition`, which returns a "
                 f"Simulator, a Pushforward or a law with a Dirac in it. {_USE_MOP}"
             )
 
-    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
-        if moving := _moving_edges(survey) & survey.essential:
+    def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
+        if moving := _moving_edges(analysis) & analysis.essential:
             raise ValueError(
                 f"{listing(moving)} would move an edge of the support of `transition`, which "
                 f"{type(self).__name__}() cannot see. {_USE_MOP}"
             )
-        initial, later = survey.initial, (survey.transition, survey.observation)
-        first = initial.choices if redraws_initial(survey) else direct(initial.density)
+        initial, later = analysis.initial, (analysis.transition, analysis.observation)
+        first = initial.choices if redraws_initial(analysis) else direct(initial.density)
         total = union([first, [route.density for route in later]])
-        unseen = survey.judge(_felt(survey, total), _felt(survey, survey.observation.edges))
-        jumps = missed_jumps(survey)
-        is_better = bool(jumps) and survey.draws_are_differentiable()
+        unseen = analysis.judge(_felt(analysis, total), _felt(analysis, analysis.observation.edges))
+        jumps = missed_jumps(analysis)
+        is_better = bool(jumps) and analysis.draws_are_differentiable()
         warn_of(jumps, _USE_DRAWS if is_better else "")
-        return _moving_edges(survey) | unseen
+        return _moving_edges(analysis) | unseen
 
 
-def applies(algorithm: ParticleAlgorithm, survey: Survey) -> bool:
-    has_paths = algorithm.holds_states and survey.transition_has_density
-    return has_paths and not _moving_edges(survey) & survey.essential
+def applies(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> bool:
+    has_paths = algorithm.holds_states and analysis.transition_has_density
+    return has_paths and not _moving_edges(analysis) & analysis.essential
 
 
-def missed_jumps(survey: Survey) -> list[Jump]:
+def missed_jumps(analysis: DependencyAnalysis) -> list[Jump]:
     """The jumps that a parameter moves although the states, but for a redrawn first, are still."""
-    if not redraws_initial(survey):
-        return survey.jumps_in(DENSITIES, None)
+    if not redraws_initial(analysis):
+        return analysis.jumps_in(DENSITIES, None)
     parts = [Part("initial", "draw"), Part("initial", "choices"), *DENSITIES[1:]]
-    return survey.jumps_in(parts, survey.initial.draw)
+    return analysis.jumps_in(parts, analysis.initial.draw)
 
 
-def redraws_initial(survey: Survey) -> bool:
+def redraws_initial(analysis: DependencyAnalysis) -> bool:
     """Whether the initial law must be differentiated through its draws, as a Dirac must."""
-    return not survey.initial_has_density or bool(survey.initial.edges.smooth)
+    return not analysis.initial_has_density or bool(analysis.initial.edges.smooth)
 
 
-def _felt(survey: Survey, reach: Reach) -> Reach:
+def _felt(analysis: DependencyAnalysis, reach: Dependency) -> Dependency:
     """The names in `reach` when the path is held still, but for a first state that is redrawn."""
-    return survey.through(reach, survey.initial.draw) if redraws_initial(survey) else direct(reach)
+    return (
+        analysis.through(reach, analysis.initial.draw)
+        if redraws_initial(analysis)
+        else direct(reach)
+    )
 
 
-def _moving_edges(survey: Survey) -> frozenset[Hashable]:
-    return _felt(survey, survey.transition.edges).smooth
+def _moving_edges(analysis: DependencyAnalysis) -> frozenset[Hashable]:
+    return _felt(analysis, analysis.transition.edges).smooth

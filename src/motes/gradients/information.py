@@ -21,13 +21,13 @@ from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
+from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 from motes.smoothers import FFBSm, FixedLag, choice
-from motes.smoothers.base import Tracker
+from motes.smoothers.base import ForwardSmoother
 
 
 @final
@@ -62,7 +62,7 @@ def observed_information(
     algorithm: Algorithm | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    method: Tracker | None = None,
+    method: ForwardSmoother | None = None,
     fixed: str | Iterable[str] = (),
 ) -> Information:
     """Minus the Hessian of the log-likelihood, with a row for each entry of each parameter.
@@ -140,7 +140,7 @@ class _Moments(NamedTuple):
 
 
 @filter_jit
-def _by_louis(call: Call, space: Space, method: Tracker) -> tuple[Array, Array, Status]:
+def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array, Array, Status]:
     call = call.undifferentiated()
     joint.require_scores(call, space, "Louis's identity", "motes.fit gives standard errors.")
     tracker, first, (vector, model_at) = choice.tracker(call, method), call.begin(), _natural(space)

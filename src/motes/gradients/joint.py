@@ -11,14 +11,14 @@ from motes.core.parameters import Space
 from motes.core.timeline import Row, Step
 from motes.distributions.base import Scalar, any_observed
 from motes.filters.call import Call
+from motes.gradients.analysis import DependencyAnalysis, analyse, direct, listing
 from motes.gradients.backward import Path
 from motes.gradients.fisher import redraws_initial
-from motes.gradients.survey import Survey, direct, listing, survey
-from motes.runtime.tracing import gate
+from motes.runtime.tracing import masked_stop_gradient
 
 
 def of_observation(model: Model, x: PyTree, row: Row) -> Scalar:
-    model, x = gate((model, x), any_observed(row.y))
+    model, x = masked_stop_gradient((model, x), any_observed(row.y))
     return laws.log_observation(model, x, row.y, row.step).astype(float)
 
 
@@ -38,15 +38,15 @@ def of_first(model: Model, x: PyTree, row: Row, opening: Step) -> Scalar:
     return of_initial(model, x, opening) + of_observation(model, x, row)
 
 
-def survey_of(call: Call, space: Space) -> Survey:
+def analysis_of(call: Call, space: Space) -> DependencyAnalysis:
     """How the free parameters reach the likelihood."""
     is_free = (space.is_free(), jax.tree.map(lambda _: False, call.timeline))
-    return survey(*eqx.partition((call.model, call.timeline), is_free))
+    return analyse(*eqx.partition((call.model, call.timeline), is_free))
 
 
 def require_scores(call: Call, space: Space, user: str, remedy: str) -> None:
     """Refuse a model in which the gradient of these terms is not the whole story."""
-    routes = survey_of(call, space)
+    routes = analysis_of(call, space)
     x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
     if not (
         routes.transition_has_density and laws.is_regular(laws.observation(call.model, x, step))

@@ -20,28 +20,28 @@ from motes.engine.scan import run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.panel_call import PanelCall
-from motes.filters.particle import custom_proposal
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.particle_filter import custom_proposal
 from motes.gradients import fisher
-from motes.gradients.backward import Backward
-from motes.gradients.base import Gradient, Sweeping, pairing, real_part
-from motes.gradients.marginal import Marginal
-from motes.gradients.mop import MOP
-from motes.gradients.relaxed import Relaxation, Relaxed
-from motes.gradients.survey import (
+from motes.gradients.analysis import (
+    DependencyAnalysis,
     Subject,
-    Survey,
+    analyse,
     essential_leaves,
     essential_names,
     leaf_names,
-    survey,
 )
-from motes.gradients.sweep import sweep
+from motes.gradients.backward import Backward
+from motes.gradients.base import Gradient, ReversePassGradient, pairing, real_part
+from motes.gradients.marginal import Marginal
+from motes.gradients.mop import MOP
+from motes.gradients.relaxed import Relaxation, Relaxed
+from motes.gradients.reverse_pass import reverse_pass
 from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
-from motes.runtime.spreading import spread
+from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import is_traced, refuse_derivatives
 
 
@@ -119,7 +119,7 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """The differentiable log-likelihood of a checked call, and its status, unannounced."""
     subject = (call.model, call.timeline)
     if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
-        routes = survey(*eqx.partition(subject, False))
+        routes = analyse(*eqx.partition(subject, False))
         gradient.check_model(routes)
         gradient.check_filter(call.algorithm, routes)
     return _estimate(subject, call.algorithm, call.key, gradient=gradient)
@@ -129,11 +129,11 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
 def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """As `evaluate`, summed over the series."""
     places = jnp.arange(len(call.panel), dtype=jnp.int32)
-    return call.total(*spread(lambda place: evaluate(call.member(place), gradient))(places))
+    return call.total(*sharded_map(lambda place: evaluate(call.member(place), gradient))(places))
 
 
 def chosen_gradient(
-    gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: Survey
+    gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: DependencyAnalysis
 ) -> tuple[Gradient, frozenset[Hashable]]:
     """The estimator, and the constants that it is wrong in. One that cannot serve is refused."""
     gradient = gradient or _default_gradient(algorithm, routes)
@@ -146,7 +146,7 @@ def _can_replay(algorithm: ParticleAlgorithm) -> bool:
     return not algorithm.moves_states and custom_proposal(algorithm) is None
 
 
-def _default_gradient(algorithm: ParticleAlgorithm, routes: Survey) -> Gradient:
+def _default_gradient(algorithm: ParticleAlgorithm, routes: DependencyAnalysis) -> Gradient:
     """Fisher's identity where it applies, unless it would miss a jump that the draws avoid."""
     if not algorithm.moves_states and not fisher.applies(algorithm, routes):
         return MOP(1.0)
@@ -199,7 +199,7 @@ def _estimate_jvp(
         unseen = frozenset()
         if algorithm.is_random:
             blind = "this filter's gradient cannot see. Use ParticleFilter()."
-            unseen = survey(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
+            unseen = analyse(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
         value, status, score = _traced_score(call, is_free, None, unseen)
     slope = _slope(score, jax.tree.leaves(real_part(direction)), status)
     return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
@@ -215,11 +215,11 @@ def _particle_score(
         "motes.observed_information, or KalmanFilter() for exact derivatives of any order.",
     )
     free, rest = eqx.partition((call.model, call.timeline), is_free[0])
-    routes = survey(free, rest)
+    routes = analyse(free, rest)
     gradient, unseen = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), routes)
-    if not isinstance(gradient, Sweeping):
+    if not isinstance(gradient, ReversePassGradient):
         return _traced_score(call, is_free, gradient, unseen)
-    run, score = native.run(partial(sweep, gradient, call, routes, free), lanes=call.lanes)
+    run, score = native.run(partial(reverse_pass, gradient, call, routes, free), lanes=call.lanes)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
     return run.log_likelihood(), status, _spoilt((score.model, score.timeline), unseen)
 
@@ -263,8 +263,8 @@ def _slope(score: list[Array], direction: list[Array], status: Status) -> Scalar
     """
     failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
     terms = [
-        pairing(jnp.where(status.ok & ~spoilt, leaf, spoilt), tangent)
-        for leaf, tangent, spoilt in zip(score, direction, failed, strict=True)
+        pairing(jnp.where(status.ok & ~is_nan, leaf, is_nan), tangent)
+        for leaf, tangent, is_nan in zip(score, direction, failed, strict=True)
     ]
 
     def spoil(_: Any, x: Array) -> Array:

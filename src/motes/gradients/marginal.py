@@ -13,13 +13,13 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
+from motes.gradients.analysis import DependencyAnalysis
 from motes.gradients.base import Redraw, Term, pairing, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
-from motes.gradients.survey import Survey
-from motes.kernels.ancestors import take
-from motes.runtime.tracing import gate, select
+from motes.numerics.ancestors import take
+from motes.runtime.tracing import masked_stop_gradient, select
+from motes.smoothers.backward_kernel import Block, WeightedAncestors, living, over_blocks
 from motes.smoothers.history import Record
-from motes.smoothers.kernel import Block, Pool, living, over_blocks
 
 
 class _Smoothed(eqx.Module):
@@ -40,20 +40,20 @@ class Marginal(Fisher):
     the variance are of order T / N. Costs O(N^2 T) in time; memory is that of `Backward`.
     """
 
-    def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Smoothed:
+    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _Smoothed:
         zeros = jax.tree.map(jnp.zeros_like, real_part(cloud.particles))
         weights = cloud.weights.normalized()
-        return _Smoothed(cloud.particles, weights, zeros, redraws_initial(survey))
+        return _Smoothed(cloud.particles, weights, zeros, redraws_initial(analysis))
 
-    def retreat(self, call: Call, trace: _Smoothed, record: Record, row: Row) -> Term:
-        pool = Pool.of(record.before)
+    def backward_step(self, call: Call, trace: _Smoothed, record: Record, row: Row) -> Term:
+        pool = WeightedAncestors.of(record.before)
         parents = take(pool.parents, living(pool.log_weights > -jnp.inf, pool.log_weights))
         states = take(trace.states, living(trace.weights > 0, trace.weights))
 
-        def objective(model: Model, row: Row, points: tuple[Pool, PyTree]) -> Scalar:
+        def objective(model: Model, row: Row, points: tuple[WeightedAncestors, PyTree]) -> Scalar:
             # The derivative of log sum_j W_j f_j is the mean of that of log f_j under the backward
             # kernel. In log W_j it is the kernel itself, and so gives the smoothed weights.
-            moving, before, step = gate((model, points[0], row.step), row.moves)
+            moving, before, step = masked_stop_gradient((model, points[0], row.step), row.moves)
 
             @jax.checkpoint
             def visit(total: Scalar, block: tuple[PyTree, Array], counted: Array) -> tuple:
@@ -66,14 +66,14 @@ class Marginal(Fisher):
             seen = jnp.sum(trace.weights * laws.log_observations(model, points[1], row))
             return jnp.where(row.moves, moves, 0) + seen
 
-        def resume(derivatives: tuple[Pool, PyTree]) -> _Smoothed:
+        def resume(derivatives: tuple[WeightedAncestors, PyTree]) -> _Smoothed:
             (weights, in_parents), in_states = derivatives
             moved = _Smoothed(parents, weights / weights.sum(), in_parents, trace.redraws)
             adjoint = jax.tree.map(jnp.add, trace.adjoint, in_states)
             stayed = _Smoothed(states, trace.weights, adjoint, trace.redraws)
             return select(row.moves, moved, stayed)
 
-        return Term(objective, (Pool(pool.log_weights, parents), states), resume)
+        return Term(objective, (WeightedAncestors(pool.log_weights, parents), states), resume)
 
     def opening(self, trace: _Smoothed, law: Distribution, redraw: Redraw) -> Scalar:
         slots = living(trace.weights > 0, trace.weights)

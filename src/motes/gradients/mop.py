@@ -18,14 +18,14 @@ from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.base import step_key
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.particle import custom_proposal
-from motes.gradients.base import Redraw, Sweeping, Term, pairing, real_part
-from motes.gradients.survey import PartialGradientWarning, Survey
-from motes.kernels.ancestors import take
-from motes.kernels.keys import offset
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.particle_filter import custom_proposal
+from motes.gradients.analysis import DependencyAnalysis, PartialGradientWarning
+from motes.gradients.base import Redraw, ReversePassGradient, Term, pairing, real_part
+from motes.numerics.ancestors import take
+from motes.numerics.keys import offset
+from motes.smoothers.backward_kernel import living
 from motes.smoothers.history import Record
-from motes.smoothers.kernel import living
 
 
 class _Adjoint(NamedTuple):
@@ -35,13 +35,13 @@ class _Adjoint(NamedTuple):
     particles: PyTree
 
 
-class _Discounting(Sweeping):
+class _Discounting(ReversePassGradient):
     """MOP-alpha, for any rule that gives alpha."""
 
     @abc.abstractmethod
     def discount(self, num_particles: int) -> ArrayLike: ...
 
-    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
         if algorithm.moves_states:
             raise TypeError(
                 "MOP differentiates the model's own draws, which this filter's moves replace. Use "
@@ -53,14 +53,14 @@ class _Discounting(Sweeping):
                 "motes.proposals.Laplace(), or Backward() if `transition` has a density."
             )
 
-    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
-        return survey.judge_draws()
+    def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
+        return analysis.judge_draws()
 
-    def start(self, call: Call, survey: Survey, cloud: Cloud) -> _Adjoint:
+    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _Adjoint:
         zeros = (cloud.weights.log, real_part(cloud.particles))
         return _Adjoint(*jax.tree.map(jnp.zeros_like, zeros))
 
-    def retreat(self, call: Call, trace: _Adjoint, record: Record, row: Row) -> Term:
+    def backward_step(self, call: Call, trace: _Adjoint, record: Record, row: Row) -> Term:
         selection, size = record.selection, len(record.log_weights)
         credit = jnp.exp(record.log_weights) / size + trace.log_weights
         # A particle with no weight earns no credit, but its derivative may be NaN, and 0 * NaN is
@@ -122,7 +122,7 @@ class RisingMOP(_Discounting):
     def discount(self, num_particles: int) -> Array:
         return 1 - self.discounts / num_particles**0.5
 
-    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
+    def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PartialGradientWarning)
-            return super().check_parameters(survey)
+            return super().check_parameters(analysis)

@@ -5,25 +5,28 @@ from collections.abc import Hashable
 from typing import ClassVar, cast, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.engine.feynman_kac import FeynmanKac, Move, Selection
-from motes.engine.scan import Outcome, Run
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move, Selection
+from motes.engine.scan import Run, StepResult
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
-from motes.filters.clouds import ParticleAlgorithm
-from motes.filters.particle import ParticleFilter
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.gaussian.normal import unflatten
+from motes.gradients.analysis import DependencyAnalysis
 from motes.gradients.base import Gradient
-from motes.gradients.survey import Survey
-from motes.kernels.ancestors import take
+from motes.numerics.ancestors import take
 from motes.proposals import Bootstrap
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
-from motes.smoothers.kernel import living
+from motes.smoothers.backward_kernel import living
 from motes.triggers import ESS
 
 
@@ -45,7 +48,7 @@ class Relaxation(Gradient):
     @abc.abstractmethod
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection: ...
 
-    def check_filter(self, algorithm: ParticleAlgorithm, survey: Survey) -> None:
+    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
         name = type(self).__name__
         if not isinstance(algorithm, ParticleFilter) or algorithm.lookahead or algorithm.move:
             raise TypeError(
@@ -62,8 +65,8 @@ class Relaxation(Gradient):
         if self.is_continuous:
             require_no_trigger(algorithm, name)
 
-    def check_parameters(self, survey: Survey) -> frozenset[Hashable]:
-        return survey.judge_draws(
+    def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
+        return analysis.judge_draws(
             blind=f"{type(self).__name__} cannot see. Use the default gradient."
         )
 
@@ -102,10 +105,12 @@ class Relaxed(ParticleAlgorithm):
     def may_resample(self, row: Row) -> ArrayLike:
         return self.plain.may_resample(row)
 
-    def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> FeynmanKac:
+    def feynman_kac(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> BatchedFeynmanKac:
         return _Kernel(model, self, self.plain.feynman_kac(model, key, cloud, row))
 
-    def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> Outcome:
+    def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
         outcome = super().step(model, key, belief, row)
         if not self.corrects_bias or self.num_particles == 1:
             return outcome
@@ -114,10 +119,10 @@ class Relaxed(ParticleAlgorithm):
 
 
 @final
-class _Kernel(FeynmanKac):
+class _Kernel(BatchedFeynmanKac):
     model: Model
     algorithm: Relaxed
-    inner: FeynmanKac
+    inner: BatchedFeynmanKac
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
         move = self.inner.move(keys, parents, row)
@@ -135,3 +140,18 @@ class _Kernel(FeynmanKac):
         # A particle with no weight may be NaN, and would spoil an average of its neighbours.
         particles = take(cloud.particles, living(weights.log > -jnp.inf, weights.log))
         return self.algorithm.relaxation.resample(resampler, key, Cloud(particles, weights))
+
+
+def require_real(analysis: DependencyAnalysis, name: str) -> None:
+    if not all(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(analysis.state)):
+        raise TypeError(
+            f"{name} averages particles, so it needs a real-valued state, but this one has integer "
+            "leaves. Use the default gradient."
+        )
+
+
+def equally_weighted(points: Float[Array, "particles size"], cloud: Cloud) -> Selection:
+    """Parents that are new points, and so have no ancestors to speak of."""
+    like, size = take(cloud.particles, 0), len(points)
+    parents = jax.vmap(lambda point: laws.cast(unflatten(point, like), like))(points)
+    return Selection(parents, jnp.zeros(size), lax.iota(jnp.int32, size))

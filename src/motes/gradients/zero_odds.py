@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from motes.core import laws
-from motes.core.dependence import trace_reach, union
+from motes.core.dependence import trace_dependencies, union
 from motes.core.model import Model
 from motes.core.parameters import parameters
 from motes.core.timeline import Step, Timeline
@@ -30,7 +30,7 @@ from motes.distributions import (
 from motes.distributions.base import Distribution
 from motes.dynamics import SubSteps
 from motes.filters.call import Call
-from motes.gradients.survey import PartialGradientWarning, listing
+from motes.gradients.analysis import PartialGradientWarning, listing
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 from motes.runtime.warning import warn
@@ -84,7 +84,7 @@ def _moves_zero_odds(
         varied = _holding(model, values)
         return first_odds(varied), _odds_of_step(varied, x, x, timeline.row(0).step)
 
-    setting = union(trace_reach(any_odds, (values,), sorted(values), frozenset())).smooth
+    setting = union(trace_dependencies(any_odds, (values,), sorted(values), frozenset())).smooth
     if not setting:
         return {}
     parents, states, rows = laws.pilot(model, timeline)

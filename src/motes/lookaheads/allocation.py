@@ -14,13 +14,13 @@ from motes.core.timeline import Row
 from motes.distributions import Dirac
 from motes.distributions.base import log_sum
 from motes.engine.weights import Cloud
-from motes.gaussian.guides import Guide, Prospect
+from motes.gaussian.guides import Guide, ProposalContext
 from motes.gaussian.normal import flatten
 from motes.gaussian.reading import Reading, Taylor
-from motes.kernels.keys import Stream, derive, per_particle
-from motes.kernels.small import product, total
-from motes.lookaheads.base import Boost, Lookahead, defended
-from motes.lookaheads.predictions import is_linear_gaussian, prospect_of
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.lookaheads.predictions import context_of, is_linear_gaussian
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.numerics.small import product, total
 from motes.proposals import Bootstrap
 from motes.proposals.automatic import Automatic
 from motes.proposals.base import Proposal
@@ -50,26 +50,26 @@ class OptimalAllocation(Lookahead):
 
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
-        one = prospect_of(model, key, jax.tree.map(lambda leaf: leaf[0], cloud.particles), row)
+    ) -> AuxiliaryWeights:
+        one = context_of(model, key, jax.tree.map(lambda leaf: leaf[0], cloud.particles), row)
         is_optimal = isinstance(proposal, Automatic) and proposal.df is None
         is_known = is_optimal or isinstance(proposal, Bootstrap)
         if is_known and is_linear_gaussian(one) and self._reading(one).is_linear:
             return self._closed_form(model, is_optimal, key, cloud, row)
         return defended(self._pilot(model, proposal, key, cloud, row), cloud)
 
-    def _reading(self, prospect: Prospect) -> Reading:
-        zeros = jnp.zeros(prospect.law.noise_size())
-        return Reading(Taylor(), lambda noise: Dirac(self.fn(prospect.state(noise))), zeros)
+    def _reading(self, context: ProposalContext) -> Reading:
+        zeros = jnp.zeros(context.law.noise_size())
+        return Reading(Taylor(), lambda noise: Dirac(self.fn(context.state(noise))), zeros)
 
     def _closed_form(
         self, model: Model, is_optimal: bool, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
+    ) -> AuxiliaryWeights:
         def one(x: PyTree) -> tuple[Array, ...]:
-            prospect = prospect_of(model, key, x, row)
-            reading, size = self._reading(prospect), prospect.law.noise_size()
-            posterior = (prospect.exact() or Guide.standard(size)).or_standard()
-            evidence = prospect.log_evidence(posterior)
+            context = context_of(model, key, x, row)
+            reading, size = self._reading(context), context.law.noise_size()
+            posterior = (context.exact() or Guide.standard(size)).or_standard()
+            evidence = context.log_evidence(posterior)
             # Under the squared weight, the noise is normal again.
             tilted, log_square = posterior, 2 * evidence
             if not is_optimal:
@@ -77,7 +77,7 @@ class OptimalAllocation(Lookahead):
                 tilted = Guide.from_precision(
                     posterior.mean, posterior.mean, 2 * precision - jnp.eye(size)
                 ).or_standard()
-                log_square = prospect.log_evidence(tilted) + prospect.log_likelihood(tilted.mean)
+                log_square = context.log_evidence(tilted) + context.log_likelihood(tilted.mean)
             spread = total(product(reading.linearize(tilted.mean)[0], tilted.root) ** 2)
             means = (reading.at(guide.mean)[0] for guide in (posterior, tilted))
             return evidence, log_square, spread, *means
@@ -88,7 +88,7 @@ class OptimalAllocation(Lookahead):
 
     def _pilot(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
+    ) -> AuxiliaryWeights:
         memory.require(
             2 * self.num_draws * memory.size_of(cloud.weights.log),
             f"A pilot of {self.num_draws:,} draws for each particle",

@@ -15,14 +15,14 @@ from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar, any_observed, log_sum
 from motes.engine.weights import Cloud
 from motes.gaussian.guides import find_mode
-from motes.kernels.ancestors import take
-from motes.kernels.keys import Stream, derive, per_particle
-from motes.kernels.small import total
-from motes.lookaheads.base import Boost, Lookahead, defended
-from motes.lookaheads.predictions import has_other_noise, prospect_of
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.lookaheads.predictions import context_of, has_other_noise
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.numerics.small import total
 from motes.proposals.base import Proposal
 from motes.runtime import memory
-from motes.runtime.tracing import gate
+from motes.runtime.tracing import masked_stop_gradient
 
 _PILOTS = 16
 
@@ -83,10 +83,10 @@ class MultiStep(Lookahead):
 
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
-        rows, prospect = self._rows(row), prospect_of(model, key, take(cloud.particles, 0), row)
+    ) -> AuxiliaryWeights:
+        rows, context = self._rows(row), context_of(model, key, take(cloud.particles, 0), row)
         if (fn := self.fn) is not None:
-            template = laws.observation(model, prospect.like, row.step).template()
+            template = laws.observation(model, context.like, row.step).template()
             y = jax.vmap(lambda row: laws.conform(_blanked(row), template))(rows)
             return jax.vmap(lambda x: options.log_weight(fn(model, x, y, rows.step), "fn"))(
                 cloud.particles
@@ -97,7 +97,7 @@ class MultiStep(Lookahead):
                 ahead = _log_likelihood(model, key, x, rows, noise.reshape(self.horizon, -1))
                 return ahead - total(noise**2) / 2
 
-            guide = find_mode(log_joint, self.horizon * prospect.law.noise_size()).or_standard()
+            guide = find_mode(log_joint, self.horizon * context.law.noise_size()).or_standard()
             return log_joint(guide.mean) + guide.log_volume
 
         def by_pilots(x: PyTree) -> Scalar:
@@ -108,10 +108,10 @@ class MultiStep(Lookahead):
             # variance of the log-likelihood to under a third, on a series with surprises.
             return log_sum(jnp.where(found < jnp.inf, found, -jnp.inf)) / 2
 
-        is_normal = prospect.law.noise_size() > 0 and not has_other_noise(prospect)
+        is_normal = context.law.noise_size() > 0 and not has_other_noise(context)
         # Each particle has a Hessian and its factor, or a likelihood for each pilot at each row.
         each = (
-            2 * (self.horizon * prospect.law.noise_size()) ** 2
+            2 * (self.horizon * context.law.noise_size()) ** 2
             if is_normal
             else _PILOTS * self.horizon
         )
@@ -132,7 +132,9 @@ def _log_likelihood(
         (step, y, exists), own = item
         law = laws.transition(model, x, step)
         x = laws.draw_state(law, derive(key, Stream.STEP, step.index), x, own).value
-        seen = laws.log_observation(model, gate(x, exists & any_observed(y)), y, step)
+        seen = laws.log_observation(
+            model, masked_stop_gradient(x, exists & any_observed(y)), y, step
+        )
         return x, jnp.where(exists, seen, 0).astype(float)
 
     return lax.scan(visit, x, (rows, noise))[1].sum()

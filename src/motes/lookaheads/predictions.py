@@ -15,29 +15,29 @@ from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Scalar, all_of, is_observed
 from motes.engine.weights import Cloud
-from motes.gaussian.guides import Prospect
-from motes.kernels.keys import Stream, derive, per_particle
-from motes.lookaheads.base import Boost, Lookahead, defended
+from motes.gaussian.guides import ProposalContext
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.numerics.keys import Stream, derive, per_particle
 from motes.proposals.base import Proposal
 from motes.proposals.noise import noise_size
 
 _DRAWS_FOR_A_MEAN = 8
 
 
-def prospect_of(model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Prospect:
-    return Prospect(model, laws.transition(model, x, row.step), key, x, row)
+def context_of(model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> ProposalContext:
+    return ProposalContext(model, laws.transition(model, x, row.step), key, x, row)
 
 
-def has_other_noise(prospect: Prospect) -> bool:
+def has_other_noise(context: ProposalContext) -> bool:
     """Whether the state is random even once its normals are fixed."""
-    zeros = jnp.zeros(prospect.law.noise_size())
-    return varies(lambda key: prospect._replace(key=key).state(zeros), prospect.key)
+    zeros = jnp.zeros(context.law.noise_size())
+    return varies(lambda key: context._replace(key=key).state(zeros), context.key)
 
 
-def is_linear_gaussian(prospect: Prospect) -> bool:
+def is_linear_gaussian(context: ProposalContext) -> bool:
     """Whether the observation is exactly normal, given the parent."""
-    has_noise = prospect.law.noise_size() > 0
-    return has_noise and prospect.exact() is not None and not has_other_noise(prospect)
+    has_noise = context.law.noise_size() > 0
+    return has_noise and context.exact() is not None and not has_other_noise(context)
 
 
 class Prediction(Lookahead):
@@ -48,13 +48,13 @@ class Prediction(Lookahead):
 
     @abc.abstractmethod
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
-    ) -> Boost:
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+    ) -> AuxiliaryWeights:
         """The log-weights, given every parent's score."""
 
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
-    ) -> Boost:
+    ) -> AuxiliaryWeights:
         keys = per_particle(key, len(cloud.weights.log))
         scores = jax.vmap(lambda key, x: self.score(model, key, x, row))(keys, cloud.particles)
         return self.guarded(model, key, cloud, row, scores)
@@ -74,17 +74,17 @@ class PredictedMean(Prediction):
             mean = leaf.mean(0)
             return mean if eqx.is_inexact_array(leaf) else jnp.round(mean).astype(leaf.dtype)
 
-        prospect = prospect_of(model, key, x, row)
-        zeros = jnp.zeros(prospect.law.noise_size())
-        if not has_other_noise(prospect):
-            return prospect.log_likelihood(zeros)
+        context = context_of(model, key, x, row)
+        zeros = jnp.zeros(context.law.noise_size())
+        if not has_other_noise(context):
+            return context.log_likelihood(zeros)
         keys = per_particle(derive(key, Stream.PILOT), _DRAWS_FOR_A_MEAN)
-        states = jax.vmap(lambda key: prospect._replace(key=key).state(zeros))(keys)
+        states = jax.vmap(lambda key: context._replace(key=key).state(zeros))(keys)
         return laws.log_observation(model, jax.tree.map(average, states), row.y, row.step)
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
-    ) -> Boost:
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+    ) -> AuxiliaryWeights:
         return defended(scores, cloud)
 
 
@@ -99,14 +99,14 @@ class Predictive(Prediction):
 
     def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         noise_size(model, x, row.step, "Predictive()")
-        prospect = prospect_of(model, key, x, row)
-        return prospect.log_evidence((prospect.exact() or prospect.laplace()).or_standard())
+        context = context_of(model, key, x, row)
+        return context.log_evidence((context.exact() or context.laplace()).or_standard())
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
-    ) -> Boost:
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+    ) -> AuxiliaryWeights:
         x = jax.tree.map(lambda leaf: leaf[0], cloud.particles)
-        is_exact = is_linear_gaussian(prospect_of(model, key, x, row))
+        is_exact = is_linear_gaussian(context_of(model, key, x, row))
         return scores if is_exact else defended(scores, cloud)
 
 
@@ -137,6 +137,6 @@ class Custom(Prediction):
         return jnp.reshape(value, ())
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: Boost
-    ) -> Boost:
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+    ) -> AuxiliaryWeights:
         return jnp.where(all_of(map(is_observed, jax.tree.leaves(row.y))), scores, 0)

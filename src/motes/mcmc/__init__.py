@@ -4,9 +4,9 @@ A setting that is left out is tuned: from the warm-up of a chain, or from the cl
 given is used as it stands.
 """
 
+from motes.mcmc.adapters import BlackJAX
 from motes.mcmc.base import PseudoMarginal
 from motes.mcmc.chains import sample
-from motes.mcmc.foreign import BlackJAX
 from motes.mcmc.gibbs import Gibbs
 from motes.mcmc.metropolis import MALA, PCN, Independent, RandomWalk
 from motes.mcmc.window import Window

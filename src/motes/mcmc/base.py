@@ -13,15 +13,15 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import options
 from motes.distributions import Simulator
+from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Scalar, all_of, mark_invalid
-from motes.distributions.foreign import adopt
-from motes.kernels import draws
-from motes.kernels.keys import Stream, derive
 from motes.mcmc import positions
-from motes.mcmc.geometry import Geometry
+from motes.mcmc.preconditioner import Preconditioner
+from motes.numerics import draws
+from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import select
 
-Dials = Float[Array, " dials"]
+AdaptationParameters = Float[Array, " dials"]
 """What a kernel tunes by its own results, such as the logarithm of a step size. They start at 0."""
 
 # A dial that nothing resists, as for booleans, must not overflow.
@@ -109,7 +109,7 @@ class Report(NamedTuple):
     """Its probability."""
     failed: Int32[Array, ""]
     """How many proposals were rejected for a density of NaN or `+inf`."""
-    push: Dials
+    push: AdaptationParameters
     """The way to turn the dials. Its mean is 0 when they are right."""
     impossible: Int32[ArrayLike, ""] = np.int32(0)
     """How many were rejected for a density of zero."""
@@ -123,7 +123,12 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
     ) -> tuple[Point, Report]:
         """One move from a `prepared` point."""
 
@@ -131,7 +136,7 @@ class Kernel(eqx.Module):
     def has_units(self) -> bool:
         """Whether a setting speaks of the user's own values, which must then not be transformed."""
 
-    def num_dials(self) -> int:
+    def num_adapted(self) -> int:
         return 1
 
     def scout(self) -> "Kernel":
@@ -169,7 +174,7 @@ class Kernel(eqx.Module):
                 "motes.mcmc.sample or motes.temper."
             )
         self.check(x, target)
-        tuning = Geometry.standard(positions.size_of(x)), jnp.zeros(self.num_dials())
+        tuning = Preconditioner.standard(positions.size_of(x)), jnp.zeros(self.num_adapted())
 
         def moved(key: PRNGKeyArray) -> PyTree:
             def move(number: Array, old: Point) -> Point:
@@ -191,19 +196,19 @@ def accept(
     A rejected chain keeps its whole point, so an estimated density is never drawn again.
     """
     exists = all_of(map(jnp.isfinite, jax.tree.leaves(proposed.position)))
-    sound = proposed.log_density < jnp.inf
+    valid = proposed.log_density < jnp.inf
     log_ratio = proposed.log_density - current.log_density + log_correction
     chance = jnp.where(
-        exists & sound & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
+        exists & valid & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
     )
     accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
     impossible = (proposed.log_density == -jnp.inf).astype(jnp.int32)
-    report = Report(chance, (exists & ~sound).astype(jnp.int32), jnp.zeros(1), impossible)
+    report = Report(chance, (exists & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
     return select(accepted, proposed, current), report
 
 
-def turned(dials: Dials, amounts: Dials) -> Dials:
-    return jnp.clip(dials + amounts, -_MOST_DIAL, _MOST_DIAL)
+def turned(adapted: AdaptationParameters, amounts: AdaptationParameters) -> AdaptationParameters:
+    return jnp.clip(adapted + amounts, -_MOST_DIAL, _MOST_DIAL)
 
 
 def aiming(outcome: tuple[Point, Report], rate: ArrayLike) -> tuple[Point, Report]:

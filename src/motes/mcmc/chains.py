@@ -11,19 +11,19 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.verbs import verb
+from motes.distributions.adapters import looks_like_distribution
 from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
-from motes.distributions.foreign import looks_like_distribution
 from motes.engine.status import Fault, Status, announce, fault_if
-from motes.kernels.keys import Stream, as_key, derive, per_particle
 from motes.mcmc import positions
-from motes.mcmc.appraisal import warn_of_failures, warn_of_poor_mixing
+from motes.mcmc.adapters import as_kernel
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel, LogDensity, Point, Report
-from motes.mcmc.foreign import as_kernel
+from motes.mcmc.diagnostics import warn_of_failures, warn_of_poor_mixing
 from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.results import Draws
 from motes.mcmc.running import Runner, Walk, by_kernel
 from motes.mcmc.warmup import Tuning
+from motes.numerics.keys import Stream, as_key, derive, per_particle
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced, refuse_derivatives
 from motes.runtime.watch import Watch
@@ -159,7 +159,7 @@ class _Plan(Runner):
         values, whole = positions.by_chain(points.position)
         usable &= jnp.isfinite(values).all(1)
         status = _Status.clean().after(fault_if(~usable.all(), Fault.INITIAL), 0)
-        tuning = Tuning.at(values, whole, kernel.num_dials())
+        tuning = Tuning.at(values, whole, kernel.num_adapted())
         return self.opened(points, tuning, status, jnp.int32(0), num_warmup, thin)
 
     def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:

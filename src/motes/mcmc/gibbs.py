@@ -14,11 +14,11 @@ from jaxtyping import PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
-from motes.kernels.keys import Stream, derive
-from motes.mcmc.base import Dials, Kernel, Point, Report, Target, accept
-from motes.mcmc.foreign import as_kernel, is_kernel
-from motes.mcmc.geometry import Geometry
+from motes.mcmc.adapters import as_kernel, is_kernel
+from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept
 from motes.mcmc.metropolis import redrawn, require_like
+from motes.mcmc.preconditioner import Preconditioner
+from motes.numerics.keys import Stream, derive
 
 Name = str | int
 
@@ -88,8 +88,8 @@ class Gibbs(Kernel):
     def has_units(self) -> bool:
         return any(not isinstance(one, Kernel) or one.has_units() for one in self.updates)
 
-    def num_dials(self) -> int:
-        return sum(one.num_dials() if isinstance(one, Kernel) else 1 for one in self.updates)
+    def num_adapted(self) -> int:
+        return sum(one.num_adapted() if isinstance(one, Kernel) else 1 for one in self.updates)
 
     def scout(self) -> Kernel:
         scouts = [one.scout() if isinstance(one, Kernel) else one for one in self.updates]
@@ -117,7 +117,12 @@ class Gibbs(Kernel):
                 )
 
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
     ) -> tuple[Point, Report]:
         reports = []
         for place, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
@@ -125,7 +130,10 @@ class Gibbs(Kernel):
             block, given = point._replace(position=whole[name]), _conditional(target, whole, name)
             if isinstance(update, Kernel):
                 used = sum(len(report.push) for report in reports)
-                tuning = geometry.part(_entries(whole, name)), dials[used:][: update.num_dials()]
+                tuning = (
+                    preconditioner.part(_entries(whole, name)),
+                    adapted[used:][: update.num_adapted()],
+                )
                 block, report = update.step(own, update.prepared(own, block, given), given, *tuning)
             else:
                 block, report = _drawn(own, block, given, update, name, whole)
@@ -148,4 +156,4 @@ def _drawn(
         return redrawn(key, block, target, lambda x: _law(update, name, _replaced(whole, name, x)))
     proposed = target.at(key, laws.cast(law.sample(key), block.position))
     block, report = accept(key, block, proposed, jnp.inf)
-    return block, report._replace(failed=report.failed | ~laws.is_sound(proposed.position))
+    return block, report._replace(failed=report.failed | ~laws.is_valid(proposed.position))

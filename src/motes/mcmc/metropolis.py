@@ -14,16 +14,16 @@ from motes.core.constraints import PositiveDefinite
 from motes.distributions import Joint, MultivariateNormal, Normal
 from motes.distributions.base import Distribution, Scalar, as_float
 from motes.distributions.composed import as_law
-from motes.kernels import draws
-from motes.kernels.keys import Stream, derive
-from motes.kernels.small import total
 from motes.mcmc import positions
-from motes.mcmc.base import Dials, Kernel, Point, Report, Target, accept, aiming
-from motes.mcmc.geometry import Geometry
+from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept, aiming
 from motes.mcmc.positions import Vector, flatten, unflatten
+from motes.mcmc.preconditioner import Preconditioner
+from motes.numerics import draws
+from motes.numerics.keys import Stream, derive
+from motes.numerics.small import total
 from motes.runtime.tracing import concrete
 
-Outcome = tuple[Point, Report]
+StepResult = tuple[Point, Report]
 
 _PCN_RATE = 0.3
 # Of a Langevin drift, in lengths of its noise. Without a limit, a chain in a light tail overshoots
@@ -49,7 +49,7 @@ def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
     return value
 
 
-def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Geometry:
+def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Preconditioner:
     """Independent steps of these sizes: one number, or a pytree like the position."""
     try:
         spread = jax.tree.map(
@@ -62,7 +62,7 @@ def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Geometry:
             f"`{name}` is like {laws.describe(sizes)}, but the values to move are like "
             f"{laws.describe(position)}. Give one number, or the same names and shapes."
         ) from None
-    return Geometry.diagonal(0 * flatten(spread), flatten(spread))
+    return Preconditioner.diagonal(0 * flatten(spread), flatten(spread))
 
 
 def require_like(law: Distribution, position: PyTree, name: str) -> None:
@@ -116,17 +116,22 @@ class RandomWalk(Kernel):
             )
 
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
-    ) -> Outcome:
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
+    ) -> StepResult:
         noise = _noise(key, point)
         if self.covariance is not None:
             step = MultivariateNormal(jnp.zeros(()), self.covariance).draw_with(key, noise).value
         elif self.scale is not None:
             step = for_each_entry(self.scale, point.position, "scale").spread(noise)
         else:
-            step = geometry.spread(noise) * walk_length(len(noise), dials[0])
+            step = preconditioner.spread(noise) * walk_length(len(noise), adapted[0])
         proposed = target.at(key, positions.shifted(derive(key, Stream.PART), point.position, step))
-        return aiming(accept(key, point, proposed, 0), walk_rate(len(noise), dials[0], target))
+        return aiming(accept(key, point, proposed, 0), walk_rate(len(noise), adapted[0], target))
 
 
 def walk_length(size: int, dial: ArrayLike) -> Scalar:
@@ -151,17 +156,17 @@ def crank_nicolson_push(chance: Scalar, log_size: Scalar, target: Target) -> Sca
 
 
 def crank_nicolson(
-    key: PRNGKeyArray, x: Vector, geometry: Geometry, step_size: ArrayLike
+    key: PRNGKeyArray, x: Vector, preconditioner: Preconditioner, step_size: ArrayLike
 ) -> tuple[Vector, Scalar]:
     """A proposal that is reversible for the geometry's Student t law, and its log-correction.
 
     That law is a normal with a random variance, which is drawn given `x` (Grumitt, Karamanis and
     Seljak 2024). With a step size of 1 the proposal is nearly independent of `x`.
     """
-    size, df = len(x), geometry.df
+    size, df = len(x), preconditioner.df
     unit = jnp.sqrt((df - 2) / df)
     noise = draws.normal(key, (size + 1,), float)
-    old = geometry.standardized(x - geometry.mean) / unit
+    old = preconditioner.standardized(x - preconditioner.mean) / unit
     # One try at a gamma draw (Marsaglia and Tsang 2000). It fails a few times in a hundred,
     # whatever `x` is, and the chain may then simply stay.
     level = (size + df) / 2 - 1 / 3
@@ -171,20 +176,24 @@ def crank_nicolson(
     variance = (df + total(old**2)) / (2 * level * cube)
     new = jnp.sqrt(1 - step_size**2) * old + step_size * jnp.sqrt(variance) * noise[:size]
     correction = (size + df) / 2 * jnp.log((df + total(new**2)) / (df + total(old**2)))
-    proposal = x + geometry.spread(new - old) * unit
+    proposal = x + preconditioner.spread(new - old) * unit
     return jnp.where(drawn, proposal, x), jnp.where(drawn, correction, -jnp.inf)
 
 
 def _about_the_fit(
-    key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, step_size: ArrayLike
-) -> Outcome:
-    x, correction = crank_nicolson(key, flatten(point.position), geometry, step_size)
+    key: PRNGKeyArray,
+    point: Point,
+    target: Target,
+    preconditioner: Preconditioner,
+    step_size: ArrayLike,
+) -> StepResult:
+    x, correction = crank_nicolson(key, flatten(point.position), preconditioner, step_size)
     return accept(key, point, target.at(key, unflatten(x, point.position)), correction)
 
 
 def redrawn(
     key: PRNGKeyArray, point: Point, target: Target, law_at: Callable[[PyTree], Distribution]
-) -> Outcome:
+) -> StepResult:
     """A Metropolis-Hastings step that proposes from `law_at(position)`."""
     old, law = point.position, law_at(point.position)
     new = laws.cast(law.sample(key), old)
@@ -225,10 +234,15 @@ class Independent(Kernel):
         require_like(self.proposal, position, "proposal")
 
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
-    ) -> Outcome:
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
+    ) -> StepResult:
         if (proposal := self.proposal) is None:
-            return _about_the_fit(key, point, target, geometry, 1.0)
+            return _about_the_fit(key, point, target, preconditioner, 1.0)
         return redrawn(key, point, target, lambda _: proposal)
 
 
@@ -279,12 +293,17 @@ class PCN(Kernel):
             require_like(self.reference, position, "reference")
 
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
-    ) -> Outcome:
-        log_size = dials[0] - math.log(2)
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
+    ) -> StepResult:
+        log_size = adapted[0] - math.log(2)
         size = jnp.minimum(jnp.exp(log_size), 1) if self.step_size is None else self.step_size
         if (law := self.reference) is None:
-            outcome = _about_the_fit(key, point, target, geometry, size)
+            outcome = _about_the_fit(key, point, target, preconditioner, size)
         else:
             centre = flatten(law.draw_with(key, jnp.zeros(law.noise_size())).value)
             old, fresh = flatten(point.position) - centre, flatten(law.sample(key)) - centre
@@ -323,20 +342,28 @@ class MALA(Kernel):
         return Point(point.position, value, extra, jnp.where(jnp.isfinite(slope), slope, 0))
 
     def step(
-        self, key: PRNGKeyArray, point: Point, target: Target, geometry: Geometry, dials: Dials
-    ) -> Outcome:
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
+    ) -> StepResult:
         noise = _noise(key, point)
-        length = jnp.exp(dials[0]) * 1.4 / len(noise) ** (1 / 6)
+        length = jnp.exp(adapted[0]) * 1.4 / len(noise) ** (1 / 6)
         if self.step_size is not None:
-            geometry, length = for_each_entry(self.step_size, point.position, "step_size"), 1.0
+            preconditioner, length = (
+                for_each_entry(self.step_size, point.position, "step_size"),
+                1.0,
+            )
 
         def drift(at: Point) -> Vector:
             assert at.slope is not None
-            pull = length / 2 * geometry.pulled_back(at.slope)
+            pull = length / 2 * preconditioner.pulled_back(at.slope)
             return pull / jnp.maximum(jnp.sqrt(total(pull**2) / len(pull)) / _LONGEST_DRIFT, 1)
 
         step = drift(point) + noise
-        position = positions.shifted(key, point.position, length * geometry.spread(step))
+        position = positions.shifted(key, point.position, length * preconditioner.spread(step))
         proposed = self.prepared(key, point._replace(position=position), target)
         correction = total(noise**2 - (step + drift(proposed)) ** 2) / 2
         return aiming(accept(key, point, proposed, correction), 0.574)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from motes.kernels import draws
+from motes.numerics import draws
 
 Vector = Float[Array, " size"]
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
-from motes.kernels.keys import Stream, derive, per_particle
 from motes.mcmc.base import Kernel, Point, Report, Target
+from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.loop import Standing, in_brief, run_rounds
-from motes.runtime.spreading import spread
+from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 
@@ -170,12 +170,13 @@ def by_kernel(
     walk: Walk,
     lanes: int | None = None,
 ) -> tuple[Point, Report]:
-    """A step of each chain, by the kernel's scout early in the warm-up. `lanes` is `spread`'s."""
-    geometry, dials = walk.tuning.geometry, walk.tuning.dials
+    """A step of each chain, by the kernel's scout early in the warm-up."""
+    preconditioner, adapted = walk.tuning.preconditioner, walk.tuning.adapted
 
     def by(kernel: Kernel) -> tuple[Point, Report]:
-        return spread(
-            lambda key, point: kernel.step(key, point, target_of(point), geometry, dials), lanes
+        return sharded_map(
+            lambda key, point: kernel.step(key, point, target_of(point), preconditioner, adapted),
+            lanes,
         )(keys, walk.points)
 
     if (scout := kernel.scout()) is kernel:

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from motes.distributions.base import Scalar
-from motes.mcmc.base import Dials, Report, turned
-from motes.mcmc.geometry import Geometry, second_moments
+from motes.mcmc.base import AdaptationParameters, Report, turned
 from motes.mcmc.positions import Vector
+from motes.mcmc.preconditioner import Preconditioner, second_moments
 
 # Step t enters the moments with a weight in proportion to t^3, so that the way in is forgotten.
 _FORGETTING = 4
@@ -22,8 +22,8 @@ _SHARE_FOR_GEOMETRY = 0.9
 class Tuning(NamedTuple):
     """What all chains share."""
 
-    geometry: Geometry
-    dials: Dials
+    preconditioner: Preconditioner
+    adapted: AdaptationParameters
     mean: Vector
     covariance: Array
     moves: Scalar
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
         cls,
         starts: Float[Array, "chains size"],
         whole: np.ndarray,
-        num_dials: int,
+        num_adapted: int,
         scales: ArrayLike = 1,
     ) -> "Tuning":
         """For a target that is thought to have these standard deviations."""
@@ -42,8 +42,8 @@ class Tuning(NamedTuple):
         covariance = second_moments(jnp.ones(1), starts[:1] * 0)
         variances = jnp.full_like(mean, jnp.square(scales))
         covariance += jnp.diag(variances) if covariance.ndim == 2 else variances
-        geometry = Geometry.fitted(mean, covariance, 1, whole)
-        return cls(geometry, jnp.zeros(num_dials), mean, covariance, jnp.zeros(()))
+        preconditioner = Preconditioner.fitted(mean, covariance, 1, whole)
+        return cls(preconditioner, jnp.zeros(num_adapted), mean, covariance, jnp.zeros(()))
 
     def after(
         self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: Array
@@ -55,11 +55,11 @@ class Tuning(NamedTuple):
         covariance = (1 - share) * (self.covariance + second_moments(jnp.ones(1), shift[None]))
         mean, covariance = self.mean + shift, covariance + spread
         moves = self.moves + reports.acceptance.sum()
-        geometry = lax.cond(
+        preconditioner = lax.cond(
             (step % _REFIT_EVERY == _REFIT_EVERY - 1) & (step < _SHARE_FOR_GEOMETRY * num_steps),
-            lambda: Geometry.fitted(mean, covariance, moves / len(mean), whole),
-            lambda: self.geometry,
+            lambda: Preconditioner.fitted(mean, covariance, moves / len(mean), whole),
+            lambda: self.preconditioner,
         )
         gain = jnp.minimum((step / 10 + 1) ** -0.5, (num_steps - step) / (0.2 * num_steps))
-        dials = turned(self.dials, gain * reports.push.mean(0))
-        return Tuning(geometry, dials, mean, covariance, moves)
+        adapted = turned(self.adapted, gain * reports.push.mean(0))
+        return Tuning(preconditioner, adapted, mean, covariance, moves)

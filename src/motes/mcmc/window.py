@@ -5,8 +5,8 @@ from typing import Any, final
 import equinox as eqx
 
 from motes.core import options
+from motes.mcmc.adapters import as_kernel
 from motes.mcmc.base import Kernel
-from motes.mcmc.foreign import as_kernel
 
 
 @final

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from motes.kernels.factors import decompose, invert
-from motes.kernels.small import apply, product
+from motes.numerics.factors import decompose, invert
+from motes.numerics.small import apply, product
 
 
 def _solved(matrix: Array, right: Array) -> Array:

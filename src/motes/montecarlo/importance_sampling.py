@@ -26,9 +26,9 @@ from motes.engine.status import (
     fault_if,
 )
 from motes.engine.weights import Weights
-from motes.kernels.keys import Stream, as_key, derive
 from motes.montecarlo.ratios import WORDING, Ratio
 from motes.montecarlo.tails import HANDFUL, HEAVY, Tail
+from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 from motes.runtime.warning import warn

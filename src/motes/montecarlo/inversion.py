@@ -14,9 +14,9 @@ from motes.core import options
 from motes.core.verbs import entry_point
 from motes.distributions.base import mark_invalid
 from motes.engine.status import CAUSES, Fault, ModelError, Status, fault_if
-from motes.kernels import draws
-from motes.kernels.keys import as_key
 from motes.montecarlo.ratios import real_number
+from motes.numerics import draws
+from motes.numerics.keys import as_key
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
@@ -105,9 +105,9 @@ def _by_quantile(quantile: _Function, count: int, key: PRNGKeyArray) -> tuple[Ar
         return options.scalar(value, "quantile").astype(jnp.result_type(value))
 
     values = jax.vmap(one)(_uniforms(key, count, quantile))
-    sound = jnp.all(jnp.isfinite(values))
-    status = _InversionStatus.clean().after(fault_if(~sound, Fault.PROPOSAL), -1)
-    return mark_invalid(values, sound), status
+    valid = jnp.all(jnp.isfinite(values))
+    status = _InversionStatus.clean().after(fault_if(~valid, Fault.PROPOSAL), -1)
+    return mark_invalid(values, valid), status
 
 
 @filter_jit

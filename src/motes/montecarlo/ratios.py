@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import options
+from motes.distributions.adapters import adopt, looks_like_distribution
 from motes.distributions.base import Distribution
-from motes.distributions.foreign import adopt, looks_like_distribution
 from motes.engine.status import CAUSES, Fault, fault_if
-from motes.kernels.keys import per_particle
+from motes.numerics.keys import per_particle
 from motes.runtime import memory
 
 WORDING = {
@@ -56,9 +56,9 @@ class Proposed(NamedTuple):
         return self.log_target - self.log_proposal
 
     def fault(self) -> Int32[Array, ""]:
-        sound = jnp.all(self.valid & jnp.isfinite(self.log_proposal))
+        valid = jnp.all(self.valid & jnp.isfinite(self.log_proposal))
         target = fault_if(~jnp.all(self.log_target < jnp.inf), Fault.OBSERVATION)
-        return fault_if(~sound, Fault.PROPOSAL, target)
+        return fault_if(~valid, Fault.PROPOSAL, target)
 
 
 class Ratio(NamedTuple):

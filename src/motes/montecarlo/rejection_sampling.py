@@ -15,9 +15,9 @@ from motes.core.results import Result, tree_columns
 from motes.core.verbs import entry_point
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Fault, ModelError, Status, fault_if
-from motes.kernels import draws
-from motes.kernels.keys import Stream, as_key, derive
 from motes.montecarlo.ratios import WORDING, Ratio, real_number
+from motes.numerics import draws
+from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
@@ -190,11 +190,11 @@ def _rejection(
     shortfall = fault_if(tally.largest == -jnp.inf, Fault.COLLAPSE, Fault.UNFINISHED)
     last = (tally.proposed - 1) // size
     status = status.after(fault_if(tally.accepted < count, shortfall), last)
-    proposed, sound = tally.proposed.astype(dtype), status.ok | (status.kind == Fault.COLLAPSE)
+    proposed, valid = tally.proposed.astype(dtype), status.ok | (status.kind == Fault.COLLAPSE)
     result = RejectionResult(
         jax.tree.map(lambda leaf: mark_invalid(leaf, status.ok), samples),
         tally.accepted / proposed,
-        jnp.where(sound, tally.largest + jnp.log(tally.total / proposed), jnp.nan),
+        jnp.where(valid, tally.largest + jnp.log(tally.total / proposed), jnp.nan),
         status,
     )
     return result, tally

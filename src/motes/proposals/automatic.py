@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from motes.core import options
 from motes.distributions.base import Scalar, any_observed
-from motes.gaussian.guides import Guide, Prospect
+from motes.gaussian.guides import Guide, ProposalContext
 from motes.gaussian.reading import Linearization, Taylor, refusing
 from motes.gaussian.sigma_points import SigmaPoints
-from motes.kernels import draws
-from motes.kernels.keys import Stream, derive
-from motes.kernels.small import apply, total
+from motes.numerics import draws
+from motes.numerics.keys import Stream, derive
+from motes.numerics.small import apply, total
 from motes.proposals.noise import SMALLER, NoiseProposal
 from motes.runtime import memory
 
@@ -32,18 +32,20 @@ class Automatic(NoiseProposal):
     df: eqx.AbstractVar[float | None]
 
     @abc.abstractmethod
-    def approximate(self, prospect: Prospect) -> Guide:
+    def approximate(self, context: ProposalContext) -> Guide:
         """A guide for an observation that is not linear-Gaussian. It need not be finite."""
 
-    def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
-        exact = prospect.exact()
-        guide = self.approximate(prospect) if exact is None else exact
+    def steer(
+        self, context: ProposalContext, normals: Array, spare: Scalar
+    ) -> tuple[Array, Scalar]:
+        exact = context.exact()
+        guide = self.approximate(context) if exact is None else exact
         # Particles that share their guide do not multiply this.
         what = f"The proposal's covariance in {len(normals):,} dimensions"
         memory.require(memory.size_of(guide), what, SMALLER, arguments=guide.root)
-        usable = guide.is_finite() & any_observed(prospect.row.y)
+        usable = guide.is_finite() & any_observed(context.row.y)
         guide = guide.or_standard(usable)
-        standard = jnp.where(usable, self._stretched(prospect, normals), normals)
+        standard = jnp.where(usable, self._stretched(context, normals), normals)
         noise = guide.mean + apply(guide.root, standard)
         if exact is None:
             noise = jnp.where(spare < DEFENSIVE_SHARE, normals, noise)
@@ -59,11 +61,11 @@ class Automatic(NoiseProposal):
         is_lost = (total(standard**2) > _FAR**2) & (total(noise**2 - guide.mean**2) > _FAR**2)
         return jnp.where(is_lost, guide.mean, noise), jnp.where(is_lost, -jnp.inf, log_ratio)
 
-    def _stretched(self, prospect: Prospect, normals: Array) -> Array:
+    def _stretched(self, context: ProposalContext, normals: Array) -> Array:
         """Student's t in place of each normal, by the polar method (Bailey 1994)."""
         if self.df is None:
             return normals
-        others = draws.normal(derive(prospect.key, Stream.PILOT), normals.shape, normals.dtype)
+        others = draws.normal(derive(context.key, Stream.PILOT), normals.shape, normals.dtype)
         squares = normals**2 + others**2
         return normals * jnp.sqrt(self.df * jnp.expm1(squares / self.df) / squares)
 
@@ -75,10 +77,10 @@ class Automatic(NoiseProposal):
         constant = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(half) / 2
         return total(constant - (half + 0.5) * jnp.log1p(standard**2 / self.df))
 
-    def _linearized(self, prospect: Prospect, linearization: Linearization) -> Guide:
+    def _linearized(self, context: ProposalContext, linearization: Linearization) -> Guide:
         needs = f"{type(self).__name__}() needs normal noise in the observation"
         with refusing("observation", needs, lambda _: "Use motes.proposals.Laplace()."):
-            return prospect.linearized(linearization)
+            return context.linearized(linearization)
 
 
 @final
@@ -94,8 +96,8 @@ class Extended(Automatic):
 
     df: float | None = eqx.field(static=True, default=None, init=False, repr=False)
 
-    def approximate(self, prospect: Prospect) -> Guide:
-        return prospect.relinearized(self._linearized(prospect, Taylor()))
+    def approximate(self, context: ProposalContext) -> Guide:
+        return context.relinearized(self._linearized(context, Taylor()))
 
 
 @final
@@ -107,8 +109,8 @@ class Unscented(Automatic):
 
     df: float | None = eqx.field(static=True, default=None, init=False, repr=False)
 
-    def approximate(self, prospect: Prospect) -> Guide:
-        return self._linearized(prospect, SigmaPoints(alpha=1, beta=2, kappa=0))
+    def approximate(self, context: ProposalContext) -> Guide:
+        return self._linearized(context, SigmaPoints(alpha=1, beta=2, kappa=0))
 
 
 @final
@@ -133,5 +135,5 @@ class Laplace(Automatic):
                 raise ValueError(f"`df` must be 1 or more, or None for normal tails, but is {df}.")
         self.df = None if df is None or df > 1e6 else df  # Beyond that, t is normal to rounding.
 
-    def approximate(self, prospect: Prospect) -> Guide:
-        return prospect.laplace()
+    def approximate(self, context: ProposalContext) -> Guide:
+        return context.laplace()

@@ -7,7 +7,7 @@ from jaxtyping import Array, Int32
 
 from motes.core.model import Model
 from motes.core.timeline import Row
-from motes.engine.feynman_kac import FeynmanKac
+from motes.engine.feynman_kac import BatchedFeynmanKac
 from motes.engine.status import Fault, fault_if
 
 
@@ -15,7 +15,7 @@ class Proposal(eqx.Module):
     """A way to turn a state-space model into a Feynman-Kac model with the same likelihood."""
 
     @abc.abstractmethod
-    def feynman_kac(self, model: Model) -> FeynmanKac:
+    def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         """Its rows are those of a `Timeline`, and its first parents come from the initial law."""
 
 

@@ -9,12 +9,12 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Draw, Scalar
-from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
-from motes.gaussian.guides import Prospect
+from motes.gaussian.guides import ProposalContext
 from motes.proposals.base import drawn_from
 from motes.proposals.noise import NoiseProposal
-from motes.runtime.spreading import over_particles
+from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import select
 
 
@@ -25,10 +25,12 @@ class Bootstrap(NoiseProposal):
     It needs samplers for `initial` and `transition`, and a density for `observation`.
     """
 
-    def feynman_kac(self, model: Model) -> FeynmanKac:
+    def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _BootstrapKernel(model)
 
-    def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
+    def steer(
+        self, context: ProposalContext, normals: Array, spare: Scalar
+    ) -> tuple[Array, Scalar]:
         return normals, jnp.zeros(())
 
 
@@ -37,8 +39,8 @@ def draw_next(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> Draw
     drawn = laws.draw_state(laws.transition(model, parent, row.step), key, parent)
     # Discarding the first row's draw is cheaper than compiling that row apart.
     x = select(row.moves, drawn.value, parent)
-    sound = laws.is_sound(x) & (drawn.valid | jnp.logical_not(row.moves))
-    return drawn._replace(value=x, valid=sound)
+    valid = laws.is_valid(x) & (drawn.valid | jnp.logical_not(row.moves))
+    return drawn._replace(value=x, valid=valid)
 
 
 def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[PyTree, Array]:
@@ -49,12 +51,12 @@ def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[
 def weighed(drawn: Draw, log_potentials: Array, row: Row) -> Move:
     """The move of a cloud that `draw_next` drew."""
     is_cut_short = jnp.any(drawn.is_cut_short & ~drawn.valid)
-    blame = fault_if(is_cut_short, Fault.EVENT_LIMIT, drawn_from(row))
-    return Move(drawn.value, log_potentials, drawn.valid, blame)
+    error_source = fault_if(is_cut_short, Fault.EVENT_LIMIT, drawn_from(row))
+    return Move(drawn.value, log_potentials, drawn.valid, error_source)
 
 
 @final
-class _BootstrapKernel(FeynmanKac):
+class _BootstrapKernel(BatchedFeynmanKac):
     model: Model
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:

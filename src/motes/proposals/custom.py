@@ -12,13 +12,13 @@ from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions import Dirac, Joint
+from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, all_of, is_observed
-from motes.distributions.foreign import adopt
-from motes.engine.feynman_kac import FeynmanKac, Move
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
 from motes.proposals.base import Proposal, drawn_from
 from motes.proposals.bootstrap import Bootstrap
-from motes.runtime.spreading import over_particles
+from motes.runtime.sharding import over_particles
 
 
 @final
@@ -44,7 +44,7 @@ class Custom(Proposal):
             initial = options.function(initial, "initial", "model", "y", "step")
         self.initial = initial
 
-    def feynman_kac(self, model: Model) -> FeynmanKac:
+    def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _CustomKernel(model, self)
 
 
@@ -93,7 +93,7 @@ def _compared(proposal: Distribution, law: Distribution, x: PyTree) -> tuple[PyT
 
 
 @final
-class _CustomKernel(FeynmanKac):
+class _CustomKernel(BatchedFeynmanKac):
     model: Model
     proposal: Custom
 
@@ -108,7 +108,7 @@ class _CustomKernel(FeynmanKac):
                 _require_comparable(proposal, law, method, parent)
                 x, valid, _, _ = laws.draw_state(proposal, key, parent)
                 x, own, prior = _compared(proposal, law, x)
-                proposed = laws.is_sound(x) & valid & jnp.isfinite(own)
+                proposed = laws.is_valid(x) & valid & jnp.isfinite(own)
                 # A state that the model rules out has no weight, whatever the observation says.
                 seen = jnp.where(prior == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))
                 potential = (prior - own + seen).astype(float)
@@ -116,7 +116,7 @@ class _CustomKernel(FeynmanKac):
 
             move = over_particles(one)(keys, parents)
             return move._replace(
-                blame=fault_if(all_of([move.blame]), drawn_from(row), Fault.PROPOSAL)
+                error_source=fault_if(all_of([move.error_source]), drawn_from(row), Fault.PROPOSAL)
             )
 
         def plain() -> Move:

@@ -13,13 +13,13 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Step
 from motes.distributions.base import Distribution, Scalar
-from motes.engine.feynman_kac import FeynmanKac, Move
-from motes.gaussian.guides import Prospect
-from motes.kernels import draws
-from motes.kernels.keys import hash_counter
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
+from motes.gaussian.guides import ProposalContext
+from motes.numerics import draws
+from motes.numerics.keys import hash_counter
 from motes.proposals.base import Proposal, drawn_from
 from motes.runtime import memory
-from motes.runtime.spreading import over_particles
+from motes.runtime.sharding import over_particles
 
 SMALLER = "Lower `num_particles`, or use motes.proposals.Bootstrap()."
 """The remedy for a proposal that does not fit in memory."""
@@ -29,13 +29,15 @@ class NoiseProposal(Proposal):
     """A proposal that is a map of standard normals, which may therefore be quasi-random."""
 
     @abc.abstractmethod
-    def steer(self, prospect: Prospect, normals: Array, spare: Scalar) -> tuple[Array, Scalar]:
+    def steer(
+        self, context: ProposalContext, normals: Array, spare: Scalar
+    ) -> tuple[Array, Scalar]:
         """The noise, and the log-ratio of its own density to the proposal's.
 
         `spare` is a uniform, for choosing between the parts of a mixture.
         """
 
-    def feynman_kac(self, model: Model) -> FeynmanKac:
+    def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return NoiseKernel(model, self, type(self).__name__ + "()")
 
 
@@ -52,7 +54,7 @@ def noise_size(model: Model, x: PyTree, step: Step, user: str) -> int:
 
 
 @final
-class NoiseKernel(FeynmanKac):
+class NoiseKernel(BatchedFeynmanKac):
     """The move of a `NoiseProposal`, which guides the initial law too."""
 
     model: Model
@@ -77,8 +79,8 @@ class NoiseKernel(FeynmanKac):
                 normals, spare = given[:size], ndtr(given[size])
             noise, log_ratio = normals, jnp.zeros(())
             if size:
-                prospect = Prospect(self.model, law, key, x, row)
-                noise, log_ratio = self.proposal.steer(prospect, normals, spare)
+                context = ProposalContext(self.model, law, key, x, row)
+                noise, log_ratio = self.proposal.steer(context, normals, spare)
             state, valid, _, _ = laws.draw_state(law, key, x, noise)
             return Move(state, log_ratio, valid, noise=jnp.pad(noise, (0, width - size)))
 
@@ -96,5 +98,5 @@ class NoiseKernel(FeynmanKac):
         with memory.own_batch(SMALLER):
             move = moved() if row.moves is True else lax.cond(row.moves, moved, begun)
         potentials = move.log_potentials + laws.log_observations(self.model, move.particles, row)
-        sound = move.sound & jax.vmap(laws.is_sound)(move.particles)
-        return Move(move.particles, potentials, sound, drawn_from(row), move.noise)
+        valid = move.valid & jax.vmap(laws.is_valid)(move.particles)
+        return Move(move.particles, potentials, valid, drawn_from(row), move.noise)

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from motes.annealing.ladder import Problem
-from motes.annealing.schedules import Schedule
-from motes.annealing.stage import Renewed
-from motes.annealing.stirring import Summary
 from motes.core import laws, options
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud
-from motes.kernels.keys import Stream, derive
-from motes.mcmc.base import Dials
+from motes.mcmc.base import AdaptationParameters
+from motes.numerics.keys import Stream, derive
 from motes.rare.processes import MOST_STEPS, Process
 from motes.runtime.tracing import select
 from motes.sequential import models
 from motes.sequential.models import Time
+from motes.tempering.rejuvenation import Summary
+from motes.tempering.schedules import Schedule
+from motes.tempering.smc_sampler import Problem
+from motes.tempering.stage import Rejuvenated
 
 
 class Branch(NamedTuple):
@@ -38,7 +38,7 @@ class _Walk(NamedTuple):
     state: PyTree
     time: Time
     best: Scalar
-    sound: Array
+    valid: Array
 
 
 @final
@@ -74,44 +74,44 @@ class Branching(Problem):
 
         def is_open(walk: _Walk) -> Array:
             has_stopped = models.has_stopped(process, walk.state, walk.time)
-            return walk.sound & (walk.best < self.goal) & ~has_stopped
+            return walk.valid & (walk.best < self.goal) & ~has_stopped
 
         def onward(walk: _Walk) -> _Walk:
             t = walk.time + 1
             law, own = models.transition(process, walk.state, t), walk.branch.key
             x, valid, _, _ = laws.draw_state(law, derive(own, Stream.STEP, t), walk.state)
-            return scored(walk._replace(state=x, time=t, sound=valid & laws.is_sound(x)))
+            return scored(walk._replace(state=x, time=t, valid=valid & laws.is_valid(x)))
 
         lowest = jnp.full((), -jnp.inf, float)
         start = scored(_Walk(old, old.state, old.time, lowest, jnp.array(True)))
         end = lax.while_loop(lambda walk: is_open(walk) & (walk.time < last), onward, start)
         return end, ~is_open(end) | (self.horizon is not None)
 
-    def _grown(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Renewed:
+    def _grown(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Rejuvenated:
         walks, ended = jax.vmap(self._regrown, (0, 0, None))(keys, parents, level)
-        blame = fault_if(walks.sound.all(), Fault.UNFINISHED, Fault.TRANSITION)
+        error_source = fault_if(walks.valid.all(), Fault.UNFINISHED, Fault.TRANSITION)
         summary = Summary.fresh(jnp.zeros(0))
-        return Renewed(walks.branch, walks.best, walks.sound & ended, blame, summary)
+        return Rejuvenated(walks.branch, walks.best, walks.valid & ended, error_source, summary)
 
-    def draw(self, keys: PRNGKeyArray) -> Renewed:
+    def draw(self, keys: PRNGKeyArray) -> Rejuvenated:
         law, like = models.initial(self.process), models.any_state(self.process)
 
         def one(key: PRNGKeyArray) -> tuple[Branch, Array]:
             x, valid, _, _ = laws.draw_state(law, derive(key, Stream.INITIAL), like)
-            return Branch(x, jnp.int32(0), key), valid & laws.is_sound(x)
+            return Branch(x, jnp.int32(0), key), valid & laws.is_valid(x)
 
-        roots, sound = jax.vmap(one)(keys)
+        roots, valid = jax.vmap(one)(keys)
         grown = self._grown(keys, roots, jnp.full((), -jnp.inf, float))
-        blame = fault_if(sound.all(), grown.blame, Fault.INITIAL)
-        return grown._replace(sound=grown.sound & sound, blame=blame)
+        error_source = fault_if(valid.all(), grown.error_source, Fault.INITIAL)
+        return grown._replace(valid=grown.valid & valid, error_source=error_source)
 
-    def renew(
+    def rejuvenate(
         self,
         keys: PRNGKeyArray,
         parents: Branch,
         cloud: Cloud,
         schedule: Schedule,
         level: Scalar,
-        dials: Dials,
-    ) -> Renewed:
+        adapted: AdaptationParameters,
+    ) -> Rejuvenated:
         return self._grown(keys, parents, level)

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from motes.annealing.ladder import Climb, Ladder
-from motes.annealing.schedules import Thresholds, checked_fraction
-from motes.annealing.static import Static
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, Status
-from motes.kernels.keys import as_key
 from motes.mcmc.base import LogDensity
 from motes.mcmc.metropolis import RandomWalk
+from motes.numerics.keys import as_key
 from motes.rare.branches import Branching
 from motes.rare.processes import NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 from motes.runtime.watch import Watch
+from motes.tempering.schedules import Thresholds, checked_fraction
+from motes.tempering.smc_sampler import SMCSampler, SMCState
+from motes.tempering.static import Static
 
 
 class _Real(eqx.Module):
@@ -120,7 +120,7 @@ def splitting(
         problem = Static(
             source, "source", LogDensity(_Real(score), "score"), move, num_moves, False
         )
-    ladder = Ladder(
+    ladder = SMCSampler(
         problem,
         Thresholds(goal, checked_fraction(survival, "survival")),
         as_key(key),
@@ -153,7 +153,7 @@ def _checked_threshold(threshold: Any) -> Scalar:
 
 
 @filter_jit
-def _probability(problem: Static | Branching, climb: Climb) -> Probability:
+def _probability(problem: Static | Branching, climb: SMCState) -> Probability:
     kind = _Status if isinstance(problem, Static) else _ProcessStatus
     states = problem.values(climb.run.belief.particles)
     return Probability.of(climb.run, climb.lineage, kind, states, climb.stages)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from motes.annealing.ladder import Stages
 from motes.core.results import Result
 from motes.engine.lineage import Lineage
 from motes.engine.scan import Run
@@ -18,6 +17,7 @@ from motes.engine.weights import Cloud
 from motes.runtime.tracing import concrete
 from motes.runtime.warning import warn
 from motes.sequential.results import expectation
+from motes.tempering.smc_sampler import Stages
 
 # An estimate that rests on one family of particles reports 1, however wrong it is.
 _MEANINGLESS = 0.6

@@ -14,9 +14,9 @@ from motes.distributions.base import Scalar
 from motes.engine import feynman_kac as engine
 from motes.engine.feynman_kac import Move
 from motes.engine.status import CAUSES, Fault, Status, fault_if
-from motes.filters.clouds import checked_resampler
-from motes.filters.particle import checked_trigger
-from motes.kernels.keys import as_key
+from motes.filters.particle.base import checked_resampler
+from motes.filters.particle.particle_filter import checked_trigger
+from motes.numerics.keys import as_key
 from motes.rare.processes import MOST_STEPS, NEVER_STOPPED, Process, checked_horizon
 from motes.rare.results import Probability, report
 from motes.resamplers.base import Resampler
@@ -25,7 +25,7 @@ from motes.runtime.tracing import refuse_derivatives
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.sequential.running import IGNORES_RESAMPLING
-from motes.sequential.sweep import RUNNING, Progress, Sweep, Walker
+from motes.sequential.steps import RUNNING, Progress, Steps, StoppedState
 
 
 class _Status(Status):
@@ -78,11 +78,11 @@ class _Tilted(FeynmanKac):
 
 
 @final
-class _Untilting(engine.FeynmanKac):
+class _Untilting(engine.BatchedFeynmanKac):
     tilted: _Tilted
 
-    def move(self, keys: PRNGKeyArray, parents: Walker, row: Time) -> Move:
-        def one(walker: Walker) -> Scalar:
+    def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
+        def one(walker: StoppedState) -> Scalar:
             x, t = walker.state, walker.stopping_time
             height = self.tilted.height(x, jnp.where(t == RUNNING, row, t))
             return jnp.where(self.tilted.holds(x), -height, -jnp.inf)
@@ -134,7 +134,7 @@ def tilting(
     )
     trigger = checked_trigger(0 if tilt is None else ess_threshold, None)
     result = _tilting(
-        Sweep(tilted, as_key(key), checked_resampler(resampler), trigger),
+        Steps(tilted, as_key(key), checked_resampler(resampler), trigger),
         options.whole_number(num_particles, "num_particles"),
         checked_horizon(process, num_steps),
     )
@@ -143,7 +143,7 @@ def tilting(
 
 
 @filter_jit
-def _tilting(sweep: Sweep, size: int, horizon: int | None) -> Probability:
+def _tilting(sweep: Steps, size: int, horizon: int | None) -> Probability:
     assert isinstance(sweep.chain, _Tilted)
     last = MOST_STEPS if horizon is None else horizon
 

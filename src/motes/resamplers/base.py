@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 from motes.core.options import whole_number
 from motes.core.verbs import entry_point
 from motes.distributions.base import as_float
-from motes.kernels.keys import as_key
+from motes.numerics.keys import as_key
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete

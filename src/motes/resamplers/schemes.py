@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from motes.kernels import ancestors, draws
-from motes.kernels.ancestors import FRACTION_BITS, Position, fixed_point, fraction_from_bits
-from motes.kernels.keys import hash_counter
+from motes.numerics import ancestors, draws
+from motes.numerics.ancestors import FRACTION_BITS, Position, fixed_point, fraction_from_bits
+from motes.numerics.keys import hash_counter
 from motes.resamplers.base import Resampler
 
 

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from motes.runtime import devices, memory, spreading, stored_leaves
+from motes.runtime import devices, memory, sharding
 from motes.runtime.checkpoints import Migration, Stage, Work
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import Standing, run_rounds
-from motes.runtime.spreading import Member
+from motes.runtime.sharding import Member
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
+from motes.storage import stored_leaves
 
 # A round is some tenths of a second's work for each device, or else a chunk.
 _WORK_PER_ROUND = 4e9
@@ -32,18 +33,18 @@ def _call(job: Callable[..., Any], *own: PyTree) -> Any:
 @filter_jit
 def _whole(job: Callable[..., Any], members: tuple, width: int) -> PyTree:
     fn = functools.partial(_call, job)
-    return spreading.mapped(fn, Member.of(fn, members), members, width)
+    return sharding.mapped(fn, Member.of(fn, members), members, width)
 
 
 @filter_jit
 def _round(job: Callable[..., Any], members: tuple, width: int, is_spread: bool) -> list[Array]:
     fn = functools.partial(_call, job)
     if is_spread:
-        return spreading.on_each_device(fn, members, width, gathers=False)
+        return sharding.on_each_device(fn, members, width, gathers=False)
     return Member.of(fn, members).in_chunks(jax.tree.leaves(members), width)
 
 
-_rows = jax.jit(spreading.rows, static_argnums=2)
+_rows = jax.jit(sharding.rows, static_argnums=2)
 
 
 class _Done(NamedTuple):
@@ -68,7 +69,7 @@ def run_batch(
     `stage` and `label` are as in `run_rounds`. `result` gives what the call returns if it goes no
     further than some members.
     """
-    fn, size = functools.partial(_call, job), spreading.size_of_batch(members)
+    fn, size = functools.partial(_call, job), sharding.size_of_batch(members)
     if not size:
         return eqx.filter_vmap(fn)(*members)
     member = Member.of(fn, members)

@@ -16,8 +16,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from motes.kernels.ancestors import take
-from motes.kernels.platform import dispatch
+from motes.numerics.ancestors import take
+from motes.numerics.platform import dispatch
 from motes.runtime.programs import ClosedJaxpr
 
 Found = TypeVar("Found")
@@ -27,7 +27,7 @@ _Branch = Callable[[list[Array]], list[Array]]
 _ENTRIES_IN_BLOCK = 512
 
 
-def seldom(
+def batched_cond(
     is_due: Bool[ArrayLike, ""], costly: Callable[[], Found], cheap: Callable[[], Found]
 ) -> Found:
     """`lax.cond(is_due, costly, cheap)`, for a condition that few members meet at once.

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.experimental import multihost_utils
 
-from motes.runtime import archive, atomic, devices, encoding, fingerprints
-from motes.runtime.archive import StoredFileError
+from motes.runtime import devices, fingerprints
+from motes.storage import archive, atomic, encoding
+from motes.storage.archive import StoredFileError
 
 # This counts the changes in the stages of a verb. The first release wrote no such number.
 _REVISION = 2

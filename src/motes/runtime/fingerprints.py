@@ -15,8 +15,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.extend.core import Jaxpr, Literal
 
-from motes.runtime import devices, memory, stored_names
+from motes.runtime import devices, memory
 from motes.runtime.programs import ClosedJaxpr
+from motes.storage import stored_names
 
 Fingerprint = dict[str, str]
 """A short text for each part of each argument, by a path such as `method.num_samples`."""

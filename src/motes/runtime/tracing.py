@@ -30,7 +30,7 @@ def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def gate(tree: Tree, is_open: Bool[ArrayLike, "..."]) -> Tree:
+def masked_stop_gradient(tree: Tree, is_open: Bool[ArrayLike, "..."]) -> Tree:
     """The same values, with derivatives only where `is_open`.
 
     Discarding a result with `where` still lets a NaN in its derivative through, as 0 * NaN.

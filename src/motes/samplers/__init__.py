@@ -5,11 +5,11 @@ many parameters with conjugate draws. `LiuWest`, `ParticleLearning` and `Practic
 same at every row, and pay for it with errors that grow along the series.
 """
 
-from motes.samplers.gibbs import ParticleGibbs
-from motes.samplers.learning import ParticleLearning
-from motes.samplers.liu_west import LiuWest
-from motes.samplers.pmmh import PMMH
-from motes.samplers.practical import PracticalFilter
-from motes.samplers.smc2 import SMC2
+from motes.samplers.online.liu_west import LiuWest
+from motes.samplers.online.particle_learning import ParticleLearning
+from motes.samplers.online.practical import PracticalFilter
+from motes.samplers.pmcmc.particle_gibbs import ParticleGibbs
+from motes.samplers.pmcmc.pmmh import PMMH
+from motes.samplers.smc2.sampler import SMC2
 
 __all__ = ["PMMH", "SMC2", "LiuWest", "ParticleGibbs", "ParticleLearning", "PracticalFilter"]

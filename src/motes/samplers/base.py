@@ -13,25 +13,25 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.particle import ParticleFilter
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.mcmc.adapters import as_kernel
 from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel
-from motes.mcmc.foreign import as_kernel
 from motes.proposals import Bootstrap
 from motes.resamplers import Systematic
 from motes.runtime.tracing import concrete, refuse_derivatives
 from motes.runtime.watch import Watch
-from motes.samplers.unknowns import Position, Unknowns
+from motes.samplers.priors import Parameterisation, Position
 
 
 class Problem(NamedTuple):
     """A checked call, and the parameters to infer."""
 
     call: Call
-    unknowns: Unknowns
+    parameterisation: Parameterisation
 
     def at(self, position: Position, key: PRNGKeyArray) -> Call:
         """The call with these parameters and this key."""
-        return self.call._replace(model=self.unknowns.model(position), key=key)
+        return self.call._replace(model=self.parameterisation.model(position), key=key)
 
     def using(self, **changes: Any) -> "Problem":
         return self._replace(call=self.call._replace(**changes))
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
         if concrete(status.kind):
-            self.unknowns.diagnose()
+            self.parameterisation.diagnose()
             self.call.report(status)
 
 
@@ -75,8 +75,10 @@ class Sampler(eqx.Module):
 
     def settled(self, problem: Problem) -> PyTree:
         """What a resumed run must share with the first: the prior, and the rest of the model."""
-        space = problem.unknowns.space
-        return problem.unknowns.priors, eqx.filter(space.model, space.is_free(), inverse=True)
+        space = problem.parameterisation.space
+        return problem.parameterisation.priors, eqx.filter(
+            space.model, space.is_free(), inverse=True
+        )
 
 
 def checked_move(move: Any) -> Kernel | None:
@@ -89,9 +91,9 @@ def optional_count(value: Any, name: str, least: int = 1) -> int | None:
 
 def require_unknowns(problem: Problem, user: str) -> None:
     """Refuse a prior from which a cloud of parameters cannot be drawn."""
-    if not problem.unknowns.names:
+    if not problem.parameterisation.names:
         raise ValueError(f"`prior` is empty, so {user} has nothing to learn. Use motes.filter.")
-    if names := problem.unknowns.without_sampler():
+    if names := problem.parameterisation.without_sampler():
         raise TypeError(
             f"{user} starts from draws of the prior, and that of `{names[0]}` has no sampler. Use "
             "a named distribution, an object with `sample` and `log_prob`, or PMMH()."

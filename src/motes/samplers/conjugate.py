@@ -12,17 +12,17 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import all_of
-from motes.gradients.joint import survey_of
-from motes.gradients.survey import direct
+from motes.gradients.analysis import direct
+from motes.gradients.joint import analysis_of
 from motes.runtime.tracing import select
 from motes.samplers.base import Problem
-from motes.samplers.unknowns import Position, Unknowns
+from motes.samplers.priors import Parameterisation, Position
 from motes.smoothers.sums import term_of
 
 
-def checked_values(unknowns: Unknowns, found: Any) -> dict[str, Array]:
+def checked_values(parameterisation: Parameterisation, found: Any) -> dict[str, Array]:
     """What `draw` returned, as values of some of the unknowns."""
-    like = unknowns.space.values(unknowns.space.model)
+    like = parameterisation.space.values(parameterisation.space.model)
     if not (isinstance(found, dict) and all(map(eqx.is_array_like, found.values()))):
         raise TypeError(
             f"`draw` must return a dict of new values by name, but gave {found!r:.60}. Sample a "
@@ -43,11 +43,11 @@ def checked_values(unknowns: Unknowns, found: Any) -> dict[str, Array]:
 
 
 def replaced(
-    unknowns: Unknowns, position: Position, found: Any
+    parameterisation: Parameterisation, position: Position, found: Any
 ) -> tuple[Position, Bool[Array, ""]]:
     """The position with the values that `draw` returned, unless they failed; and whether so."""
-    new = position | unknowns.locate(checked_values(unknowns, found))
-    usable = all_of(map(jnp.isfinite, [*new.values(), unknowns.log_density(new)]))
+    new = position | parameterisation.locate(checked_values(parameterisation, found))
+    usable = all_of(map(jnp.isfinite, [*new.values(), parameterisation.log_density(new)]))
     return select(usable, new, position), ~usable
 
 
@@ -83,7 +83,7 @@ def term(
 
 def in_initial(problem: Problem) -> frozenset[Hashable]:
     """The names of the unknowns that the initial law depends on."""
-    route = survey_of(problem.call, problem.unknowns.space).initial
+    route = analysis_of(problem.call, problem.parameterisation.space).initial
     reaches = map(direct, (*route.draw, route.choices, route.arguments))
     return frozenset().union(*(one.smooth | one.rough for one in reaches))
 

@@ -30,13 +30,13 @@ def expectation(fn: Callable[..., Any] | None, particles: PyTree, log_weights: A
     values = particles if fn is None else jax.vmap(options.function(fn, "fn", "x"))(particles)
     weights = Weights.of(log_weights)
 
-    def spoilt(leaf: Array, mean: Array) -> Array:
+    def is_nan(leaf: Array, mean: Array) -> Array:
         counted = (log_weights > -jnp.inf).reshape(-1, *[1] * mean.ndim)
-        is_sound = jnp.isfinite(weights.peak) & ~jnp.any(counted & jnp.isnan(leaf), 0)
-        return jnp.where(is_sound, mean, jnp.nan)
+        is_valid = jnp.isfinite(weights.peak) & ~jnp.any(counted & jnp.isnan(leaf), 0)
+        return jnp.where(is_valid, mean, jnp.nan)
 
     values = jax.tree.map(lambda leaf: leaf.astype(float), values)
-    return jax.tree.map(spoilt, values, Cloud(values, weights).moments()[0])
+    return jax.tree.map(is_nan, values, Cloud(values, weights).moments()[0])
 
 
 @final

@@ -15,10 +15,10 @@ from motes.core.verbs import verb
 from motes.distributions.base import Scalar, mark_invalid
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, announce
 from motes.engine.step import Trigger
-from motes.filters.clouds import checked_resampler
-from motes.filters.particle import checked_trigger
+from motes.filters.particle.base import checked_resampler
+from motes.filters.particle.particle_filter import checked_trigger
 from motes.filters.saving import Save, as_save, of_cloud
-from motes.kernels.keys import as_key
+from motes.numerics.keys import as_key
 from motes.resamplers.base import Resampler
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
@@ -27,7 +27,7 @@ from motes.runtime.warning import warn
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.sequential.results import History, SMCResult
-from motes.sequential.sweep import RUNNING, Progress, Stepped, Sweep
+from motes.sequential.steps import RUNNING, Progress, Stepped, Steps
 
 IGNORES_RESAMPLING = (
     "Derivatives of this result would ignore resampling and discrete draws, and be biased. Write "
@@ -83,7 +83,7 @@ def smc(
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
     example = "an instance of your subclass of motes.FeynmanKac"
-    sweep = Sweep(
+    sweep = Steps(
         options.instance(feynman_kac, FeynmanKac, "feynman_kac", example),
         as_key(key),
         checked_resampler(resampler),
@@ -139,8 +139,8 @@ class _Entry(NamedTuple):
 
     @classmethod
     def of(cls, stepped: Stepped) -> "_Entry":
-        progress, (_, increment, _, passage) = stepped
-        return cls(progress, increment, jnp.asarray(passage.resampled), passage.selection.ancestors)
+        progress, (_, increment, _, info) = stepped
+        return cls(progress, increment, jnp.asarray(info.resampled), info.selection.ancestors)
 
     def kept(self, save: Save, most: int) -> dict[str, PyTree]:
         walkers, weights = self.progress.run.belief[:2]
@@ -168,7 +168,7 @@ def _padded(tree: PyTree, size: int, filler: float) -> PyTree:
 
 
 @filter_jit
-def _smc(sweep: Sweep, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
+def _smc(sweep: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
     most, can_stop = max(size for size, _ in segments), models.can_stop(sweep.chain)
 
     def visit(progress: Progress, t: Time) -> tuple[Progress, dict[str, PyTree]]:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from motes.core.timeline import Row
-from motes.engine.scan import Outcome, Run
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault, Status, fault_if
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
@@ -56,7 +56,7 @@ class Offline(Smoother):
         """The finished run, with any fault of the smoother's, and a description of each row."""
 
 
-class Walker(Offline):
+class BackwardSmoother(Offline):
     """A smoother that carries an estimate back through the filter's history."""
 
     @abc.abstractmethod
@@ -64,7 +64,7 @@ class Walker(Offline):
         """The estimate at the last row."""
 
     @abc.abstractmethod
-    def retreat(
+    def backward_step(
         self, call: Call, estimate: Any, record: Record, row: Row
     ) -> tuple[Any, Bool[ArrayLike, ""]]:
         """The estimate for the state before this row, and whether every density was sound."""
@@ -93,8 +93,8 @@ class Walker(Offline):
     def _walk(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
         def visit(call: Call, carry: tuple[Any, Status], row: Row, record: Record) -> tuple:
             estimate, status = carry
-            earlier, sound = self.retreat(call, estimate, record, row)
-            fault = fault_if(jnp.logical_and(row.moves, jnp.logical_not(sound)), Fault.DENSITY)
+            earlier, valid = self.backward_step(call, estimate, record, row)
+            fault = fault_if(jnp.logical_and(row.moves, jnp.logical_not(valid)), Fault.DENSITY)
             kept = keep(call, earlier, estimate, record, row)
             require_room(call, kept)
             return (earlier, status.after(fault, row.step.index)), kept
@@ -116,7 +116,7 @@ def require_room(call: Call, kept: PyTree) -> None:
     )
 
 
-class Tracker(Smoother):
+class ForwardSmoother(Smoother):
     """A smoother that carries, forwards only, a statistic's mean given the present state."""
 
     def opened(self, belief: Any, statistic: Callable[[PyTree], PyTree]) -> PyTree:
@@ -125,7 +125,13 @@ class Tracker(Smoother):
 
     @abc.abstractmethod
     def extended(
-        self, call: Call, carried: PyTree, before: Any, outcome: Outcome, row: Row, extend: Extend
+        self,
+        call: Call,
+        carried: PyTree,
+        before: Any,
+        outcome: StepResult,
+        row: Row,
+        extend: Extend,
     ) -> tuple[PyTree, Bool[ArrayLike, ""]]:
         """What to carry after a transition, and whether every density was sound."""
 
@@ -138,7 +144,7 @@ class Tracker(Smoother):
         call: Call,
         carried: PyTree,
         before: Any,
-        outcome: Outcome,
+        outcome: StepResult,
         row: Row,
         extend: Extend,
         first: Callable[[PyTree], PyTree],
@@ -146,8 +152,8 @@ class Tracker(Smoother):
         """What to carry after a row, and any fault. `first` serves where no transition leads."""
 
         def moved() -> tuple[PyTree, Array]:
-            found, sound = self.extended(call, carried, before, outcome, row, extend)
-            return found, fault_if(sound, Fault.NONE, Fault.DENSITY)
+            found, valid = self.extended(call, carried, before, outcome, row, extend)
+            return found, fault_if(valid, Fault.NONE, Fault.DENSITY)
 
         if row.moves is True:
             return moved()

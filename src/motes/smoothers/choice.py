@@ -4,15 +4,17 @@ from typing import Any, TypeVar
 
 from motes.core import laws, options
 from motes.filters.call import Call
-from motes.filters.clouds import ParticleAlgorithm
 from motes.filters.finite import FiniteStateFilter
-from motes.filters.kalman import GaussianFilter
-from motes.smoothers.base import Offline, Smoother, Tracker
-from motes.smoothers.gaussian import RTS
-from motes.smoothers.lag import FixedLag
-from motes.smoothers.marginal import FFBSm, TwoFilter
+from motes.filters.gaussian.kalman import GaussianFilter
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.smoothers.backward_sampling import BackwardSampling
+from motes.smoothers.base import ForwardSmoother, Offline, Smoother
+from motes.smoothers.ffbsm import FFBSm
+from motes.smoothers.fixed_lag import FixedLag
+from motes.smoothers.genealogy import Genealogy
 from motes.smoothers.paris import PaRIS
-from motes.smoothers.paths import BackwardSampling, Genealogy
+from motes.smoothers.rts import RTS
+from motes.smoothers.two_filter import TwoFilter
 
 Kind = TypeVar("Kind", bound=Smoother)
 
@@ -120,9 +122,11 @@ def offline(call: Call, method: Smoother | None, num_paths: int | None = None) -
     return _served(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
 
 
-def tracker(call: Call, method: Smoother | None, default: Tracker | None = None) -> Tracker:
+def tracker(
+    call: Call, method: Smoother | None, default: ForwardSmoother | None = None
+) -> ForwardSmoother:
     """The smoother that carries a statistic forwards."""
-    if not isinstance(method, Tracker | None):
+    if not isinstance(method, ForwardSmoother | None):
         raise TypeError(
             f"{type(method).__name__} walks backwards, and cannot keep a running sum. Use "
             "motes.smoothers.PaRIS() or FFBSm()."

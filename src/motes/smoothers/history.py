@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PyTree
 from motes import native
 from motes.core.timeline import Row
 from motes.engine.feynman_kac import Selection
-from motes.engine.scan import Outcome, Run, advance, over_rows
-from motes.engine.step import Passage
+from motes.engine.scan import Run, StepResult, advance, over_rows
+from motes.engine.step import StepInfo
 from motes.filters.call import Call
 from motes.gaussian.backward import BackwardKernel
 from motes.gaussian.normal import Gaussian
@@ -40,9 +40,9 @@ class Record(NamedTuple):
     """A Gaussian filter's `BackwardKernel`."""
 
     @classmethod
-    def of(cls, before: Any, outcome: Outcome) -> "Record":
+    def of(cls, before: Any, outcome: StepResult) -> "Record":
         """An exact filter leaves its belief, and a Gaussian one also its way back."""
-        if not isinstance(outcome.detail, Passage):
+        if not isinstance(outcome.detail, StepInfo):
             nothing: Any = None
             kernel = (
                 BackwardKernel.of(before, outcome.detail) if isinstance(before, Gaussian) else None

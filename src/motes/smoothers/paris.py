@@ -10,17 +10,17 @@ from jaxtyping import Array, PyTree
 
 from motes.core import options
 from motes.core.timeline import Row
-from motes.engine.scan import Outcome
+from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.kernels.ancestors import take
-from motes.kernels.keys import Stream, derive, hash_counter
-from motes.smoothers.base import Extend, Tracker
-from motes.smoothers.kernel import Pool, propose
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive, hash_counter
+from motes.smoothers.backward_kernel import WeightedAncestors, propose
+from motes.smoothers.base import Extend, ForwardSmoother
 
 
 @final
-class PaRIS(Tracker):
+class PaRIS(ForwardSmoother):
     """`FFBSm` for sums, with a few parents in place of all (Olsson and Westerborn 2017).
 
     Each particle weighs its true ancestor against a few parents drawn uniformly, so it needs a
@@ -38,13 +38,22 @@ class PaRIS(Tracker):
         self.num_draws = options.whole_number(num_draws, "num_draws")
 
     def extended(
-        self, call: Call, carried: PyTree, before: Cloud, outcome: Outcome, row: Row, extend: Extend
+        self,
+        call: Call,
+        carried: PyTree,
+        before: Cloud,
+        outcome: StepResult,
+        row: Row,
+        extend: Extend,
     ) -> tuple[PyTree, Array]:
         selection, cloud = outcome.detail.selection, outcome.belief
-        own = (Pool(selection.log_weights, selection.parents), take(carried, selection.ancestors))
+        own = (
+            WeightedAncestors(selection.log_weights, selection.parents),
+            take(carried, selection.ancestors),
+        )
         key = derive(call.key, Stream.BACKWARD, row.step.index)
 
-        def through(pool: Pool, inherited: PyTree) -> tuple[Array, PyTree]:
+        def through(pool: WeightedAncestors, inherited: PyTree) -> tuple[Array, PyTree]:
             logs = pool.weigh(call.model, cloud.particles, row.step)
             return logs, jax.vmap(extend)(inherited, pool.parents, cloud.particles)
 

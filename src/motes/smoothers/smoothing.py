@@ -15,13 +15,13 @@ from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.kernels.keys import as_key
+from motes.numerics.keys import as_key
 from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
+from motes.smoothers.backward_sampling import BackwardSampling
 from motes.smoothers.base import Offline
-from motes.smoothers.gaussian import RTS
-from motes.smoothers.marginal import FFBSm
-from motes.smoothers.paths import BackwardSampling
+from motes.smoothers.ffbsm import FFBSm
+from motes.smoothers.rts import RTS
 
 _EXACT_PATHS = 1000
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
-from motes.core.dependence import NOT_POLYNOMIAL, trace_reach, union, varies
+from motes.core.dependence import NOT_POLYNOMIAL, trace_dependencies, union, varies
 from motes.core.model import Model
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row
@@ -23,11 +23,11 @@ from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.gaussian.normal import flatten, unflatten
-from motes.kernels.ancestors import take
+from motes.numerics.ancestors import take
 from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
-from motes.smoothers.base import Tracker, require_room
-from motes.smoothers.gaussian import RTS
+from motes.smoothers.base import ForwardSmoother, require_room
+from motes.smoothers.rts import RTS
 
 Summand = Callable[[PyTree, PyTree, PyTree, Any], PyTree]
 
@@ -63,7 +63,7 @@ def smooth_sum(
     algorithm: Algorithm | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    method: Tracker | None = None,
+    method: ForwardSmoother | None = None,
 ) -> SumResult:
     """The sum of `fn(x_prev, x, y, step)` along the hidden path, given all the observations.
 
@@ -106,7 +106,7 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
         return flatten(term(*unflatten(vector, (x, x))))
 
     vector = flatten((x, x))
-    jumps = union(trace_reach(at, (vector,), ["states"], NOT_POLYNOMIAL)).rough
+    jumps = union(trace_dependencies(at, (vector,), ["states"], NOT_POLYNOMIAL)).rough
     if jumps or varies(jax.jacfwd(jax.jacfwd(at)), vector):
         raise TypeError(
             f"{user} smooths only sums of terms that are quadratic in the states, such as "
@@ -116,7 +116,7 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
 
 
 @filter_jit
-def summed(fn: Summand, call: Call, method: Tracker | None) -> SumResult:
+def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult:
     """The result of a checked call, unannounced."""
     call = call.undifferentiated()
     choice.require_filtering(call, "smooth_sum")

@@ -17,7 +17,7 @@ import jax.scipy.special
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from motes.core.dependence import CALLS, DIFFERENTIABLE_LOOP, Reach, contains, is_real, union
+from motes.core.dependence import CALLS, DIFFERENTIABLE_LOOP, Dependency, contains, is_real, union
 from motes.distributions.marks import SEAMLESS, UNSCORED
 from motes.runtime.programs import programs_in
 
@@ -120,35 +120,39 @@ class _Finder:
     def __init__(self) -> None:
         self.switches: dict[Address, Switch] = {}
 
-    def follow(self, program: Jaxpr, inputs: Sequence[Reach], scope: _Scope) -> list[Reach]:
+    def follow(
+        self, program: Jaxpr, inputs: Sequence[Dependency], scope: _Scope
+    ) -> list[Dependency]:
         known = dict(zip(program.invars, inputs, strict=True))
         magnitudes = {one.outvars[0] for one in program.eqns if one.primitive.name == "abs"}
 
-        def read(atom: Any) -> Reach:
-            return Reach() if isinstance(atom, Literal) else known.get(atom, Reach())
+        def read(atom: Any) -> Dependency:
+            return Dependency() if isinstance(atom, Literal) else known.get(atom, Dependency())
 
         for place, equation in enumerate(program.eqns):
             given = [read(atom) for atom in equation.invars]
-            if equation.primitive.name == "stop_gradient" or all(one == Reach() for one in given):
+            if equation.primitive.name == "stop_gradient" or all(
+                one == Dependency() for one in given
+            ):
                 continue
             here = scope.at(place)
             if SEAMLESS in str(equation.source_info.name_stack):
                 here = here._replace(is_seamless=True)
             results = self._results(equation, given, here, magnitudes)
             for variable, result in zip(equation.outvars, results, strict=True):
-                known[variable] = result if is_real(variable) else Reach(jumps=result.jumps)
+                known[variable] = result if is_real(variable) else Dependency(jumps=result.jumps)
         return [read(atom) for atom in program.outvars]
 
-    def _crossing(self, switch: Switch, scope: _Scope, given: Any) -> Reach:
+    def _crossing(self, switch: Switch, scope: _Scope, given: Any) -> Dependency:
         """Record a switch, and pair it with each label that moves it."""
         labels = union(given).smooth
         if labels:
             self.switches[scope.address] = switch._replace(has_rule=scope.has_rule)
-        return Reach(jumps=frozenset((scope.address, label) for label in labels))
+        return Dependency(jumps=frozenset((scope.address, label) for label in labels))
 
     def _results(
-        self, equation: JaxprEqn, given: list[Reach], scope: _Scope, magnitudes: set[Any]
-    ) -> list[Reach]:
+        self, equation: JaxprEqn, given: list[Dependency], scope: _Scope, magnitudes: set[Any]
+    ) -> list[Dependency]:
         name, inner = equation.primitive.name, programs_in(equation.params)
         if name in CALLS or name == "custom_vmap_call":
             return self._through_call(equation, given, scope)
@@ -172,22 +176,24 @@ class _Finder:
         if switch and not scope.is_seamless and (scope.in_jax or not _in_smooth_function(equation)):
             result = union([result, self._crossing(switch, scope, given)])
         if name in ("floor", "ceil", "round", "sign"):
-            result = Reach(jumps=result.jumps)
+            result = Dependency(jumps=result.jumps)
         return [result] * len(equation.outvars)
 
-    def _through_call(self, equation: JaxprEqn, given: list[Reach], scope: _Scope) -> list[Reach]:
+    def _through_call(
+        self, equation: JaxprEqn, given: list[Dependency], scope: _Scope
+    ) -> list[Dependency]:
         body, name = programs_in(equation.params)[0], equation.params.get("name")
         count = len(equation.outvars)
         if name == UNSCORED:
             missed = self._crossing(Switch(DISCRETE_DRAW, is_certain=True), scope, given[count:])
-            odds = Reach(jumps=union(given[count:]).jumps)
+            odds = Dependency(jumps=union(given[count:]).jumps)
             return [union([value, missed, odds]) for value in given[:count]]
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
             if scope.in_own_loop:
                 return self.follow(body, given, scope)
             if any(contains(body, opaque) for opaque in ("while", *CALLBACKS)):
                 return [union(given)] * count
-            by_rule = Reach(union(given).smooth)
+            by_rule = Dependency(union(given).smooth)
             results = self.follow(body, given, scope._replace(has_rule=True))
             return [union([result, by_rule]) for result in results]
         source = body.debug_info.func_src_info or ""
@@ -203,8 +209,8 @@ class _Finder:
         return self.follow(body, given, scope)
 
     def _through_loop(
-        self, body: Jaxpr, given: list[Reach], start: int, count: int, scope: _Scope
-    ) -> list[Reach]:
+        self, body: Jaxpr, given: list[Dependency], start: int, count: int, scope: _Scope
+    ) -> list[Dependency]:
         """Follow a body until no more reaches the `count` inputs that it carries from `start`."""
         carried = given[start : start + count]
         while True:
@@ -223,5 +229,5 @@ def find_switches(
     A crossing is the address of a switch, paired with a label that moves it.
     """
     finder = _Finder()
-    inputs = [Reach(frozenset([label]) - {None}) for label in labels]
+    inputs = [Dependency(frozenset([label]) - {None}) for label in labels]
     return finder.switches, [one.jumps for one in finder.follow(program, inputs, _Scope())]

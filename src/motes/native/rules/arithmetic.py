@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from jax import lax
 
-from motes.kernels.platform import ONLY_FOR_XLA
 from motes.native import special
 from motes.native.graph import Node, apply, constant, library, where
 from motes.native.tensors import Tensor, choose, entrywise
 from motes.native.translation import Call, dtype_of, rule
+from motes.numerics.platform import ONLY_FOR_XLA
 
 _SAME_NAME = "add sub div neg abs min max and or xor not eq ne lt le gt ge floor ceil sqrt clz"
 _RENAMED = {

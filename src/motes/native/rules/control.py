@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from motes.kernels.platform import NATIVE, ONLY_FOR_XLA
 from motes.native import graph, tensors
 from motes.native.graph import BOOL, INDEX, MADE_IN_BUFFERS, Node, Region, Write, where
 from motes.native.rules.shapes import stacked
 from motes.native.tensors import Shape, Tensor, View, entry, of_nodes, unrolled
 from motes.native.translation import Call, dtype_of, rule, translate
+from motes.numerics.platform import NATIVE, ONLY_FOR_XLA
 
 Found = TypeVar("Found")
 

@@ -6,11 +6,11 @@ from functools import partial
 import jax
 import numpy as np
 
-from motes.kernels.keys import PARITY, ROTATIONS
 from motes.native import graph, tensors
 from motes.native.graph import Node, apply
 from motes.native.tensors import Coordinate, Tensor, as_node, entry, entrywise, tabulate
 from motes.native.translation import KEY, Call, rule, translate
+from motes.numerics.keys import PARITY, ROTATIONS
 
 _WORD = np.dtype(np.uint32)
 

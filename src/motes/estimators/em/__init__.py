@@ -1,0 +1,1 @@
+"""Expectation-maximisation, with an M-step that is numerical or in closed form."""

@@ -1,0 +1,217 @@
+"""Expectation-maximisation."""
+
+from typing import Any, NamedTuple, cast, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int32, PyTree
+
+from motes.core import options
+from motes.core.timeline import Row
+from motes.distributions.base import Scalar, all_of
+from motes.engine.status import Fault, Status, fault_if
+from motes.estimators.base import (
+    Estimate,
+    Estimator,
+    History,
+    Job,
+    Termination,
+    Used,
+    first_that_holds,
+)
+from motes.estimators.em import closed_form, m_step
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.objective import Objective, Point, Trust
+from motes.estimators.polyak_average import PolyakAverage
+from motes.gradients import joint
+from motes.gradients.likelihood import evaluate
+from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import concrete, select
+from motes.smoothers import choice
+from motes.smoothers.base import BackwardSmoother, Pairs
+from motes.smoothers.paths import PathSmoother
+
+# The average over iterations removes the noise of a few paths more cheaply than more paths would.
+_PATHS = 250
+_FOR_CURVATURE = 10
+# A slow drift hides in the noise for a while, so none must show in the whole second half of a run.
+_FEWEST_NOISY_STEPS = 150
+# The first steps gain fast, and say nothing of the rate at which later ones will.
+_FEWEST_EXACT_STEPS = 40
+# An M-step ends with the first Newton step that gains less, and so leaves about the square of it.
+_EXACT_GAIN, _NOISY_GAIN = 1e-3, 0.1
+_NO_GRADIENT = "Use GradientAscent() or IteratedFiltering()."
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    good: Point
+    """The last point at which the filter ran without failure."""
+    drift: PolyakAverage
+    drifted_at: Int32[Array, ""]
+    is_over: Array
+    termination: Int32[Array, ""]
+    status: Status
+    history: History
+
+
+@final
+class EM(Estimator):
+    """Smooth, then maximise the expected log-density of path and data (Dempster et al. 1977).
+
+    The M-step is the model's own if it has `sufficient_statistics` and `m_step`, and Newton's
+    method otherwise, which needs densities for all three laws. With an exact filter every step
+    climbs. With a particle filter the estimate is an average of the later steps, and has a bias of
+    order 1 / N; with an extended or unscented filter it is not that filter's own maximum. It is
+    slow where the data say little about the states. Standard errors are measured afterwards.
+
+    Args:
+        smoother: For a particle filter, `BackwardSampling` or `Genealogy`; by default 250 paths of
+            the first, where `transition` has a density.
+        num_steps: The most iterations. It stops sooner once the estimate has stopped drifting.
+        closed_form: If false, ignore the model's own M-step.
+        tolerance: How far below the maximum, in log-likelihood, still counts as converged.
+    """
+
+    smoother: PathSmoother | None
+    num_steps: int = eqx.field(static=True)
+    closed_form: bool = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        smoother: PathSmoother | None = None,
+        *,
+        num_steps: int = 2000,
+        closed_form: bool = True,
+        tolerance: float = 0.2,
+    ) -> None:
+        if smoother is not None:
+            example = "motes.smoothers.BackwardSampling() or Genealogy()"
+            smoother = options.instance(smoother, PathSmoother, "smoother", example)
+        self.smoother, self.num_steps = smoother, options.whole_number(num_steps, "num_steps")
+        self.closed_form = options.flag(closed_form, "closed_form")
+        self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
+
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        call, smoother = objective.call, self.smoother
+        walker = cast(BackwardSmoother, choice.offline(call, smoother, _PATHS))
+        is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
+        is_closed &= call.timeline.moves_first or call.timeline.num_rows > 1
+        if objective.gradient is not None:  # It serves only the measuring, which comes last.
+            jax.eval_shape(lambda: evaluate(call, objective.gradient))
+        try:
+            joint.require_scores(call, objective.space, "EM", _NO_GRADIENT)
+        except (TypeError, ValueError):
+            if not is_closed:
+                raise
+            has_scores = False
+        origin = job.origin()
+        history = History.blank(self.num_steps, len(origin))
+        state = _Iterate(
+            origin,
+            origin,
+            PolyakAverage.start(origin),
+            jnp.int32(0),
+            jnp.array(False),
+            Termination.RUNNING.code(),
+            Status.clean(),
+            history,
+        )
+        steps = _Steps(self, walker, is_closed, has_scores)
+
+        def estimate(state: _Iterate) -> Estimate:
+            last = state.point if objective.is_exact else state.drift.average
+            return Estimate.of(select(state.is_over, last, state.good), state, Used.EM)
+
+        state = job.run(
+            lambda state: steps.advance(objective, state),
+            job.resumed(state),
+            stage="Iterating",
+            label="Iterating",
+            estimate=estimate,
+        )
+        if concrete(state.history.length) == 1 and state.termination == Termination.FAILED:
+            call.report(state.status)
+        plan = ascent.Plan(objective.trust() == Trust.RIGHT, self.tolerance)
+        return ascent.measure(objective, job, plan, estimate(state))
+
+
+class _Steps(eqx.Module):
+    """The iterations of one fit."""
+
+    method: EM
+    smoother: BackwardSmoother
+    is_closed: bool = eqx.field(static=True)
+    has_scores: bool = eqx.field(static=True)
+
+    @filter_jit
+    def advance(self, objective: Objective, old: _Iterate) -> _Iterate:
+        call = objective.call_at(old.point, 2**20 + old.history.length)
+        run, pairs = self.smoother.pairs(call)
+        point, is_valid = self._maximum(
+            objective, m_step.Expectation(pairs, call.timeline), old.point
+        )
+        status = run.status.after(fault_if(~is_valid, Fault.STATISTICS), 0)
+        history, drift = old.history.after(run.log_likelihood(), old.point), old.drift.after(point)
+        drifted_at = jnp.where(drift.has_stopped(1.5), old.drifted_at, history.length)
+        if objective.is_exact:
+            settled = _has_levelled(history, self.method.tolerance, objective.space.epsilon())
+        else:
+            settled = history.length >= jnp.maximum(2 * drifted_at, _FEWEST_NOISY_STEPS)
+        termination = first_that_holds(
+            (~status.ok, Termination.FAILED),
+            (~jnp.isfinite(point).all(), Termination.BAD_STEP),
+            (settled | (history.length >= self.method.num_steps), Termination.CLIMBING),
+            otherwise=Termination.RUNNING,
+        )
+        good = select(run.status.ok, old.point, old.good)
+        return _Iterate(
+            point,
+            good,
+            drift,
+            drifted_at,
+            termination == Termination.CLIMBING,
+            termination,
+            status,
+            history,
+        )
+
+    def _maximum(
+        self, objective: Objective, expectation: m_step.Expectation, point: Point
+    ) -> tuple[Point, Array]:
+        """The M-step, and whether any statistics were finite."""
+        space, timeline = objective.space, expectation.timeline
+        small_gain = _EXACT_GAIN if objective.is_exact else _NOISY_GAIN
+        if not self.is_closed:
+            return m_step.maximum(expectation, space, point, small_gain), jnp.array(True)
+        model: Any = space.at(point)
+
+        def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:
+            return closed_form.statistics(model, parent, x, row)
+
+        count = timeline.length - (not timeline.moves_first)
+        mean = jax.tree.map(
+            lambda leaf: leaf / count, expectation.over_moves(term, lambda total: total())
+        )
+        best = closed_form.m_step(space, point, mean)
+        if self.has_scores and len(point) <= m_step.MOST_FOR_NEWTON:
+            few = expectation.pairs
+            if isinstance(self.smoother, PathSmoother):
+                few = Pairs(*jax.tree.map(lambda leaf: leaf[:, :_FOR_CURVATURE], tuple(few)))
+                few = few._replace(weights=jnp.full_like(few.weights, 1 / few.weights.shape[1]))
+            pulled = m_step.maximum(expectation, space, best, small_gain, few)
+            best = jnp.where(jnp.isfinite(pulled).all(), pulled, best)
+        return best, all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
+
+
+def _has_levelled(history: History, tolerance: float, epsilon: float) -> Scalar:
+    """Whether gains that go on shrinking at their present rate add up to next to nothing."""
+    latest = history.length - 1
+    first, middle, last = (history.values[latest - n * (latest // 4)] for n in (2, 1, 0))
+    earlier, later = jnp.abs(middle - first), jnp.abs(last - middle)
+    is_lost = later <= 2 * epsilon * jnp.abs(last)
+    return (latest >= _FEWEST_EXACT_STEPS) & (
+        is_lost | (later**2 < 1e-3 * tolerance * (earlier - later))
+    )

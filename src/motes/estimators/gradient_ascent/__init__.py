@@ -1,0 +1,1 @@
+"""Maximum likelihood by a stochastic trust-region search, or by an optax optimiser."""

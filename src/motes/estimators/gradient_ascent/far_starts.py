@@ -1,0 +1,129 @@
+"""Mending a start from which the score would mislead a search.
+
+If the start misses the data grossly, the scales and correlations would absorb a wrong mean, and end
+on a plateau. So the parameters with no constraint are fitted first.
+
+If some scale is far too small, the filter all but collapses, and its score is then more bias than
+slope. Its values still show the way, so the logarithms are raised, one at a time, while that pays.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int32
+
+from motes.estimators.base import Estimate, History, Job, Termination, first_that_holds
+from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion
+from motes.estimators.objective import Objective, Point
+from motes.runtime.tracing import concrete
+
+# A log-likelihood lower than this for each row is that of a model in the wrong place altogether.
+_GROSS_MISFIT, _LOCATING_ROUNDS = 200, 25
+# Runs of a filter that has all but collapsed differ by more than this.
+_COLLAPSED_RANGE = 20.0
+_RISES, _RAISING_ROUNDS = (1.0, 2.5, 4.0), 6
+_RUNS, _FIRST_DRAW = 4, 2**27
+
+
+def mended(objective: Objective, job: Job, region: TrustRegion, start: Estimate) -> Estimate:
+    """The start itself, unless it is one of those."""
+    has_units = np.asarray(region.has_units)
+    if has_units.all() or (values := _values(objective, start.point)) is None:
+        return start
+    if has_units.any() and -np.inf < values.max() < -_GROSS_MISFIT * objective.num_rows:
+        start = _located(objective, job, region, start)
+        values = _values(objective, start.point)
+    if values is not None and _has_collapsed(values):
+        return _raised(objective, job, np.flatnonzero(~has_units), start)
+    return start
+
+
+def _values(objective: Objective, point: Point) -> np.ndarray | None:
+    return concrete(
+        objective.repeated(point, _FIRST_DRAW, 1 if objective.is_exact else _RUNS, False).values
+    )
+
+
+def _has_collapsed(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and np.ptp(values) > _COLLAPSED_RANGE)
+
+
+def _located(objective: Objective, job: Job, region: TrustRegion, start: Estimate) -> Estimate:
+    places, point, size = (
+        np.flatnonzero(region.has_units),
+        start.point,
+        jnp.int32(objective.num_particles),
+    )
+    rule = dataclasses.replace(
+        region.rule, most_particles=size, max_rounds=jnp.int32(_LOCATING_ROUNDS)
+    )
+    block = dataclasses.replace(
+        region, has_units=region.has_units[places], rule=rule, doubts_scores=False
+    )
+
+    def round_(search: Search) -> Search:
+        own, draws = block.plan(search)
+        points = jnp.tile(point, (len(own), 1)).at[:, places].set(own)
+        found = objective.runs(points, _FIRST_DRAW + _RUNS + draws, True)
+        search = block.update(search, own, found._replace(scores=found.scores[:, places]))
+        ends = (search.accuracy.is_near(), Termination.CONVERGED)
+        return search._replace(termination=first_that_holds(ends, otherwise=search.termination))
+
+    def standing(search: Search) -> Estimate:
+        return start._replace(point=point.at[places].set(search.anchor))
+
+    search = block.start(point[places], None, size, History.blank(_LOCATING_ROUNDS, len(places)))
+    return standing(
+        job.run(
+            round_,
+            search,
+            stage="location",
+            label="Locating",
+            estimate=standing,
+            share=block.share_done,
+        )
+    )
+
+
+class _Raising(NamedTuple):
+    point: Float[Array, " size"]
+    rounds: Int32[Array, ""]
+    termination: Int32[Array, ""]
+
+
+def _raised(objective: Objective, job: Job, places: np.ndarray, start: Estimate) -> Estimate:
+    shifts = np.vstack([rise * np.eye(len(start.point))[places] for rise in _RISES])
+    shifts = jnp.asarray(np.pad(shifts, ((_RUNS, 0), (0, 0))), float)
+
+    def round_(old: _Raising) -> _Raising:
+        draws = (
+            2 * _FIRST_DRAW
+            - (old.rounds + 1) * len(shifts)
+            + jnp.arange(len(shifts), dtype=jnp.int32)
+        )
+        found = objective.runs(old.point + shifts, draws, False)
+        values = np.where(found.ok, found.values, -np.inf)
+        here, best = values[:_RUNS], int(values.argmax())
+        pays = _has_collapsed(here) and values[best] > here.max() + np.ptp(here)
+        goes_on = pays and old.rounds + 1 < _RAISING_ROUNDS
+        termination = Termination.RUNNING if goes_on else Termination.CONVERGED
+        return _Raising(
+            old.point + shifts[best] if pays else old.point, old.rounds + 1, termination.code()
+        )
+
+    def standing(state: _Raising) -> Estimate:
+        return start._replace(point=state.point)
+
+    first = _Raising(start.point, jnp.int32(0), Termination.RUNNING.code())
+    return standing(
+        job.run(
+            round_,
+            first,
+            stage="raising",
+            label="Widening the noise",
+            estimate=standing,
+            share=lambda state: state.rounds / _RAISING_ROUNDS,
+        )
+    )

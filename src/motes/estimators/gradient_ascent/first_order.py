@@ -1,0 +1,133 @@
+"""Climbing the log-likelihood with an optax optimiser."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int32
+
+from motes.distributions.base import Scalar
+from motes.engine.status import Status
+from motes.estimators.base import History, Termination, first_that_holds
+from motes.estimators.objective import Evaluations, Objective, Point
+from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import select
+
+# A step into a failure is cut to this share and tried again, so many times in a row at most.
+_RETREAT = 0.25
+_PATIENCE = 12
+
+
+class OptimiserState(NamedTuple):
+    """An optimiser part-way through its steps."""
+
+    trial: Point
+    """The next point to evaluate."""
+    good: Point
+    """The last point at which the filter ran without failure."""
+    best: Point
+    best_value: Scalar
+    first_value: Scalar
+    average: Point
+    """Of the good points in the second half of the run (Polyak and Juditsky 1992)."""
+    mean_score: Point
+    mean_square_score: Point
+    num_averaged: Float[Array, ""]
+    optimizer_state: optax.OptState
+    failures: Int32[Array, ""]
+    termination: Int32[Array, ""]
+    status: Status
+    history: History
+
+
+class FirstOrder(eqx.Module):
+    """A fixed number of steps of an optimiser, on the negative log-likelihood."""
+
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True)
+    backs_off: bool = eqx.field(static=True)
+    """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
+
+    @filter_jit
+    def start(self, point: Point, first: Evaluations, history: History) -> OptimiserState:
+        status = first.worst()
+        value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
+        failed = status.is_error() | ~first.ok.any()
+        termination = first_that_holds((failed, Termination.FAILED), otherwise=Termination.RUNNING)
+        state = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(point)
+        )
+        counts = (0 * point, 0 * point, jnp.zeros(()), state, jnp.int32(0))
+        return OptimiserState(
+            point, point, point, value, value, point, *counts, termination, status, history
+        )
+
+    @filter_jit
+    def update(
+        self, objective: Objective, climb: OptimiserState, found: Evaluations
+    ) -> OptimiserState:
+        """Take a step from the trial point, given its one evaluation."""
+        (value, score, status), point, steps = found.part(0), climb.trial, climb.history.length
+        usable = status.ok
+        if self.backs_off:
+            usable &= value > climb.first_value - 10 - 0.1 * jnp.abs(climb.first_value)
+        change, state = optax.with_extra_args_support(self.optimizer).update(
+            -score,
+            climb.optimizer_state,
+            point,
+            value=-value,
+            grad=-score,
+            value_fn=lambda point: -objective.value(point, steps)[0],
+        )
+        trial = jnp.asarray(optax.apply_updates(point, change))
+        num_averaged = climb.num_averaged + (2 * (steps + 1) > self.num_steps)
+        gain = 1 / jnp.maximum(num_averaged, 1)
+        stepped = climb._replace(
+            trial=trial,
+            good=point,
+            best=jnp.where(value > climb.best_value, point, climb.best),
+            best_value=jnp.maximum(value, climb.best_value),
+            average=climb.average + gain * (point - climb.average),
+            mean_score=climb.mean_score + gain * (score - climb.mean_score),
+            mean_square_score=climb.mean_square_score + gain * (score**2 - climb.mean_square_score),
+            num_averaged=num_averaged,
+            optimizer_state=state,
+            failures=jnp.int32(0),
+        )
+        retreated = climb._replace(
+            trial=climb.good + _RETREAT * (point - climb.good),
+            failures=climb.failures + 1,
+            status=select(status.ok, climb.status, status),
+        )
+        climb = select(usable, stepped, retreated)
+        gives_up = (climb.failures >= _PATIENCE) | (status.is_error() & (not self.backs_off))
+        termination = first_that_holds(
+            (gives_up, Termination.FAILED),
+            (~jnp.isfinite(climb.trial).all(), Termination.BAD_STEP),
+            (steps + 1 >= self.num_steps, Termination.CLIMBING),
+            otherwise=Termination.RUNNING,
+        )
+        return climb._replace(termination=termination, history=climb.history.after(value, point))
+
+    @filter_jit
+    def estimate(self, climb: OptimiserState, is_exact: bool) -> Point:
+        """The average, unless the best point is known or the run ended lower than it began."""
+        if is_exact:
+            return climb.best
+        late = climb.history.values[self.num_steps // 2 : self.num_steps]
+        late_mean = jnp.nanmean(jnp.where(jnp.isfinite(late), late, jnp.nan))
+        valid = (climb.termination == Termination.CLIMBING) & (late_mean > climb.first_value - 1)
+        return jnp.where(valid, climb.average, climb.best)
+
+    @filter_jit
+    def has_levelled(self, climb: OptimiserState, tolerance: float) -> Array:
+        """Whether the last quarter of the run gained little, and not just from steps too short."""
+        quarter = max(self.num_steps // 4, 1)
+        values = jnp.pad(climb.history.values[: self.num_steps], (1, 0), constant_values=jnp.nan)
+        earlier, later = values[-2 * quarter : -quarter], values[-quarter:]
+        # Differences of neighbours measure the noise without counting the trend.
+        error = jnp.sqrt(jnp.mean(jnp.diff(later) ** 2) / quarter)
+        steady_slope = jnp.any(climb.mean_score**2 > 0.9 * climb.mean_square_score)
+        return (jnp.abs(later.mean() - earlier.mean()) < tolerance + 2 * error) & ~steady_slope

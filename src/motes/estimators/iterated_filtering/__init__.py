@@ -1,0 +1,1 @@
+"""Iterated filtering, alone or as the first stage of the default fit."""

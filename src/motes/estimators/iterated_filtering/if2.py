@@ -1,0 +1,231 @@
+"""Iterated filtering (Ionides, Nguyen, Atchadé, Stoev and King 2015).
+
+Each particle carries parameters of its own. In pass m, at each row t,
+
+    theta_t^i ~ N(theta_{t-1}^i, V_m / T)
+    x_t^i     ~ f(. | x_{t-1}^i; theta_t^i),    weighted by g(y_t | x_t^i; theta_t^i)
+
+and the pairs are resampled. The last swarm of a pass is the first of the next. As published,
+V_m = diag(scale^2) cooling^(2 m), and the estimate is the mean of the last swarm.
+
+With renewal, V_m also holds the covariance of the swarm. The swarm then settles at about a standard
+error wide in every direction, whatever the units, and resampling cannot shrink it to a point. The
+estimate is its mean over the later passes.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, cast, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int32
+
+from motes.core import options
+from motes.core.parameters import Space
+from motes.engine.status import Status
+from motes.estimators.base import (
+    Estimate,
+    Estimator,
+    History,
+    Job,
+    Termination,
+    Used,
+    first_that_holds,
+)
+from motes.estimators.gradient_ascent import ascent
+from motes.estimators.gradient_ascent.regression import Matrix
+from motes.estimators.iterated_filtering.perturbed_filter import Walk, through_panel, through_series
+from motes.estimators.objective import Objective, Point, work_of
+from motes.estimators.panels import PanelObjective
+from motes.estimators.polyak_average import PolyakAverage
+from motes.filters.base import Algorithm
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.numerics.small import product
+from motes.proposals import Bootstrap
+from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import select
+
+# So many passes in a row may collapse, each with half the perturbation of the one before.
+_PATIENCE = 5
+# Of what the passes cost, the rest is left for the checks for ridges.
+_MEASURING_SHARE = 0.55
+
+
+def serves(algorithm: Algorithm) -> bool:
+    """Whether this is a bootstrap filter."""
+    if not isinstance(algorithm, ParticleFilter) or algorithm.moves_states:
+        return False
+    return isinstance(algorithm.proposal, Bootstrap) and algorithm.lookahead is None
+
+
+class Swarm(NamedTuple):
+    points: Float[Array, "particles size"]
+    estimate: Point
+    drift: PolyakAverage
+    failures: Int32[Array, ""]
+    termination: Int32[Array, ""]
+    status: Status
+    history: History
+    earlier_passes: Int32[Array, ""] | int = 0
+    """The passes of earlier calls, which have cooled the walk already."""
+
+
+@final
+class IteratedFiltering(Estimator):
+    """IF2 (Ionides, Nguyen, Atchadé, Stoev and King 2015), which needs only a simulator.
+
+    Each particle carries its own parameters, which take a random walk on the unconstrained scale,
+    and the filter passes over the series again and again. The estimate is off the maximum by a
+    fraction of a standard error. It needs a bootstrap filter, and costs O(N T) for each pass.
+    Standard errors are measured afterwards, from values of the likelihood, for up to 30 numbers.
+    That costs no more than the passes did.
+
+    On a `motes.Panel` a pass takes the series in turn, and perturbs only the shared parameters and
+    those of the present series (Bretó, Ionides and King 2020). Only those are resampled, too.
+
+    Args:
+        num_steps: How many passes.
+        scale: The standard deviation of the walk over the whole of the first pass: a number,
+            or a dict by name. By default it is 1 for a constrained parameter, and the size of its
+            starting value for any other, or 1 if that is 0.
+        cooling: The share of that scale that each pass hands to the next. With no renewal the walk
+            dies with it, so a hard problem needs about 0.98.
+        tolerance: How far below the maximum, in log-likelihood, still counts as converged.
+        renewal: Whether the walk has a second part that follows the swarm's own covariance, and so
+            finds the scale of each parameter. If false, this is IF2 as published.
+    """
+
+    takes_panels: ClassVar[bool] = True
+    num_steps: int = eqx.field(static=True)
+    scale: float | tuple[tuple[str, float], ...] = eqx.field(static=True)
+    cooling: float = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    renewal: bool = eqx.field(static=True, default=True)
+
+    def __init__(
+        self,
+        num_steps: int = 150,
+        *,
+        scale: float | Mapping[str, float] | None = None,
+        cooling: float = 0.92,
+        tolerance: float = 0.3,
+        renewal: bool = True,
+    ) -> None:
+        self.renewal = options.flag(renewal, "renewal")
+        self.num_steps = options.whole_number(num_steps, "num_steps")
+
+        def checked(value: float) -> float:
+            return options.number(value, "scale", "a positive standard deviation", low=1e-30)
+
+        if scale is None or isinstance(scale, Mapping):
+            self.scale = tuple((name, checked(value)) for name, value in (scale or {}).items())
+        else:
+            self.scale = checked(scale)
+        self.cooling = options.number(cooling, "cooling", "a share from 0 to 1", high=1)
+        self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
+
+    def scales(self, space: Space) -> Point:
+        origin, names = space.origin(), [one.name for one in space.owners()]
+        if isinstance(self.scale, float):
+            return jnp.full_like(origin, self.scale)
+        given = dict(cast(tuple, self.scale))
+        if strays := given.keys() - {one.name for one in space.free}:
+            raise ValueError(
+                f"`scale` names {sorted(strays)}, but the free parameters are {sorted(set(names))}."
+            )
+        usual = jnp.where(space.has_units() & (origin != 0), jnp.abs(origin), 1)
+        chosen = np.array([given.get(name, np.nan) for name in names])
+        return jnp.where(np.isnan(chosen), usual, jnp.asarray(chosen, float))
+
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        self.refuse_gradient(objective)
+        if not serves(objective.call.algorithm):
+            raise TypeError(
+                "IteratedFiltering moves parameters along with the model's own draws. Use "
+                "ParticleFilter(), with no proposal, look-ahead or move."
+            )
+        ascent.check_start(objective, job.origin())
+        fresh, scales = self.start(objective, job.origin()), self.scales(objective.space)
+
+        def renewed(old: Swarm) -> Swarm:
+            return fresh._replace(
+                points=old.points, earlier_passes=old.earlier_passes + old.history.length
+            )
+
+        swarm = job.run(
+            lambda old: self.advance(objective, scales, old),
+            job.resumed(fresh, renewed),
+            stage="Filtering",
+            label="Filtering",
+            estimate=self.estimate,
+        )
+        runs = _MEASURING_SHARE * self.num_steps * self.cost(objective, swarm) - ascent.FINAL_RUNS
+        if job.is_same_problem and job.state and job.state.used & Used.FIRST_RELEASE:
+            runs = np.inf  # The call was first made when measuring had no such limit.
+        basis = basis_of(swarm, scales) if self.renewal else None
+        plan = ascent.Plan(False, self.tolerance, basis=basis, max_runs=runs)
+        return ascent.measure(objective, job, plan, self.estimate(swarm))
+
+    def cost(self, objective: Objective, swarm: Swarm) -> float:
+        """How many filters a pass costs, since it draws and resamples the parameters too."""
+        work = work_of(IteratedFiltering.advance, self, objective, swarm.estimate, swarm)
+        return max(work / objective.work(), 1)
+
+    def start(self, objective: Objective, point: Point) -> Swarm:
+        return Swarm(
+            jnp.broadcast_to(point, (objective.num_particles, len(point))),
+            point,
+            PolyakAverage.start(point),
+            jnp.int32(0),
+            Termination.RUNNING.code(),
+            Status.clean(),
+            History.blank(self.num_steps, len(point)),
+            jnp.int32(0),
+        )
+
+    @filter_jit
+    def estimate(self, swarm: Swarm) -> Estimate:
+        averages = (swarm.termination == Termination.CLIMBING) & self.renewal
+        return Estimate.of(
+            jnp.where(averages, swarm.drift.average, swarm.estimate), swarm, Used.IF2
+        )
+
+    @filter_jit
+    def advance(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
+        count = old.history.length
+        cooled, draw = self.cooling ** (old.earlier_passes + count), 2**20 + count
+        walk = Walk(scales, cooled, 0.5**old.failures, float(self.renewal))
+        if isinstance(objective, PanelObjective):
+            found = through_panel(
+                objective.panel_call_at(old.points[0], draw), objective.space, old.points, walk
+            )
+        else:
+            call = objective.call_at(old.points[0], draw)
+            found = through_series(call, objective.space, old.points, walk.root(old.points))
+        moved = old._replace(
+            points=found.points,
+            estimate=found.mean if self.renewal else found.points.mean(0),
+            drift=old.drift.after(found.mean),
+            failures=jnp.int32(0),
+        )
+        new = select(
+            found.status.ok, moved, old._replace(failures=old.failures + 1, status=found.status)
+        )
+        history = old.history.after(found.log_likelihood, new.estimate)
+        termination = first_that_holds(
+            (new.failures >= _PATIENCE, Termination.FAILED),
+            (history.length >= self.num_steps, Termination.CLIMBING),
+            otherwise=Termination.RUNNING,
+        )
+        return new._replace(termination=termination, history=history)
+
+
+@filter_jit
+def basis_of(swarm: Swarm, scales: Point) -> Matrix:
+    """A root of the swarm's covariance, which is about that of the estimate."""
+    centred = swarm.points - swarm.points.mean(0)
+    lengths = jnp.maximum(centred.std(0), 1e-3 * scales)
+    correlation = product((centred / lengths).T, centred / lengths) / len(centred)
+    root = jnp.linalg.cholesky(correlation + 0.02 * jnp.eye(len(lengths)))
+    return jnp.minimum(lengths, jnp.maximum(scales, 1))[:, None] * root

@@ -1,0 +1,1 @@
+"""Estimators that update the parameters at every time step, in one pass."""

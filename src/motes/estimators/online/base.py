@@ -1,0 +1,302 @@
+"""One pass along a series, with the parameters changing at every row."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
+
+from motes.core import options
+from motes.core.timeline import Row
+from motes.distributions.base import Scalar, all_of
+from motes.engine.scan import Run, advance, over_rows
+from motes.engine.status import Fault, Status, fault_if
+from motes.engine.step import StepInfo
+from motes.estimators.base import (
+    Estimate,
+    Estimator,
+    FitState,
+    History,
+    Job,
+    Termination,
+    Used,
+    first_that_holds,
+)
+from motes.estimators.objective import Objective, Point
+from motes.estimators.online.recursions import Recursion, StepContext
+from motes.estimators.polyak_average import PolyakAverage
+from motes.filters.call import Call
+from motes.filters.filtering import FilterState, layout
+from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import concrete, select
+from motes.smoothers import FixedLag, PaRIS, choice
+from motes.smoothers.base import ForwardSmoother, debiased
+
+Schedule = Callable[[Float[Array, ""]], ArrayLike]
+
+# The trace has a row for each part of the series, so that it does not grow with it.
+_MOST_PARTS = 250
+# In a shorter run, steps are too large and too few to show a drift.
+_FEWEST_ROWS = 1000
+# An estimate magnifies the smoother's bias, which more draws bring near that of FFBSm.
+_DRAWS = 4
+# Of the average. Each row is seen once, so forgetting faster would waste them.
+_POWER = 2
+
+ANOTHER_STATE = (
+    "`state` comes from another estimator, filter, model, `fixed` or precision. Resume with those "
+    "of the call that made it."
+)
+
+
+class _Learner(NamedTuple):
+    point: Point
+    good: Point
+    """The last point at which the filter ran without failure."""
+    carried: PyTree
+    notes: PyTree
+    moves: Int32[Array, ""]
+    """How many transitions so far."""
+    weight: Scalar
+    drift: PolyakAverage
+    is_stuck: Bool[Array, ""]
+    """Whether the latest update was not finite, and was passed over."""
+
+
+@final
+class OnlineState(eqx.Module):
+    """Where an online fit stopped. Pass it as `state=` to carry on; its contents are private."""
+
+    filter: FilterState
+    learner: _Learner
+    purpose: tuple[str, ...] = eqx.field(static=True)
+
+
+class _Pass(NamedTuple):
+    run: Run
+    learner: _Learner
+    termination: Int32[Array, ""]
+    history: History
+
+    @property
+    def status(self) -> Status:
+        return self.run.status
+
+
+class Paused(NamedTuple):
+    """An online fit that has not reached its end, as the `iteration` of a `FitState`."""
+
+    done: _Pass
+    before: OnlineState | None
+    """The state after the rows of earlier calls, if there were any."""
+
+
+def state_before(state: FitState | OnlineState | None) -> OnlineState | None:
+    """The state after the rows that came before those of the call that is given `state`."""
+    if isinstance(state, FitState):
+        return state.iteration.before if isinstance(state.iteration, Paused) else None
+    return state
+
+
+class Online(Estimator):
+    """An estimator that sees each row once."""
+
+    smoother: eqx.AbstractVar[ForwardSmoother | None]
+    step_size: eqx.AbstractVar[Schedule | float]
+    burn_in: eqx.AbstractVar[int]
+    average: eqx.AbstractVar[bool]
+    corrects_bias: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def recursion(self, objective: Objective) -> Recursion:
+        """Refuses a model that this estimator cannot serve."""
+
+    def maximize(self, objective: Objective, job: Job) -> Estimate:
+        if job.state is not None and not isinstance(job.state.iteration, Paused):
+            objective = objective.restarted(objective.space.at(job.origin()), objective.call.key)
+        return self._learn(objective, None, job)
+
+    def blank(self, objective: Objective) -> tuple[Run, _Learner]:
+        """The shapes of what it carries from row to row."""
+        return jax.eval_shape(_steps(self, objective).start)
+
+    def estimate(self, learner: _Learner) -> Point:
+        return learner.drift.average if self.average else learner.point
+
+    def resume(self, objective: Objective, state: OnlineState, job: Job) -> Estimate:
+        """Carry on from an earlier fit, with the rows that came after it."""
+        timeline = state.filter.timeline(objective.call.timeline.data)
+        call = objective.call._replace(timeline=timeline, key=state.filter.key)
+        return self._learn(Objective(call, objective.space, objective.gradient), state, job)
+
+    def _learn(self, objective: Objective, state: OnlineState | None, job: Job) -> Estimate:
+        self.refuse_gradient(objective)
+        call, name = objective.call, type(self).__name__
+        choice.require_filtering(call, name)
+        steps = _steps(self, objective)
+        purpose = (name, *(one.name for one in objective.space.free))
+        purpose += objective.space.fixed if objective.space.holds_entries() else ()
+        run, learner = steps.start()
+        if state is not None:
+            if purpose != state.purpose or layout((run, learner)) != layout(
+                (state.filter.run, state.learner)
+            ):
+                raise ValueError(ANOTHER_STATE)
+            run, learner = state.filter.run, state.learner
+        start = _Pass(
+            run,
+            learner,
+            Termination.RUNNING.code(),
+            History.blank(steps.num_parts, len(learner.point)),
+        )
+        if job.state is not None and isinstance(job.state.iteration, Paused):
+            if not job.is_same_problem:
+                raise ValueError(
+                    "`state` is that of an online fit that was stopped before its last row. Finish "
+                    "it first, in a bare call with the same model, data, filter and method; or "
+                    "drop `state`, and fit that result's `.model`."
+                )
+            start = job.state.iteration.done
+
+        def estimate(done: _Pass) -> Estimate:
+            found = Estimate.of(self.estimate(done.learner), done, Used.ONLINE)
+            return found._replace(state=Paused(done, state))
+
+        done = job.run(steps.advance, start, stage="Learning", label="Learning", estimate=estimate)
+        if concrete(done.learner.drift.length) == 0:
+            call.report(done.run.status)  # The model is still as it was given.
+        return steps.conclude(done, purpose)
+
+
+@filter_jit
+def _steps(method: Online, objective: Objective) -> "_Steps":
+    tracker = choice.tracker(objective.call, method.smoother, PaRIS(_DRAWS))
+    return _Steps(method, objective.call, tracker, method.recursion(objective))
+
+
+class _Steps(eqx.Module):
+    """The steps of one call."""
+
+    method: Online
+    call: Call
+    tracker: ForwardSmoother
+    recursion: Recursion
+
+    @property
+    def _part_length(self) -> int:
+        return -(-self.call.timeline.num_rows // _MOST_PARTS)
+
+    @property
+    def num_parts(self) -> int:
+        return -(-self.call.timeline.num_rows // self._part_length)
+
+    @filter_jit
+    def start(self) -> tuple[Run, _Learner]:
+        run, point = self.call.begin(), self.recursion.space.origin()
+        zero, notes = self.recursion.start(self.call, point)
+        carried = self.tracker.opened(run.belief, lambda _: zero)
+        counts = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
+        return run, _Learner(point, point, carried, notes, *counts)
+
+    def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
+        (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
+        call = self.call._replace(model=recursion.space.at(old.point))
+        run, outcome = advance(call.planned(before).step, before, row)
+        count = old.moves + 1
+        size = jnp.asarray(schedule(count.astype(float)) if callable(schedule) else schedule, float)
+        size = jnp.where((size >= 0) & (size <= 1), size, jnp.nan)
+        weight = old.weight + size * (1 - old.weight)
+        gain = jnp.where(weight == 0, 0, size / weight)
+        now = StepContext(call, before.belief, row, old.point, old.notes, size, gain)
+        extend = functools.partial(recursion.extend, now)
+        inherited = old.carried
+        if self.method.corrects_bias and isinstance(outcome.detail, StepInfo):
+            inherited = select(
+                outcome.detail.resampled, debiased(inherited, before.belief), inherited
+            )
+        carried, valid = self.tracker.extended(call, inherited, before.belief, outcome, row, extend)
+        mean = self.tracker.mean(carried, run.belief)
+        notes, point = recursion.update(now, mean)
+        is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
+        fault = fault_if(~is_finite, recursion.fault)
+        fault = fault_if(jnp.isnan(size), Fault.SCHEDULE, fault_if(valid, fault, Fault.DENSITY))
+        status = run.status.after(fault_if(row.moves, fault), row.step.index)
+
+        is_due, is_stuck = count > self.method.burn_in, ~jnp.isfinite(point).all()
+        point = jnp.where(is_due & ~is_stuck, point, old.point)
+        drift = select(is_due, old.drift.after(point, _POWER), old.drift)
+        new = _Learner(point, old.point, carried, notes, count, weight, drift, is_due & is_stuck)
+        return (run._replace(status=status), select(status.ok & row.moves, new, old)), None
+
+    @filter_jit
+    def advance(self, old: _Pass) -> _Pass:
+        span = (old.history.length * self._part_length, self._part_length)
+        (run, learner), _ = over_rows(
+            self._visit,
+            (old.run, old.learner),
+            self.call.timeline,
+            span=span,
+            lanes=self.call.lanes,
+        )
+        history = old.history.after(run.log_likelihood(), self.method.estimate(learner))
+        termination = first_that_holds(
+            (~run.status.ok, Termination.FAILED),
+            (history.length >= self.num_parts, Termination.CLIMBING),
+            otherwise=Termination.RUNNING,
+        )
+        return _Pass(run, learner, termination, history)
+
+    @filter_jit
+    def conclude(self, done: _Pass, purpose: tuple[str, ...]) -> Estimate:
+        run, learner, status = done.run, done.learner, done.run.status
+        informed = jnp.broadcast_to(self.recursion.is_informed(learner.notes), learner.point.shape)
+        settled = learner.drift.has_stopped(2) & (learner.drift.length >= _FEWEST_ROWS)
+        termination = first_that_holds(
+            (~status.ok, Termination.FAILED),
+            (learner.is_stuck, Termination.BAD_STEP),
+            (~settled, Termination.DRIFTING),
+            (~informed.all(), Termination.FLAT),
+            otherwise=Termination.CONVERGED,
+        )
+        point = jnp.where(status.ok, self.method.estimate(learner), learner.good)
+        state = OnlineState(FilterState.after(self.call, run, None), learner, purpose)
+        error = jnp.full((), jnp.nan if self.call.algorithm.is_random else 0, float)
+        ending = termination, status, done.history, state
+        return Estimate(
+            point, run.log_likelihood(), error, None, None, *ending, used=int(Used.ONLINE)
+        )
+
+
+def checked_schedule(step_size: Any) -> Schedule | float:
+    if callable(step_size):
+        schedule = options.function(step_size, "step_size", "t")
+        try:
+            jax.eval_shape(schedule, jax.ShapeDtypeStruct((), np.float32))
+        except jax.errors.JAXTypeError:
+            raise TypeError(
+                "`step_size` is compiled, so it cannot branch on t or call `math`. Write it with "
+                "jax.numpy, as in lambda t: jnp.minimum(0.1, 1 / t)."
+            ) from None
+        return schedule
+    return options.number(step_size, "step_size", "a share from 0 to 1, or a function of t", high=1)
+
+
+def checked_tracker(smoother: Any) -> ForwardSmoother | None:
+    if smoother is None:
+        return None
+    if isinstance(smoother, FixedLag) or not isinstance(
+        choice.checked_smoother(smoother, "smoother"), ForwardSmoother
+    ):
+        raise TypeError(
+            f"An online estimator cannot use {type(smoother).__name__}. Use "
+            "motes.smoothers.PaRIS(), FFBSm() or Genealogy()."
+        )
+    return smoother
+
+
+USE_OFFLINE = "Use GradientAscent() or IteratedFiltering()."

@@ -1,0 +1,74 @@
+"""Online EM and recursive maximum likelihood."""
+
+from typing import final
+
+import equinox as eqx
+from jaxtyping import Array
+
+from motes.core import options
+from motes.estimators.em import closed_form
+from motes.estimators.objective import Objective
+from motes.estimators.online.base import (
+    USE_OFFLINE,
+    Online,
+    Schedule,
+    checked_schedule,
+    checked_tracker,
+)
+from motes.estimators.online.recursions import ClosedForm, Expanded, Recursion
+from motes.gradients import joint
+from motes.smoothers.base import ForwardSmoother
+
+
+def _em_schedule(t: Array) -> Array:
+    return t**-0.6
+
+
+@final
+class OnlineEM(Online):
+    """EM on running averages of the statistics, with an M-step at each row (Cappé 2011).
+
+    It uses the model's `sufficient_statistics` and `m_step` if it has them. Otherwise each row's
+    log-density is expanded to second order in the parameters, which needs densities for
+    `transition` and `observation`. It makes one pass, in memory that does not grow with the
+    series, and resumes from `state=`. The bias is of order 1 / N. It gives no standard errors.
+
+    Args:
+        smoother: For a particle filter, `PaRIS(4)` by default; or `FFBSm()` or `Genealogy()`.
+        step_size: Row t's share in the averages, as a function of t from 1; `t**-0.6` by default.
+            A constant one follows parameters that change.
+        burn_in: How many rows to see before the first M-step.
+        average: Whether the estimate is an average of the later iterates, or the last.
+        corrects_bias: Whether to take the jackknife's estimate of the bias from the statistic at
+            each resampling. That removes most of it where observations are sharp.
+        closed_form: If false, ignore the model's own M-step.
+    """
+
+    smoother: ForwardSmoother | None
+    step_size: Schedule | float
+    burn_in: int = eqx.field(static=True)
+    average: bool = eqx.field(static=True)
+    corrects_bias: bool = eqx.field(static=True)
+    closed_form: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        smoother: ForwardSmoother | None = None,
+        *,
+        step_size: Schedule | float = _em_schedule,
+        burn_in: int = 50,
+        average: bool = True,
+        corrects_bias: bool = True,
+        closed_form: bool = True,
+    ) -> None:
+        self.smoother, self.step_size = checked_tracker(smoother), checked_schedule(step_size)
+        self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
+        self.average = options.flag(average, "average")
+        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
+        self.closed_form = options.flag(closed_form, "closed_form")
+
+    def recursion(self, objective: Objective) -> Recursion:
+        if self.closed_form and closed_form.serves(objective):
+            return ClosedForm(objective.space)
+        joint.require_scores(objective.call, objective.space, "OnlineEM", USE_OFFLINE)
+        return Expanded(objective.space)

@@ -1,0 +1,69 @@
+"""Recursive maximum likelihood."""
+
+from typing import final
+
+import equinox as eqx
+from jaxtyping import Array
+
+from motes.core import options
+from motes.estimators.objective import Objective
+from motes.estimators.online.base import (
+    USE_OFFLINE,
+    Online,
+    Schedule,
+    checked_schedule,
+    checked_tracker,
+)
+from motes.estimators.online.recursions import Predictive, Recursion
+from motes.gradients import joint
+from motes.smoothers.base import ForwardSmoother
+
+
+def _gradient_schedule(t: Array) -> Array:
+    return 0.5 * (t + 100) ** -0.6
+
+
+@final
+class RecursiveML(Online):
+    """Step along the score of each observation given those before (Le Gland and Mevel 1997).
+
+    The score is the change in a smoothed sum (Poyiadjis, Doucet and Singh 2011), so it needs
+    densities for `transition` and `observation`. Steps are divided by a running estimate of the
+    information, and so suit parameters in any units. It makes one pass, in memory that does not
+    grow with the series, and resumes from `state=`. The bias is of order 1 / N. It gives no
+    standard errors.
+
+    Args:
+        smoother: For a particle filter, `PaRIS(4)` by default; or `FFBSm()`. With `Genealogy()` the
+            noise grows without bound.
+        step_size: The share of a Newton step taken at row t, as a function of t from 1; by default
+            `0.5 * (t + 100)**-0.6`. A constant one follows parameters that change.
+        burn_in: How many rows to see before the first step.
+        average: Whether the estimate is an average of the later iterates, or the last.
+        corrects_bias: Whether to take the jackknife's estimate of the bias from the statistic at
+            each resampling. That removes most of it where observations are sharp.
+    """
+
+    smoother: ForwardSmoother | None
+    step_size: Schedule | float
+    burn_in: int = eqx.field(static=True)
+    average: bool = eqx.field(static=True)
+    corrects_bias: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        smoother: ForwardSmoother | None = None,
+        *,
+        step_size: Schedule | float = _gradient_schedule,
+        burn_in: int = 50,
+        average: bool = True,
+        corrects_bias: bool = True,
+    ) -> None:
+        self.smoother, self.step_size = checked_tracker(smoother), checked_schedule(step_size)
+        self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
+        self.average = options.flag(average, "average")
+        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
+
+    def recursion(self, objective: Objective) -> Recursion:
+        joint.require_scores(objective.call, objective.space, "RecursiveML", USE_OFFLINE)
+        return Predictive(objective.space)

@@ -1,0 +1,48 @@
+"""The average of a noisy iteration, and whether it has stopped going anywhere."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int32
+
+from motes.estimators.objective import Point
+
+
+class PolyakAverage(NamedTuple):
+    """Weighted sums over the iterates so far."""
+
+    length: Int32[Array, ""]
+    latest: Point
+    lag: Point
+    """The average less the latest. Added to the average itself, late steps would round away."""
+    net: Point
+    """Of the steps."""
+    squares: Point
+
+    @classmethod
+    def start(cls, point: Point) -> "PolyakAverage":
+        return cls(jnp.int32(0), point, *[jnp.zeros_like(point)] * 3)
+
+    @property
+    def average(self) -> Point:
+        return self.latest + self.lag
+
+    def after(self, new: Point, power: int = 4) -> "PolyakAverage":
+        """Iterate n has a weight in proportion to about n to this power.
+
+        So the start is forgotten without knowing how long the run will be (Shamir and Zhang 2013).
+        By default the last half holds 97% of the weight.
+        """
+        gain, step = (power + 1) / (self.length.astype(float) + power + 1), new - self.latest
+        return PolyakAverage(
+            self.length + 1,
+            new,
+            (self.lag - step) - gain * (self.lag - step),
+            (1 - gain) * self.net + step,
+            (1 - gain) ** 2 * self.squares + step**2,
+        )
+
+    def has_stopped(self, deviations: float) -> Bool[Array, ""]:
+        """Whether no entry has gone further than steps of random signs would have taken it."""
+        return jnp.all(self.net**2 <= (deviations**2 + math.log(len(self.net))) * self.squares)

@@ -1,0 +1,1 @@
+"""The uncertainty of an estimate, and the directions that the data do not determine."""

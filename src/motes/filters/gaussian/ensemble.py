@@ -1,0 +1,140 @@
+"""The ensemble Kalman filter."""
+
+import math
+from typing import ClassVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import any_observed
+from motes.engine.scan import Run, StepResult, begin
+from motes.engine.status import Fault, fault_if
+from motes.engine.weights import Cloud, Weights
+from motes.filters.base import Algorithm, step_key
+from motes.filters.gaussian.kalman_steps import Steps, fault_of
+from motes.filters.particle.base import draw_initial
+from motes.gaussian.angles import periods_of
+from motes.gaussian.normal import Gaussian, Image, Periods, Update, flatten, unflatten, wrapped
+from motes.gaussian.reading import Reading
+from motes.gaussian.sigma_points import cubature, pooled
+from motes.numerics.ancestors import take
+from motes.numerics.factors import Factor, side_by_side
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.proposals.bootstrap import predict
+from motes.runtime import memory
+from motes.runtime.sharding import over_particles
+from motes.runtime.tracing import masked_stop_gradient, select
+
+_STEPS = Steps(cubature(), "EnsembleKalmanFilter")
+_WORKING_MATRICES = 6
+
+
+@final
+class EnsembleKalmanFilter(Algorithm):
+    """The Kalman update on an ensemble's covariances (Burgers, van Leeuwen and Evensen 1998).
+
+    It needs only samplers for `initial` and `transition`, of a real state, and normal noise in
+    `observation`. It is biased unless the model is linear-Gaussian and N is large. It does not
+    localise, so N should exceed the number of directions in which errors grow. It is differentiated
+    through its draws. Costs O(T m (d + m) (N + m)), for d entries of state and m of observation.
+
+    Args:
+        num_members: N.
+        inflation: Multiplies the ensemble's spread ahead of each update, to offset what a small
+            one loses.
+    """
+
+    num_members: int = eqx.field(static=True)
+    inflation: float = eqx.field(static=True)
+    is_random: ClassVar[bool] = True
+
+    def __init__(self, num_members: int = 1000, *, inflation: float = 1.0) -> None:
+        self.num_members = options.whole_number(num_members, "num_members")
+        self.inflation = options.number(inflation, "inflation", "a factor of 1 or more")
+        if self.num_members < 2:
+            raise ValueError("`num_members` must be at least 2, for the ensemble to have a spread.")
+        if not 1 <= self.inflation < math.inf:
+            raise ValueError(f"`inflation` must be a factor of 1 or more, but is {inflation}.")
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        x, row = _STEPS.real_state(model, timeline), timeline.row(0)
+        _STEPS.require_signal(model, x, row.step)
+        size = memory.size_of(x) + memory.size_of(row.y)
+        memory.require(
+            _WORKING_MATRICES * size * (self.num_members + len(flatten(row.y))),
+            f"An ensemble of {self.num_members:,} members",
+            "Lower `num_members`.",
+            arguments=(model, timeline, key),
+        )
+        slots = lax.iota(jnp.int32, self.num_members)
+        drawn = draw_initial(model, timeline.opening(), derive(key, Stream.INITIAL), slots, x, None)
+        fault = fault_if(~(drawn.valid.all() & laws.is_valid(drawn.value)), Fault.INITIAL)
+        return begin(Cloud(drawn.value, Weights.equal(self.num_members)), fault)
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
+    ) -> StepResult[Cloud, Update]:
+        keys = per_particle(step_key(key, row.step), self.num_members)
+        moving, before, step = masked_stop_gradient((model, belief.particles, row.step), row.moves)
+        moved, valid = over_particles(
+            lambda key, x: predict(moving, key, x, row._replace(step=step))
+        )(keys, before)
+        members = select(row.moves, moved, belief.particles)
+        like = take(members, 0)
+        present = any_observed(row.y)
+        periods = periods_of(lambda: laws.transition(model, like, row.step))
+        centre, gaps = _centred(jax.vmap(flatten)(members), periods)
+        gaps *= jnp.where(present, self.inflation, 1)
+        members = jax.vmap(lambda vector: unflatten(vector, like))(centre + gaps)
+
+        shares = jnp.full(self.num_members, 1 / (self.num_members - 1))
+        point = Gaussian(unflatten(centre, like), Factor(gaps.T, shares))
+        noise_key = derive(key, Stream.OBSERVATION, row.step.index)
+        with _STEPS.reading("observation"):
+            image, predictions = _image(
+                *masked_stop_gradient((model, members, point, row), present), noise_key
+            )
+        update = Update.of(image, row.y, gain_only=True)
+        members = select(present, jax.vmap(update.corrected)(members, predictions), members)
+        increment = jnp.where(present, update.log_evidence(), 0)
+        fault = fault_of(valid.all(), increment)
+        return StepResult(Cloud(members, belief.weights), increment, fault, update)
+
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
+    ) -> Array:
+        return outcome.detail.standardized()
+
+    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
+        return belief
+
+
+def _centred(values: Array, periods: Periods) -> tuple[Array, Array]:
+    """The mean of the rows and their distances from it, with angles kept on one side of the cut."""
+    gaps = wrapped(values - values[0], periods)
+    return values[0] + gaps.mean(0), gaps - gaps.mean(0)
+
+
+def _image(
+    model: Model, members: PyTree, point: Gaussian, row: Row, key: PRNGKeyArray
+) -> tuple[Image, Array]:
+    """The ensemble's joint law with the observation, and a perturbed prediction for each member."""
+    reading = Reading(
+        _STEPS.linearization, lambda x: laws.observation(model, x, row.step), point.mean
+    )
+    periods, (_, central) = reading.periods(), reading.at(reading.vector)
+    means, each = jax.vmap(reading.at)(jax.vmap(flatten)(members))
+    centre, gaps = _centred(means, periods)
+    keys, noise, zeros = per_particle(key, len(means)), central.factor, jnp.zeros_like(centre)
+    if reading.variance_varies:
+        noise = pooled(each.factor, jnp.full(len(means), 1 / len(means)))
+    errors = jax.vmap(lambda own, key: Gaussian(zeros, own).sample(key))(each.factor, keys)
+    factor = side_by_side(Factor(gaps.T, point.factor.weights), noise)
+    image = Image(Gaussian(unflatten(centre, central.mean), factor), point, periods)
+    return image, means + errors - errors.mean(0)

@@ -1,0 +1,109 @@
+"""The Kalman filter, and its extended, unscented and cubature forms."""
+
+from typing import ClassVar, final
+
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray
+
+from motes.core import laws
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.engine.scan import Run, StepResult, begin
+from motes.engine.status import Fault, fault_if
+from motes.filters.base import Algorithm
+from motes.filters.gaussian.kalman_steps import Steps, fault_of
+from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
+from motes.gaussian.reading import Exact, Linearization, Taylor
+from motes.gaussian.sigma_points import SigmaPoints, cubature
+from motes.numerics.factors import orthogonalize
+
+
+class GaussianFilter(Algorithm):
+    """A filter whose belief is one normal law."""
+
+    linearization: eqx.AbstractVar[Linearization]
+    is_random: ClassVar[bool] = False
+    on_collapse: ClassVar[str | None] = (
+        "An entry of that row has no noise, and disagrees with what the other entries and the "
+        "earlier rows determine. Correct it, mark it as missing, or give it some noise."
+    )
+
+    @property
+    def _steps(self) -> Steps:
+        return Steps(self.linearization, type(self).__name__)
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Gaussian]:
+        self._steps.require_memory(model, timeline)
+        with self._steps.reading("initial"):
+            law = self.linearization.read(laws.initial(model, timeline.opening()))
+        x = self._steps.real_state(model, timeline)
+        if not isinstance(self.linearization, Exact):
+            self._steps.require_signal(model, x, timeline.row(0).step)
+        belief = Gaussian(unflatten(flatten(law.mean), x), orthogonalize(law.factor))
+        return begin(belief, fault_if(~law.is_finite(), Fault.INITIAL))
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row
+    ) -> StepResult[Gaussian, Update]:
+        predicted = self._steps.predict(laws.transition, model, belief, row)
+        update = self._steps.update(laws.observation, model, predicted, row)
+        increment = update.log_evidence()
+        fault = fault_of(predicted.is_finite(), increment)
+        return StepResult(update.posterior(), increment, fault, update)
+
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row, outcome: StepResult
+    ) -> Array:
+        return outcome.detail.standardized()
+
+
+@final
+class KalmanFilter(GaussianFilter):
+    """The exact filter for a linear-Gaussian model (Kalman 1960). It needs no key.
+
+    Each law must be a `Normal`, `MultivariateNormal` or `Dirac`, or a `Joint` or linear
+    `Pushforward` of those, with a mean that is linear in the state and a variance that does not
+    depend on it. Any other model is refused. Covariances stay in factored form, so they remain
+    positive semidefinite in float32. Costs O(T d^3), for d entries of state and observation.
+    """
+
+    linearization: Linearization = eqx.field(default=Exact(), init=False, repr=False)
+
+
+@final
+class ExtendedKalmanFilter(GaussianFilter):
+    """The Kalman filter on the model's slope at the mean (Jazwinski 1970). It needs no key.
+
+    It takes the laws that `KalmanFilter` does, and `WrappedNormal`, with any smooth dependence on
+    the state and the noise. It is biased unless the model is linear. Costs O(T d^3).
+    """
+
+    linearization: Linearization = eqx.field(default=Taylor(), init=False, repr=False)
+
+
+@final
+class UnscentedKalmanFilter(GaussianFilter):
+    """The Kalman filter on moments from 2 d + 1 sigma points (Julier and Uhlmann 2004).
+
+    It takes the models that `ExtendedKalmanFilter` does, allows for their curvature, and is biased
+    unless they are linear. The points follow the Cholesky factor, and are drawn afresh for each
+    update. Costs O(T d^3).
+
+    Args:
+        alpha: With `kappa`, puts the points `alpha * sqrt(d + kappa)` standard deviations out. A
+            value far below 1 needs float64.
+        beta: Added to the central point's weight in the covariance; 2 suits a normal law.
+        kappa: See `alpha`. One that could give a negative variance is refused.
+    """
+
+    linearization: Linearization
+
+    def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        self.linearization = SigmaPoints(alpha, beta, kappa)
+
+
+@final
+class CubatureKalmanFilter(GaussianFilter):
+    """`UnscentedKalmanFilter(1, 0, 0)`: 2 d equal points (Arasaratnam and Haykin 2009)."""
+
+    linearization: Linearization = eqx.field(default=cubature(), init=False, repr=False)

@@ -1,0 +1,235 @@
+"""What all particle filters share: a cloud that the one particle step carries along."""
+
+import abc
+import copy
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Step, Timeline
+from motes.distributions.adapters import Adapter
+from motes.distributions.base import Draw, any_observed
+from motes.engine.feynman_kac import BatchedFeynmanKac
+from motes.engine.scan import Run, StepResult, begin
+from motes.engine.status import Fault, fault_if
+from motes.engine.step import StepInfo, Trigger, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.filters import residuals
+from motes.filters.base import Algorithm, step_key
+from motes.numerics.keys import Stream, derive, offset, per_particle
+from motes.proposals.bootstrap import predict
+from motes.resamplers import Systematic
+from motes.resamplers.base import Resampler
+from motes.runtime import memory
+from motes.runtime.sharding import over_particles
+from motes.runtime.tracing import masked_stop_gradient, select
+
+# A step holds the particles three times (before, resampled, moved), and vectors of weights,
+# positions and ancestors. What the model itself allocates is not counted.
+_COPIES_OF_STATE = 3
+_WORKING_VECTORS = 6
+
+
+class ParticleAlgorithm(Algorithm):
+    """A Feynman-Kac model for each row, with a rule for when and how to resample."""
+
+    num_particles: eqx.AbstractVar[int]
+    resampler: eqx.AbstractVar[Resampler]
+    trigger: eqx.AbstractVar[Trigger]
+    is_random: ClassVar[bool] = True
+    holds_states: ClassVar[bool] = True
+    """Whether each particle is a whole state of the model."""
+    sorts_states: ClassVar[bool] = False
+    """Whether neighbours in the cloud are neighbours in space."""
+
+    @abc.abstractmethod
+    def feynman_kac(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> BatchedFeynmanKac:
+        """What moves and weighs this cloud, at this row of the run with this key."""
+
+    @property
+    def cloud_size(self) -> int:
+        return self.num_particles
+
+    @property
+    def moves_states(self) -> bool:
+        """Whether MCMC moves the particles, so that they are no longer the model's own draws."""
+        return False
+
+    @property
+    def keeps_parents(self) -> bool:
+        """Whether a step's parents and ancestors, followed back, trace the particles' paths."""
+        return True
+
+    @property
+    def size_name(self) -> str:
+        """What sets `cloud_size`."""
+        return "`num_particles`"
+
+    def resized(self, num_particles: int) -> Self:
+        """The same filter with this many particles."""
+        other = copy.copy(self)
+        object.__setattr__(other, "num_particles", num_particles)
+        return other
+
+    def fewest_particles(self, model: Model, timeline: Timeline) -> int:
+        """How small `tune` may make the filter."""
+        return 2
+
+    def may_resample(self, row: Row) -> ArrayLike:
+        return row.moves
+
+    def require_memory(self, particle: PyTree, arguments: PyTree) -> None:
+        what = f"A filter with {self.cloud_size:,} particles"
+        require_room(what, self.cloud_size, particle, _WORKING_VECTORS, arguments, self.size_name)
+
+    def first_draws(
+        self,
+        model: Model,
+        timeline: Timeline,
+        key: PRNGKeyArray,
+        slots: Array,
+        noise: Array | None = None,
+    ) -> Draw:
+        """What the initial law gave these particles, given the noise of their first step if any."""
+        template, step = laws.state_template(model, timeline), timeline.opening()
+        if noise is None or timeline.moves_first:
+            return draw_initial(model, step, derive(key, Stream.INITIAL), slots, template, None)
+        return draw_initial(model, step, step_key(key, step), slots, template, noise)
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        self.require_memory(laws.state_template(model, timeline), (model, timeline, key))
+        drawn = self.first_draws(model, timeline, key, lax.iota(jnp.int32, self.cloud_size))
+        valid = drawn.valid.all()
+        # Otherwise the first row sees these very particles, and finds any NaN in them for free.
+        if timeline.moves_first:
+            valid &= laws.is_valid(drawn.value)
+        fault = fault_if(~valid, Fault.INITIAL)
+        return begin(Cloud(drawn.value, Weights.equal(self.cloud_size)), fault)
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
+    ) -> StepResult[Cloud, StepInfo]:
+        return self.plain_step(model, key, belief, row, self.trigger)
+
+    def plain_step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, trigger: Trigger
+    ) -> StepResult[Cloud, StepInfo]:
+        outcome = particle_step(
+            self.feynman_kac(model, key, belief, row),
+            belief,
+            row,
+            step_key(key, row.step),
+            resampler=self.resampler,
+            trigger=trigger,
+            may_resample=self.may_resample(row),
+        )
+        if belief.owed is not None:
+            outcome = _deferred(outcome, belief.owed, row)
+        if not self.holds_states:
+            return outcome
+        # With no transition each particle is its own parent, even if a proposal drew it afresh.
+        selection = outcome.detail.selection
+        parents = select(row.moves, selection.parents, outcome.belief.particles)
+        detail = outcome.detail._replace(selection=selection._replace(parents=parents))
+        return outcome._replace(detail=detail)
+
+    def replay(
+        self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
+    ) -> tuple[PyTree, Float[Array, " particles"]]:
+        """A step's particles again, as a function to differentiate with its noise held fixed.
+
+        With them comes the log-density of their discrete choices and of the observation.
+        """
+        moving, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
+        drawn = over_particles(
+            lambda key, x, own: laws.draw_state(laws.transition(moving, x, step), key, x, own)
+        )(keys, before, noise)
+        particles = select(row.moves, drawn.value, parents)
+        choices = jnp.where(row.moves, drawn.log_choices, 0)
+        return particles, choices + laws.log_observations(model, particles, row)
+
+    def residuals(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
+    ) -> Array:
+        keys = per_particle(derive(key, Stream.STEP), self.cloud_size)
+        states, _ = jax.vmap(lambda key, x: predict(model, key, x, row))(keys, belief.particles)
+        return residuals.from_states(model, key, Cloud(states, belief.weights), row)
+
+    def ess(self, outcome: StepResult[Cloud, StepInfo]) -> Array:
+        return outcome.detail.weighed.ess()
+
+    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
+        return belief
+
+    def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
+        require_marginal(model, timeline, row)
+
+
+def require_room(
+    what: str,
+    size: int,
+    particle: PyTree,
+    num_vectors: int,
+    arguments: PyTree,
+    size_name: str = "`num_particles`",
+) -> None:
+    """Refuse a cloud whose step, with so many working vectors, cannot fit."""
+    each = _COPIES_OF_STATE * memory.size_of(particle)
+    each += num_vectors * jnp.result_type(float).itemsize
+    memory.require(size * each, what, f"Lower {size_name}.", arguments=arguments)
+
+
+def _deferred(
+    outcome: StepResult[Cloud, StepInfo], owed: Array, row: Row
+) -> StepResult[Cloud, StepInfo]:
+    """A filter that steers at a missing row finds an increment there, to count at a later one."""
+    increment = outcome.increment + owed
+    owed = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
+    return outcome._replace(belief=outcome.belief._replace(owed=owed), increment=increment)
+
+
+def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:
+    """Refuse a partly missing row that the observation's density cannot serve."""
+    law = laws.observation(model, laws.any_state(model, timeline), row.step)
+    if law.can_marginalize(y := laws.conform(row.y, law.template())):
+        return
+    path, part = law.unmarginalized(y)
+    name = type(part.law if isinstance(part, Adapter) else part).__name__
+    entry = f" in the entry {path}" if path else ""
+    raise ValueError(
+        f"Row {int(row.step.index)} of `data` is partly missing{entry}, and the {name} that "
+        "`observation` returns there cannot leave values out. A law of your own can if it has "
+        "`sample`, and a `log_prob` that returns a term for each value and not their sum. Or use "
+        "MultivariateNormal, an entrywise distribution or a Joint of single values, or mark all of "
+        "those values as missing."
+    )
+
+
+def draw_initial(
+    model: Model, step: Step, key: PRNGKeyArray, slots: Array, like: PyTree, noise: Array | None
+) -> Draw:
+    """Draws from the initial law for these particles, with a derived key."""
+
+    def one(key: PRNGKeyArray, own: Array | None) -> Draw:
+        return laws.draw_state(laws.initial(model, step), key, like, own)
+
+    return jax.vmap(one)(offset(key, slots), noise)
+
+
+def checked_resampler(resampler: Resampler | None) -> Resampler:
+    resampler = Systematic() if resampler is None else resampler
+    resampler = options.instance(resampler, Resampler, "resampler", "motes.resamplers.Systematic()")
+    if type(resampler).__call__ is not Resampler.__call__:
+        raise TypeError(
+            f"{type(resampler).__name__} overrides `__call__`, which a filter does not use: it "
+            "runs the scheme's own compiled form. Pass one of motes.resamplers as it is."
+        )
+    return resampler

@@ -1,0 +1,231 @@
+"""Controlled sequential Monte Carlo."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import Scalar
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
+from motes.engine.scan import Run, begin, over_rows, run_filter
+from motes.engine.status import Fault
+from motes.engine.step import Trigger
+from motes.engine.weights import Cloud
+from motes.filters.particle import twists
+from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.filters.particle.particle_filter import ParticleFilter, checked_trigger
+from motes.filters.particle.twists import Twist
+from motes.gaussian.guides import ProposalContext
+from motes.gaussian.normal import flatten
+from motes.gaussian.reading import Exact, UnsuitableError, refusing
+from motes.lookaheads.predictions import context_of
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive
+from motes.numerics.small import apply, total
+from motes.proposals import Laplace
+from motes.proposals.noise import NoiseKernel, NoiseProposal
+from motes.resamplers.base import Resampler
+from motes.runtime import memory
+from motes.runtime.tracing import select
+
+_NAME = "ControlledFilter"
+
+# An unbiased estimate exceeds the likelihood e^10 times over with a chance under e^-10. So twists
+# whose trial falls this far short of an earlier one have led the particles astray.
+_SHORTFALL = 10
+
+
+class _Policy(eqx.Module):
+    """A twist for each row of one series."""
+
+    twists: Twist
+    first_index: Int32[Array, ""]
+    by_laplace: Bool[Array, ""]
+    """Whether to draw by that proposal instead. The twists are then flat."""
+
+
+@final
+class ControlledFilter(ParticleAlgorithm):
+    """A filter that learns to steer by all later observations (Heng et al. 2020).
+
+    A first run uses the `Laplace` proposal. Each iteration then fits a quadratic twist of the
+    transition to each row, backwards, and runs the twisted filter. Twists that do clearly worse
+    than an earlier run are dropped. A last, fresh run gives an unbiased likelihood, of far less
+    variance than the bootstrap's where the smoothed state has one mode. It needs what `Laplace`
+    does, and a normal `transition`. The law at `Data(start=)` is not twisted, so a diffuse one
+    costs most of the gain. Costs O(N T) in memory, and in time for `num_iterations` + 2 runs.
+
+    Its particles follow the smoothed state, and would give poor filter means. So `motes.filter`
+    takes each row's results from one more run with `Laplace`, and shifts that run's increments to
+    sum to the likelihood. With `state=` it steers by the rows of each call, so pieces equal the
+    whole only in expectation.
+
+    Args:
+        num_particles: N.
+        num_iterations: How many times to refit the twists.
+        ess_threshold: As in `ParticleFilter`, on the twisted weights.
+        resampler: From `motes.resamplers`; `Systematic()` by default.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    num_iterations: int = eqx.field(static=True)
+    trigger: Trigger
+    resampler: Resampler
+    _policy: _Policy | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        num_particles: int = 128,
+        *,
+        num_iterations: int = 3,
+        ess_threshold: float = 0.5,
+        resampler: Resampler | None = None,
+    ) -> None:
+        self.num_particles = options.whole_number(num_particles, "num_particles")
+        self.num_iterations = options.whole_number(num_iterations, "num_iterations")
+        self.trigger = checked_trigger(ess_threshold, None)
+        self.resampler = checked_resampler(resampler)
+        self._policy = None
+
+    def fewest_particles(self, model: Model, timeline: Timeline) -> int:
+        return twists.fewest_particles(len(flatten(laws.any_state(model, timeline))))
+
+    @classmethod
+    def serves(cls, model: Model, timeline: Timeline) -> bool:
+        """Whether this filter would take the model."""
+        try:
+            jax.eval_shape(lambda: cls().begin(model, timeline, jax.random.key(0)))
+        except (TypeError, ValueError, MemoryError):
+            return False
+        return True
+
+    def companion(self) -> ParticleFilter:
+        return ParticleFilter(
+            self.num_particles, trigger=self.trigger, resampler=self.resampler, proposal=Laplace()
+        )
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        x = laws.any_state(model, timeline)
+        remedy = "Use ParticleFilter(), with motes.proposals.Laplace() if some noise is normal."
+        with refusing("transition", f"{_NAME} needs a normal transition", lambda _: remedy):
+            Exact().read(laws.transition(model, x, timeline.row(0).step))
+        size = len(flatten(x))
+        if self.num_particles < (fewest := self.fewest_particles(model, timeline)):
+            raise ValueError(
+                f"{_NAME} fits its twists to the particles, and needs at least {fewest} of them "
+                "for a state of this size. Raise `num_particles`."
+            )
+        per_row = self.num_particles * (memory.size_of(x) + 8) + 2 * memory.size_of(
+            Twist.flat(size)
+        )
+        memory.require(
+            per_row * timeline.num_rows,
+            f"{_NAME} on {timeline.num_rows:,} rows",
+            "Lower `num_particles`, or filter the series in pieces with `state=`.",
+            arguments=(model, timeline, key),
+        )
+        run = super().begin(model, timeline, key)
+        return run._replace(belief=run.belief._replace(owed=jnp.zeros(())))
+
+    def plan(
+        self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run
+    ) -> "ControlledFilter":
+        first_index = timeline.row(0).step.index
+
+        def following(twists: Twist, by_laplace: Array) -> ControlledFilter:
+            policy = _Policy(twists, first_index, by_laplace)
+            return eqx.tree_at(lambda one: one._policy, self, policy, is_leaf=lambda x: x is None)
+
+        def iterate(iteration: Array, carry: tuple[Twist, tuple[Twist, Array], Scalar]) -> tuple:
+            trial, kept, best = carry
+            algorithm, own = following(trial, iteration == 0), derive(key, Stream.PILOT, iteration)
+            end, history = run_filter(
+                lambda cloud, row: algorithm.step(model, own, cloud, row),
+                begin(run.belief, Fault.NONE),
+                timeline,
+                keep=lambda run, _: (run.belief.particles, run.belief.weights.log),
+                lanes=self.num_particles,
+            )
+            value = end.log_likelihood()
+            kept = select(value > best - _SHORTFALL, (trial, iteration == 0), kept)
+            trial = lax.cond(
+                iteration < self.num_iterations,
+                lambda: _fit_backwards(model, timeline, key, history),
+                lambda: trial,
+            )
+            return trial, kept, jnp.fmax(best, value)
+
+        flat = Twist.flat(len(flatten(take(run.belief.particles, 0))))
+        flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
+        start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
+        return following(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
+
+    def feynman_kac(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> BatchedFeynmanKac:
+        assert self._policy is not None, "The filter must be planned first."
+        twist = take(self._policy.twists, row.step.index - self._policy.first_index)
+        return _Twisted(model, twist, self._policy.by_laplace)
+
+
+def _expected(twist: Twist, model: Model, key: PRNGKeyArray, particles: PyTree, row: Row) -> Array:
+    """The logarithm of the twist's expectation under each particle's transition."""
+    found = jax.vmap(lambda x: twist.guide(context_of(model, key, x, row))[1])(particles)
+    return jnp.where(jnp.isfinite(found), found, 0)
+
+
+def _fit_backwards(
+    model: Model, timeline: Timeline, key: PRNGKeyArray, history: tuple[PyTree, Array]
+) -> Twist:
+    """Twists that approximate the likelihood of each row and all later ones, given its state."""
+
+    def visit(carry: tuple[Twist, Row], row: Row, cloud: tuple[PyTree, Array]) -> tuple:
+        (particles, log_weights), (later, next_row) = cloud, carry
+        future = _expected(later, model, key, particles, next_row)
+        targets = laws.log_observations(model, particles, row) + future
+        twist = twists.fit(jax.vmap(flatten)(particles), targets, log_weights + future)
+        return (twist, row._replace(moves=None)), twist
+
+    flat = Twist.flat(len(flatten(take(take(history[0], 0), 0))))
+    last = timeline.row(timeline.length - 1)._replace(moves=None)
+    return over_rows(visit, (flat, last), timeline, stored=history, reverse=True)[1]
+
+
+@final
+class _Twisting(NoiseProposal):
+    twist: Twist
+
+    def steer(
+        self, context: ProposalContext, normals: Array, spare: Scalar
+    ) -> tuple[Array, Scalar]:
+        try:
+            Exact().read(context.law)
+        except UnsuitableError:  # Only the initial law can be; it is then drawn as it stands.
+            return normals, jnp.zeros(())
+        guide, _ = self.twist.guide(context)
+        noise = guide.mean + apply(guide.root, normals)
+        return noise, guide.log_volume + total(normals**2 - noise**2) / 2
+
+
+@final
+class _Twisted(BatchedFeynmanKac):
+    """The twisted model as a guided, auxiliary filter, whose weights stay those of the filter."""
+
+    model: Model
+    twist: Twist
+    by_laplace: Bool[Array, ""]
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
+        def by(proposal: NoiseProposal) -> Move:
+            return NoiseKernel(self.model, proposal, _NAME).move(keys, parents, row)
+
+        return lax.cond(self.by_laplace, lambda: by(Laplace()), lambda: by(_Twisting(self.twist)))
+
+    def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array:
+        return jnp.where(row.moves, _expected(self.twist, self.model, key, cloud.particles, row), 0)

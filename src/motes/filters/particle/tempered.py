@@ -1,0 +1,219 @@
+"""Tempering within each step of a filter."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray
+
+from motes.core import laws, options
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import Scalar, any_observed
+from motes.engine.feynman_kac import BatchedFeynmanKac, Selection
+from motes.engine.scan import Run, StepResult
+from motes.engine.status import Fault
+from motes.engine.step import StepInfo, Trigger
+from motes.engine.weights import Cloud
+from motes.filters.base import step_key
+from motes.filters.particle import windows
+from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.mcmc.window import Window, as_window
+from motes.numerics.ancestors import take
+from motes.numerics.keys import Stream, derive
+from motes.proposals import Bootstrap
+from motes.resamplers.base import Resampler
+from motes.runtime.tracing import select
+from motes.tempering.schedules import (
+    AdaptivePowers,
+    FixedPowers,
+    Schedule,
+    Scores,
+    checked_fraction,
+)
+from motes.tempering.stage import Rejuvenate, Rejuvenated, stage
+from motes.triggers import ESS
+
+_HALF = 0.5
+# The rest of an observation is then taken at once, which costs variance but nothing else.
+_MOST_STAGES = 200
+
+
+@final
+class _Hurried(Schedule):
+    """A schedule that may go straight to its end."""
+
+    inner: Schedule
+    jumps: Bool[Array, ""]
+
+    def first(self) -> Scalar:
+        return self.inner.first()
+
+    def last(self) -> Scalar:
+        return self.inner.last()
+
+    def log_ratio(self, old: Scalar, new: Scalar, scores: Array) -> Array:
+        return self.inner.log_ratio(old, new, scores)
+
+    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+        return jnp.where(self.jumps, self.last(), self.inner.following(level, log_weights, scores))
+
+
+class _Ascent(NamedTuple):
+    """Part-way through one row."""
+
+    cloud: Cloud
+    level: Scalar
+    num_stages: Int32[Array, ""]
+    increment: Scalar
+    fault: Int32[Array, ""]
+    ancestors: Int32[Array, " particles"]
+
+
+def _checked_temperatures(temperatures: Any) -> tuple[float, ...]:
+    meaning = "two or more numbers that rise from above 0 to 1, as in (0.01, 0.1, 1)"
+    items = temperatures if np.ndim(temperatures) == 1 else [temperatures]
+    found = tuple(options.number(item, "temperatures", meaning, high=1) for item in items)
+    if len(found) < 2 or found[-1] != 1 or any(a >= b for a, b in itertools.pairwise((0, *found))):
+        raise ValueError(f"`temperatures` must be {meaning}, but is {temperatures}.")
+    return found
+
+
+@final
+class TemperedFilter(ParticleAlgorithm):
+    """A filter that takes in each observation by degrees (Godsill and Clapp 2001).
+
+    It draws from the transition, and raises the observation's density to a power that rises from 0
+    to 1, resampling and moving the particles between rises. That serves an observation too sharp or
+    too large for the bootstrap (Beskos, Crisan and Jasra 2014), in a model with no normal noise to
+    guide. It needs a density for `transition`. A row costs O(N) for each move of each stage.
+
+    Temperatures and moves that are chosen from the cloud bias the likelihood by a term of order
+    1 / N. With `temperatures`, and a `Window` whose kernel and `num_moves` are given, it is
+    unbiased. Its `ess` is that of a row's last stage.
+
+    Args:
+        num_particles: N.
+        move: A kernel from `motes.mcmc`, or a `motes.mcmc.Window`. By default the last two states
+            are moved, by the kernel that `motes.temper` uses.
+        ess_threshold: The fraction of the particles that each rise leaves effective, by
+            default 0.5.
+        temperatures: Or fixed powers, the same at every row.
+        resampler: From `motes.resamplers`; `Systematic()` by default.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    move: Window
+    schedule: Schedule
+    resampler: Resampler
+    trigger: Trigger = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        num_particles: int = 1000,
+        *,
+        move: Any = None,
+        ess_threshold: float | None = None,
+        temperatures: Sequence[float] | None = None,
+        resampler: Resampler | None = None,
+    ) -> None:
+        self.num_particles = options.whole_number(num_particles, "num_particles", least=2)
+        self.move = Window(length=2) if move is None else as_window(move)
+        fraction = _HALF if ess_threshold is None else ess_threshold
+        self.schedule = AdaptivePowers(checked_fraction(fraction, "ess_threshold"))
+        if temperatures is not None:
+            if ess_threshold is not None:
+                raise ValueError(
+                    "`temperatures` take the place of `ess_threshold`. Give only one of them."
+                )
+            self.schedule = FixedPowers(_checked_temperatures(temperatures))
+        self.resampler, self.trigger = checked_resampler(resampler), ESS(1)
+
+    @property
+    def moves_states(self) -> bool:
+        return True
+
+    @property
+    def keeps_parents(self) -> bool:
+        return False
+
+    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+        run = super().begin(model, timeline, key)
+        cloud = windows.opened(self.move, model, timeline, run.belief, "TemperedFilter")
+        return run._replace(belief=cloud)
+
+    def feynman_kac(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> BatchedFeynmanKac:
+        return Bootstrap().feynman_kac(model)
+
+    def _risen(
+        self,
+        old: _Ascent,
+        rejuvenate: Rejuvenate,
+        key: PRNGKeyArray,
+        jumps: Array,
+        *,
+        resamples: bool,
+    ) -> _Ascent:
+        """One stage on."""
+        outcome = stage(
+            _Hurried(self.schedule, jumps),
+            old.level,
+            windows.paired(old.cloud),
+            rejuvenate,
+            key,
+            self.resampler,
+            resamples=resamples,
+        )
+        level, past = outcome.detail.notes
+        return _Ascent(
+            outcome.belief._replace(past=past),
+            level,
+            old.num_stages + 1,
+            old.increment + outcome.increment,
+            outcome.fault,
+            take(old.ancestors, outcome.detail.selection.ancestors),
+        )
+
+    def step(
+        self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
+    ) -> StepResult[Cloud, StepInfo]:
+        kernel, key = self.feynman_kac(model, key, belief, row), step_key(key, row.step)
+
+        def predict(keys: PRNGKeyArray, parents: windows.Pairs) -> Rejuvenated:
+            move = kernel.move(keys, parents[0], row)
+            past = belief.past.followed_by(row, parents[0])
+            return Rejuvenated(
+                move.particles, move.log_potentials, move.valid, move.error_source, past
+            )
+
+        def rise(old: _Ascent) -> _Ascent:
+            def rejuvenate(keys: PRNGKeyArray, parents: windows.Pairs) -> Rejuvenated:
+                past = old.cloud.past
+                new = windows.stirred(self.move, model, keys, parents, past, power=old.level)
+                scores = laws.log_observations(model, new.particles, row).astype(float)
+                return Rejuvenated(new.particles, scores, new.valid, Fault.MOVE, new.past)
+
+            own = derive(key, Stream.STAGE, old.num_stages)
+            return self._risen(old, rejuvenate, own, old.num_stages >= _MOST_STAGES, resamples=True)
+
+        zero, places = jnp.zeros(()), lax.iota(jnp.int32, self.num_particles)
+        is_plain = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
+        start = _Ascent(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), places)
+        end = lax.while_loop(
+            lambda ascent: (ascent.level < 1) & (ascent.fault == Fault.NONE),
+            rise,
+            self._risen(start, predict, key, is_plain, resamples=False),
+        )
+        cloud = end.cloud
+        parents = jax.tree.map(lambda leaf: leaf[:, -1], cloud.past.earlier)
+        parents = select(row.moves, parents, cloud.particles)
+        selection = Selection(parents, jnp.zeros(self.num_particles), end.ancestors)
+        info = StepInfo(selection, belief.weights, end.num_stages > 1, None, cloud.weights)
+        return StepResult(cloud, end.increment, end.fault, info)

@@ -1,0 +1,114 @@
+"""What a kernel knows of its target: a location, a covariance and the weight of the tails."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float
+
+from motes.distributions.base import Scalar
+from motes.mcmc.positions import Vector
+from motes.numerics.small import product, total
+
+MOST_DENSE = 256
+"""Beyond this many entries, only their variances are fitted."""
+
+# An integer on which all draws agree must still be offered its neighbours.
+_LEAST_WHOLE_VARIANCE = 0.1
+_USUAL_DF = 8.0
+
+
+def _times(matrix: Array, vector: Vector) -> Vector:
+    return matrix * vector if matrix.ndim == 1 else product(matrix, vector[:, None])[:, 0]
+
+
+class Preconditioner(NamedTuple):
+    """A law with covariance `root @ root.T`. A vector stands for a diagonal matrix."""
+
+    mean: Vector
+    root: Array
+    inverse: Array
+    df: Scalar
+    """Of a Student t law with tails as heavy."""
+    pool: Float[Array, "draws size"] | None = None
+    """Draws that do not depend on the particle being moved, if there is a cloud."""
+
+    @classmethod
+    def diagonal(cls, mean: Vector, scales: Vector) -> "Preconditioner":
+        return cls(mean, scales, 1 / scales, jnp.full((), _USUAL_DF, float))
+
+    @classmethod
+    def standard(cls, size: int) -> "Preconditioner":
+        return cls.diagonal(jnp.zeros(size), jnp.ones(size))
+
+    @classmethod
+    def fitted(
+        cls, mean: Vector, covariance: Array, count: ArrayLike, whole: np.ndarray
+    ) -> "Preconditioner":
+        """From the moments of about `count` independent draws, however few or degenerate."""
+        size = len(mean)
+        variances = covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
+        variances = jnp.where(whole, jnp.maximum(variances, _LEAST_WHOLE_VARIANCE), variances)
+        known = (variances > 0) & (variances < jnp.inf)
+        mean, variances = jnp.nan_to_num(mean), jnp.where(known, variances, 1)
+        # XLA would divide by a root in one way for one device, and in another for several.
+        scales, shrinks = jnp.sqrt(variances), lax.rsqrt(variances)
+        if covariance.ndim == 1:
+            return cls(mean, scales, shrinks, jnp.full((), _USUAL_DF, float))
+        # Correlations fade only as the draws become too few to span the space. Any more shrinking
+        # would blur a narrow ridge.
+        fading = jnp.minimum(size / jnp.asarray(count), 1) ** 4
+        fading = jnp.maximum(fading, 4 * size * jnp.finfo(mean.dtype).eps)
+        identity = jnp.eye(size)
+        correlations = (1 - fading) * covariance * shrinks * shrinks[:, None]
+        root = jnp.linalg.cholesky(jnp.where(identity == 1, 1, correlations))
+        root = jnp.where(jnp.isfinite(root).all(), root, identity)
+        inverse = solve_triangular(root, identity, lower=True) * shrinks
+        return cls(mean, scales[:, None] * root, inverse, jnp.full((), _USUAL_DF, float))
+
+    def spread(self, noise: Vector) -> Vector:
+        """A step with this covariance, from standard noise."""
+        return _times(self.root, noise)
+
+    def standardized(self, step: Vector) -> Vector:
+        """The inverse of `spread`."""
+        return _times(self.inverse, step)
+
+    def pulled_back(self, slope: Vector) -> Vector:
+        """A gradient, as one in the standard noise."""
+        return _times(self.root.T, slope)
+
+    def scales(self) -> Vector:
+        return self.root if self.root.ndim == 1 else jnp.sqrt(total(self.root**2, 1))
+
+    def log_volume(self) -> Scalar:
+        return jnp.sum(jnp.log(self.root if self.root.ndim == 1 else jnp.diagonal(self.root)))
+
+    def part(self, entries: np.ndarray) -> "Preconditioner":
+        """Of some entries, without their correlations."""
+        return Preconditioner.diagonal(self.mean[entries], self.scales()[entries])
+
+    def given(self, known: Vector | None) -> "Preconditioner":
+        """Of the later entries, by linear regression on these first ones."""
+        if known is None or not len(known):
+            return self
+        head, tail = slice(len(known)), slice(len(known), None)
+        if self.root.ndim == 1:
+            return self._replace(
+                mean=self.mean[tail], root=self.root[tail], inverse=self.inverse[tail]
+            )
+        slopes = product(self.root[tail, head], self.inverse[head, head])
+        mean = self.mean[tail] + _times(slopes, known - self.mean[head])
+        return self._replace(
+            mean=mean, root=self.root[tail, tail], inverse=self.inverse[tail, tail]
+        )
+
+
+def second_moments(weights: Float[Array, " draws"], distances: Float[Array, "draws size"]) -> Array:
+    """The weighted sum of outer products, or of squares if there are too many entries."""
+    distances = jnp.where(weights[:, None] > 0, distances, 0)
+    if distances.shape[1] > MOST_DENSE:
+        return jnp.sum(weights[:, None] * distances * distances, 0)
+    return product((weights[:, None] * distances).T, distances)

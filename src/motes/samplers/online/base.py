@@ -1,0 +1,257 @@
+"""One particle filter on the parameters and the state together: what the online methods share."""
+
+import abc
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
+
+from motes.core import laws
+from motes.core.timeline import Row
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
+from motes.engine.scan import Run, StepResult, advance, begin
+from motes.engine.status import Fault, MonteCarloWarning, fault_if
+from motes.engine.step import Trigger, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.filters.base import step_key
+from motes.filters.filtering import FilterState, layout
+from motes.filters.particle.base import require_room
+from motes.filters.particle.particle_filter import ParticleFilter
+from motes.lookaheads.predictions import Prediction
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.runtime.compiling import filter_jit
+from motes.runtime.loop import run_rounds
+from motes.runtime.sharding import over_particles
+from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
+from motes.runtime.watch import Watch
+from motes.samplers import conjugate
+from motes.samplers.base import Problem, Sampler, first, plain_filter, require_unknowns
+from motes.samplers.history import History, Saver
+from motes.samplers.priors import Position
+from motes.samplers.results import CloudPosterior
+from motes.samplers.weighted_sample import along_rows, result_of
+
+_ROUNDS = 20
+_WORKING_VECTORS = 8
+_FEWEST_EFFECTIVE = 5
+
+
+class Particle(NamedTuple):
+    position: Position
+    x: PyTree
+    memory: PyTree = None
+    """What else the method keeps with it, such as sums along its path."""
+
+
+class Learner(Sampler):
+    """A method that renews each particle's parameters around a step of the filter.
+
+    Each hook that sees one particle also says whether the user's `draw` failed for it.
+    """
+
+    save: eqx.AbstractVar[Saver]
+
+    def filter(self, problem: Problem) -> ParticleFilter:
+        """Refuses a problem that this method cannot serve."""
+        algorithm = plain_filter(problem.call.algorithm, type(self).__name__)
+        if not isinstance(algorithm.lookahead, Prediction | None):
+            raise ValueError(
+                f"{type(self).__name__} cannot use {type(algorithm.lookahead).__name__}. Use the "
+                "look-ahead PredictedMean(), Predictive() or Custom(fn)."
+            )
+        return algorithm
+
+    def trigger(self, algorithm: ParticleFilter) -> Trigger:
+        return algorithm.trigger
+
+    @abc.abstractmethod
+    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+        """The cloud from the prior, with whatever else the method keeps."""
+
+    def prepared(self, problem: Problem, cloud: Cloud, row: Row) -> tuple[Cloud, PyTree, PyTree]:
+        """The cloud to resample, and what `renewed` needs: one thing for all, and one for each."""
+        return cloud, None, None
+
+    @abc.abstractmethod
+    def renewed(
+        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
+    ) -> tuple[Particle, Bool[Array, ""]]:
+        """A parent, ready for this row."""
+
+    def extended(
+        self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
+    ) -> tuple[Particle, Bool[Array, ""]]:
+        """Its child, which has this state."""
+        return parent._replace(x=x), jnp.array(False)
+
+    def closed(self, problem: Problem, cloud: Cloud, row: Row) -> Cloud:
+        """The cloud to carry on from this row."""
+        return cloud
+
+    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
+        name = type(self).__name__
+        require_unknowns(problem, name)
+        if state is not None:
+            problem = problem.using(timeline=state.timeline(problem.call.timeline.data))
+        course = _Course(self, problem, self.filter(problem))
+        end = run_rounds(
+            course.advance,
+            course.start(None if state is None else state.run),
+            finished=lambda now: (now.seen >= problem.call.timeline.length) | ~now.run.status.ok,
+            describe=lambda now: along_rows(now.seen, problem.call.timeline.length, now.run),
+            stage=name,
+            label=name,
+            watch=watch,
+        )
+        result = course.finish(end)
+        problem.report(result.status)
+        if not is_traced(result) and result.status.ok:
+            _appraise(result, int(end.seen))
+        return result
+
+
+def _appraise(result: CloudPosterior, length: int) -> None:
+    if result.num_failed:
+        warn(conjugate.failures(int(result.num_failed)), MonteCarloWarning)
+    ess = result.history.ess[:length]
+    if ess.min() < _FEWEST_EFFECTIVE:
+        warn(
+            f"Only {ess.min():.1f} particles were effective at row {ess.argmin()}, and an online "
+            "method may never recover. Use more particles, a less vague prior, or SMC2().",
+            MonteCarloWarning,
+        )
+
+
+class _Pass(NamedTuple):
+    run: Run[Cloud]
+    seen: Int32[Array, ""]
+    """Of this call's rows."""
+    failed: Int32[Array, ""]
+    history: History
+
+
+@final
+class _Course(eqx.Module):
+    learner: Learner
+    problem: Problem
+    algorithm: ParticleFilter
+
+    def _fresh(self) -> Run[Cloud]:
+        problem = self.problem.undifferentiated()
+        call, size = problem.call, self.algorithm.num_particles
+        like = jax.eval_shape(lambda: first(call.begin().belief.particles))
+
+        def one(key: PRNGKeyArray) -> tuple[Particle, Array]:
+            position, is_drawn = problem.parameterisation.draw(key)
+            law = laws.initial(problem.parameterisation.model(position), call.timeline.opening())
+            x, valid, _, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
+            return Particle(position, x), is_drawn & valid & laws.is_valid(x)
+
+        particles, valid = jax.vmap(one)(per_particle(derive(call.key, Stream.INITIAL), size))
+        cloud = self.learner.opened(problem, Cloud(particles, Weights.equal(size)))
+        what = f"{type(self.learner).__name__} with {size:,} particles"
+        require_room(what, size, first(cloud.particles), _WORKING_VECTORS, problem)
+        return begin(cloud, fault_if(~valid.all(), Fault.INITIAL))
+
+    @filter_jit
+    def start(self, run: Run | None) -> _Pass:
+        fresh = self._fresh()
+        if run is not None and layout(run.belief[:2]) != layout(fresh.belief[:2]):
+            raise ValueError(
+                "`state` comes from another number of particles, kind of row, setting or "
+                "precision. Resume with those of the call that made it."
+            )
+        run, none = run or fresh, jnp.int32(0)
+        history = self._row(run).blank(self.problem.call.timeline.num_rows, self)
+        return _Pass(run, none, none, history)
+
+    def _row(self, run: Run[Cloud]) -> History:
+        cloud = run.belief
+        values = jax.vmap(self.problem.parameterisation.values)(cloud.particles.position)
+        values = Cloud(values, cloud.weights)
+        return History.of(values, cloud.particles.x, run.log_likelihood(), self.learner.save)
+
+    def _step(self, cloud: Cloud, row: Row) -> StepResult:
+        cloud, *context = self.learner.prepared(self.problem, cloud, row)
+        outcome = particle_step(
+            _Kernel(self, *context),
+            cloud,
+            row,
+            step_key(self.problem.call.key, row.step),
+            resampler=self.algorithm.resampler,
+            trigger=self.learner.trigger(self.algorithm),
+            may_resample=self.algorithm.may_resample(row),
+        )
+        return outcome._replace(belief=self.learner.closed(self.problem, outcome.belief, row))
+
+    @filter_jit
+    def advance(self, start: _Pass) -> _Pass:
+        timeline = self.problem.call.timeline
+
+        def visit(position: Array, old: _Pass) -> _Pass:
+            run, outcome = advance(self._step, old.run, timeline.row(position))
+            failed = outcome.detail.notes & (run.belief.weights.log > -jnp.inf)
+            history = old.history.written(position, self._row(run), run.status.ok)
+            return _Pass(run, position + 1, old.failed + failed.sum(dtype=jnp.int32), history)
+
+        end = jnp.minimum(start.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
+        return lax.fori_loop(start.seen, end, visit, start)
+
+    @filter_jit
+    def finish(self, end: _Pass) -> CloudPosterior:
+        call = self.problem.call
+        return result_of(
+            self.problem,
+            end.run,
+            end.run.belief.particles.x,
+            history=end.history.part(0, call.timeline.num_rows, call.timeline.length),
+            num_failed=end.failed,
+            num_impossible=jnp.int32(0),
+            state=FilterState.after(call, end.run, None),
+            _method=type(self.learner).__name__,
+        )
+
+
+@final
+class _Kernel(BatchedFeynmanKac):
+    """The filter's own proposal and look-ahead, under each particle's own parameters."""
+
+    course: _Course
+    shared: PyTree
+    own: PyTree
+
+    def move(self, keys: PRNGKeyArray, parents: Particle, row: Row) -> Move:
+        learner, problem = self.course.learner, self.course.problem
+
+        def one(key: PRNGKeyArray, old: Particle, own: PyTree) -> Move:
+            before = derive(key, Stream.PERTURBATION)
+            parent, failed = learner.renewed(problem, before, old, row, self.shared, own)
+            kernel = self.course.algorithm.proposal.feynman_kac(
+                problem.parameterisation.model(parent.position)
+            )
+            move = kernel.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
+            x, log_potential, valid = first(move[:3])
+            child, late = learner.extended(problem, derive(key, Stream.ESTIMATOR), parent, x, row)
+            return Move(child, log_potential, valid, move.error_source, notes=failed | late)
+
+        move = over_particles(one)(keys, parents, self.own)
+        return move._replace(error_source=jnp.max(move.error_source))
+
+    def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array | None:
+        problem, lookahead = self.course.problem, self.course.algorithm.lookahead
+        if not isinstance(lookahead, Prediction):
+            return None
+
+        def score(key: PRNGKeyArray, particle: Particle) -> Array:
+            return lookahead.score(
+                problem.parameterisation.model(particle.position), key, particle.x, row
+            )
+
+        scores = jax.vmap(score)(per_particle(key, len(cloud.weights.log)), cloud.particles)
+        states = cloud._replace(particles=cloud.particles.x)
+        log_auxiliary = lookahead.guarded(problem.call.model, key, states, row, scores)
+        return lookahead.applied(log_auxiliary, cloud, row)

@@ -1,0 +1,94 @@
+"""Parameters that wander, so that resampling does not leave only one value of them."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.core.timeline import Row
+from motes.engine.weights import Cloud
+from motes.mcmc import positions
+from motes.mcmc.metropolis import checked_size, for_each_entry
+from motes.mcmc.preconditioner import Preconditioner, second_moments
+from motes.numerics import draws
+from motes.runtime.tracing import select
+from motes.samplers.base import Problem
+from motes.samplers.history import Saver, checked_saver
+from motes.samplers.online.base import Learner, Particle
+from motes.samplers.priors import Position
+
+
+@final
+class LiuWest(Learner):
+    """A filter whose parameters are pulled towards their mean, and jittered (Liu and West 2001).
+
+    The two leave the cloud's mean and covariance as they were, on the unconstrained scale. It needs
+    nothing of the model that the filter does not, and costs O(N) a row. The look-ahead
+    `PredictedMean()` makes it the auxiliary filter of the paper.
+
+    It is biased however many the particles, and so is its evidence. Each row makes the posterior
+    more normal, and loosens its tie to the state. On a long series the cloud shrinks by chance,
+    and settles, too narrow, on a value that differs from run to run. Compare several keys.
+
+    Args:
+        discount: From 1/3 to 1. The jitter has about 1 - `discount` of the cloud's variance.
+        scale: The standard deviation of more noise, with no pull to offset it, on the unconstrained
+            scale: one number, or one for each name. With `discount=1` these are plain artificial
+            dynamics (Kitagawa 1998), which forget old rows, and leave the posterior too wide.
+        save: As in `SMC2`.
+    """
+
+    discount: float = eqx.field(static=True)
+    scale: PyTree
+    save: Saver
+
+    def __init__(self, discount: float = 0.99, *, scale: PyTree = None, save: Any = None) -> None:
+        self.discount = options.number(discount, "discount", "from 1/3 to 1, as in 0.99", 1, 1 / 3)
+        self.scale, self.save = checked_size(scale, "scale"), checked_saver(save)
+
+    @property
+    def _pull(self) -> float:
+        return (1 - self.discount) / (2 * self.discount)
+
+    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+        for name, leaf in cloud.particles.position.items():
+            if not eqx.is_inexact_array(leaf):
+                raise TypeError(
+                    f"LiuWest cannot jitter `{name}`, whose prior is discrete. Use SMC2()."
+                )
+        return cloud
+
+    def prepared(
+        self, problem: Problem, cloud: Cloud, row: Row
+    ) -> tuple[Cloud, Preconditioner, None]:
+        (values, whole), shares = (
+            positions.by_chain(cloud.particles.position),
+            cloud.weights.normalized(),
+        )
+        mean = Cloud(values, cloud.weights).moments()[0]
+        fit = Preconditioner.fitted(mean, second_moments(shares, values - mean), len(values), whole)
+
+        def pulled(old: Position) -> Position:
+            return _shifted(problem, old, self._pull * (mean - positions.flatten(old)), row)
+
+        particles = cloud.particles._replace(position=jax.vmap(pulled)(cloud.particles.position))
+        return cloud._replace(particles=particles), fit, None
+
+    def renewed(
+        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
+    ) -> tuple[Particle, Bool[Array, ""]]:
+        noise = draws.normal(key, (2, len(shared.mean)), float)
+        step = (self._pull * (2 - self._pull)) ** 0.5 * shared.spread(noise[0])
+        if self.scale is not None:
+            step += for_each_entry(self.scale, old.position, "scale").spread(noise[1])
+        return old._replace(position=_shifted(problem, old.position, step, row)), jnp.array(False)
+
+
+def _shifted(problem: Problem, old: Position, step: Array, row: Row) -> Position:
+    """Not at the first row, whose state was drawn for the old values, nor out of the support."""
+    new = positions.unflatten(positions.flatten(old) + step, old)
+    is_allowed = (row.step.index > 0) & (problem.parameterisation.log_density(new) > -jnp.inf)
+    return select(is_allowed, new, old)

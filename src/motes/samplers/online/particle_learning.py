@@ -1,0 +1,119 @@
+"""Parameters that are drawn afresh at each row, given sums along each particle's path."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from motes.core import options
+from motes.core.timeline import Row
+from motes.engine.weights import Cloud
+from motes.gradients.analysis import listing
+from motes.runtime.tracing import select
+from motes.samplers import conjugate
+from motes.samplers.base import Problem, first
+from motes.samplers.history import Saver, checked_saver
+from motes.samplers.online.base import Learner, Particle
+from motes.samplers.priors import Position
+
+
+class ConjugateLearner(Learner):
+    """A method for parameters whose law, given a path, depends only on some sums along it."""
+
+    statistics: eqx.AbstractVar[Callable[..., Any]]
+    draw: eqx.AbstractVar[Callable[..., Any]]
+
+    def term(self, problem: Problem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
+        return conjugate.term(self.statistics, problem.call.model, parent, x, row)
+
+    def no_sums(self, problem: Problem, cloud: Cloud) -> PyTree:
+        """For each particle."""
+        if problem.call.timeline.data.start is not None and (
+            names := conjugate.in_initial(problem)
+        ):
+            raise ValueError(
+                f"{listing(names)} acts through `initial`, for which `statistics` gives no terms "
+                "when the data have a `start`. Put a missing row at that time in its place."
+            )
+        x, size = first(cloud.particles.x), len(cloud.weights.log)
+        like = jax.eval_shape(lambda: self.term(problem, x, x, problem.call.timeline.row(0)))
+        return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (size,)), like)
+
+    def redrawn(
+        self, problem: Problem, key: PRNGKeyArray, position: Position, sums: PyTree
+    ) -> tuple[Position, Bool[Array, ""]]:
+        parameterisation = problem.parameterisation
+        found = self.draw(key, parameterisation.model(position), sums)
+        if left := set(parameterisation.names) - set(
+            conjugate.checked_values(parameterisation, found)
+        ):
+            raise ValueError(
+                f"`draw` leaves out {sorted(left)}, which resampling would soon reduce to one "
+                "value. Draw every parameter that has a prior, or use SMC2()."
+            )
+        return conjugate.replaced(parameterisation, position, found)
+
+
+def checked_functions(statistics: Any, draw: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return (
+        options.function(statistics, "statistics", "x_prev", "x", "y", "step"),
+        options.function(draw, "draw", "key", "model", "sums"),
+    )
+
+
+@final
+class ParticleLearning(ConjugateLearner):
+    """A filter whose particles carry sufficient statistics, and draw their parameters from them.
+
+    With a plain `ParticleFilter` this is the filter of Storvik (2002): draw, move, weigh. With a
+    look-ahead it is particle learning (Carvalho et al. 2010): resample by the next observation,
+    move, and then draw. The look-ahead `Predictive()` and the proposal `Laplace()` give that
+    paper's form. Costs O(N) a row.
+
+    It is consistent as N grows, but it degenerates along the series. The sums belong to paths, and
+    resampling leaves few distinct paths far back. So the posterior grows too narrow, differs from
+    run to run, and gives a log-evidence whose variance grows as T^2 (Kantas et al. 2015).
+
+    Args:
+        statistics: `statistics(x_prev, x, y, step)` gives a row's terms, as any pytree. Missing
+            entries of `y` are NaN. At a first row that no transition leads to, `x_prev` is None.
+        draw: `draw(key, model, sums)` gives a dict of new values by name, from their law given the
+            sums and the prior. It may be a Gibbs sweep from the model's present values.
+        save: As in `SMC2`.
+    """
+
+    statistics: Callable[..., Any]
+    draw: Callable[..., Any]
+    save: Saver
+
+    def __init__(self, statistics: Any, draw: Any, *, save: Any = None) -> None:
+        self.statistics, self.draw = checked_functions(statistics, draw)
+        self.save = checked_saver(save)
+
+    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+        return cloud._replace(
+            particles=cloud.particles._replace(memory=self.no_sums(problem, cloud))
+        )
+
+    def renewed(
+        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
+    ) -> tuple[Particle, Bool[Array, ""]]:
+        # A look-ahead has chosen this parent for the parameters that it has.
+        if self.filter(problem).lookahead is not None:
+            return old, jnp.array(False)
+        position, failed = self.redrawn(problem, key, old.position, old.memory)
+        has_sums = row.step.index > 0
+        return select(has_sums, old._replace(position=position), old), failed & has_sums
+
+    def extended(
+        self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
+    ) -> tuple[Particle, Bool[Array, ""]]:
+        sums = conjugate.added(parent.memory, self.term(problem, parent.x, x, row))
+        if self.filter(problem).lookahead is None:
+            return Particle(parent.position, x, sums), jnp.array(False)
+        position, failed = self.redrawn(problem, key, parent.position, sums)
+        return Particle(position, x, sums), failed

@@ -1,0 +1,1 @@
+"""Particle Markov chain Monte Carlo (Andrieu, Doucet and Holenstein 2010)."""

@@ -1,0 +1,222 @@
+"""What the two kinds of particle MCMC share: their settings, their start and their result."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.distributions.base import Scalar
+from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
+from motes.filters.call import Call
+from motes.filters.filtering import layout
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.mcmc import positions
+from motes.mcmc.base import Point
+from motes.mcmc.diagnostics import warn_of_poor_mixing
+from motes.mcmc.running import Runner, Walk
+from motes.numerics.keys import Stream, derive
+from motes.runtime.compiling import filter_jit, light_jit
+from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
+from motes.runtime.watch import Watch
+from motes.samplers.base import Problem, Sampler, first, log_joint
+from motes.samplers.priors import Position
+from motes.samplers.results import ChainPosterior, Outlook
+from motes.smoothers import choice
+from motes.smoothers.backward_sampling import BackwardSampling
+from motes.smoothers.base import BackwardSmoother
+from motes.smoothers.genealogy import Genealogy
+from motes.smoothers.rts import RTS
+
+HEAD_START = 20
+"""The scales that scouting found count for as much as so many steps of the warm-up."""
+
+_LEAST_ESS = 50
+
+
+class _Status(Status):
+    wording: ClassVar[dict[Fault, str]] = {
+        Fault.COLLAPSE: (
+            "The filter collapsed at every starting point that was tried, at step {step} for the "
+            "model's own values, so there are no draws. Check that this observation lies in the "
+            "support of `observation`, use more particles, or give the model better values."
+        ),
+        Fault.BOUND: (
+            "`prior` has no finite density at any starting point. Check its own parameters."
+        ),
+    }
+
+
+class Estimate(NamedTuple):
+    """What one run of the filter gives a chain."""
+
+    log_likelihood: Scalar
+    status: Status
+    last: PyTree
+    """A draw of the last state."""
+    path: PyTree
+    seeds: PRNGKeyArray | None = None
+    """Of each row, for a correlated chain."""
+
+
+def path_drawer(call: Call) -> BackwardSmoother:
+    """What draws one path, with the law that particle MCMC needs, from a run of this filter."""
+    if (exact := choice.exact_smoother(call)) is not None:
+        return RTS(1) if isinstance(exact, RTS) else BackwardSampling(1, exact=True)
+    assert isinstance(call.algorithm, ParticleAlgorithm)
+    return Genealogy(1) if call.algorithm.keeps_parents else BackwardSampling(1, exact=True)
+
+
+def only_path(paths: PyTree) -> PyTree:
+    """From states by row and path."""
+    return jax.tree.map(lambda leaf: leaf[:, 0], paths)
+
+
+def last_of(path: PyTree, call: Call) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[call.timeline.length - 1], path)
+
+
+def evaluated(problem: Problem, key: PRNGKeyArray, position: Position, with_path: bool) -> Point:
+    """The posterior's density, by one run of the filter."""
+    call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
+    if with_path:
+        run, found = path_drawer(call).marginals(call)
+        last = last_of(path := only_path(found.paths), call)
+    else:
+        run, path = call.run(), None
+        last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
+    value, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
+    return Point(position, log_joint(log_prior, value), Estimate(value, run.status, last, path))
+
+
+class Draw(NamedTuple):
+    """What is kept of a chain's point."""
+
+    position: Position
+    last: PyTree
+    path: PyTree
+    log_likelihood: Float[Array, "..."] | None
+
+
+class ChainRunner(Runner):
+    """Chains on a problem."""
+
+    problem: Problem
+    keeps_paths: bool
+
+    @abc.abstractmethod
+    def begin(self, num_scouting: Array) -> tuple[Point, Any, Status]:
+        """The first points, the tuning, and whether any start was found."""
+
+    @light_jit
+    def start(self, num_warmup: Array, thin: Array) -> Walk:
+        runner = eqx.tree_at(lambda one: one.problem, self, self.problem.undifferentiated())
+        points, tuning, status = runner.begin(num_warmup // 4)
+        rest = num_warmup - num_warmup // 4
+        return self.opened(points, tuning, _Status.of(status), jnp.int32(0), rest, thin)
+
+    @filter_jit
+    def resume(self, walk: Walk, thin: Array) -> Walk:
+        self.problem.undifferentiated()
+        if layout((walk.points, walk.tuning)) != layout(
+            eqx.filter_eval_shape(lambda: self.begin(jnp.int32(1))[:2])
+        ):
+            raise ValueError(
+                "`state` comes from a call with other settings or another precision. Change only "
+                "`num_samples`, `thin` and the number of particles."
+            )
+        return self.opened(walk.points, walk.tuning, walk.status, walk.step, jnp.int32(0), thin)
+
+    def values(self, kept: Draw) -> dict[str, Array]:
+        parameterisation = self.problem.parameterisation
+        return (
+            jax.vmap(jax.vmap(parameterisation.values))(kept.position)
+            if parameterisation.names
+            else {}
+        )
+
+    @filter_jit
+    def finish(self, walk: Walk, method: str) -> ChainPosterior:
+        draws: Draw = walk.draws()
+        values = self.values(draws)
+        pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (values, draws.last))
+        return ChainPosterior(
+            samples=jax.tree.map(lambda leaf: jnp.where(walk.status.ok, leaf, jnp.nan), values),
+            num_failed=walk.failed,
+            num_impossible=walk.impossible,
+            status=walk.status,
+            state=walk._replace(kept=None),
+            _outlook=Outlook.of(self.problem, *pooled),
+            _method=method,
+            paths=draws.path,
+            log_likelihood=draws.log_likelihood,
+            acceptance_rate=self.acceptance_rate(walk),
+            thin=walk.thin,
+        )
+
+
+class ChainSampler(Sampler):
+    """A method that runs Markov chains on the whole series."""
+
+    num_samples: eqx.AbstractVar[int]
+    num_chains: eqx.AbstractVar[int]
+    num_warmup: eqx.AbstractVar[int | None]
+    thin: eqx.AbstractVar[int | None]
+
+    @abc.abstractmethod
+    def runner(self, problem: Problem) -> ChainRunner:
+        """Refuses a problem that this method cannot serve."""
+
+    @abc.abstractmethod
+    def advice(self, problem: Problem) -> str:
+        """What to change if the chains mix badly."""
+
+    def failures(self, count: int) -> str:
+        return (
+            f"The model or the prior gave NaN or +inf at {count:,} proposals, which were rejected, "
+            f"so the draws miss that region. Constrain the parameters, or their prior. {CAUSES}"
+        )
+
+    def settled(self, problem: Problem) -> PyTree:
+        return super().settled(problem), problem.call.timeline
+
+    def run(self, problem: Problem, state: Walk | None, watch: Watch) -> ChainPosterior:
+        runner, name = self.runner(problem), type(self).__name__
+        if state is None:
+            size = positions.size_of(problem.parameterisation.space.values(problem.call.model))
+            runner.require_room(4 * (size + 1) * self.num_chains)  # Before any chain is traced.
+            usual = min(max(200 * size, 600), 20_000) if size else 100
+            num_warmup = usual if self.num_warmup is None else self.num_warmup
+            walk = runner.start(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
+        else:
+            walk = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
+        problem.report(walk.status)
+        result = runner.finish(runner.run(walk, name, watch), name)
+        if not is_traced(result) and result.status.ok:
+            self._appraise(problem, result)
+        return result
+
+    def _appraise(self, problem: Problem, result: ChainPosterior) -> None:
+        if result.num_failed:
+            warn(self.failures(int(result.num_failed)), MonteCarloWarning)
+        advice = self.advice(problem)
+        if result.samples:
+            warn_of_poor_mixing(result.samples, result.acceptance_rate, advice, advice, _LEAST_ESS)
+        else:  # A part of the state may rightly be the same in every path.
+            means = {"paths": jax.tree.map(lambda leaf: leaf.mean(2), result.paths)}
+            warn_of_poor_mixing(means, result.acceptance_rate, advice, None, _LEAST_ESS)
+
+
+def keeps_paths(paths: bool | None, problem: Problem, usually: bool) -> bool:
+    if paths is False and not problem.parameterisation.names:
+        raise ValueError("`prior` is empty, so there are only paths to draw. Drop `paths=False`.")
+    return (usually or not problem.parameterisation.names) if paths is None else paths
+
+
+def optional_flag(value: Any, name: str) -> bool | None:
+    return None if value is None else options.flag(value, name)

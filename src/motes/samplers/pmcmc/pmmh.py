@@ -1,0 +1,203 @@
+"""Particle marginal Metropolis-Hastings."""
+
+import contextlib
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from motes.core import options
+from motes.engine.status import Status
+from motes.filters.particle.controlled import ControlledFilter
+from motes.mcmc import positions
+from motes.mcmc.base import Kernel, Point, Report, Target, accept
+from motes.mcmc.gibbs import Gibbs
+from motes.mcmc.metropolis import RandomWalk
+from motes.mcmc.running import Walk, by_kernel
+from motes.mcmc.warmup import Tuning
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.runtime.sharding import sharded_map
+from motes.runtime.tracing import select
+from motes.samplers.base import Problem, checked_move, optional_count, plain_filter
+from motes.samplers.pmcmc import correlated
+from motes.samplers.pmcmc.base import (
+    HEAD_START,
+    ChainRunner,
+    ChainSampler,
+    Draw,
+    evaluated,
+    keeps_paths,
+    optional_flag,
+)
+from motes.samplers.pmcmc.initialisation import initialise, rescued
+from motes.samplers.pmcmc.mixture_kernel import IndependentMixture
+from motes.samplers.priors import Position
+
+# By this share of the warm-up, the random walk has given a fit that is worth drawing from.
+_SHARE_TO_FIT = 0.35
+
+
+@final
+class PMMH(ChainSampler):
+    """Metropolis-Hastings on the filter's estimate of the likelihood (Andrieu et al. 2010).
+
+    A chain keeps the estimate with which its point was accepted, so the draws are exact for any
+    filter with an unbiased likelihood, however few its particles. They mix well if the
+    log-likelihood has a variance near 1, which `motes.tune` finds. An extended, unscented or
+    ensemble Kalman filter gives its own approximation. Each step of each chain costs one filter.
+
+    With an empty prior this is particle independent Metropolis-Hastings, which draws only paths.
+
+    Args:
+        num_samples: To keep from each chain.
+        num_chains: They run as one batch, and tune the proposal together.
+        num_warmup: Steps in which to find the posterior and tune, which are discarded. By default
+            200 for each number to infer, and from 600 to 20,000.
+        thin: Steps for each draw that is kept.
+        move: A kernel from `motes.mcmc`. The default mixes draws from a fitted Student t with an
+            adaptive random walk. Both work on an unconstrained scale, as does any kernel that has
+            no setting in the parameters' own units.
+        correlation: Of each estimate's error with the last, so that far fewer particles do
+            (Deligiannidis, Doucet and Pitt 2018). Take about 1 - 1 / v, for a log-likelihood of
+            variance v. A proposal keeps each row's random numbers with this probability (Tran et
+            al. 2016), and the filter sorts its particles and resamples at every step. It gains
+            most with a state of few entries.
+        paths: Whether to draw the states too; by default, only if the prior is empty.
+    """
+
+    num_samples: int = eqx.field(static=True)
+    num_chains: int = eqx.field(static=True)
+    num_warmup: int | None = eqx.field(static=True)
+    thin: int | None = eqx.field(static=True)
+    move: Kernel | None
+    correlation: float = eqx.field(static=True)
+    paths: bool | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        num_samples: int = 1000,
+        num_chains: int = 4,
+        *,
+        num_warmup: int | None = None,
+        thin: int = 1,
+        move: Any = None,
+        correlation: float = 0.0,
+        paths: bool | None = None,
+    ) -> None:
+        self.num_samples = options.whole_number(num_samples, "num_samples")
+        self.num_chains = options.whole_number(num_chains, "num_chains")
+        self.num_warmup = optional_count(num_warmup, "num_warmup", least=0)
+        self.thin, self.move = options.whole_number(thin, "thin"), checked_move(move)
+        meaning = "at least 0 and below 1, as in 0.99"
+        self.correlation = options.number(correlation, "correlation", meaning, high=1 - 1e-6)
+        self.paths = optional_flag(paths, "paths")
+
+    def transforms(self) -> bool:
+        return self.move is None or not self.move.has_units()
+
+    def runner(self, problem: Problem) -> ChainRunner:
+        if self.correlation:
+            plain_filter(problem.call.algorithm, "PMMH with a `correlation`", "ess_threshold")
+        if self.correlation and isinstance(self.move, Gibbs):
+            raise ValueError(
+                "A `correlation` renews the random numbers once a step, and Gibbs makes several "
+                "proposals in one. Drop one of them."
+            )
+        if self.move is not None and not problem.parameterisation.names:
+            raise ValueError("`prior` is empty, so there is nothing to move. Drop `move`.")
+        sizes, paths = (self.num_samples, self.num_chains), keeps_paths(self.paths, problem, False)
+        return _Chains(problem.call.key, *sizes, problem, paths, self.move, self.correlation)
+
+    def advice(self, problem: Problem) -> str:
+        rest = "raise `num_warmup` and `num_samples`, or use SMC2() if there may be several modes."
+        if not problem.call.algorithm.is_random:
+            return f"Leave the steps to be tuned, {rest}"
+        call, remedies = problem.call, ["more particles (motes.tune finds how many)"]
+        with contextlib.suppress(TypeError, ValueError):
+            plain_filter(call.algorithm, "", "ess_threshold")
+            if not self.correlation and not isinstance(self.move, Gibbs):
+                remedies.append("PMMH(correlation=0.9)")
+        is_controlled = isinstance(call.algorithm, ControlledFilter)
+        if not (is_controlled or self.correlation) and ControlledFilter.serves(*call[:2]):
+            remedies.append("ControlledFilter()")
+        return (
+            f"A chain gets stuck when the log-likelihood is noisy: use {', or '.join(remedies)}. "
+            f"Otherwise {rest}"
+        )
+
+
+@final
+class _Chains(ChainRunner):
+    move: Kernel | None
+    correlation: float
+
+    def _at(self, key: PRNGKeyArray, position: Position, before: Point | None) -> Point:
+        problem, call = self.problem, self.problem.call
+        if not self.correlation:
+            return evaluated(problem, key, position, self.keeps_paths)
+        if before is None:
+            seeds = correlated.fresh_seeds(key, call.timeline)
+        else:
+            seeds = correlated.refreshed(key, before.extra.seeds, call.timeline, self.correlation)
+        algorithm = correlated.Correlated(plain_filter(call.algorithm, "PMMH"), seeds)
+        point = evaluated(problem.using(algorithm=algorithm), key, position, self.keeps_paths)
+        return point._replace(extra=point.extra._replace(seeds=seeds))
+
+    def _target(self, before: Point) -> Target:
+        is_estimate = self.problem.call.algorithm.is_random
+        return Target(lambda key, position: self._at(key, position, before)[1:3], is_estimate)
+
+    def _kernel(self, position: Position, trusts_fit: Array) -> Kernel:
+        if self.move is not None:
+            return self.move
+        return (
+            RandomWalk() if positions.is_whole(position).any() else IndependentMixture(trusts_fit)
+        )
+
+    def begin(self, num_scouting: Array) -> tuple[Point, Tuning | None, Status]:
+        parameterisation = self.problem.parameterisation
+        points, scales, status = initialise(
+            self.problem,
+            lambda key, position: self._at(key, position, None),
+            self.key,
+            self.num_chains,
+            num_scouting,
+        )
+        if not parameterisation.names:
+            return points, None, status
+        kernel = self._kernel(parameterisation.origin(), jnp.array(False))
+
+        def prepared(key: PRNGKeyArray, point: Point) -> Point:
+            kernel.check(point.position, self._target(point))
+            return kernel.prepared(key, point, self._target(point))
+
+        keys = per_particle(derive(self.key, Stream.INITIAL), self.num_chains)
+        tuning = Tuning.at(*positions.by_chain(points.position), kernel.num_adapted(), scales)
+        return jax.vmap(prepared)(keys, points), tuning, status
+
+    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
+        def again(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
+            return accept(key, point, self._target(point).at(key, point.position), 0)
+
+        if walk.tuning is None:
+            return sharded_map(again)(keys, walk.points)
+        # With no warm-up at all there is no fit.
+        trusts_fit = (walk.step >= _SHARE_TO_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
+        kernel = self._kernel(self.problem.parameterisation.origin(), trusts_fit)
+        return by_kernel(kernel, self._target, keys, walk, self.problem.call.lanes)
+
+    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+        if before.tuning is None:
+            return after
+        points = select(before.step == before.num_warmup // 5, rescued(after.points), after.points)
+        values, whole = positions.by_chain(points.position)
+        steps = before.step + HEAD_START, before.num_warmup + HEAD_START
+        return after._replace(
+            points=points, tuning=before.tuning.after(values, reports, whole, *steps)
+        )
+
+    def record(self, points: Point) -> Draw:
+        found = points.extra
+        return Draw(points.position, found.last, found.path, found.log_likelihood)

@@ -1,0 +1,116 @@
+"""The verb `posterior`."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
+
+from motes.core import options
+from motes.core.model import Model
+from motes.core.parameters import checked
+from motes.core.verbs import verb
+from motes.distributions.adapters import looks_like_distribution
+from motes.filters.base import Algorithm
+from motes.filters.call import Call
+from motes.filters.filtering import following, with_columns
+from motes.numerics.keys import as_key
+from motes.runtime.tracing import concrete
+from motes.runtime.watch import Watch
+from motes.samplers.base import Problem, Sampler, SamplerState
+from motes.samplers.pmcmc.pmmh import PMMH
+from motes.samplers.priors import Parameterisation
+from motes.samplers.results import ChainPosterior, CloudPosterior
+
+_ODD = np.uint32(0x9E3779B1)
+
+
+@verb
+def posterior(
+    model: Model,
+    prior: Mapping[str, Any],
+    data: Any,
+    algorithm: Algorithm | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    method: Sampler | None = None,
+    state: SamplerState | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> ChainPosterior | CloudPosterior:
+    """Sample the posterior of a model's parameters.
+
+    A proposal at which the model gives NaN, or the filter collapses, is rejected and counted. A
+    call with concrete values warns of NaN, and of draws that should not be trusted.
+
+    Args:
+        model: The state-space model. Parameters with no prior keep their values in it, and the
+            others are one of the starting points that chains try.
+        prior: Distributions by parameter name. A module's name covers all within it, and a scalar
+            law serves each entry of an array. Mass outside a parameter's constraint is cut off.
+        data: A series, a frame or a `motes.Data`.
+        algorithm: What gives the likelihood; `ParticleFilter()` by default.
+        key: Needed unless `state` is given.
+        method: From `motes.samplers`; `PMMH()` by default.
+        state: From an earlier result of the same method, whose key takes the place of `key`. Chains
+            go on with the same data, and no warm-up. The other methods take in later rows.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
+
+    Raises:
+        ModelError: If the model gives NaN or `+inf` at every starting point. Under `jit` or `vmap`,
+            see `status` instead.
+    """
+    method = PMMH() if method is None else method
+    method = options.instance(method, Sampler, "method", "motes.samplers.PMMH()")
+    if state is not None:
+        key = options.instance(
+            state, SamplerState, "state", "the `.state` from motes.posterior"
+        ).key
+    if isinstance(data, dict) and any(map(looks_like_distribution, data.values())):
+        raise TypeError("`data` holds distributions. The order is posterior(model, prior, data).")
+    model, data = checked(model), following(state, data)
+    call = Call.of(model, data, algorithm, as_key(key))
+    problem = Problem(call, Parameterisation(call.model, prior, method.transforms()))
+    name = f"{type(method).__name__} for {problem.parameterisation.describe()}"
+    checksum = _checksum(eqx.filter(method.settled(problem), eqx.is_array_like))
+    if state is not None:
+        _require_same(state, name, checksum)
+    given = dict(model=call.model, prior=prior, data=call.timeline.data, algorithm=call.algorithm)
+    given |= dict(key=call.key, method=method, state=state)
+    with Watch("posterior", progress, checkpoint, given) as watch:
+        result = method.run(problem, None if state is None else state.inner, watch)
+    result = dataclasses.replace(result, state=SamplerState(result.state, call.key, checksum, name))
+    return with_columns(result, data.columns).labelled(call.timeline.data.labels)
+
+
+@jax.jit
+def _checksum(numbers: PyTree) -> UInt32[Array, ""]:
+    total = jnp.uint32(0)
+    for leaf in jax.tree.leaves(lax.stop_gradient(numbers)):
+        if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32).ravel()
+            places = 2 * lax.iota(jnp.uint32, words.size) + 1
+            total = total * _ODD + jnp.sum((words ^ (words >> 16)) * places, dtype=jnp.uint32)
+    return total
+
+
+def _require_same(state: SamplerState, name: str, checksum: Array) -> None:
+    if state.method != name:
+        raise ValueError(
+            f"`state` comes from {state.method}, and this call is {name}. Resume with the "
+            "model, method and prior of the call that made it."
+        )
+    differs = concrete(state.checksum != checksum)
+    if differs is not None and differs.any():
+        raise ValueError(
+            "`state` comes from a call with another prior, other fixed values in the model or, for "
+            "chains, other data. Pass the same ones, or drop `state`. To take in new rows, use "
+            "motes.samplers.SMC2()."
+        )

@@ -1,0 +1,261 @@
+"""SMC², which is IBIS on an exact filter."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from motes.core import laws, options
+from motes.core.data import Data, joined, padded_to
+from motes.core.timeline import Timeline
+from motes.engine.status import CAUSES, MonteCarloWarning
+from motes.filters.filtering import FilterState, layout
+from motes.filters.particle.base import ParticleAlgorithm
+from motes.mcmc.base import Kernel
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.runtime.compiling import filter_jit
+from motes.runtime.loop import run_rounds
+from motes.runtime.tracing import is_traced
+from motes.runtime.warning import warn
+from motes.runtime.watch import Watch
+from motes.samplers.base import (
+    Problem,
+    Sampler,
+    checked_move,
+    first,
+    optional_count,
+    require_unknowns,
+)
+from motes.samplers.history import Saver, checked_saver
+from motes.samplers.results import CloudPosterior
+from motes.samplers.smc2.steps import Log, Population, Settings
+from motes.samplers.weighted_sample import along_rows, result_of
+from motes.tempering.schedules import AdaptivePowers, checked_fraction
+
+_FEWEST_THETA = 16
+_LEAST_ROOM = 128
+_MOST_GROWTH = 64
+# A filter run again is accepted so often if its log-likelihood has a variance of 1.5, and of 4.
+_TOO_NOISY, _FAR_TOO_NOISY = 0.39, 0.16
+_POOR_MIXING = 0.1
+
+
+@final
+class SMC2(Sampler):
+    """A cloud of parameters, each with its own filter (Chopin, Jacob and Papaspiliopoulos 2013).
+
+    It gives the posterior and the evidence after every row, and takes more rows with `state=`. When
+    the weights become uneven, the cloud is resampled and moved by PMMH steps that are tuned from
+    it. A move at row t runs each filter over t rows. The state holds the series and the latest
+    particles, and no history of them. It is consistent as `num_theta` grows, for any filter size.
+    With `KalmanFilter` or `FiniteStateFilter` it is IBIS (Chopin 2002).
+
+    If too few moves are accepted, and the filter's noise is the cause, the filter gets two or four
+    times the particles and the cloud starts again from the prior. Unlike exchanging the filters,
+    that adds no noise to the weights. It compiles again, so it cannot happen under `jit` or `vmap`.
+
+    Args:
+        num_theta: How many values of the parameters.
+        ess_threshold: The fraction of them that stay effective.
+        num_moves: At each resampling. By default, as many as the cloud needs.
+        move: A kernel from `motes.mcmc`; by default, the one that `motes.temper` uses.
+        min_acceptance: Below this rate the filter may grow.
+        max_particles: How large it may grow; by default, to 64 times its size if that fits.
+        save: `save(values, weights)` gives more to keep of each row's cloud, in `history.values`.
+    """
+
+    num_theta: int = eqx.field(static=True)
+    ess_threshold: float = eqx.field(static=True)
+    num_moves: int | None = eqx.field(static=True)
+    move: Kernel | None
+    min_acceptance: float = eqx.field(static=True)
+    max_particles: int | None = eqx.field(static=True)
+    save: Saver
+
+    def __init__(
+        self,
+        num_theta: int = 1000,
+        *,
+        ess_threshold: float = 0.5,
+        num_moves: int | None = None,
+        move: Any = None,
+        min_acceptance: float = 0.2,
+        max_particles: int | None = None,
+        save: Any = None,
+    ) -> None:
+        self.num_theta = options.whole_number(num_theta, "num_theta", least=_FEWEST_THETA)
+        self.ess_threshold = checked_fraction(ess_threshold, "ess_threshold")
+        self.num_moves, self.move = optional_count(num_moves, "num_moves"), checked_move(move)
+        self.min_acceptance = options.number(min_acceptance, "min_acceptance", "from 0 to 1", 1)
+        self.max_particles = optional_count(max_particles, "max_particles")
+        self.save = checked_saver(save)
+
+    def transforms(self) -> bool:
+        return self.move is None or not self.move.has_units()
+
+    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
+        require_unknowns(problem, "SMC2")
+        most, rows = self._most_particles(problem), problem.call.timeline
+        bound = rows.num_rows + (0 if state is None else state.bound)
+        data = _series(rows.data, state, bound)
+        course = Settings(
+            problem.using(timeline=Timeline(data)),
+            self.num_theta,
+            AdaptivePowers(self.ess_threshold),
+            self.move,
+            self.num_moves,
+            self.save,
+        )
+        if state is None:
+            population = course.start()
+        else:
+            course, population = _resumed(course, state), state.population
+        before, log = population.seen, course.opened(population)
+
+        def advance(old: _Round) -> _Round:
+            own = _sized(course, old.size)
+            new = _Round(*own.advance(old.population, old.log), old.size)
+            return new if is_traced(new) else self._grown(own, new, most)
+
+        end = run_rounds(
+            advance,
+            _Round(population, log, course.num_particles),
+            finished=lambda now: course.is_over(now.population),
+            describe=lambda now: along_rows(
+                now.population.seen, course.problem.call.timeline.length, now.population.run
+            ),
+            stage="SMC2",
+            label="SMC2",
+            watch=watch,
+        )
+        result = _result(_sized(course, end.size), end.population, end.log, before, rows)
+        course.problem.report(result.status)
+        if not is_traced(result) and result.status.ok:
+            _appraise(end.population)
+        state = _Paused(end.population, data, result._outlook.state, bound, end.size)
+        return dataclasses.replace(result, state=state)
+
+    def _most_particles(self, problem: Problem) -> int:
+        algorithm = problem.call.algorithm
+        lookahead = getattr(algorithm, "lookahead", None)
+        if algorithm.companion() is not None or getattr(lookahead, "acts_at_gaps", False):
+            raise TypeError(
+                f"{type(lookahead or algorithm).__name__} steers by later rows, and SMC2 takes one "
+                "at a time. Use ParticleFilter(proposal=motes.proposals.Laplace()), or PMMH()."
+            )
+        if not isinstance(algorithm, ParticleAlgorithm):
+            if self.max_particles is not None:
+                raise ValueError(f"{type(algorithm).__name__} cannot grow. Drop `max_particles`.")
+            return 0
+        if self.max_particles is not None and self.max_particles < algorithm.num_particles:
+            raise ValueError(
+                f"`max_particles` is {self.max_particles:,}, but the filter starts with "
+                f"{algorithm.num_particles:,}. Raise it, or make the filter smaller."
+            )
+        return self.max_particles or _MOST_GROWTH * algorithm.num_particles
+
+    def _grown(self, course: Settings, now: "_Round", most: int) -> "_Round":
+        """A fresh start with a larger filter, if the latest moves call for one."""
+        old = now.population
+        has_moved = old.num_stages > 1 and old.run.status.ok
+        if now.size is None or now.size >= most or not has_moved:
+            return now
+        room = course.room_to_grow(old)
+        if old.acceptance_rate() >= self.min_acceptance or room < 2:
+            return now
+        rate = course.repeatability(old)
+        if rate >= max(_TOO_NOISY, self.min_acceptance):
+            return now
+        size = min(now.size * (4 if rate < _FAR_TOO_NOISY and room >= 4 else 2), most)
+        # The row that called for it is reported from the new run.
+        log = now.log._replace(length=jnp.minimum(now.log.length, old.seen - 1))
+        return _Round(_sized(course, size).start(), log, size)
+
+
+class _Round(eqx.Module):
+    population: Population
+    log: Log
+    size: int | None = eqx.field(static=True)
+
+
+class _Paused(eqx.Module):
+    population: Population
+    data: Data
+    end: FilterState
+    bound: int = eqx.field(static=True)
+    """On the number of rows, which under `vmap` may differ."""
+    size: int | None = eqx.field(static=True)
+
+
+def _series(data: Data, state: _Paused | None, bound: int) -> Data:
+    """Every row so far. Its room doubles, so that a growing series seldom compiles anything."""
+    room = max(_LEAST_ROOM, 2 ** (bound - 1).bit_length())
+    if state is None:
+        return _padded_to(data, room)
+    state.end.timeline(data)  # This refuses rows that do not come later.
+    return _joined(state.data, data, room)
+
+
+_padded_to, _joined = filter_jit(padded_to), filter_jit(joined)
+
+
+def _sized(course: Settings, size: int | None) -> Settings:
+    algorithm = course.problem.call.algorithm
+    if size is None or not isinstance(algorithm, ParticleAlgorithm):
+        return course
+    return dataclasses.replace(
+        course, problem=course.problem.using(algorithm=algorithm.resized(size))
+    )
+
+
+def _resumed(course: Settings, state: _Paused) -> Settings:
+    """With the size that the filter had grown to."""
+    grown = _sized(course, state.size)
+    is_larger = (course.num_particles or 0) > (state.size or 0)
+    if is_larger or layout(state.population) != layout(eqx.filter_eval_shape(grown.start)):
+        raise ValueError(
+            "`state` comes from another filter, `num_theta`, `move` or precision. Resume with "
+            "those of the call that made it."
+        )
+    return grown
+
+
+@filter_jit
+def _result(
+    course: Settings, population: Population, log: Log, before: Array, rows: Timeline
+) -> CloudPosterior:
+    call = course.problem.call
+    keys = per_particle(derive(call.key, Stream.SAVED), course.num_theta)
+    beliefs = population.run.belief.particles.filtered.run.belief
+    states = jax.vmap(lambda key, belief: first(belief.draw(key, 1)))(keys, beliefs)
+    return result_of(
+        course.problem,
+        population.run,
+        laws.cast(states, laws.any_state(call.model, call.timeline)),
+        history=log.history.part(before, rows.num_rows, rows.length),
+        num_failed=population.failed,
+        num_impossible=population.impossible,
+        state=None,
+        _method="SMC2",
+    )
+
+
+def _appraise(population: Population) -> None:
+    if population.failed:
+        warn(
+            f"The model gave NaN or +inf at {int(population.failed):,} values of the parameters, "
+            "which were given no weight, so the results miss that region. Constrain the "
+            f"parameters, or use a less vague prior. {CAUSES}",
+            MonteCarloWarning,
+        )
+    leaves = jax.tree.leaves(population.run.belief.particles.position)
+    # Integers may rightly have nowhere to go.
+    if population.least_mixing < _POOR_MIXING and all(map(eqx.is_inexact_array, leaves)):
+        warn(
+            "At some row the moves were stuck, so the results may rest on few values of the "
+            "parameters. Raise the filter's particles, `max_particles` or `num_moves`.",
+            MonteCarloWarning,
+        )

@@ -1,0 +1,145 @@
+"""The verb `temper`."""
+
+import dataclasses
+import os
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int32, PRNGKeyArray
+
+from motes.core import options
+from motes.core.verbs import verb
+from motes.distributions.base import mark_invalid
+from motes.engine.status import CAUSES, Fault, Status, announce
+from motes.mcmc.base import LogDensity
+from motes.numerics.keys import Stream, as_key, derive
+from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import is_traced
+from motes.runtime.watch import Watch
+from motes.samplers.bridge_sampling import sharpened
+from motes.samplers.results import Posterior
+from motes.tempering.schedules import AdaptivePowers, checked_fraction
+from motes.tempering.smc_sampler import SMCSampler, SMCState
+from motes.tempering.static import Static
+
+
+class _Status(Status):
+    wording: ClassVar[dict[Fault, str]] = {
+        Fault.COLLAPSE: (
+            "`log_likelihood` is -inf at every draw from the prior, so the log-evidence is -inf. "
+            "Check that the prior covers values that can explain the data, or raise "
+            "`num_particles`."
+        ),
+        Fault.INITIAL: "`prior` gave NaN or +inf. " + CAUSES,
+        Fault.OBSERVATION: (
+            "`log_likelihood` gave NaN or +inf at a draw from the prior. Return -inf where a value "
+            "is impossible, or give it a prior that keeps it in range. " + CAUSES
+        ),
+        Fault.UNFINISHED: (
+            "Tempering stopped at stage {step}, the last that `max_stages` allows, short of a "
+            "temperature of 1. If `temperatures` still rise, "
+            "raise `max_stages`; if they level off, the likelihood may be unbounded."
+        ),
+        Fault.STUCK: (
+            "Tempering cannot advance at stage {step}: all particles have the same value, to "
+            "rounding, in some entry. The likelihood may be "
+            "unbounded, or too sharp for this precision: rescale the values or use float64. "
+            "Otherwise `move` accepts nothing: leave its step size to be tuned."
+        ),
+    }
+
+
+@verb
+def temper(
+    prior: Any,
+    log_likelihood: Any,
+    *,
+    num_particles: int = 2000,
+    key: PRNGKeyArray,
+    move: Any = None,
+    num_moves: int | None = None,
+    waste_free: bool = False,
+    ess_threshold: float = 0.5,
+    max_stages: int = 1000,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Posterior:
+    """Sample a posterior and estimate its evidence, by raising the likelihood's power from 0 to 1.
+
+    Each stage weighs, resamples and moves the particles (Del Moral, Doucet and Jasra 2006). The
+    temperatures, the moves and their number are chosen from the cloud, which leaves a bias of order
+    1 / N. A last bridge to a fitted normal sharpens the evidence (Meng and Wong 1996).
+
+    A run that cannot advance stops and warns. Its `status` says why, its samples and evidence are
+    NaN, and `particles` holds the cloud that it had reached.
+
+    Args:
+        prior: A dict of distributions by name, or one distribution. Bounded values are moved on an
+            unconstrained scale, unless `move` has a setting in their own units.
+        log_likelihood: A function of one value like the prior's, which gives `-inf` where that is
+            impossible; or a `motes.mcmc.PseudoMarginal`.
+        num_particles: N.
+        key: A JAX random key.
+        move: A kernel from `motes.mcmc`, or a BlackJAX algorithm. The default needs no gradient.
+        num_moves: Of each particle at each stage. By default, as many as the cloud needs.
+        waste_free: Resample only a few particles, and keep every state of a long chain from each
+            (Dau and Chopin 2022). A stage then costs N evaluations in all, so N should be larger.
+            There are sqrt(N) / 2 chains, unless `num_moves` sets their length.
+        ess_threshold: The fraction of the particles that each rise leaves effective.
+        max_stages: When to give up.
+        progress: Whether to show progress; by default, only in a terminal or a notebook.
+        checkpoint: A file in which to keep the work so far. The same call carries on from it.
+
+    Raises:
+        ModelError: If the likelihood is NaN or `+inf` at a draw from the prior. At a proposal, that
+            is rejected, counted and warned of. Under `jit` or `vmap`, see `status` and
+            `num_failed`.
+    """
+    score = LogDensity(log_likelihood, "log_likelihood")
+    problem = Static(prior, "prior", score, move, num_moves, waste_free)
+    ladder = SMCSampler(
+        problem,
+        AdaptivePowers(checked_fraction(ess_threshold, "ess_threshold")),
+        as_key(key),
+        options.whole_number(num_particles, "num_particles", least=2),
+        options.whole_number(max_stages, "max_stages"),
+    )
+    given = dict(prior=prior, log_likelihood=log_likelihood, num_particles=num_particles)
+    given |= dict(key=ladder.key, move=move, num_moves=num_moves, waste_free=waste_free)
+    given |= dict(ess_threshold=ess_threshold, max_stages=max_stages)
+    with Watch("temper", progress, checkpoint, given) as watch:
+        climb = ladder.climb("temper", "log-evidence", watch)
+        result = _posterior(problem, climb, ladder.key)
+    if is_traced(result):
+        return result
+    announce(result.status)
+    if result.status.ok:
+        problem.appraise(climb)
+    return dataclasses.replace(result, stages=result.stages.trimmed(_num_sound(climb)))
+
+
+def _num_sound(climb: SMCState) -> Int32[Array, ""]:
+    """Of the stages. A cloud with no spread would seem to reach any temperature."""
+    status = climb.run.status
+    before = jnp.minimum(status.step, jnp.sum(climb.stages.level < 1, dtype=jnp.int32))
+    return jnp.where(status.kind == Fault.STUCK, before, climb.num_stages)
+
+
+@filter_jit
+def _posterior(problem: Static, climb: SMCState, key: PRNGKeyArray) -> Posterior:
+    status, weighted = _Status.of(climb.run.status), climb.weighted
+    evidence = sharpened(problem, climb, derive(key, Stream.POINTS))
+    samples = problem.values(climb.run.belief.particles)
+    valid = jnp.arange(len(climb.stages.level)) < _num_sound(climb)
+    return Posterior(
+        samples=jax.tree.map(lambda leaf: mark_invalid(leaf[None], status.ok), samples),
+        log_evidence=status.mask(evidence.value),
+        log_evidence_error=jnp.where(status.ok, jnp.sqrt(evidence.variance), jnp.nan),
+        particles=problem.values(weighted.particles),
+        log_weights=weighted.weights.log_normalized(),
+        stages=jax.tree.map(lambda rows: jnp.where(valid, rows, jnp.nan), climb.stages),
+        num_failed=climb.failed,
+        status=status,
+        state=climb,
+    )

@@ -1,0 +1,143 @@
+"""A user's Feynman-Kac model, carried along by the particle step."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
+
+from motes.core import laws, options
+from motes.distributions.base import Scalar
+from motes.engine import feynman_kac as engine
+from motes.engine.feynman_kac import Move
+from motes.engine.lineage import Lineage
+from motes.engine.scan import Run, StepResult, begin
+from motes.engine.status import Fault, fault_if
+from motes.engine.step import StepInfo, Trigger, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.filters.particle.base import require_room
+from motes.numerics.keys import Stream, derive
+from motes.resamplers.base import Resampler
+from motes.runtime.sharding import over_particles
+from motes.runtime.tracing import select
+from motes.sequential import models
+from motes.sequential.models import FeynmanKac, Time
+from motes.triggers import ESS
+
+RUNNING = -1
+_WORKING_VECTORS = 12
+
+
+class StoppedState(NamedTuple):
+    """A particle."""
+
+    state: PyTree
+    stopping_time: Int32[Array, ""]
+
+    @classmethod
+    def at(cls, chain: FeynmanKac, x: PyTree, t: Time) -> "StoppedState":
+        return cls(x, jnp.where(models.has_stopped(chain, x, t), t, jnp.int32(RUNNING)))
+
+
+@final
+class _First(engine.BatchedFeynmanKac):
+    chain: FeynmanKac
+
+    def move(self, keys: PRNGKeyArray, parents: None, row: Time) -> Move:
+        chain, like = self.chain, models.any_state(self.chain)
+
+        def one(key: PRNGKeyArray) -> tuple[StoppedState, Scalar, Array]:
+            x, valid, _, _ = laws.draw_state(models.initial(chain), key, like)
+            potential = options.log_weight(chain.initial_log_potential(x), "initial_log_potential")
+            return StoppedState.at(chain, x, row), potential, valid & laws.is_valid(x)
+
+        return Move(*jax.vmap(one)(keys), error_source=Fault.INITIAL)
+
+
+@final
+class _Onward(engine.BatchedFeynmanKac):
+    chain: FeynmanKac
+
+    def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
+        chain = self.chain
+
+        def one(
+            key: PRNGKeyArray, parent: StoppedState
+        ) -> tuple[StoppedState, Scalar, Array, Array]:
+            old = parent.state
+            law, proposal = models.transition(chain, old, row), models.proposal(chain, old, row)
+            x, valid, _, _ = laws.draw_state(proposal or law, key, old)
+            potential = options.log_weight(chain.log_potential(old, x, row), "log_potential")
+            valid, is_misled = valid & laws.is_valid(x), jnp.array(False)
+            if proposal is not None:
+                own, proposed = law.log_prob(x), proposal.log_prob(x)
+                is_misled = ~(valid & jnp.isfinite(proposed))
+                valid = ~is_misled & (own < jnp.inf)
+                # Where the chain cannot go, its potential need not be defined.
+                potential = jnp.where(own == -jnp.inf, own, potential + (own - proposed))
+            moved = (StoppedState.at(chain, x, row), potential, valid, is_misled)
+            frozen = (parent, jnp.zeros(()), jnp.array(True), jnp.array(False))
+            return select(parent.stopping_time == RUNNING, moved, frozen)
+
+        walkers, potentials, valid, is_misled = over_particles(one)(keys, parents)
+        error_source = fault_if(is_misled.any(), Fault.PROPOSAL, Fault.TRANSITION)
+        return Move(walkers, potentials, valid, error_source)
+
+
+class Progress(NamedTuple):
+    """A sweep part-way."""
+
+    run: Run[Cloud]
+    lineage: Lineage
+
+    def running(self) -> Bool[Array, " particles"]:
+        """Which particles have some weight, and have not stopped."""
+        cloud = self.run.belief
+        return (cloud.particles.stopping_time == RUNNING) & (cloud.weights.log > -jnp.inf)
+
+    def goes_on(self) -> Bool[Array, ""]:
+        return self.run.status.ok & self.running().any()
+
+
+Stepped = tuple[Progress, StepResult[Cloud, StepInfo]]
+
+
+@final
+class Steps(eqx.Module):
+    """Everything that a run does not change."""
+
+    chain: FeynmanKac
+    key: PRNGKeyArray
+    resampler: Resampler
+    trigger: Trigger
+
+    def first(self, size: int, most: int) -> Stepped:
+        """Step 0, of a cloud that may grow to `most` particles."""
+        what, state = f"A cloud of {most:,} particles", models.any_state(self.chain)
+        require_room(what, most, state, _WORKING_VECTORS, self)
+        run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
+        return self.weigh(Progress(run, Lineage.fresh(size, most)), _First(self.chain), 0)
+
+    def step(self, progress: Progress, t: Time, size: int | None = None) -> Stepped:
+        return self._take(progress, _Onward(self.chain), t, self.trigger, size)
+
+    def weigh(self, progress: Progress, kernel: engine.BatchedFeynmanKac, t: Time | int) -> Stepped:
+        """A step of this kernel, with no resampling."""
+        return self._take(progress, kernel, jnp.int32(t), ESS(0), None)
+
+    def _take(
+        self,
+        progress: Progress,
+        kernel: engine.BatchedFeynmanKac,
+        t: Time,
+        trigger: Trigger,
+        size: int | None,
+    ) -> Stepped:
+        run, lineage = progress
+        key = derive(self.key, Stream.STEP, t)
+        outcome = particle_step(
+            kernel, run.belief, t, key, resampler=self.resampler, trigger=trigger, size=size
+        )
+        lineage = lineage.after(outcome.detail, outcome.belief)
+        return Progress(run.after(outcome, t), lineage), outcome

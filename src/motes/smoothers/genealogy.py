@@ -1,0 +1,53 @@
+"""Smoothing on the genealogy."""
+
+from typing import ClassVar, final
+
+import equinox as eqx
+import jax.random
+from jaxtyping import PyTree
+
+from motes.core.timeline import Row
+from motes.engine.scan import StepResult
+from motes.engine.weights import Cloud
+from motes.filters.call import Call
+from motes.numerics.ancestors import take
+from motes.smoothers.base import Extend, ForwardSmoother
+from motes.smoothers.history import Record
+from motes.smoothers.paths import Paths, PathSmoother, checked_paths
+
+
+@final
+class Genealogy(PathSmoother, ForwardSmoother):
+    """Follow each particle's own ancestors (Kitagawa 1996). It needs no transition density.
+
+    It is consistent, but resampling leaves few distinct ancestors far back: early rows may rest on
+    one path, and show no variance. The variance of a sum grows as T^2 / N. Costs O(N T).
+
+    Args:
+        num_paths: How many paths `smooth` draws; N by default.
+    """
+
+    num_paths: int | None = eqx.field(static=True)
+    needs_density: ClassVar[bool] = False
+
+    def __init__(self, num_paths: int | None = None) -> None:
+        self.num_paths = checked_paths(num_paths)
+
+    def backward_step(
+        self, call: Call, estimate: Paths, record: Record, row: Row
+    ) -> tuple[Paths, bool]:
+        selection = record.selection
+        return Paths(*take((selection.ancestors, selection.parents), estimate.slots)), True
+
+    def extended(
+        self,
+        call: Call,
+        carried: PyTree,
+        before: Cloud,
+        outcome: StepResult,
+        row: Row,
+        extend: Extend,
+    ) -> tuple[PyTree, bool]:
+        selection = outcome.detail.selection
+        inherited = take(carried, selection.ancestors)
+        return jax.vmap(extend)(inherited, selection.parents, outcome.belief.particles), True

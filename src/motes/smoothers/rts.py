@@ -1,0 +1,153 @@
+"""Smoothing for the filters whose belief is one normal law.
+
+The result is that of Rauch, Tung and Striebel (1965), under the filter's own linearisation. Their
+gain inverts the predicted covariance, and may magnify rounding at every step. So the recursion runs
+on the filter's noise z_t, where x_t = m_t + L_t z_t, by the kernel of `motes.gaussian.backward`:
+
+    z_T       ~ N(0, I)
+    z_{t-1}   ~ N(A_t e_t + B_t E z_t,  B_t cov(z_t) B_t' + C_t C_t')
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from motes.core.timeline import Row
+from motes.engine.scan import StepResult
+from motes.filters.call import Call
+from motes.gaussian.backward import BackwardKernel, Noise, noise_of, state_at, state_under
+from motes.gaussian.normal import Gaussian, flatten, unflatten
+from motes.numerics.factors import orthogonalize
+from motes.numerics.keys import Stream, derive, per_particle
+from motes.runtime.tracing import select
+from motes.smoothers.base import BackwardSmoother, Extend, ForwardSmoother, Marginals, Pairs
+from motes.smoothers.history import Record
+
+
+def _points(law: Gaussian) -> PyTree:
+    """Two equally weighted values for each source of noise, exact for cubic functions."""
+    offsets = math.sqrt(len(law.factor.weights)) * law.factor.columns().T
+    vectors = flatten(law.mean) + jnp.vstack([offsets, -offsets])
+    return jax.vmap(lambda vector: unflatten(vector, law.mean))(vectors)
+
+
+class _SmoothedNoise(NamedTuple):
+    """The filter's belief at a row, and what the whole series says of the noise z in it."""
+
+    belief: Gaussian
+    noise: Gaussian
+    draws: Float[Array, "paths size"] | None
+
+
+class _Quadratic(NamedTuple):
+    """A statistic as a function of the belief's noise z."""
+
+    value: PyTree
+    slope: PyTree
+    curvature: PyTree
+    is_in_noise: PyTree
+    """Ones. In a state from the first release it is zeros, and the function is one of x - m."""
+
+    def at(self, z: Noise, distance: Array) -> PyTree:
+        def one(value: Array, slope: Array, curvature: Array, is_in_noise: Array) -> Array:
+            u = jnp.where(is_in_noise[..., None] > 0, z, distance)
+            return value + jnp.sum((slope + jnp.sum(curvature * u[..., None, :], -1) / 2) * u, -1)
+
+        return jax.tree.map(one, *self)
+
+    @classmethod
+    def of(cls, statistic: Callable[[Noise], PyTree], belief: Gaussian) -> "_Quadratic":
+        def value(z: Noise) -> tuple[PyTree, PyTree]:
+            found = statistic(z)
+            return found, found
+
+        def slope(z: Noise) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+            found, level = jax.jacfwd(value, has_aux=True)(z)
+            return found, (level, found)
+
+        curvature, (level, slopes) = jax.jacfwd(slope, has_aux=True)(noise_of(belief).mean)
+        return cls(level, slopes, curvature, jax.tree.map(jnp.ones_like, level))
+
+
+@final
+class RTS(BackwardSmoother, ForwardSmoother):
+    """The smoother of every Gaussian filter.
+
+    A statistic is carried as a quadratic function of z, which is exact for quadratic terms.
+    """
+
+    num_paths: int | None = eqx.field(static=True, default=None)
+    needs_density: ClassVar[bool] = False
+
+    def last(self, call: Call, belief: Gaussian) -> _SmoothedNoise:
+        key, noise = derive(call.key, Stream.BACKWARD, -1), noise_of(belief)
+        draws = noise.draw(key, self.num_paths) if self.num_paths else None
+        return _SmoothedNoise(belief, noise, draws)
+
+    def backward_step(
+        self, call: Call, estimate: _SmoothedNoise, record: Record, row: Row
+    ) -> tuple[_SmoothedNoise, Array]:
+        kernel, draws = record.kernel, None
+        mean, factor = kernel.over(estimate.noise)
+        if self.num_paths:
+            keys = per_particle(derive(call.key, Stream.BACKWARD, row.step.index), self.num_paths)
+            draws = jax.vmap(lambda key, z: kernel.given(z).sample(key))(keys, estimate.draws)
+        noise = Gaussian(mean, orthogonalize(factor))
+        return _SmoothedNoise(record.before, noise, draws), noise.is_finite()
+
+    def describe(self, call: Call, estimate: _SmoothedNoise) -> Marginals:
+        belief, noise, draws = estimate
+        paths = None if draws is None else jax.vmap(lambda z: state_at(belief, z))(draws)
+        return Marginals(*state_under(belief, noise).moments(), paths)
+
+    def pair(
+        self,
+        call: Call,
+        earlier: _SmoothedNoise,
+        estimate: _SmoothedNoise,
+        record: Record,
+        row: Row,
+    ) -> Pairs:
+        before = state_under(record.before, record.kernel.over(estimate.noise))
+        count, (mean, factor) = len(before.factor.weights), state_under(*estimate[:2])
+        states = _points(Gaussian(mean, factor.widened(count)))
+        parents = select(row.moves, _points(before), states)
+        return Pairs(parents, states, jnp.full(2 * count, 0.5 / count))
+
+    def opened(self, belief: Gaussian, statistic: Callable[[PyTree], PyTree]) -> _Quadratic:
+        return _Quadratic.of(lambda z: statistic(state_at(belief, z)), belief)
+
+    def extended(
+        self,
+        call: Call,
+        carried: _Quadratic,
+        before: Gaussian,
+        outcome: StepResult,
+        row: Row,
+        extend: Extend,
+    ) -> tuple[_Quadratic, bool]:
+        kernel = BackwardKernel.of(before, outcome.detail)
+
+        def given(z: Noise) -> PyTree:
+            def through(earlier: Noise) -> PyTree:
+                parent = state_at(before, earlier)
+                old = carried.at(earlier, flatten(parent) - flatten(before.mean))
+                return extend(old, parent, state_at(outcome.belief, z))
+
+            found = jax.vmap(through)(_points(kernel.given(z)))
+            return jax.tree.map(lambda leaf: leaf.mean(0), found)
+
+        return _Quadratic.of(given, outcome.belief), True
+
+    def mean(self, carried: _Quadratic, belief: Gaussian) -> PyTree:
+        variances = noise_of(belief).factor.weights
+
+        def one(value: Array, curvature: Array) -> Array:
+            return value + jnp.sum(jnp.diagonal(curvature, 0, -2, -1) * variances, -1) / 2
+
+        return jax.tree.map(one, carried.value, carried.curvature)

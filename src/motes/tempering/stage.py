@@ -1,0 +1,84 @@
+"""One stage, as a Feynman-Kac model for the particle step."""
+
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int32, PRNGKeyArray, PyTree
+
+from motes.distributions.base import Scalar
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move
+from motes.engine.scan import StepResult
+from motes.engine.status import Fault
+from motes.engine.step import StepInfo, particle_step
+from motes.engine.weights import Cloud, Weights
+from motes.numerics.ancestors import take
+from motes.resamplers.base import Resampler
+from motes.tempering.schedules import Schedule, Scores
+from motes.triggers import ESS
+
+
+class Rejuvenated(NamedTuple):
+    """Particles that follow the present target."""
+
+    particles: PyTree
+    scores: Scores
+    valid: Bool[Array, " particles"]
+    error_source: Int32[ArrayLike, ""] = Fault.TRANSITION
+    notes: PyTree = None
+
+
+Rejuvenate = Callable[[PRNGKeyArray, PyTree], Rejuvenated]
+"""Given a key and a parent for each particle."""
+
+
+def chain_places(size: int, num_chains: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each particle of a waste-free cloud, its chain and its place along it."""
+    chains = np.arange(size) * num_chains // size
+    return chains, np.arange(size) - np.searchsorted(chains, chains)
+
+
+@final
+class _Stage(BatchedFeynmanKac):
+    schedule: Schedule
+    rejuvenate: Rejuvenate = eqx.field(static=True)
+    log_weights: Scores
+    num_chains: int | None = eqx.field(static=True)
+
+    def choose(
+        self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Scalar
+    ) -> Array:
+        if (count := self.num_chains) is None:
+            return super().choose(resampler, key, cloud, weights, row)
+        founders = resampler.choose(key, weights.normalized() * count, count)
+        return take(founders, chain_places(len(weights.log), count)[0])
+
+    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:
+        new = self.rejuvenate(keys, parents)
+        level = self.schedule.following(row, self.log_weights, new.scores)
+        potentials = self.schedule.log_ratio(row, level, new.scores)
+        return Move(
+            new.particles, potentials, new.valid, new.error_source, notes=(level, new.notes)
+        )
+
+
+def stage(
+    schedule: Schedule,
+    level: Scalar,
+    cloud: Cloud,
+    rejuvenate: Rejuvenate,
+    key: PRNGKeyArray,
+    resampler: Resampler,
+    *,
+    resamples: bool = True,
+    num_chains: int | None = None,
+) -> StepResult[Cloud, StepInfo]:
+    """Resample, rejuvenate and reweight. The notes are the next level, and `rejuvenate`'s own.
+
+    With `num_chains`, only so many are resampled, and each is the parent of a whole chain.
+    """
+    log_weights = jnp.zeros_like(cloud.weights.log) if resamples else cloud.weights.log_relative()
+    kernel, trigger = _Stage(schedule, rejuvenate, log_weights, num_chains), ESS(int(resamples))
+    return particle_step(kernel, cloud, level, key, resampler=resampler, trigger=trigger)
