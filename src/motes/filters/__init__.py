@@ -1,1 +1,1 @@
-"""Filtering algorithms, and the verb that runs them."""
+"""Filtering algorithms, and the functions `filter` and `forecast`."""

@@ -1,4 +1,4 @@
-"""What the verbs ask of a filtering algorithm."""
+"""The interface that every filtering algorithm implements."""
 
 import abc
 from typing import Any, ClassVar
@@ -14,30 +14,31 @@ from motes.numerics.keys import Stream, derive
 
 
 class Algorithm(eqx.Module):
-    """A filter: a belief about the state, and how a row updates it.
+    """A filter: an approximation to p(x_t | y_{1:t}), the belief, and its update at each row.
 
-    A belief is a `Gaussian` or a `Cloud`, both of which give moments, quantiles and draws.
+    A row holds one time step of the data. A belief is a `Gaussian` or a `Cloud`, both of which give
+    moments, quantiles and draws.
     """
 
     is_random: ClassVar[bool]
     on_collapse: ClassVar[str | None] = None
-    """What a likelihood of zero means, for a filter that has no particles to add."""
+    """The explanation of a zero likelihood, for a filter where more particles is no remedy."""
 
     @abc.abstractmethod
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
-        """The run ahead of the first row. Refuses a model that this filter cannot serve."""
+        """Initialise a run, before the first row. Raises if the model does not suit this filter."""
 
     def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> "Algorithm":
-        """The filter that takes this run along these rows, for one that studies them first."""
+        """This filter with whatever it precomputes from the whole series, such as its twists."""
         return self
 
     def companion(self) -> "Algorithm | None":
-        """Another filter to describe the state, if this one's beliefs serve only the likelihood."""
+        """A second filter for the state estimates, if this one is good only for the likelihood."""
         return None
 
     @abc.abstractmethod
     def step(self, model: Model, key: PRNGKeyArray, belief: Any, row: Row) -> StepResult:
-        """Take in one row. Randomness must depend only on the run's key and the row's index."""
+        """Advance one time step. Randomness must depend only on the run's key and the row index."""
 
     @abc.abstractmethod
     def residuals(
@@ -46,7 +47,7 @@ class Algorithm(eqx.Module):
         """The row's quantile residuals, given the belief before it and the step that it led to."""
 
     def ess(self, outcome: StepResult) -> Float[Array, ""] | None:
-        """The effective sample size after a step, if the filter weighs particles."""
+        """The effective sample size after a step, if the filter has weighted particles."""
         return None
 
     def cloud(self, belief: Any, key: PRNGKeyArray) -> Cloud:

@@ -1,4 +1,4 @@
-"""A model, a series, a filter and a key: what every verb checks and runs."""
+"""The checked arguments of one filter run: a model, a series, an algorithm and a key."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ IGNORES_RESAMPLING = (
 
 
 class Call(NamedTuple):
-    """The arguments that all verbs share, checked and ready to compile."""
+    """The arguments that the public functions share, checked and ready to compile."""
 
     model: Model
     timeline: Timeline
@@ -56,32 +56,32 @@ class Call(NamedTuple):
         return refuse_derivatives(self, IGNORES_RESAMPLING)
 
     def begin(self) -> Run:
-        # Native too, so that every verb rounds the first draws alike.
+        # This is compiled natively too, so that every caller rounds the initial draws alike.
         fn = partial(self.algorithm.begin, self.model, self.timeline, self.key)
         return native.run(fn, lanes=self.lanes)
 
     def planned(self, run: Run) -> "Call":
-        """The call that is ready to take steps, from this run."""
+        """The same call after `Algorithm.plan`, ready to take steps from this run."""
         return self._replace(
             algorithm=self.algorithm.plan(self.model, self.timeline, self.key, run)
         )
 
     @property
     def lanes(self) -> int | None:
-        """The number of particles, along which a CPU's vectors lie, if the filter has any."""
+        """The number of particles, over which CPU code is vectorised; None if there are none."""
         return self.algorithm.cloud_size if isinstance(self.algorithm, ParticleAlgorithm) else None
 
     def step(self, belief: Any, row: Row) -> StepResult:
         return self.algorithm.step(self.model, self.key, belief, row)
 
     def run(self) -> Run:
-        """The filter after the last row."""
+        """Run the filter over the whole series, and return its final state."""
 
-        def whole() -> Run:
-            call = self.planned(first := self.begin())
-            return run_filter(call.step, first, call.timeline, lanes=call.lanes)[0]
+        def run_series() -> Run:
+            call = self.planned(initial := self.begin())
+            return run_filter(call.step, initial, call.timeline, lanes=call.lanes)[0]
 
-        return native.run(whole, lanes=self.lanes)
+        return native.run(run_series, lanes=self.lanes)
 
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
@@ -89,15 +89,15 @@ class Call(NamedTuple):
         announce(status, self.model, self.cause_of(status))
 
     def cause_of(self, status: Status) -> str | None:
-        """What is known of a failure beyond its status."""
+        """An explanation of a failure, if more is known than its status says."""
         cause = causes.cause_of(status, self.model, self.timeline, self._states_before)
         has_collapsed = concrete(status.kind) == Fault.COLLAPSE
         return cause or (self.algorithm.on_collapse if has_collapsed else None)
 
     @filter_jit
     def _states_before(self, position: int) -> Any:
-        plain = self._replace(algorithm=ParticleFilter(causes.TRIALS))
-        run, _ = run_filter(plain.step, plain.begin(), self.timeline, span=(0, position))
+        bootstrap = self._replace(algorithm=ParticleFilter(causes.TRIALS))
+        run, _ = run_filter(bootstrap.step, bootstrap.begin(), self.timeline, span=(0, position))
         return run.belief.particles
 
     def diagnose(self, status: Status) -> None:

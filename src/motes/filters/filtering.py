@@ -1,4 +1,4 @@
-"""The verb `filter`."""
+"""The function `filter`, which runs any filtering algorithm over a series, and its result."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -43,19 +43,19 @@ class FilterState(eqx.Module):
     key: PRNGKeyArray
     lineage: Lineage | None
     last_gap: Float[Array, ""] | None
-    """Between the last two times, if the rows had times."""
+    """The interval between the last two times, if the rows had times."""
     had_inputs: bool = eqx.field(static=True)
     columns: Columns = eqx.field(static=True, default=())
 
     @classmethod
     def after(cls, call: Call, run: Run, lineage: Lineage | None) -> "FilterState":
-        """At the end of this call's rows."""
+        """The state after the last row of this call."""
         timeline, data = call.timeline, call.timeline.data
         gap = None if data.times is None else timeline.row(timeline.length - 1).step.dt
         return cls(run, timeline.end(), call.key, lineage, gap, data.inputs is not None)
 
     def timeline(self, data: Data) -> Timeline:
-        """These rows, as what comes next."""
+        """The timeline of new data that continue from this state."""
         if data.start is not None:
             raise ValueError(
                 "`state` already says where the run starts. Drop `start` from the data."
@@ -84,12 +84,12 @@ def following(state: PyTree, data: Any) -> Data:
 
 
 def following_inputs(state: FilterState, data: Data) -> Data:
-    """The same for rows to simulate, whose observations are ignored. It leaves no names."""
+    """Order the input columns likewise, for rows to simulate, and then drop the column names."""
     return replaced(following(state, replaced(data, columns=of_inputs(data.columns))), columns=())
 
 
 def with_columns(result: Tree, columns: Columns) -> Tree:
-    """The result, whose states know the names of the columns. Compiled code never sees those."""
+    """Attach the column names to each state in the result. Compiled code never sees them."""
 
     def named(node: Any) -> Any:
         return dataclasses.replace(node, columns=columns) if _is_state(node) else node
@@ -107,10 +107,10 @@ def checked_state(state: Any) -> FilterState:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FilterResult(Result):
-    """What a filter found. Row t of each array has seen observation t."""
+    """The results of a filter. Row t of each array is conditional on the observations up to t."""
 
     log_likelihood: Float[Array, ""]
-    """Of everything seen so far, what came before `state=` included."""
+    """The log-likelihood of all observations so far, including those before `state=`."""
     log_likelihood_increments: Float[Array, " time"]
     mean: PyTree
     variance: PyTree
@@ -199,7 +199,7 @@ def filter(
 
 
 def layout(tree: PyTree) -> PyTree:
-    """What two states must share for one to take the other's place."""
+    """The tree structure, shapes and dtypes, which must match for one state to replace another."""
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
@@ -222,28 +222,29 @@ def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) ->
     result, companion = _run(call, save, run, lineage), call.algorithm.companion()
     if companion is None:
         return result
-    other = _run(call._replace(algorithm=companion), save, run, None)
-    spread = other.monte_carlo_variance
-    if spread is not None and result.monte_carlo_variance is not None:
-        spread = result.monte_carlo_variance._replace(mean=spread.mean)
-    error = jnp.where(other.status.is_error(), other.status.kind, Fault.NONE)
+    # The state estimates come from the companion, and the likelihood from the algorithm itself.
+    companion_result = _run(call._replace(algorithm=companion), save, run, None)
+    variance = companion_result.monte_carlo_variance
+    if variance is not None and result.monte_carlo_variance is not None:
+        variance = result.monte_carlo_variance._replace(mean=variance.mean)
+    error = jnp.where(companion_result.status.is_error(), companion_result.status.kind, Fault.NONE)
     return dataclasses.replace(
-        other,
+        companion_result,
         log_likelihood=result.log_likelihood,
         log_likelihood_increments=_with_total(
-            other.log_likelihood_increments, result.log_likelihood_increments
+            companion_result.log_likelihood_increments, result.log_likelihood_increments
         ),
-        status=result.status.after(error, other.status.step),
+        status=result.status.after(error, companion_result.status.step),
         state=result.state,
-        monte_carlo_variance=spread,
+        monte_carlo_variance=variance,
     )
 
 
-def _with_total(increments: Array, others: Array) -> Array:
-    """The increments, shifted evenly to have the sum of the others; a missing row's stays 0."""
+def _with_total(increments: Array, targets: Array) -> Array:
+    """Shift the increments evenly so that they sum as `targets` do. A missing row's stays 0."""
     counted = increments != 0
-    shift = jnp.sum(others - increments) / jnp.maximum(counted.sum(), 1)
-    return jnp.where(jnp.isfinite(shift), increments + counted * shift, others)
+    shift = jnp.sum(targets - increments) / jnp.maximum(counted.sum(), 1)
+    return jnp.where(jnp.isfinite(shift), increments + counted * shift, targets)
 
 
 def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterResult:
@@ -277,8 +278,10 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
 
     (run, lineage), kept = over_rows(visit, (run, lineage), timeline, lanes=call.lanes)
     if lineage is not None:
-        total = lineage.of_log_likelihood(run)
-        kept["monte_carlo_variance"] = MonteCarloVariance(total, kept["monte_carlo_variance"])
+        log_likelihood_variance = lineage.of_log_likelihood(run)
+        kept["monte_carlo_variance"] = MonteCarloVariance(
+            log_likelihood_variance, kept["monte_carlo_variance"]
+        )
     state = FilterState.after(call, run, lineage)
     return FilterResult(
         run.log_likelihood(), status=run.status, state=state, levels=save.quantiles, **kept

@@ -1,4 +1,14 @@
-"""The forward algorithm for hidden Markov models."""
+"""The forward algorithm for hidden Markov models (Baum and Petrie 1966).
+
+With W_t^i = p(x_t = i | y_{1:t}) for each of the K states:
+
+    P_t^j = sum_i W_{t-1}^i f(j | i)        predict
+    w_t^j = P_t^j g(y_t | j)                update
+    l_t   = l_{t-1} + log sum_j w_t^j
+
+If no transition leads to the first observation, P_1 is the initial law μ. The recursion runs in
+logarithms. The belief is a `Cloud` whose particles are the K states.
+"""
 
 import math
 from typing import Any, ClassVar, final
@@ -94,26 +104,29 @@ class FiniteStateFilter(Algorithm):
         )
         grid = jnp.asarray(np.indices(shape).reshape(len(shape), -1).T)
         states = jax.vmap(lambda vector: laws.cast(unflatten(vector, x), x))(grid)
-        chances = jax.vmap(initial.log_prob)(states).astype(float)
-        return begin(Cloud(states, Weights.of(chances)), _fault(chances, Fault.INITIAL))
+        log_initial = jax.vmap(initial.log_prob)(states).astype(float)
+        return begin(Cloud(states, Weights.of(log_initial)), _fault(log_initial, Fault.INITIAL))
 
     def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
-        states, prior = belief.particles, belief.weights.log_relative()
-        moving, step = masked_stop_gradient((model, row.step), row.moves)
+        states, log_prior = belief.particles, belief.weights.log_relative()
+        masked_model, step = masked_stop_gradient((model, row.step), row.moves)
 
-        def leaving(x: PyTree) -> Array:
-            return jax.vmap(laws.transition(moving, x, step).log_prob)(states)
+        def log_transitions(x: PyTree) -> Array:
+            return jax.vmap(laws.transition(masked_model, x, step).log_prob)(states)
 
-        # In logarithms, because an observation may revive a state whose chance has underflowed.
-        joint = jnp.where(
-            (prior == -jnp.inf)[:, None], -jnp.inf, prior[:, None] + jax.vmap(leaving)(states)
+        # Predict, in logarithms: an observation may revive a state whose probability underflows.
+        log_joint = jnp.where(
+            (log_prior == -jnp.inf)[:, None],
+            -jnp.inf,
+            log_prior[:, None] + jax.vmap(log_transitions)(states),
         )
-        predicted = jnp.where(row.moves, log_sum(jnp.where(row.moves, joint, 0)), prior)
-        seen = laws.log_observations(model, states, row)
-        weights = Weights.of(combine(predicted, seen, jnp.ones(len(prior), bool)))
-        fault = _fault(predicted - math.log(len(prior)), Fault.TRANSITION)
+        log_predicted = jnp.where(row.moves, log_sum(jnp.where(row.moves, log_joint, 0)), log_prior)
+        # Update.
+        log_g = laws.log_observations(model, states, row)
+        weights = Weights.of(combine(log_predicted, log_g, jnp.ones(len(log_prior), bool)))
+        fault = _fault(log_predicted - math.log(len(log_prior)), Fault.TRANSITION)
         fault = jnp.where(fault == Fault.NONE, weights.fault(), fault)
-        return StepResult(Cloud(states, weights), weights.log_mean(), fault, predicted)
+        return StepResult(Cloud(states, weights), weights.log_mean(), fault, log_predicted)
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
@@ -128,9 +141,10 @@ class FiniteStateFilter(Algorithm):
         require_marginal(model, timeline, row)
 
 
-def _fault(log_chances: Array, method: Fault) -> Array:
-    total = log_sum(log_chances)
-    return fault_if(~(total < jnp.inf), method, fault_if(total < -_MOST_LOST, Fault.ESCAPE))
+def _fault(log_probabilities: Array, method: Fault) -> Array:
+    """The fault if the probabilities are not finite, or too much has left the listed states."""
+    log_total = log_sum(log_probabilities)
+    return fault_if(~(log_total < jnp.inf), method, fault_if(log_total < -_MOST_LOST, Fault.ESCAPE))
 
 
 def _counts(law: Distribution) -> list[int]:

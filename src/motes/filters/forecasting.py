@@ -1,4 +1,9 @@
-"""The verb `forecast`."""
+"""Forecasting by simulation from the filtering distribution.
+
+Each draw of the future starts from the filter's last time step T. For t = T + 1, T + 2, ...:
+
+    x_T ~ p(x_T | y_{1:T}),    x_t ~ f(. | x_{t-1}),    y_t ~ g(. | x_t)
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -32,7 +37,7 @@ _FEWER = "Lower `num_samples`, or ask for fewer steps in `length_or_data`."
 
 
 class Quantiles(NamedTuple):
-    """Of each entry. Axes are the row, and then the level."""
+    """The forecast quantiles of each entry. Axes are the row, and then the level."""
 
     states: PyTree
     observations: PyTree
@@ -42,7 +47,7 @@ class Quantiles(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Forecast(Result):
-    """Equally weighted futures. Axes are the draw, and then the row."""
+    """Equally weighted draws of the future. Axes are the draw, and then the row."""
 
     states: PyTree
     observations: PyTree
@@ -54,7 +59,7 @@ class Forecast(Result):
 
     @classmethod
     def of(cls, paths: Simulation, levels: tuple[float, ...]) -> "Forecast":
-        """From a batch of simulations."""
+        """Summarise a batch of simulated paths."""
 
         def summary(leaf: jax.Array) -> jax.Array:
             return jnp.moveaxis(weighted_quantiles(leaf, jnp.ones(len(leaf)), levels), 0, 1)
@@ -118,7 +123,7 @@ def forecast_from(
     num_samples: Any,
     quantiles: Any,
 ) -> Forecast:
-    """If some parameters are `unknown`, each particle is their values by name and then a state."""
+    """Run `forecast`. With `unknown` parameters, each particle is (their named values, a state)."""
     key, sizes = as_key(key), checked_sizes(num_samples, quantiles)
     data = following_inputs(state, blank_or_given(length_or_data))
     if state.had_inputs and data.inputs is None:
@@ -144,7 +149,7 @@ def forecast_from(
 
 
 def _spaced(data: Data, state: FilterState) -> Data:
-    """Rows with no times, placed at the last gap after the rows seen if those had times."""
+    """Give times to rows that have none, by repeating the filter's last interval if it had one."""
     if state.last_gap is None:
         return data
     ahead = state.clock.later(0, state.last_gap * jnp.arange(1.0, data.num_rows + 1))
@@ -167,23 +172,23 @@ def _forecast(
         timeline = Timeline(_spaced(timeline.data, state), state.clock)
     template = laws.state_template(model, timeline)
     require_room(template, timeline, num_samples, (model, state, timeline, key))
-    firsts = state.run.belief.draw(derive(key, Stream.INITIAL), num_samples)
-    values, firsts = (None, firsts) if unknown is None else firsts
-    if laws.describe(x := take(firsts, 0)) != laws.describe(template):
+    starts = state.run.belief.draw(derive(key, Stream.INITIAL), num_samples)
+    values, starts = (None, starts) if unknown is None else starts
+    if laws.describe(x := take(starts, 0)) != laws.describe(template):
         raise ValueError(
             f"`state` holds states like {laws.describe(x)}, but this model's are like "
             f"{laws.describe(template)}. Pass the model that was filtered."
         )
-    firsts = laws.cast(firsts, template)
-    observes = laws.observation(model, take(firsts, 0), timeline.row(0).step).has_sampler()
+    starts = laws.cast(starts, template)
+    observes = laws.observation(model, take(starts, 0), timeline.row(0).step).has_sampler()
 
-    def future(key: PRNGKeyArray, values: Any, x: PyTree) -> Simulation:
-        own = model if unknown is None else unknown.named(values)
-        return run_on(own, timeline, key, x, state.run.status, observes=observes)
+    def simulate(key: PRNGKeyArray, values: Any, x: PyTree) -> Simulation:
+        draw_model = model if unknown is None else unknown.named(values)
+        return run_on(draw_model, timeline, key, x, state.run.status, observes=observes)
 
     keys = per_particle(derive(key, Stream.FORECAST), num_samples)
     with memory.own_batch(_FEWER):
-        return Forecast.of(jax.vmap(future)(keys, values, firsts), levels)
+        return Forecast.of(jax.vmap(simulate)(keys, values, starts), levels)
 
 
 def require_room(template: PyTree, timeline: Timeline, num_samples: int, arguments: PyTree) -> None:

@@ -1,4 +1,4 @@
-"""A call for each series of a panel, and how their failures are told apart."""
+"""One filter run for each series of a panel, with failures traced to their series."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple, final
@@ -22,20 +22,20 @@ from motes.runtime.tracing import concrete
 
 @final
 class PanelStatus(Status):
-    """The status that `PanelCall.total` gave, with what it takes to put it in words."""
+    """A status from `PanelCall.total`, with the labels that name the series in a message."""
 
     labels: tuple[Hashable, ...] = eqx.field(static=True)
     num_rows: int = eqx.field(static=True)
 
     def located(self) -> tuple[int, Status]:
-        """The place of the series, or a negative number for the sum, and its own status."""
+        """The index of the failed series (negative for the panel as a whole), and its status."""
         block, step = divmod(int(self.step), self.num_rows)
         return block - 1, Status(self.kind, jnp.int32(step))
 
     @property
     def message(self) -> str:
-        place, own = self.located()
-        return own.message if place < 0 else in_series(self.labels[place], own.message)
+        index, status = self.located()
+        return status.message if index < 0 else in_series(self.labels[index], status.message)
 
 
 def call_of_series(model: Model, panel: Panel, place: int, algorithm: Any, key: Any) -> Call:
@@ -54,8 +54,8 @@ class PanelCall(NamedTuple):
     @classmethod
     def of(cls, model: Any, panel: Panel, algorithm: Any, key: Any) -> "PanelCall":
         model = conforming(panel, model)
-        one = call_of_series(model, panel, widest_series(panel), algorithm, key)
-        return cls(model, panel, one.algorithm, one.key)
+        widest = call_of_series(model, panel, widest_series(panel), algorithm, key)
+        return cls(model, panel, widest.algorithm, widest.key)
 
     def member(self, place: Int32[ArrayLike, ""]) -> Call:
         """The call of one series, with a key of its own."""
@@ -65,8 +65,9 @@ class PanelCall(NamedTuple):
     def total(self, values: Float[Array, " series"], statuses: Status) -> tuple[Scalar, Status]:
         """The panel's log-likelihood and status, from those of its series.
 
-        Estimators carry a plain `Status`, so the series goes in its step, which counts a block of
-        rows for each. The first block is left for failures that belong to no one series.
+        Estimators carry a plain `Status`, so its step also encodes the series: a failure at row t
+        of series k has the step (k + 1) T + t. Steps below T are left for failures that belong to
+        no one series.
         """
         blocks = 1 + jnp.arange(len(self.panel), dtype=jnp.int32)
         steps = jnp.where(statuses.ok, -1, blocks * self._num_rows() + statuses.step)
@@ -82,10 +83,10 @@ class PanelCall(NamedTuple):
         worded = self.worded(status)
         cause = None
         if concrete(status.kind) and (located := worded.located())[0] >= 0:
-            member, own = self.member(located[0]), located[1]
+            member, series_status = self.member(located[0]), located[1]
             with naming(self.panel.labels[located[0]]):
-                member.diagnose(own)
-            cause = member.cause_of(own)
+                member.diagnose(series_status)
+            cause = member.cause_of(series_status)
         announce(worded, self.model, cause)
 
     def _num_rows(self) -> int:

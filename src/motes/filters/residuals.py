@@ -1,7 +1,13 @@
-"""One-step predictive residuals, on the normal scale (Dunn and Smyth 1996).
+"""Quantile residuals of the one-step predictions (Dunn and Smyth 1996).
 
-Each is the normal quantile of an observed entry's rank in its predictive law, so that under the
-true model it is standard normal, and independent of those of earlier rows.
+For each observed entry, with F its distribution function given y_{1:t-1}, Φ that of the standard
+normal, and u uniform:
+
+    r_t = Φ^{-1}((1 - u) F(y_t-) + u F(y_t))
+
+Under the true model r_t is standard normal, and independent of the residuals of earlier steps. With
+normal noise F is a mixture of normals, and is evaluated exactly. Otherwise it is estimated from
+simulated observations. Both use the smaller tail, F or 1 - F, so that outliers keep their accuracy.
 """
 
 import math
@@ -29,24 +35,25 @@ _UNDERFLOW = -80  # The logarithm of a probability that float32 only just holds.
 def from_normals(
     log_weights: Float[Array, " laws"], standardized: Float[Array, "laws entries"]
 ) -> Float[Array, " entries"]:
-    """For a weighted sum of normal laws, given the observation in the units of each."""
-    shares = jax.nn.log_softmax(log_weights)[:, None]
-    below, above = (
-        log_sum(jnp.where(shares > -jnp.inf, shares + log_ndtr(side), -jnp.inf))
+    """The residuals under a mixture of normals, given (y - mean) / sd for each component."""
+    log_normalized = jax.nn.log_softmax(log_weights)[:, None]
+    log_below, log_above = (
+        log_sum(jnp.where(log_normalized > -jnp.inf, log_normalized + log_ndtr(side), -jnp.inf))
         for side in (standardized, -standardized)
     )
-    tail = jnp.minimum(below, above)
-    far = jnp.sqrt(-2 * tail - jnp.log(-4 * math.pi * tail))
-    far = jnp.where(tail == -jnp.inf, jnp.inf, far)
-    return jnp.where(below < above, -1, 1) * jnp.where(
-        tail < _UNDERFLOW, far, -ndtri(jnp.exp(tail))
+    log_tail = jnp.minimum(log_below, log_above)
+    # The asymptotic form of the normal quantile, for a tail probability that would underflow.
+    asymptotic = jnp.sqrt(-2 * log_tail - jnp.log(-4 * math.pi * log_tail))
+    asymptotic = jnp.where(log_tail == -jnp.inf, jnp.inf, asymptotic)
+    return jnp.where(log_below < log_above, -1, 1) * jnp.where(
+        log_tail < _UNDERFLOW, asymptotic, -ndtri(jnp.exp(log_tail))
     )
 
 
 def from_states(
     model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
 ) -> Float[Array, " entries"]:
-    """For weighted predictions of the state: exactly if the noise is normal, and else by draws."""
+    """The residuals given predicted particles: exact for normal noise, and otherwise simulated."""
     law = laws.observation(model, take(cloud.particles, 0), row.step)
     y = flatten(laws.conform(row.y, law.template()))
 
@@ -68,19 +75,21 @@ def from_states(
 
 
 def _by_rank(model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, y: Array) -> Array:
-    """From the observation's rank among simulated ones, with ties broken at random."""
+    """The residuals from the rank of y among simulated observations, with ties broken at random."""
     size = len(cloud.weights.log)
     count = size * -(-_FEWEST_DRAWS // size)
     states, weights = take((cloud.particles, cloud.weights.normalized()), jnp.arange(count) % size)
     weights = weights[:, None] * (size / count)
     keys = per_particle(derive(key, Stream.OBSERVATION), count)
-    drawn = jax.vmap(lambda key, x: flatten(laws.observation(model, x, row.step).sample(key)))(
+    simulated = jax.vmap(lambda key, x: flatten(laws.observation(model, x, row.step).sample(key)))(
         keys, states
     )
-    below, tied, above = (jnp.sum(weights * side, 0) for side in (drawn < y, drawn == y, drawn > y))
+    below, tied, above = (
+        jnp.sum(weights * side, 0) for side in (simulated < y, simulated == y, simulated > y)
+    )
     # The observation counts as one more draw, which keeps its rank off both ends.
     tied += 1 / count
-    place = draws.uniform(derive(key, Stream.MIXING), y.shape, y.dtype)
-    below, above = below + place * tied, above + (1 - place) * tied
+    u = draws.uniform(derive(key, Stream.MIXING), y.shape, y.dtype)
+    below, above = below + u * tied, above + (1 - u) * tied
     tail = ndtri(jnp.minimum(below, above) / (below + above))
     return jnp.where(is_observed(y), jnp.where(below < above, tail, -tail), jnp.nan)

@@ -35,7 +35,8 @@ class Save(eqx.Module):
             means 0.05, 0.5 and 0.95.
         residuals: For each observed entry, the normal quantile of its rank in its one-step
             prediction. Under the true model they are standard normal, and independent over rows.
-        monte_carlo_variance: Of `log_likelihood` and `mean`, estimated from this one run.
+        monte_carlo_variance: The variance of `log_likelihood` and `mean` over keys, estimated from
+            this one run.
         fn: `fn(particles, weights)` of each row's cloud, whose weights sum to 1. Its results are
             the field `values`.
     """
@@ -68,11 +69,11 @@ class Save(eqx.Module):
 
 
 def as_save(save: Any) -> Save:
-    """A `Save`, from itself, its options' names or a function."""
+    """Convert a `Save`, the names of some of its options, or a function, to a `Save`."""
     names = [save] if isinstance(save, str) else [] if save is None else save
     if isinstance(names, list | tuple | set):
-        if strays := [name for name in names if not (isinstance(name, str) and name in _NAMES)]:
-            raise ValueError(f"`save` names {strays[0]!r}, but can name only {list(_NAMES)}.")
+        if unknown := [name for name in names if not (isinstance(name, str) and name in _NAMES)]:
+            raise ValueError(f"`save` names {unknown[0]!r}, but can name only {list(_NAMES)}.")
         flags: dict[str, Any] = dict.fromkeys(names, True)
         save = Save(**flags)
     elif callable(save) and not isinstance(save, type):
@@ -81,7 +82,7 @@ def as_save(save: Any) -> Save:
 
 
 def checked_save(save: Any, algorithm: Algorithm) -> Save:
-    """A `Save`, if the filter can give it."""
+    """Convert to a `Save`, and raise if the filter cannot provide what it asks for."""
     save, name = as_save(save), type(algorithm).__name__
     if save.ancestors and not isinstance(algorithm, ParticleAlgorithm):
         raise ValueError(f"{name} does not resample, so it has no ancestors. Use ParticleFilter().")
@@ -92,8 +93,8 @@ def checked_save(save: Any, algorithm: Algorithm) -> Save:
             "One run cannot show the variance of TemperedFilter, which resamples many times in a "
             "row. Use jax.vmap over several keys."
         )
-    has_families = isinstance(algorithm, ParticleAlgorithm) and algorithm.cloud_size > 1
-    if save.monte_carlo_variance and (not has_families or type(algorithm) is QuasiParticleFilter):
+    has_genealogy = isinstance(algorithm, ParticleAlgorithm) and algorithm.cloud_size > 1
+    if save.monte_carlo_variance and (not has_genealogy or type(algorithm) is QuasiParticleFilter):
         raise ValueError(
             f"One run cannot show the variance of this {name}, which has no independent particles. "
             "Use jax.vmap over several keys, or ParticleFilter()."
@@ -112,7 +113,7 @@ def of_cloud(save: Save, cloud: Cloud) -> dict[str, PyTree]:
 
 
 def extras(save: Save, call: Call, before: Any, row: Row, outcome: StepResult) -> dict[str, PyTree]:
-    """What is saved of the step from the belief `before`, by the name of its field."""
+    """The extra results of one step from the belief `before`, keyed by field of the result."""
     key, kept = derive(call.key, Stream.SAVED, row.step.index), {}
     if save.particles or save.fn is not None:
         kept = of_cloud(save, call.algorithm.cloud(outcome.belief, derive(key, Stream.PART)))
@@ -121,6 +122,6 @@ def extras(save: Save, call: Call, before: Any, row: Row, outcome: StepResult) -
     if save.quantiles:
         kept["quantiles"] = outcome.belief.quantiles(save.quantiles)
     if save.residuals:
-        found = call.algorithm.residuals(call.model, key, before, row, outcome)
-        kept["residuals"] = unflatten(found, row.y)
+        residuals = call.algorithm.residuals(call.model, key, before, row, outcome)
+        kept["residuals"] = unflatten(residuals, row.y)
     return kept

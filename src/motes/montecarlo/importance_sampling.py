@@ -1,4 +1,14 @@
-"""Expectations under a target, from weighted draws of a proposal."""
+"""Importance sampling, plain and self-normalised (Geweke 1989).
+
+For a function h, draws x^i ~ q and weights w^i = p(x^i) / q(x^i), with sd the sample's standard
+deviation:
+
+    plain:            I = mean_i w^i h(x^i),     error = sd(w h) / sqrt(N)
+    self-normalised:  I = sum_i W^i h(x^i),      error = sd(N W (h - I)) / sqrt(N)
+
+The mean weight estimates Z, the integral of p. The errors assume a finite variance, which
+`tails.py` checks.
+"""
 
 import dataclasses
 import math
@@ -68,7 +78,7 @@ class ImportanceResult(Result):
     """The logarithm of the mean weight, which is unbiased for the target's integral."""
     samples: PyTree
     log_weights: Float[Array, " samples"]
-    """Not normalised."""
+    """The unnormalised log-weights, log p - log q."""
     status: Status
 
     def _is_batched(self) -> bool:
@@ -137,24 +147,24 @@ def importance(
         options.flag(self_normalized, "self_normalized"),
     )
     announce(result.status)
-    doubted = concrete(result.status.ok & ~result.reliable)
-    if doubted is not None and doubted:
-        warn(_doubt(tails), MonteCarloWarning)
+    is_unreliable = concrete(result.status.ok & ~result.reliable)
+    if is_unreliable is not None and is_unreliable:
+        warn(_warning_message(tails), MonteCarloWarning)
     return result
 
 
-def _doubt(tails: Tail) -> str:
-    shape, heavy, carriers = map(np.asarray, tails)
+def _warning_message(tails: Tail) -> str:
+    shape, heavy, effective_sizes = map(np.asarray, tails)
     reasons = []
     if heavy.any():
         reasons.append(
             f"The weights, or their products with `fn`, are heavy-tailed: the Pareto index is "
             f"{shape[heavy].max():.2f}, and above {HEAVY} the variance is infinite."
         )
-    if carriers.min() == 0:
+    if effective_sizes.min() == 0:
         reasons.append("`fn`, or an entry of it, is zero at every draw that has weight.")
-    elif carriers.min() < HANDFUL:
-        reasons.append(f"The estimate rests on about {carriers.min():.1f} draws.")
+    elif effective_sizes.min() < HANDFUL:
+        reasons.append(f"The estimate rests on about {effective_sizes.min():.1f} draws.")
     return (
         f"{' '.join(reasons)} The standard error cannot be trusted. Use a proposal with heavier "
         "tails, such as StudentT, and with more mass where |fn| times the density is large."
@@ -170,10 +180,10 @@ def _real_value(fn: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), value)
 
 
-def _products(values: Array, log_weights: Array) -> tuple[Array, Array]:
-    """Each row's weighted values over the largest in size, and that size.
+def _scaled_products(values: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The products w h for each entry of h, divided by their largest magnitude, and the divisor.
 
-    So scaled, the terms of a probability of 1e-30 can be squared in float32.
+    With this scaling, the terms of a probability of 1e-30 can be squared in float32.
     """
     log_weights = jnp.where(values == 0, -jnp.inf, log_weights)
     peak = lax.stop_gradient(jnp.max(jnp.log(jnp.abs(values)) + log_weights, 1))
@@ -197,10 +207,10 @@ def _importance(
     status = status.after(fault_if(~jnp.isfinite(values).all(), Fault.SUMMAND), -1)
 
     log_weights = weights.log_relative() if normalize else weights.log
-    terms, scale = _products(values, log_weights)
+    terms, scale = _scaled_products(values, log_weights)
     estimate = scale * terms.mean(1)
     if normalize:
-        residuals, scale = _products(values - estimate[:, None], log_weights)
+        residuals, scale = _scaled_products(values - estimate[:, None], log_weights)
         # A second pass removes the rounding of the first, which matters for a mean far from 0.
         estimate += scale * residuals.mean(1)
         terms = jnp.concatenate([weights.scaled[None], terms])

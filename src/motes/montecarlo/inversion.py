@@ -1,4 +1,11 @@
-"""Sampling a scalar law by inverting its distribution function."""
+"""Inversion sampling of a scalar law with distribution function F (Devroye 1986).
+
+    x = inf{x: F(x) >= u},        u ~ Uniform(0, 1)
+
+Given only F, the search first brackets all the draws by doubling. It then bisects on the ranks of
+the floating-point numbers, and not on their values. So it needs no tolerance: after one halving for
+each bit, it has the least float with F(x) >= u, and atoms are drawn exactly.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,7 +29,7 @@ from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 _Function = Callable[[Array], ArrayLike]
-# How many roundings a cdf may be off by at 0 and 1, as a sum of probabilities is.
+# A cdf may miss 0 and 1 by this many rounding errors, as a sum of probabilities does.
 _ROUNDINGS = 8
 _SUPPORT = "If its formula holds on part of the line only, give that part as `low` and `high`."
 
@@ -100,11 +107,11 @@ def _uniforms(key: PRNGKeyArray, count: int, *arguments: object) -> Float[Array,
 
 @filter_jit
 def _by_quantile(quantile: _Function, count: int, key: PRNGKeyArray) -> tuple[Array, Status]:
-    def one(u: Array) -> Array:
+    def invert(u: Array) -> Array:
         value = quantile(u)
         return options.scalar(value, "quantile").astype(jnp.result_type(value))
 
-    values = jax.vmap(one)(_uniforms(key, count, quantile))
+    values = jax.vmap(invert)(_uniforms(key, count, quantile))
     valid = jnp.all(jnp.isfinite(values))
     status = _InversionStatus.clean().after(fault_if(~valid, Fault.PROPOSAL), -1)
     return mark_invalid(values, valid), status
@@ -116,36 +123,36 @@ def _by_search(
 ) -> tuple[Array, Status]:
     u = _uniforms(key, count, cdf, low, high)
     limits = jnp.finfo(u.dtype)
-    slack, least, most = _ROUNDINGS * limits.eps, u.min(), u.max()
-    needed = jnp.minimum(most, 1 - slack)
+    slack, u_min, u_max = _ROUNDINGS * limits.eps, u.min(), u.max()
+    needed = jnp.minimum(u_max, 1 - slack)
 
     def probability(x: Array) -> Array:
         return options.scalar(cdf(x), "cdf")
 
-    def misfit(p: Array) -> Array:
+    def range_fault(p: Array) -> Array:
         outside = fault_if(jnp.any((p < -slack) | (p > 1 + slack)), Fault.BOUND)
         return fault_if(jnp.any(jnp.isnan(p)), Fault.OBSERVATION, outside)
 
     # Many formulas overflow far out, so the search goes no further than the draws need.
     start, end = jnp.maximum(low, limits.min), jnp.minimum(high, limits.max)
     centre = jnp.clip(0, start, end)
-    left = _widen(lambda x: probability(x) >= least, centre, -1, start)
+    left = _widen(lambda x: probability(x) >= u_min, centre, -1, start)
     right = _widen(lambda x: probability(x) < needed, centre, 1, end)
     # A formula may be 0/0 at `low` itself, where only an atom makes the bisection call it.
     bottom, top = jnp.where(left == low, 0, probability(left)), probability(right)
     u = jnp.minimum(u, top)
 
-    def halve(_: int, carry: tuple[Array, Array, Status]) -> tuple[Array, Array, Status]:
+    def bisect(_: int, carry: tuple[Array, Array, Status]) -> tuple[Array, Array, Status]:
         below, above, status = carry
         middle = (below | above) - ((below ^ above) >> 1)  # Rounded up, and free of overflow.
         p = jax.vmap(probability)(_float_at(middle))
         below, above = jnp.where(p >= u, below, middle), jnp.where(p >= u, middle, above)
-        return below, above, status.after(misfit(p), -1)
+        return below, above, status.after(range_fault(p), -1)
 
     ends = jnp.full(count, _rank_of(left) - 1), jnp.full(count, _rank_of(right))
-    status = _InversionStatus.clean().after(misfit(jnp.stack([bottom, top])), -1)
-    _, above, status = lax.fori_loop(0, limits.bits, halve, (*ends, status))
-    reached = (bottom < least) & (top >= needed) & (low < high)
+    status = _InversionStatus.clean().after(range_fault(jnp.stack([bottom, top])), -1)
+    _, above, status = lax.fori_loop(0, limits.bits, bisect, (*ends, status))
+    reached = (bottom < u_min) & (top >= needed) & (low < high)
     status = status.after(fault_if(~reached, Fault.UNFINISHED), -1)
     values, _ = refuse_derivatives(
         (mark_invalid(_float_at(above), status.ok), top),
@@ -169,9 +176,9 @@ def _widen(
 
 
 def _rank_of(x: Float[Array, "..."]) -> Int[Array, "..."]:
-    """The place of a float among all floats, counted from 0.
+    """The signed rank of a float among all floats, with 0 at zero.
 
-    Subnormal numbers get no place. CPUs read them as 0, so an atom at 0 would be drawn as one.
+    Subnormal numbers get no rank. CPUs read them as 0, so an atom at 0 would be drawn as one.
     """
     bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
     size = jnp.maximum((bits & np.iinfo(bits.dtype).max) - _num_subnormals(x.dtype), 0)
@@ -179,6 +186,7 @@ def _rank_of(x: Float[Array, "..."]) -> Int[Array, "..."]:
 
 
 def _float_at(rank: Int[Array, "..."]) -> Float[Array, "..."]:
+    """The float with this rank: the inverse of `_rank_of`."""
     dtype = np.dtype(f"float{8 * rank.dtype.itemsize}")
     size = lax.bitcast_convert_type(jnp.abs(rank) + _num_subnormals(dtype), dtype)
     return jnp.where(rank == 0, 0, jnp.where(rank < 0, -size, size))

@@ -25,7 +25,7 @@ WORDING = {
 
 
 def real_number(value: Any, name: str) -> Float[Array, ""]:
-    """An argument that is one number, which may be traced."""
+    """Check that an argument is one real number, which may be traced, and return it as a float."""
     if not eqx.is_array_like(value) or jnp.ndim(value) or jnp.iscomplexobj(value):
         raise TypeError(
             f"`{name}` must be one number, but is {value!r:.60}. Use jax.vmap to run over several."
@@ -62,7 +62,7 @@ class Proposed(NamedTuple):
 
 
 class Ratio(NamedTuple):
-    """A target, and the proposal that stands in for it."""
+    """A target density p and a proposal q, for the ratio p / q."""
 
     target: Distribution | Callable[[PyTree], ArrayLike]
     proposal: Distribution
@@ -83,12 +83,12 @@ class Ratio(NamedTuple):
         """Independent draws, from a derived key."""
         log_density = self.target.log_prob if isinstance(self.target, Distribution) else self.target
 
-        def one(key: PRNGKeyArray) -> Proposed:
+        def draw(key: PRNGKeyArray) -> Proposed:
             value, valid, _, _ = self.proposal.draw(key)
             log_target = options.log_weight(log_density(value), "log_density")
             return Proposed(value, log_target, self.proposal.log_prob(value).astype(float), valid)
 
-        return jax.vmap(one)(per_particle(key, count))
+        return jax.vmap(draw)(per_particle(key, count))
 
     def require_room(self, count: int, bytes_beside_each: int, arguments: PyTree) -> None:
         memory.require(

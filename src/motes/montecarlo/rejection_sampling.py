@@ -1,4 +1,12 @@
-"""Exact draws from a density that a multiple of a proposal's density bounds."""
+"""Rejection sampling (von Neumann 1951).
+
+For an unnormalised density p, a proposal q and a bound M >= p / q, repeat:
+
+    x ~ q,    u ~ Uniform(0, 1),    accept x if u < p(x) / (M q(x))
+
+The mean of p / q over all proposals estimates Z, the integral of p. Proposals are made in batches
+of a fixed size, so that the loop compiles, and each one is checked against the bound.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,7 +32,7 @@ from motes.runtime.tracing import concrete, refuse_derivatives
 # The smallest batch still tests the bound and measures the rate when few samples are wanted.
 _SMALLEST_BATCH, _LARGEST_BATCH = 2**10, 2**16
 _MOST_PROPOSALS = 2**31 - 1 - _LARGEST_BATCH
-# A tight bound may be passed by this many roundings of the two log-densities.
+# A tight bound may be exceeded by this many rounding errors of the two log-densities.
 _ROUNDINGS = 16
 
 
@@ -56,9 +64,9 @@ class RejectionResult(Result):
     """Independent draws from the target, and what they cost."""
 
     samples: PyTree
-    """Along the first axis. After a failure they are all NaN, or -1 for counts."""
+    """The draws, along the first axis. After a failure they are all NaN, or -1 for counts."""
     acceptance_rate: Float[Array, ""]
-    """Over every proposal made, those of the last batch that were not needed included."""
+    """The fraction accepted of all proposals, including the unneeded ones of the last batch."""
     log_normalizer: Float[Array, ""]
     """The logarithm of the mean density ratio, which estimates the target's integral."""
     status: Status
@@ -78,12 +86,14 @@ class RejectionResult(Result):
 
 
 class _Tally(NamedTuple):
+    """Running totals over the batches so far."""
+
     proposed: Int32[Array, ""]
     accepted: Int32[Array, ""]
     largest: Float[Array, ""]
-    """Of the log-ratios."""
+    """The largest log-ratio log(p / q)."""
     total: Float[Array, ""]
-    """Of the ratios, over the largest."""
+    """The sum of the ratios p / q, divided by the largest."""
 
     def after(self, log_ratios: Array, counted: Array, accepted: Array) -> "_Tally":
         largest = jnp.maximum(self.largest, log_ratios.max())
@@ -122,7 +132,8 @@ def rejection(
         log_bound: log M, no less than `log_density(x) - proposal.log_prob(x)` at any x.
         num_samples: How many draws.
         key: A random key.
-        max_proposals: When to give up. By default 1,000 for each sample, and at least a million.
+        max_proposals: The number of proposals after which to give up. By default 1,000 for each
+            sample, and at least a million.
 
     Raises:
         ModelError: If the bound is exceeded, too few proposals are accepted, or a density is NaN.
@@ -155,8 +166,8 @@ def rejection(
 def _rejection(
     ratio: Ratio, log_bound: Array, count: int, key: PRNGKeyArray, budget: Array
 ) -> tuple[RejectionResult, _Tally]:
-    size, dtype = min(max(count, _SMALLEST_BATCH), _LARGEST_BATCH), log_bound.dtype
-    ratio.require_room(count + size, dtype.itemsize, (key, log_bound))
+    batch_size, dtype = min(max(count, _SMALLEST_BATCH), _LARGEST_BATCH), log_bound.dtype
+    ratio.require_room(count + batch_size, dtype.itemsize, (key, log_bound))
 
     def unfinished(carry: _Carry) -> Array:
         _, tally, status = carry
@@ -164,21 +175,23 @@ def _rejection(
 
     def try_batch(carry: _Carry) -> _Carry:
         samples, tally, status = carry
-        index = tally.proposed // size
-        batch = ratio.propose(derive(key, Stream.STEP, index), size)
-        counted = jnp.arange(size) < budget - tally.proposed
-        log_ratios = jnp.where(counted, batch.log_ratios(), -jnp.inf)
-        u = draws.uniform(derive(key, Stream.ACCEPTANCE, index), (size,), dtype)
+        index = tally.proposed // batch_size
+        batch = ratio.propose(derive(key, Stream.STEP, index), batch_size)
+        within_budget = jnp.arange(batch_size) < budget - tally.proposed
+        log_ratios = jnp.where(within_budget, batch.log_ratios(), -jnp.inf)
+        # Accept or reject, and append the accepted draws. An index past the end is dropped.
+        u = draws.uniform(derive(key, Stream.ACCEPTANCE, index), (batch_size,), dtype)
         accepted = jnp.log(u) < log_ratios - log_bound
-        places = jnp.where(accepted, tally.accepted + jnp.cumsum(accepted) - 1, count)
+        slots = jnp.where(accepted, tally.accepted + jnp.cumsum(accepted) - 1, count)
         samples = jax.tree.map(
-            lambda kept, new: kept.at[places].set(new, mode="drop"), samples, batch.values
+            lambda kept, new: kept.at[slots].set(new, mode="drop"), samples, batch.values
         )
+        # Check the bound, to within rounding.
         magnitude = 1 + jnp.abs(batch.log_target) + jnp.abs(batch.log_proposal)
         bounded = log_ratios - log_bound <= _ROUNDINGS * jnp.finfo(dtype).eps * magnitude
         status = status.after(batch.fault(), index)
         status = status.after(fault_if(~bounded.all(), Fault.BOUND), index)
-        return samples, tally.after(log_ratios, counted, accepted), status
+        return samples, tally.after(log_ratios, within_budget, accepted), status
 
     template = ratio.proposal.template()
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), template)
@@ -187,9 +200,9 @@ def _rejection(
         lax.while_loop(unfinished, try_batch, (empty, fresh, RejectionStatus.clean())),
         "Accepting or rejecting has no derivative. Use motes.montecarlo.importance.",
     )
-    shortfall = fault_if(tally.largest == -jnp.inf, Fault.COLLAPSE, Fault.UNFINISHED)
-    last = (tally.proposed - 1) // size
-    status = status.after(fault_if(tally.accepted < count, shortfall), last)
+    failure = fault_if(tally.largest == -jnp.inf, Fault.COLLAPSE, Fault.UNFINISHED)
+    last = (tally.proposed - 1) // batch_size
+    status = status.after(fault_if(tally.accepted < count, failure), last)
     proposed, valid = tally.proposed.astype(dtype), status.ok | (status.kind == Fault.COLLAPSE)
     result = RejectionResult(
         jax.tree.map(lambda leaf: mark_invalid(leaf, status.ok), samples),

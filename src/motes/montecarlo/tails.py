@@ -1,4 +1,16 @@
-"""Whether the mean of some terms, and its standard error, can be trusted."""
+"""The Pareto k diagnostic for a Monte Carlo mean (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
+
+Of N terms, take the excesses e_i of the largest M = min(N / 5, 3 sqrt(N)) over the next. Fit a
+generalised Pareto law to them, by the profile likelihood l on a grid (Zhang and Stephens 2009):
+
+    k(θ) = mean_i log(1 - θ e_i),        l(θ) = M (log(-θ / k(θ)) - k(θ) - 1)
+    θ*   = sum_j θ_j exp l(θ_j) / sum_j exp l(θ_j)
+    k    = (M k(θ*) + 5) / (M + 10)
+
+The terms have an infinite variance if k >= 1/2. The fit serves only as a diagnostic: no weight is
+smoothed. Unlike in the paper, ties with the cutoff are left out of the tail, and terms that look
+bounded are not called heavy-tailed whatever their k.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,14 +23,14 @@ from jaxtyping import Array, Bool, Float
 HEAVY = 0.5
 HANDFUL = 10
 _SHORTEST_TAIL = 5
-# Under an infinite variance the sum of squares is the work of a few terms, however many there are.
+# Under an infinite variance a few terms dominate the sum of squares, however many there are.
 _ENOUGH_SQUARES = 20
 # Smaller terms, relative to the largest, would overflow the fit in float32.
 _NEGLIGIBLE = 1e-30
 
 
 class Tail(NamedTuple):
-    """Of a set of non-negative terms."""
+    """Diagnostics of the upper tail of a set of non-negative terms."""
 
     shape: Float[Array, "..."]
     """Pareto k: `-inf` if the largest terms are all equal, and NaN if too few stand out to fit."""
@@ -28,7 +40,7 @@ class Tail(NamedTuple):
 
     @classmethod
     def of(cls, terms: Float[Array, " draws"]) -> "Tail":
-        """From terms whose largest is near 1, with the tail length of Vehtari et al. (2024)."""
+        """Fit the tail of terms that are scaled so that the largest is near 1."""
         terms = lax.stop_gradient(terms)
         length = math.ceil(min(len(terms) / 5, 3 * math.sqrt(len(terms))))
         largest = lax.top_k(terms, length + 1)[0]
@@ -39,12 +51,12 @@ class Tail(NamedTuple):
         count = jnp.sum(excess > 0)
         shape = jnp.where(count < _SHORTEST_TAIL, jnp.nan, _pareto_shape(excess, count))
         shape = jnp.where(count == 0, -jnp.inf, shape)
-        # Bounded terms that span many magnitudes also fit a large shape. They give themselves away
-        # by crowding at their bound, or by sharing the variance among many.
+        # Bounded terms that span many magnitudes also fit a large shape. They are recognised by
+        # crowding at their bound, or by sharing the variance among many.
         crowded = excess[min(_SHORTEST_TAIL, length) - 1] > 0.9 * excess[0]
-        spread = jnp.abs(terms - terms.mean())
-        shared = _effective_number((spread / spread.max()) ** 2) > _ENOUGH_SQUARES
-        # A standard error of the fit to spare, up to the 0.7 at which Vehtari et al. give up.
+        deviations = jnp.abs(terms - terms.mean())
+        shared = _effective_number((deviations / deviations.max()) ** 2) > _ENOUGH_SQUARES
+        # The limit is 1/2 plus one standard error of the fit, and at most Vehtari et al.'s 0.7.
         limit = min(HEAVY + (1 + HEAVY) / math.sqrt(length), 0.7)
         return cls(shape, (shape > limit) & ~crowded & ~shared, _effective_number(terms))
 
@@ -54,10 +66,10 @@ def _effective_number(terms: Array) -> Array:
 
 
 def _pareto_shape(excess: Float[Array, " tail"], count: Array) -> Float[Array, ""]:
-    """The estimate of Zhang and Stephens (2009), from `count` falling excesses and then zeros."""
-    points = 30 + math.isqrt(len(excess))
+    """Estimate k from `count` excesses, which are in decreasing order and padded with zeros."""
+    grid_size = 30 + math.isqrt(len(excess))
     quartile = excess[count - (count + 2) // 4]
-    spacing = 1 - jnp.sqrt(points / (jnp.arange(points, dtype=excess.dtype) + 0.5))
+    spacing = 1 - jnp.sqrt(grid_size / (jnp.arange(grid_size, dtype=excess.dtype) + 0.5))
     grid = 1 / excess[0] + spacing / (3 * quartile)
 
     def shape_at(theta: Array) -> Array:

@@ -1,4 +1,14 @@
-"""Paths of a process, which branch where they first reach a level."""
+"""The paths of a process in adaptive multilevel splitting (Cérou and Guyader 2007).
+
+A path's score is the maximum of S(x_t, t) until it stops or reaches the threshold. To rejuvenate it
+at the level L, keep it up to the first time τ at which S(x_τ, τ) >= L, and redraw the rest:
+
+    x_t ~ f(. | x_{t-1})        for t > τ
+
+This leaves invariant the law of a path given that its score is at least L. Unlike in the paper,
+every particle is redrawn, and not only the copies. Paths are not stored: a particle is its last
+branching point and a key, from which the rest is simulated again.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -26,7 +36,7 @@ from motes.tempering.stage import Rejuvenated
 
 
 class Branch(NamedTuple):
-    """A path from some state on. Its key gives it again, so no path is ever stored."""
+    """A path from its last branching point on, which `key` reproduces."""
 
     state: PyTree
     time: Time
@@ -34,6 +44,8 @@ class Branch(NamedTuple):
 
 
 class _Walk(NamedTuple):
+    """A path part-way through its simulation, with the highest score so far."""
+
     branch: Branch
     state: PyTree
     time: Time
@@ -43,7 +55,7 @@ class _Walk(NamedTuple):
 
 @final
 class Branching(Problem):
-    """A path's score is the highest along it."""
+    """The SMC sampler's problem for a process: a path's score is the highest along it."""
 
     process: Process
     score: Callable[..., Any]
@@ -61,49 +73,52 @@ class Branching(Problem):
         return particles.state
 
     def _regrown(self, key: PRNGKeyArray, old: Branch, level: Scalar) -> tuple[_Walk, Array]:
-        """Follow the old path to the level, and a new one from there. Did it end by itself?"""
+        """Replay the old path up to the level, and simulate a new one from there.
+
+        The flag is false if a path with no horizon was cut off at `MOST_STEPS`.
+        """
         process, last = self.process, MOST_STEPS if self.horizon is None else self.horizon
 
-        def scored(walk: _Walk) -> _Walk:
-            score = options.scalar(self.score(walk.state, walk.time), "score")
-            branches = (walk.best < level) & (score >= level)
-            return walk._replace(
-                branch=select(branches, Branch(walk.state, walk.time, key), walk.branch),
-                best=jnp.maximum(walk.best, score),
+        def scored(path: _Walk) -> _Walk:
+            score = options.scalar(self.score(path.state, path.time), "score")
+            crosses_level = (path.best < level) & (score >= level)
+            return path._replace(
+                branch=select(crosses_level, Branch(path.state, path.time, key), path.branch),
+                best=jnp.maximum(path.best, score),
             )
 
-        def is_open(walk: _Walk) -> Array:
-            has_stopped = models.has_stopped(process, walk.state, walk.time)
-            return walk.valid & (walk.best < self.goal) & ~has_stopped
+        def is_running(path: _Walk) -> Array:
+            has_stopped = models.has_stopped(process, path.state, path.time)
+            return path.valid & (path.best < self.goal) & ~has_stopped
 
-        def onward(walk: _Walk) -> _Walk:
-            t = walk.time + 1
-            law, own = models.transition(process, walk.state, t), walk.branch.key
-            x, valid, _, _ = laws.draw_state(law, derive(own, Stream.STEP, t), walk.state)
-            return scored(walk._replace(state=x, time=t, valid=valid & laws.is_valid(x)))
+        def advance(path: _Walk) -> _Walk:
+            t = path.time + 1
+            law, path_key = models.transition(process, path.state, t), path.branch.key
+            x, valid, _, _ = laws.draw_state(law, derive(path_key, Stream.STEP, t), path.state)
+            return scored(path._replace(state=x, time=t, valid=valid & laws.is_valid(x)))
 
         lowest = jnp.full((), -jnp.inf, float)
         start = scored(_Walk(old, old.state, old.time, lowest, jnp.array(True)))
-        end = lax.while_loop(lambda walk: is_open(walk) & (walk.time < last), onward, start)
-        return end, ~is_open(end) | (self.horizon is not None)
+        end = lax.while_loop(lambda path: is_running(path) & (path.time < last), advance, start)
+        return end, ~is_running(end) | (self.horizon is not None)
 
     def _grown(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Rejuvenated:
-        walks, ended = jax.vmap(self._regrown, (0, 0, None))(keys, parents, level)
-        error_source = fault_if(walks.valid.all(), Fault.UNFINISHED, Fault.TRANSITION)
+        paths, ended = jax.vmap(self._regrown, (0, 0, None))(keys, parents, level)
+        error_source = fault_if(paths.valid.all(), Fault.UNFINISHED, Fault.TRANSITION)
         summary = Summary.fresh(jnp.zeros(0))
-        return Rejuvenated(walks.branch, walks.best, walks.valid & ended, error_source, summary)
+        return Rejuvenated(paths.branch, paths.best, paths.valid & ended, error_source, summary)
 
     def draw(self, keys: PRNGKeyArray) -> Rejuvenated:
         law, like = models.initial(self.process), models.any_state(self.process)
 
-        def one(key: PRNGKeyArray) -> tuple[Branch, Array]:
+        def draw_root(key: PRNGKeyArray) -> tuple[Branch, Array]:
             x, valid, _, _ = laws.draw_state(law, derive(key, Stream.INITIAL), like)
             return Branch(x, jnp.int32(0), key), valid & laws.is_valid(x)
 
-        roots, valid = jax.vmap(one)(keys)
-        grown = self._grown(keys, roots, jnp.full((), -jnp.inf, float))
-        error_source = fault_if(valid.all(), grown.error_source, Fault.INITIAL)
-        return grown._replace(valid=grown.valid & valid, error_source=error_source)
+        roots, valid = jax.vmap(draw_root)(keys)
+        simulated = self._grown(keys, roots, jnp.full((), -jnp.inf, float))
+        error_source = fault_if(valid.all(), simulated.error_source, Fault.INITIAL)
+        return simulated._replace(valid=simulated.valid & valid, error_source=error_source)
 
     def rejuvenate(
         self,

@@ -1,4 +1,18 @@
-"""Adaptive multilevel splitting."""
+"""Adaptive multilevel splitting (Cérou and Guyader 2007; Cérou, Del Moral, Furon and Guyader 2012).
+
+For a score S, and levels L_1 < ... < L_K that end at the threshold:
+
+    P(S >= L_K) = prod_k P(S >= L_k | S >= L_{k-1}),        L_0 = -inf
+
+This is an SMC sampler whose potentials are indicators. Stage k does the following:
+
+    L_k   = just above the (1 - survival) quantile of the scores, and at most the threshold
+    w_k^i = 1{S(x^i) >= L_k},        Z_k = Z_{k-1} mean_i w_k^i
+    resample, and move each particle by a kernel that leaves the law given S >= L_k invariant
+
+The kernel is MCMC for a distribution, and that of `branches.py` for a process. Z_K is the estimate.
+It uses the fraction that did survive each stage, which differs from `survival` if scores are tied.
+"""
 
 import dataclasses
 import os
@@ -29,7 +43,7 @@ from motes.tempering.static import Static
 
 
 class _Real(eqx.Module):
-    """A score as a float, since an indicator is one too."""
+    """A score converted to a float, so that it may also be an indicator."""
 
     score: Callable[..., Any]
 
@@ -83,8 +97,8 @@ def splitting(
 ) -> Probability:
     """The probability that a score reaches a threshold, as a product of moderate ones.
 
-    Each stage keeps the best particles, and renews them given the level that they passed. Paths
-    branch where they first reached it (Cérou and Guyader 2007), and plain values move by MCMC
+    Each stage keeps the best particles, and rejuvenates them given the level that they passed.
+    Paths branch where they first reached it (Cérou and Guyader 2007), and plain values move by MCMC
     (Cérou et al. 2012). Choosing the levels from the cloud leaves a bias of order 1 / N. A
     probability p takes about log(p) / log(`survival`) stages.
 
@@ -99,9 +113,9 @@ def splitting(
         key: A JAX random key.
         survival: The fraction of the particles to keep at each stage.
         move: For a distribution, a kernel from `motes.mcmc`; `RandomWalk()` by default.
-        num_moves: Of each particle at each stage. By default, as many as the cloud needs. Too few
-            make the estimate too low, by more than `relative_error` shows.
-        max_stages: When to give up.
+        num_moves: MCMC steps for each particle at each stage. By default, as many as the cloud
+            needs. Too few make the estimate too low, by more than `relative_error` shows.
+        max_stages: The number of stages after which to give up.
         progress: Whether to show progress; by default, only in a terminal or a notebook.
         checkpoint: A file in which to keep the work so far. The same call carries on from it.
     """
@@ -120,25 +134,27 @@ def splitting(
         problem = Static(
             source, "source", LogDensity(_Real(score), "score"), move, num_moves, False
         )
-    ladder = SMCSampler(
+    sampler = SMCSampler(
         problem,
         Thresholds(goal, checked_fraction(survival, "survival")),
         as_key(key),
         options.whole_number(num_particles, "num_particles", least=2),
         options.whole_number(max_stages, "max_stages"),
     )
-    given = dict(source=source, score=score, threshold=goal, num_steps=num_steps, key=ladder.key)
-    given |= dict(num_particles=num_particles, survival=survival, max_stages=max_stages)
-    given |= dict(move=move, num_moves=num_moves)
-    with Watch("splitting", progress, checkpoint, given) as watch:
-        climb = ladder.climb("splitting", "log-probability", watch)
-        result = _probability(problem, climb)
+    arguments = dict(
+        source=source, score=score, threshold=goal, num_steps=num_steps, key=sampler.key
+    )
+    arguments |= dict(num_particles=num_particles, survival=survival, max_stages=max_stages)
+    arguments |= dict(move=move, num_moves=num_moves)
+    with Watch("splitting", progress, checkpoint, arguments) as watch:
+        final = sampler.climb("splitting", "log-probability", watch)
+        result = _probability(problem, final)
     if is_traced(result):
         return result
     report(result)
     if result.status.ok and isinstance(problem, Static):
-        problem.appraise(climb)
-    return dataclasses.replace(result, stages=climb.stages.trimmed(climb.num_stages))
+        problem.appraise(final)
+    return dataclasses.replace(result, stages=final.stages.trimmed(final.num_stages))
 
 
 def _checked_threshold(threshold: Any) -> Scalar:
@@ -153,7 +169,7 @@ def _checked_threshold(threshold: Any) -> Scalar:
 
 
 @filter_jit
-def _probability(problem: Static | Branching, climb: SMCState) -> Probability:
-    kind = _Status if isinstance(problem, Static) else _ProcessStatus
-    states = problem.values(climb.run.belief.particles)
-    return Probability.of(climb.run, climb.lineage, kind, states, climb.stages)
+def _probability(problem: Static | Branching, final: SMCState) -> Probability:
+    status_type = _Status if isinstance(problem, Static) else _ProcessStatus
+    states = problem.values(final.run.belief.particles)
+    return Probability.of(final.run, final.lineage, status_type, states, final.stages)

@@ -7,7 +7,7 @@ from motes.sequential import models
 from motes.sequential.models import Dynamics
 
 MOST_STEPS = 100_000
-"""For a process that is left to stop by itself."""
+"""The limit on the steps of a process that is left to stop by itself."""
 
 NEVER_STOPPED = (
     f"If some paths had not stopped after {MOST_STEPS:,} steps, see that `stopped` comes true, or "

@@ -1,4 +1,4 @@
-"""An estimated probability."""
+"""The result of `splitting` and `tilting`: an estimated probability and its error."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,8 +19,9 @@ from motes.runtime.warning import warn
 from motes.sequential.results import expectation
 from motes.tempering.smc_sampler import Stages
 
-# An estimate that rests on one family of particles reports 1, however wrong it is.
-_MEANINGLESS = 0.6
+# If all particles share one ancestor, the estimated relative error is 1 however wrong the estimate
+# is. So one above this value draws a warning.
+_LARGEST_RELATIVE_ERROR = 0.6
 
 
 @final
@@ -31,14 +32,14 @@ class Probability(Result):
 
     log_probability: Float[Array, ""]
     relative_error: Float[Array, ""]
-    """The standard error over the estimate, from this one run; infinite where that cannot tell."""
+    """The standard error divided by the estimate, from this one run; infinite if it is unknown."""
     particles: PyTree
-    """Of a process, the last state from `tilting`, and the first in the event from `splitting`."""
+    """For a process, `tilting` gives the last states, and `splitting` the first in the event."""
     log_weights: Float[Array, " particles"]
-    """Normalised."""
+    """The normalised log-weights of `particles`."""
     status: Status
     stages: Stages | None = None
-    """Of `splitting`, whose thresholds are `stages.level`."""
+    """The record of each stage of `splitting`, whose levels are `stages.level`."""
 
     @classmethod
     def of(
@@ -49,14 +50,14 @@ class Probability(Result):
         states: PyTree,
         stages: Stages | None = None,
     ) -> "Probability":
-        """From a finished run, whose particles stand for these states."""
+        """Build the result from a finished run, whose particles stand for these states."""
         status, error = wording.of(run.status), jnp.sqrt(lineage.of_log_likelihood(run))
         log_weights = status.mask(run.belief.weights.log_normalized())
         return cls(run.log_likelihood(), error, states, log_weights, status, stages)
 
     @property
     def probability(self) -> Float[Array, ""]:
-        """It rounds to 0 below about 1e-38 in float32; `log_probability` does not."""
+        """The estimate. Unlike `log_probability`, it rounds to 0 below about 1e-38 in float32."""
         return jnp.exp(self.log_probability)
 
     def expectation(self, fn: Callable[..., Any] | None = None) -> PyTree:
@@ -81,7 +82,7 @@ class Probability(Result):
 def report(result: Probability) -> None:
     """Raise or warn, if the result is concrete and should not be trusted."""
     announce(result.status)
-    if (error := concrete(result.relative_error)) is not None and error > _MEANINGLESS:
+    if (error := concrete(result.relative_error)) is not None and error > _LARGEST_RELATIVE_ERROR:
         warn(
             f"The estimate has a relative error of {error:.2g}: it rests on very few particles, "
             "and may be far too low. Use more, or a tilt or a score that follows the event better.",

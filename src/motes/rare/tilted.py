@@ -1,4 +1,17 @@
-"""Exponential tilting, with resampling."""
+"""Rare events by exponential tilting with resampling (Del Moral and Garnier 2005).
+
+With V_t the tilt, A the event and τ the stopping time or the horizon, run SMC on the process with
+
+    G_0 = exp V_0(x_0),        G_t = exp(V_t(x_t) - V_{t-1}(x_{t-1}))
+
+The potentials multiply to exp V_τ(x_τ), which one last reweighting divides out:
+
+    P(x_τ in A) ≈ Z sum_i W^i 1{x_τ^i in A} exp(-V_τ(x_τ^i))
+
+Here Z is the SMC estimate of the normalising constant. Unlike in the paper, resampling is adaptive,
+and paths may stop at random times: one that stops outside A gets a weight of 0 at once. If the
+process has a proposal q, then G_t gains the factor f / q.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, final
@@ -41,7 +54,7 @@ class _Status(Status):
 
 @final
 class _Tilted(FeynmanKac):
-    """The product of its potentials is the exponential of the tilt at the present state."""
+    """The Feynman-Kac model whose potentials up to time t multiply to exp V_t(x_t)."""
 
     process: Process
     event: Any
@@ -66,9 +79,9 @@ class _Tilted(FeynmanKac):
         return jnp.zeros(()) if self.tilt is None else options.log_weight(self.tilt(x, t), "tilt")
 
     def _worth(self, x: PyTree, t: Time) -> Scalar:
-        # One that stops in the event keeps its tilt to the end, or resampling would discard it.
-        is_lost = models.has_stopped(self, x, t) & ~self.holds(x)
-        return jnp.where(is_lost, -jnp.inf, self.height(x, t))
+        # A path that stops in the event keeps its tilt to the end, or resampling would discard it.
+        stopped_outside = models.has_stopped(self, x, t) & ~self.holds(x)
+        return jnp.where(stopped_outside, -jnp.inf, self.height(x, t))
 
     def initial_log_potential(self, x: PyTree) -> Scalar:
         return self._worth(x, jnp.int32(0))
@@ -79,15 +92,17 @@ class _Tilted(FeynmanKac):
 
 @final
 class _Untilting(engine.BatchedFeynmanKac):
+    """The last reweighting, by 1{x in A} exp(-V), which leaves the particles where they are."""
+
     tilted: _Tilted
 
     def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
-        def one(walker: StoppedState) -> Scalar:
-            x, t = walker.state, walker.stopping_time
-            height = self.tilted.height(x, jnp.where(t == RUNNING, row, t))
-            return jnp.where(self.tilted.holds(x), -height, -jnp.inf)
+        def log_potential(particle: StoppedState) -> Scalar:
+            x, t = particle.state, particle.stopping_time
+            tilt = self.tilted.height(x, jnp.where(t == RUNNING, row, t))
+            return jnp.where(self.tilted.holds(x), -tilt, -jnp.inf)
 
-        return Move(parents, jax.vmap(one)(parents), jnp.ones(len(keys), bool))
+        return Move(parents, jax.vmap(log_potential)(parents), jnp.ones(len(keys), bool))
 
 
 @verb
@@ -143,22 +158,22 @@ def tilting(
 
 
 @filter_jit
-def _tilting(sweep: Steps, size: int, horizon: int | None) -> Probability:
-    assert isinstance(sweep.chain, _Tilted)
+def _tilting(smc: Steps, size: int, horizon: int | None) -> Probability:
+    assert isinstance(smc.chain, _Tilted)
     last = MOST_STEPS if horizon is None else horizon
 
     def advance(carry: tuple[Time, Progress]) -> tuple[Time, Progress]:
         t, progress = carry
-        return t + 1, sweep.step(progress, t + 1)[0]
+        return t + 1, smc.step(progress, t + 1)[0]
 
     t, progress = lax.while_loop(
         lambda carry: (carry[0] < last) & carry[1].goes_on(),
         advance,
-        (jnp.int32(0), sweep.first(size, size)[0]),
+        (jnp.int32(0), smc.first(size, size)[0]),
     )
     is_cut_short = progress.goes_on() & (horizon is None)
     status = progress.run.status.after(fault_if(is_cut_short, Fault.UNFINISHED), t)
     progress = progress._replace(run=progress.run._replace(status=status))
-    (run, lineage), _ = sweep.weigh(progress, _Untilting(sweep.chain), t)
+    (run, lineage), _ = smc.weigh(progress, _Untilting(smc.chain), t)
     result = Probability.of(run, lineage, _Status, run.belief.particles.state)
     return refuse_derivatives(result, IGNORES_RESAMPLING)

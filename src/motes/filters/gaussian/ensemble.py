@@ -1,4 +1,16 @@
-"""The ensemble Kalman filter."""
+"""The ensemble Kalman filter with perturbed observations (Burgers, van Leeuwen and Evensen 1998).
+
+For y_t = h(x_t) + N(0, R), with mean and cov taken over the N members, and rho the inflation:
+
+    z^i   ~ f(. | x_{t-1}^i),  then  z^i <- mean(z) + rho (z^i - mean(z))        forecast
+    S     = cov(h(z)) + R,           K = cov(z, h(z)) S^{-1}
+    x_t^i = z^i + K (y_t - h(z^i) - e^i),       e^i ~ N(0, R)                    analysis
+    l_t   = l_{t-1} + log N(y_t; mean(h(z)), S)
+
+The perturbations e^i are centred, so that they add no noise to the ensemble's mean. Unlike in the
+paper, R may depend on the state: S then takes its average, and each e^i its own member's. The
+covariances stay in factored form, as in `kalman.py`.
+"""
 
 import math
 from typing import ClassVar, final
@@ -81,24 +93,29 @@ class EnsembleKalmanFilter(Algorithm):
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> StepResult[Cloud, Update]:
         keys = per_particle(step_key(key, row.step), self.num_members)
-        moving, before, step = masked_stop_gradient((model, belief.particles, row.step), row.moves)
+        # Forecast.
+        masked_model, before, step = masked_stop_gradient(
+            (model, belief.particles, row.step), row.moves
+        )
         moved, valid = over_particles(
-            lambda key, x: predict(moving, key, x, row._replace(step=step))
+            lambda key, x: predict(masked_model, key, x, row._replace(step=step))
         )(keys, before)
         members = select(row.moves, moved, belief.particles)
         like = take(members, 0)
         present = any_observed(row.y)
         periods = periods_of(lambda: laws.transition(model, like, row.step))
-        centre, gaps = _centred(jax.vmap(flatten)(members), periods)
-        gaps *= jnp.where(present, self.inflation, 1)
-        members = jax.vmap(lambda vector: unflatten(vector, like))(centre + gaps)
+        # Inflate, unless there is no observation to assimilate.
+        mean, anomalies = _centred(jax.vmap(flatten)(members), periods)
+        anomalies *= jnp.where(present, self.inflation, 1)
+        members = jax.vmap(lambda vector: unflatten(vector, like))(mean + anomalies)
 
-        shares = jnp.full(self.num_members, 1 / (self.num_members - 1))
-        point = Gaussian(unflatten(centre, like), Factor(gaps.T, shares))
+        # Analysis.
+        covariance_weights = jnp.full(self.num_members, 1 / (self.num_members - 1))
+        forecast = Gaussian(unflatten(mean, like), Factor(anomalies.T, covariance_weights))
         noise_key = derive(key, Stream.OBSERVATION, row.step.index)
         with _STEPS.reading("observation"):
-            image, predictions = _image(
-                *masked_stop_gradient((model, members, point, row), present), noise_key
+            image, predictions = _predict_observation(
+                *masked_stop_gradient((model, members, forecast, row), present), noise_key
             )
         update = Update.of(image, row.y, gain_only=True)
         members = select(present, jax.vmap(update.corrected)(members, predictions), members)
@@ -116,25 +133,27 @@ class EnsembleKalmanFilter(Algorithm):
 
 
 def _centred(values: Array, periods: Periods) -> tuple[Array, Array]:
-    """The mean of the rows and their distances from it, with angles kept on one side of the cut."""
-    gaps = wrapped(values - values[0], periods)
-    return values[0] + gaps.mean(0), gaps - gaps.mean(0)
+    """The members' mean and anomalies. Angles are unwrapped around the first member."""
+    offsets = wrapped(values - values[0], periods)
+    return values[0] + offsets.mean(0), offsets - offsets.mean(0)
 
 
-def _image(
-    model: Model, members: PyTree, point: Gaussian, row: Row, key: PRNGKeyArray
+def _predict_observation(
+    model: Model, members: PyTree, forecast: Gaussian, row: Row, key: PRNGKeyArray
 ) -> tuple[Image, Array]:
     """The ensemble's joint law with the observation, and a perturbed prediction for each member."""
     reading = Reading(
-        _STEPS.linearization, lambda x: laws.observation(model, x, row.step), point.mean
+        _STEPS.linearization, lambda x: laws.observation(model, x, row.step), forecast.mean
     )
     periods, (_, central) = reading.periods(), reading.at(reading.vector)
-    means, each = jax.vmap(reading.at)(jax.vmap(flatten)(members))
-    centre, gaps = _centred(means, periods)
-    keys, noise, zeros = per_particle(key, len(means)), central.factor, jnp.zeros_like(centre)
+    means, member_laws = jax.vmap(reading.at)(jax.vmap(flatten)(members))
+    mean_y, anomalies = _centred(means, periods)
+    keys, noise, zeros = per_particle(key, len(means)), central.factor, jnp.zeros_like(mean_y)
     if reading.variance_varies:
-        noise = pooled(each.factor, jnp.full(len(means), 1 / len(means)))
-    errors = jax.vmap(lambda own, key: Gaussian(zeros, own).sample(key))(each.factor, keys)
-    factor = side_by_side(Factor(gaps.T, point.factor.weights), noise)
-    image = Image(Gaussian(unflatten(centre, central.mean), factor), point, periods)
-    return image, means + errors - errors.mean(0)
+        noise = pooled(member_laws.factor, jnp.full(len(means), 1 / len(means)))
+    perturbations = jax.vmap(lambda covariance, key: Gaussian(zeros, covariance).sample(key))(
+        member_laws.factor, keys
+    )
+    factor = side_by_side(Factor(anomalies.T, forecast.factor.weights), noise)
+    image = Image(Gaussian(unflatten(mean_y, central.mean), factor), forecast, periods)
+    return image, means + perturbations - perturbations.mean(0)

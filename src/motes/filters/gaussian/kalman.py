@@ -1,4 +1,18 @@
-"""The Kalman filter, and its extended, unscented and cubature forms."""
+"""The Kalman filter (Kalman 1960), and its extended, unscented and cubature forms.
+
+The belief is N(m_t, P_t). For x_t = A x_{t-1} + b + N(0, Q) and y_t = H x_t + c + N(0, R):
+
+    m = A m_{t-1} + b,     P = A P_{t-1} A' + Q                       predict
+    e = y_t - H m - c,     S = H P H' + R,        K = P H' S^{-1}
+    m_t = m + K e,         P_t = P - K S K'                           update
+    l_t = l_{t-1} + log N(e; 0, S)
+
+The four filters differ only in the `Linearization` that gives these means and covariances: exact,
+by first-order Taylor expansion at the mean, or from sigma points.
+
+P_t is never formed by that subtraction, which can lose positive definiteness. Covariances are held
+as U diag(d) U', and the update is a weighted Gram-Schmidt on the joint factor of (y_t, x_t).
+"""
 
 from typing import ClassVar, final
 
@@ -72,7 +86,7 @@ class KalmanFilter(GaussianFilter):
 
 @final
 class ExtendedKalmanFilter(GaussianFilter):
-    """The Kalman filter on the model's slope at the mean (Jazwinski 1970). It needs no key.
+    """The Kalman filter on the model linearised at the mean (Jazwinski 1970). It needs no key.
 
     It takes the laws that `KalmanFilter` does, and `WrappedNormal`, with any smooth dependence on
     the state and the noise. It is biased unless the model is linear. Costs O(T d^3).
@@ -104,6 +118,6 @@ class UnscentedKalmanFilter(GaussianFilter):
 
 @final
 class CubatureKalmanFilter(GaussianFilter):
-    """`UnscentedKalmanFilter(1, 0, 0)`: 2 d equal points (Arasaratnam and Haykin 2009)."""
+    """`UnscentedKalmanFilter(1, 0, 0)`: 2 d equal-weight points (Arasaratnam and Haykin 2009)."""
 
     linearization: Linearization = eqx.field(default=cubature(), init=False, repr=False)

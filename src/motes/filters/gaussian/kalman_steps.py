@@ -1,4 +1,4 @@
-"""The two halves of a Kalman step, for every filter that carries normal laws."""
+"""The prediction and update of `kalman.py`, for every filter that carries normal laws."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ from motes.runtime import memory
 from motes.runtime.tracing import masked_stop_gradient, select
 
 LawOf = Callable[[PyTree, PyTree, Step], Distribution | Gaussian]
-"""A law from the model, with anything else that it is given, a state and a step."""
+"""A function from (the model and any conditioning values, a state, a step) to a law."""
 
 # The joint factor of a state and an observation, and the copies made in orthogonalising it.
 _WORKING_MATRICES = 6
@@ -46,23 +46,23 @@ def _remedy(error: UnsuitableError) -> str:
 
 
 class Steps(NamedTuple):
-    """Prediction and update under one linearisation, on behalf of a named filter."""
+    """Prediction and update under one linearisation. `name` is the filter's, for error messages."""
 
     linearization: Linearization
     name: str
     remedy: str | None = None
-    """For every refusal, in place of the one that suits its cause."""
+    """The advice to give for any unsuitable model, in place of advice that depends on the cause."""
 
     @contextmanager
     def reading(self, method: str) -> Iterator[None]:
-        """Where an unsuitable law from this method is refused."""
+        """A context in which an unsuitable law from this model method raises a helpful error."""
         is_exact = isinstance(self.linearization, Exact)
         needs = f"{self.name} needs {'a linear-Gaussian model' if is_exact else 'normal noise'}"
         with refusing(method, needs, lambda error: self.remedy or _remedy(error)):
             yield
 
     def real_state(self, model: Model, timeline: Timeline) -> PyTree:
-        """Any state, refused if it has integer leaves."""
+        """An example of the state. Raises if it has integer leaves."""
         x = laws.any_state(model, timeline)
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
             raise TypeError(
@@ -85,24 +85,27 @@ class Steps(NamedTuple):
         )
 
     def require_signal(self, model: Model, x: PyTree, step: Step) -> None:
-        """Refuse an observation that tells of the state only through its spread."""
+        """Refuse an observation whose variance depends on the state while its mean does not."""
 
-        def part(place: int) -> Reading:
+        def read_component(index: int) -> Reading:
             def law_at(x: PyTree) -> Distribution:
-                return components(laws.observation(model, x, step))[place][1]
+                return components(laws.observation(model, x, step))[index][1]
 
             return Reading(self.linearization, law_at, x)
 
         with self.reading("observation"):
-            readings = list(map(part, range(len(components(laws.observation(model, x, step))))))
-            is_blind = not any(reading.mean_varies() for reading in readings)
-            if is_blind and any(reading.variance_varies for reading in readings):
+            readings = list(
+                map(read_component, range(len(components(laws.observation(model, x, step)))))
+            )
+            has_constant_mean = not any(reading.mean_varies() for reading in readings)
+            if has_constant_mean and any(reading.variance_varies for reading in readings):
                 raise TypeError(
                     f"{self.name} learns from the mean of `observation`, but here only its "
                     "variance depends on the state. Use ParticleFilter()."
                 )
 
     def predict(self, law_of: LawOf, model: Model, belief: Gaussian, row: Row) -> Gaussian:
+        """The predicted law of the state, which is the belief itself if no transition is taken."""
         model, before, step = masked_stop_gradient((model, belief, row.step), row.moves)
         with self.reading("transition"):
             mean, factor = self.linearization.image(lambda x: law_of(model, x, step), before).value
@@ -111,15 +114,16 @@ class Steps(NamedTuple):
         return select(row.moves, moved, stayed)
 
     def update(self, law_of: LawOf, model: PyTree, predicted: Gaussian, row: Row) -> Update:
+        """Condition the predicted law on the observed entries of the row."""
         present = any_observed(row.y)
         model, point, step = masked_stop_gradient((model, predicted, row.step), present)
         with self.reading("observation"):
             image = self.linearization.image(lambda x: law_of(model, x, step), point)
-        # At a missing row the model may give anything, so the image is made that of a constant.
-        unseen = predicted.factor.widened(len(image.value.factor.weights))
-        blank, no_slope = jax.tree.map(jnp.zeros_like, (image.value, image.slope))
-        blank = blank._replace(factor=blank.factor._replace(weights=unseen.weights))
-        value, slope = select(present, (image.value, image.slope), (blank, no_slope))
+        # At a missing row the model may give anything, so a constant replaces the predicted y.
+        padded = predicted.factor.widened(len(image.value.factor.weights))
+        blank, zero_slope = jax.tree.map(jnp.zeros_like, (image.value, image.slope))
+        blank = blank._replace(factor=blank.factor._replace(weights=padded.weights))
+        value, slope = select(present, (image.value, image.slope), (blank, zero_slope))
         return Update.of(Image(value, predicted, image.periods, slope), row.y)
 
 

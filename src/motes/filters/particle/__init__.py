@@ -1,1 +1,1 @@
-"""The particle filters, which all take the one step of `engine/step.py`."""
+"""The particle filters, all of which are built on the step in `engine/step.py`."""

@@ -1,4 +1,4 @@
-"""What all particle filters share: a cloud that the one particle step carries along."""
+"""The base class of the particle filters, which runs `engine/step.py` on a state-space model."""
 
 import abc
 import copy
@@ -52,7 +52,7 @@ class ParticleAlgorithm(Algorithm):
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> BatchedFeynmanKac:
-        """What moves and weighs this cloud, at this row of the run with this key."""
+        """The Markov kernel M_t and potential G_t for this cloud and row, given the run's key."""
 
     @property
     def cloud_size(self) -> int:
@@ -70,7 +70,7 @@ class ParticleAlgorithm(Algorithm):
 
     @property
     def size_name(self) -> str:
-        """What sets `cloud_size`."""
+        """The name of the argument that sets `cloud_size`, for error messages."""
         return "`num_particles`"
 
     def resized(self, num_particles: int) -> Self:
@@ -80,7 +80,7 @@ class ParticleAlgorithm(Algorithm):
         return other
 
     def fewest_particles(self, model: Model, timeline: Timeline) -> int:
-        """How small `tune` may make the filter."""
+        """The smallest number of particles that `tune` may choose."""
         return 2
 
     def may_resample(self, row: Row) -> ArrayLike:
@@ -98,7 +98,7 @@ class ParticleAlgorithm(Algorithm):
         slots: Array,
         noise: Array | None = None,
     ) -> Draw:
-        """What the initial law gave these particles, given the noise of their first step if any."""
+        """The initial draws of the particles at `slots`, given their first step's noise if any."""
         template, step = laws.state_template(model, timeline), timeline.opening()
         if noise is None or timeline.moves_first:
             return draw_initial(model, step, derive(key, Stream.INITIAL), slots, template, None)
@@ -122,6 +122,7 @@ class ParticleAlgorithm(Algorithm):
     def plain_step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, trigger: Trigger
     ) -> StepResult[Cloud, StepInfo]:
+        """Resample if `trigger` says so, propagate and reweight, with no MCMC move."""
         outcome = particle_step(
             self.feynman_kac(model, key, belief, row),
             belief,
@@ -144,17 +145,19 @@ class ParticleAlgorithm(Algorithm):
     def replay(
         self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
     ) -> tuple[PyTree, Float[Array, " particles"]]:
-        """A step's particles again, as a function to differentiate with its noise held fixed.
+        """Recompute a step's particles with their noise held fixed, so as to differentiate them.
 
-        With them comes the log-density of their discrete choices and of the observation.
+        It also returns the log-density of each one's discrete choices and of the observation.
         """
-        moving, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
+        masked_model, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
         drawn = over_particles(
-            lambda key, x, own: laws.draw_state(laws.transition(moving, x, step), key, x, own)
+            lambda key, x, normals: laws.draw_state(
+                laws.transition(masked_model, x, step), key, x, normals
+            )
         )(keys, before, noise)
         particles = select(row.moves, drawn.value, parents)
-        choices = jnp.where(row.moves, drawn.log_choices, 0)
-        return particles, choices + laws.log_observations(model, particles, row)
+        log_choices = jnp.where(row.moves, drawn.log_choices, 0)
+        return particles, log_choices + laws.log_observations(model, particles, row)
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
@@ -181,23 +184,23 @@ def require_room(
     arguments: PyTree,
     size_name: str = "`num_particles`",
 ) -> None:
-    """Refuse a cloud whose step, with so many working vectors, cannot fit."""
-    each = _COPIES_OF_STATE * memory.size_of(particle)
-    each += num_vectors * jnp.result_type(float).itemsize
-    memory.require(size * each, what, f"Lower {size_name}.", arguments=arguments)
+    """Raise if a step of this cloud, with `num_vectors` working vectors, cannot fit in memory."""
+    bytes_per_particle = _COPIES_OF_STATE * memory.size_of(particle)
+    bytes_per_particle += num_vectors * jnp.result_type(float).itemsize
+    memory.require(size * bytes_per_particle, what, f"Lower {size_name}.", arguments=arguments)
 
 
 def _deferred(
     outcome: StepResult[Cloud, StepInfo], owed: Array, row: Row
 ) -> StepResult[Cloud, StepInfo]:
-    """A filter that steers at a missing row finds an increment there, to count at a later one."""
+    """Carry the increment that a look-ahead gives at a missing row to the next observed row."""
     increment = outcome.increment + owed
     owed = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
     return outcome._replace(belief=outcome.belief._replace(owed=owed), increment=increment)
 
 
 def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:
-    """Refuse a partly missing row that the observation's density cannot serve."""
+    """Refuse a partly missing row if the observation's density cannot be marginalised."""
     law = laws.observation(model, laws.any_state(model, timeline), row.step)
     if law.can_marginalize(y := laws.conform(row.y, law.template())):
         return
@@ -218,10 +221,10 @@ def draw_initial(
 ) -> Draw:
     """Draws from the initial law for these particles, with a derived key."""
 
-    def one(key: PRNGKeyArray, own: Array | None) -> Draw:
-        return laws.draw_state(laws.initial(model, step), key, like, own)
+    def draw(key: PRNGKeyArray, normals: Array | None) -> Draw:
+        return laws.draw_state(laws.initial(model, step), key, like, normals)
 
-    return jax.vmap(one)(offset(key, slots), noise)
+    return jax.vmap(draw)(offset(key, slots), noise)
 
 
 def checked_resampler(resampler: Resampler | None) -> Resampler:

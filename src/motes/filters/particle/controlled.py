@@ -1,4 +1,19 @@
-"""Controlled sequential Monte Carlo."""
+"""Controlled sequential Monte Carlo (Heng, Bishop, Deligiannidis and Doucet 2020).
+
+A twist ψ_t approximates p(y_{t:T} | x_t). Write f(ψ)(x) for the integral of ψ(x') f(x' | x). Each
+iteration runs the twisted filter, and then fits new twists to its particles from t = T down:
+
+    q(x_t | x_{t-1}) = f(x_t | x_{t-1}) ψ_t(x_t) / f(ψ_t)(x_{t-1})
+    log ψ_t(x_t^i)   ≈ log g(y_t | x_t^i) + log f(ψ_{t+1})(x_t^i),      ψ_{T+1} = 1
+
+Ours departs from the paper in four ways:
+
+- The twisted model runs as an auxiliary filter, with proposal q and look-ahead f(ψ_t). It resamples
+  on the twisted weights, but carries those of the filter, so each step needs only its own twist.
+- Each iteration fits the whole twist, and not a factor that refines the last one. See `twists.py`.
+- The first run uses the Laplace proposal, and not the bootstrap.
+- Twists whose likelihood estimate is far below an earlier one are not used for the final run.
+"""
 
 from typing import final
 
@@ -36,9 +51,9 @@ from motes.runtime.tracing import select
 
 _NAME = "ControlledFilter"
 
-# An unbiased estimate exceeds the likelihood e^10 times over with a chance under e^-10. So twists
-# whose trial falls this far short of an earlier one have led the particles astray.
-_SHORTFALL = 10
+# By Markov's inequality, an unbiased estimate exceeds e^10 times the likelihood with probability
+# under e^-10. So twists whose log-likelihood estimate is this far below an earlier one are poor.
+_LARGEST_DROP = 10
 
 
 class _Policy(eqx.Module):
@@ -47,12 +62,12 @@ class _Policy(eqx.Module):
     twists: Twist
     first_index: Int32[Array, ""]
     by_laplace: Bool[Array, ""]
-    """Whether to draw by that proposal instead. The twists are then flat."""
+    """Whether to draw from the Laplace proposal instead. The twists are then flat."""
 
 
 @final
 class ControlledFilter(ParticleAlgorithm):
-    """A filter that learns to steer by all later observations (Heng et al. 2020).
+    """A filter that learns proposals which use all later observations (Heng et al. 2020).
 
     A first run uses the `Laplace` proposal. Each iteration then fits a quadratic twist of the
     transition to each row, backwards, and runs the twisted filter. Twists that do clearly worse
@@ -63,8 +78,8 @@ class ControlledFilter(ParticleAlgorithm):
 
     Its particles follow the smoothed state, and would give poor filter means. So `motes.filter`
     takes each row's results from one more run with `Laplace`, and shifts that run's increments to
-    sum to the likelihood. With `state=` it steers by the rows of each call, so pieces equal the
-    whole only in expectation.
+    sum to the likelihood. With `state=` the twists are fitted to the rows of each call, so pieces
+    equal the whole only in expectation.
 
     Args:
         num_particles: N.
@@ -98,7 +113,7 @@ class ControlledFilter(ParticleAlgorithm):
 
     @classmethod
     def serves(cls, model: Model, timeline: Timeline) -> bool:
-        """Whether this filter would take the model."""
+        """Whether this filter accepts the model."""
         try:
             jax.eval_shape(lambda: cls().begin(model, timeline, jax.random.key(0)))
         except (TypeError, ValueError, MemoryError):
@@ -138,33 +153,43 @@ class ControlledFilter(ParticleAlgorithm):
     ) -> "ControlledFilter":
         first_index = timeline.row(0).step.index
 
-        def following(twists: Twist, by_laplace: Array) -> ControlledFilter:
+        def with_policy(twists: Twist, by_laplace: Array) -> ControlledFilter:
             policy = _Policy(twists, first_index, by_laplace)
-            return eqx.tree_at(lambda one: one._policy, self, policy, is_leaf=lambda x: x is None)
+            return eqx.tree_at(
+                lambda controlled: controlled._policy, self, policy, is_leaf=lambda x: x is None
+            )
 
         def iterate(iteration: Array, carry: tuple[Twist, tuple[Twist, Array], Scalar]) -> tuple:
-            trial, kept, best = carry
-            algorithm, own = following(trial, iteration == 0), derive(key, Stream.PILOT, iteration)
+            trial, accepted, best = carry
+            algorithm, pilot_key = (
+                with_policy(trial, iteration == 0),
+                derive(key, Stream.PILOT, iteration),
+            )
+            # Run the filter with the trial twists.
             end, history = run_filter(
-                lambda cloud, row: algorithm.step(model, own, cloud, row),
+                lambda cloud, row: algorithm.step(model, pilot_key, cloud, row),
                 begin(run.belief, Fault.NONE),
                 timeline,
                 keep=lambda run, _: (run.belief.particles, run.belief.weights.log),
                 lanes=self.num_particles,
             )
-            value = end.log_likelihood()
-            kept = select(value > best - _SHORTFALL, (trial, iteration == 0), kept)
+            log_likelihood = end.log_likelihood()
+            # Accept them unless they did clearly worse than an earlier run.
+            accepted = select(
+                log_likelihood > best - _LARGEST_DROP, (trial, iteration == 0), accepted
+            )
+            # Refit, except after the last pilot run.
             trial = lax.cond(
                 iteration < self.num_iterations,
                 lambda: _fit_backwards(model, timeline, key, history),
                 lambda: trial,
             )
-            return trial, kept, jnp.fmax(best, value)
+            return trial, accepted, jnp.fmax(best, log_likelihood)
 
         flat = Twist.flat(len(flatten(take(run.belief.particles, 0))))
         flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
         start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
-        return following(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
+        return with_policy(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -174,10 +199,12 @@ class ControlledFilter(ParticleAlgorithm):
         return _Twisted(model, twist, self._policy.by_laplace)
 
 
-def _expected(twist: Twist, model: Model, key: PRNGKeyArray, particles: PyTree, row: Row) -> Array:
-    """The logarithm of the twist's expectation under each particle's transition."""
-    found = jax.vmap(lambda x: twist.guide(context_of(model, key, x, row))[1])(particles)
-    return jnp.where(jnp.isfinite(found), found, 0)
+def _log_expected_twist(
+    twist: Twist, model: Model, key: PRNGKeyArray, particles: PyTree, row: Row
+) -> Array:
+    """log f(ψ)(x) at each particle x, or 0 where that is not finite."""
+    log_expected = jax.vmap(lambda x: twist.guide(context_of(model, key, x, row))[1])(particles)
+    return jnp.where(jnp.isfinite(log_expected), log_expected, 0)
 
 
 def _fit_backwards(
@@ -186,10 +213,10 @@ def _fit_backwards(
     """Twists that approximate the likelihood of each row and all later ones, given its state."""
 
     def visit(carry: tuple[Twist, Row], row: Row, cloud: tuple[PyTree, Array]) -> tuple:
-        (particles, log_weights), (later, next_row) = cloud, carry
-        future = _expected(later, model, key, particles, next_row)
-        targets = laws.log_observations(model, particles, row) + future
-        twist = twists.fit(jax.vmap(flatten)(particles), targets, log_weights + future)
+        (particles, log_weights), (next_twist, next_row) = cloud, carry
+        log_future = _log_expected_twist(next_twist, model, key, particles, next_row)
+        targets = laws.log_observations(model, particles, row) + log_future
+        twist = twists.fit(jax.vmap(flatten)(particles), targets, log_weights + log_future)
         return (twist, row._replace(moves=None)), twist
 
     flat = Twist.flat(len(flatten(take(take(history[0], 0), 0))))
@@ -199,6 +226,8 @@ def _fit_backwards(
 
 @final
 class _Twisting(NoiseProposal):
+    """The twisted transition q, as a law for the transition's normal noise."""
+
     twist: Twist
 
     def steer(
@@ -206,7 +235,7 @@ class _Twisting(NoiseProposal):
     ) -> tuple[Array, Scalar]:
         try:
             Exact().read(context.law)
-        except UnsuitableError:  # Only the initial law can be; it is then drawn as it stands.
+        except UnsuitableError:  # Only the initial law can be non-normal. It is not twisted.
             return normals, jnp.zeros(())
         guide, _ = self.twist.guide(context)
         noise = guide.mean + apply(guide.root, normals)
@@ -228,4 +257,6 @@ class _Twisted(BatchedFeynmanKac):
         return lax.cond(self.by_laplace, lambda: by(Laplace()), lambda: by(_Twisting(self.twist)))
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array:
-        return jnp.where(row.moves, _expected(self.twist, self.model, key, cloud.particles, row), 0)
+        return jnp.where(
+            row.moves, _log_expected_twist(self.twist, self.model, key, cloud.particles, row), 0
+        )

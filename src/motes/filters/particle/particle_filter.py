@@ -1,4 +1,17 @@
-"""The particle filter, and the two-stage filter that resamples once more."""
+"""The bootstrap, guided and auxiliary particle filters, and the two-stage auxiliary filter.
+
+The bootstrap filter (Gordon, Salmond and Smith 1993) has q = f. The look-ahead η^i, which is 1 if
+there is none, approximates p(y_t | x_{t-1}^i) (Pitt and Shephard 1999). With a = a_t^i:
+
+    a_t^i ~ Categorical(W_{t-1}^j η^j),    v^i = (sum_j W_{t-1}^j η^j) / η^a     resample
+    x_t^i ~ q(. | x_{t-1}^a, y_t)                                                propagate
+    w_t^i = v^i f(x_t^i | x_{t-1}^a) g(y_t | x_t^i) / q(x_t^i | x_{t-1}^a, y_t)  reweight
+    l_t   = l_{t-1} + log mean_i w_t^i
+
+Unlike in the papers, resampling is systematic by default, and adaptive: the trigger looks at the
+first-stage weights W_{t-1} η. A step that does not resample has a_t^i = i and v^i = N W_{t-1}^i,
+which keeps exp(l_t) unbiased. `TwoStageFilter` resamples at every step, and then once more on w_t.
+"""
 
 from typing import Any, Self, final
 
@@ -26,7 +39,7 @@ from motes.proposals.base import Proposal
 from motes.resamplers.base import Resampler
 from motes.triggers import ESS
 
-_HALF = 0.5
+_DEFAULT_ESS_THRESHOLD = 0.5
 
 
 class GuidedAlgorithm(ParticleAlgorithm):
@@ -50,7 +63,9 @@ class GuidedAlgorithm(ParticleAlgorithm):
     def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> Self:
         if self.lookahead is None:
             return self
-        return eqx.tree_at(lambda one: one.lookahead, self, self.lookahead.planned(timeline))
+        return eqx.tree_at(
+            lambda algorithm: algorithm.lookahead, self, self.lookahead.planned(timeline)
+        )
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -83,7 +98,7 @@ def checked_lookahead(lookahead: Lookahead | None) -> Lookahead | None:
 def checked_trigger(ess_threshold: float | None, trigger: Trigger | None) -> Trigger:
     if trigger is None:
         meaning = "a fraction of the particles from 0 to 1"
-        given = _HALF if ess_threshold is None else ess_threshold
+        given = _DEFAULT_ESS_THRESHOLD if ess_threshold is None else ess_threshold
         return ESS(options.number(given, "ess_threshold", meaning, high=1))
     if ess_threshold is not None:
         raise ValueError("`trigger` takes the place of `ess_threshold`. Give only one of them.")
@@ -144,7 +159,7 @@ class ParticleFilter(GuidedAlgorithm):
 
     @property
     def ess_threshold(self) -> float | None:
-        """None if another trigger decides."""
+        """The fraction of N below which the ESS triggers resampling; None for another trigger."""
         return self.trigger.fraction if isinstance(self.trigger, ESS) else None
 
     @property
@@ -167,21 +182,22 @@ class ParticleFilter(GuidedAlgorithm):
         if (window := self.move) is None:
             return super().step(model, key, belief, row)
 
-        def renewed(resamples: bool) -> Renewal:
-            own = derive(key, Stream.MOVE, row.step.index)
-            return Renewal.of(window, model, own, belief, self.resampler, resamples=resamples)
+        def resample_move(resamples: bool) -> Renewal:
+            move_key = derive(key, Stream.MOVE, row.step.index)
+            return Renewal.of(window, model, move_key, belief, self.resampler, resamples=resamples)
 
-        # A move after a look-ahead would part each parent from the weight that corrects for it.
+        # A move after auxiliary resampling would change the parent whose first-stage weight is
+        # divided out. So with a look-ahead the move comes first, with no resampling of its own.
         if self.lookahead is not None:
-            renewal = renewed(False)
-            return renewal.joined(super().step(model, key, renewal.cloud, row), row, None)
+            moved = resample_move(False)
+            return moved.joined(super().step(model, key, moved.cloud, row), row, None)
         due = jnp.logical_and(self.trigger.is_due(belief.weights), self.may_resample(row))
-        renewal = lax.cond(due, lambda: renewed(True), lambda: Renewal.skipped(belief))
-        outcome = self.plain_step(model, key, renewal.cloud, row, ESS(0))
-        return renewal.joined(outcome, row, (due, belief.weights))
+        moved = lax.cond(due, lambda: resample_move(True), lambda: Renewal.skipped(belief))
+        outcome = self.plain_step(model, key, moved.cloud, row, ESS(0))
+        return moved.joined(outcome, row, (due, belief.weights))
 
     def may_resample(self, row: Row) -> ArrayLike:
-        # Ahead of the first row the weights are equal, and only a look-ahead can tell them apart.
+        # Before the first row the weights are equal, so only a look-ahead gives cause to resample.
         return row.step.index > 0 if self.lookahead is None else row.moves
 
 
@@ -254,9 +270,9 @@ class TwoStageFilter(GuidedAlgorithm):
         outcome = super().step(model, key, belief, row)
         if not self.second_resampling:
             return outcome
-        # Counts for weights are the same sample as copies, and keep the cloud at one size.
-        expected = outcome.belief.weights.normalized() * self.num_particles
-        thinning = derive(key, Stream.THINNING, row.step.index)
-        chosen = self.resampler.choose(thinning, expected, self.num_particles)
+        # Second resampling. Weighting by offspring counts equals copying, and keeps the size at M.
+        expected_offspring = outcome.belief.weights.normalized() * self.num_particles
+        second_key = derive(key, Stream.THINNING, row.step.index)
+        chosen = self.resampler.choose(second_key, expected_offspring, self.num_particles)
         weights = Weights.of(jnp.log(jnp.zeros(self.num_draws).at[chosen].add(1)))
         return outcome._replace(belief=outcome.belief._replace(weights=weights))

@@ -1,4 +1,15 @@
-"""Sequential quasi-Monte Carlo."""
+"""Sequential quasi-Monte Carlo (Gerber and Chopin 2015).
+
+Let s sort the particles x_{t-1} along a Hilbert curve, and F be the cumulative sum of the weights
+in that order. With U uniform, v^i scrambled Sobol points, and Γ the proposal as a map of normals:
+
+    a_t^i = s(F^{-1}((i - 1 + U) / N))
+    x_t^i = Γ(x_{t-1}^{a_t^i}, Φ^{-1}(v^i))
+
+The weights are those of `particle_filter.py`. The paper draws points with one more coordinate, and
+sorts them by it to resample. Here the grid (i - 1 + U) / N is that coordinate, so the points need
+no sort, and the resampling is systematic. Noise that is not normal stays pseudo-random.
+"""
 
 from typing import ClassVar, cast, final
 
@@ -85,8 +96,8 @@ class QuasiParticleFilter(GuidedAlgorithm):
         if not (timeline.moves_first and size):
             return super().first_draws(model, timeline, key, slots, noise)
         normals = quasi.normals(derive(key, Stream.POINTS, -1), self.num_particles, size)
-        own = take(normals, slots)
-        return draw_initial(model, step, derive(key, Stream.INITIAL), slots, like, own)
+        slot_normals = take(normals, slots)
+        return draw_initial(model, step, derive(key, Stream.INITIAL), slots, like, slot_normals)
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -103,7 +114,7 @@ class QuasiParticleFilter(GuidedAlgorithm):
 
 @final
 class Sorted(BatchedFeynmanKac):
-    """Resampling in spatial order, so that the comb is the first coordinate of the point set."""
+    """Resampling in Hilbert order, so that the systematic grid is the points' first coordinate."""
 
     inner: BatchedFeynmanKac
 
@@ -117,5 +128,5 @@ class Sorted(BatchedFeynmanKac):
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
     ) -> Array:
         order = quasi.spatial_order(jax.vmap(flatten)(cloud.particles))
-        expected = take(weights.expected_offspring(), order)
-        return take(order, resampler.choose(key, expected, len(order)))
+        expected_offspring = take(weights.expected_offspring(), order)
+        return take(order, resampler.choose(key, expected_offspring, len(order)))

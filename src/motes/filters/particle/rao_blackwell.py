@@ -1,4 +1,17 @@
-"""The Rao-Blackwellised particle filter, or mixture Kalman filter."""
+"""The Rao-Blackwellised particle filter, or mixture Kalman filter (Chen and Liu 2000).
+
+The state is x_t = (u_t, z_t), and the model is linear-Gaussian in z given the path of u. Particle i
+holds u_t^i and p(z_t | u_{1:t}^i, y_{1:t}) = N(m_t^i, P_t^i). From its ancestor:
+
+    u_t^i        ~ p(u_t | u_{1:t-1}^i, y_{1:t-1})
+    m, P         = the moments of z_t given u_{1:t}^i and y_{1:t-1}       Kalman prediction
+    m_t^i, P_t^i = the moments of z_t given u_{1:t}^i and y_{1:t}         Kalman update
+    G_t^i        = p(y_t | u_{1:t}^i, y_{1:t-1})                          its predictive density
+
+The proposal for u_t is its prior, and does not use y_t. Beyond the paper's model, a real u_t may
+depend linearly on z_{t-1}, or share noise with z_t. So both are predicted jointly, and z_t is then
+conditioned on the draw of u_t. A particle is stored as one `Gaussian`, with no variance in u.
+"""
 
 from collections.abc import Iterable
 from typing import ClassVar, final
@@ -85,15 +98,17 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
         x = laws.any_state(model, timeline)
         paths, leaves = zip(*jax.tree.leaves_with_path(x), strict=True)
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-        reals = [place for place, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)]
+        reals = [index for index, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf)]
         if not reals:
             raise TypeError(f"{_NAME} needs a real part of the state. Use FiniteStateFilter().")
         if self.sampled is None:
             return _widest_split(model, timeline, sorted(reals, key=lambda i: -leaves[i].size))
         for name in self.sampled:
-            if not any(_is_within(own, name) for own in names):
+            if not any(_is_within(leaf_name, name) for leaf_name in names):
                 raise ValueError(f"`sampled` names {name!r}, but the state's leaves are {names}.")
-        linear = [i for i in reals if not any(_is_within(names[i], one) for one in self.sampled)]
+        linear = [
+            i for i in reals if not any(_is_within(names[i], prefix) for prefix in self.sampled)
+        ]
         if not linear:
             raise ValueError("`sampled` leaves nothing to the Kalman filter. Use ParticleFilter().")
         return _Split(tuple(linear))
@@ -108,11 +123,11 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
     ) -> Draw:
         split, like = self._split_of(model, timeline), laws.state_template(model, timeline)
 
-        def one(key: PRNGKeyArray) -> Draw:
+        def draw(key: PRNGKeyArray) -> Draw:
             law, valid, log_choices = settle(laws.initial(model, timeline.opening()), key)
             return Draw(split.drawn(law, like, key), valid, log_choices)
 
-        return jax.vmap(one)(offset(derive(key, Stream.INITIAL), slots))
+        return jax.vmap(draw)(offset(derive(key, Stream.INITIAL), slots))
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
         template = laws.state_template(model, timeline)
@@ -127,7 +142,9 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
         self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run
     ) -> "RaoBlackwellizedFilter":
         split = self._split_of(model, timeline)
-        return eqx.tree_at(lambda one: one._split, self, split, is_leaf=lambda node: node is None)
+        return eqx.tree_at(
+            lambda algorithm: algorithm._split, self, split, is_leaf=lambda node: node is None
+        )
 
     def may_resample(self, row: Row) -> ArrayLike:
         return row.step.index > 0
@@ -142,8 +159,8 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
     def replay(
         self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
     ) -> tuple[PyTree, Array]:
-        (particles, _, choices, _), update = self._kernel(model).advance(keys, parents, row)
-        return particles, choices + jax.vmap(Update.log_evidence)(update)
+        (particles, _, log_choices, _), update = self._kernel(model).advance(keys, parents, row)
+        return particles, log_choices + jax.vmap(Update.log_evidence)(update)
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
@@ -172,7 +189,7 @@ class _Split(eqx.Module):
     linear: tuple[int, ...] = eqx.field(static=True)
 
     def rows(self, x: PyTree) -> tuple[np.ndarray, np.ndarray]:
-        """The flattened entries that are real and sampled, and those that are linear."""
+        """The indices, in the flattened state, of the sampled real entries and the linear ones."""
         leaves = jax.tree.leaves(x)
         owners = np.repeat(np.arange(len(leaves)), [leaf.size for leaf in leaves])
         is_real = np.array([jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves])[owners]
@@ -180,19 +197,20 @@ class _Split(eqx.Module):
         return np.flatnonzero(is_real & ~is_linear), np.flatnonzero(is_linear)
 
     def part(self, law: Gaussian) -> Gaussian:
-        """The law of the linear leaves, as a list."""
+        """The marginal law of the linear leaves, whose mean is a list of those leaves."""
         leaves, (root, weights) = jax.tree.leaves(law.mean), law.factor
         mean = [leaves[place] for place in sorted(self.linear)]
         return Gaussian(mean, Factor(root[self.rows(law.mean)[1]], weights))
 
     def state(self, x: PyTree, part: list[Array]) -> PyTree:
-        """`x` with these linear leaves."""
+        """The state `x`, with its linear leaves replaced by `part`."""
         leaves, structure = jax.tree.flatten(x)
         for place, leaf in zip(sorted(self.linear), part, strict=True):
             leaves[place] = leaf.astype(leaves[place].dtype)
         return structure.unflatten(leaves)
 
     def whole(self, x: PyTree, part: Gaussian) -> Gaussian:
+        """The law of the whole state: the sampled leaves of `x`, and `part` for the linear ones."""
         root, weights = part.factor
         root = jnp.zeros((len(flatten(x)), len(weights))).at[self.rows(x)[1]].set(root)
         return Gaussian(self.state(x, part.mean), Factor(root, weights))
@@ -201,15 +219,19 @@ class _Split(eqx.Module):
         """Draw the sampled entries of a normal law, and condition the linear ones on them."""
         x = laws.cast(law.mean, like)
         sampled, linear = self.rows(x)
-        rows, count = np.concatenate([sampled, linear]), len(sampled)
-        root, weights = orthogonalize(Factor(law.factor.root[rows], law.factor.weights), count)
-        if count:
-            noise = draws.normal(derive(key, Stream.MIXING), (count,), weights.dtype)
-            moves = apply(root[:, :count], safe_sqrt(weights[:count]) * noise)
-            shift = unflatten(jnp.zeros(len(law.factor.root)).at[rows].set(moves), x)
+        rows, num_sampled = np.concatenate([sampled, linear]), len(sampled)
+        root, weights = orthogonalize(
+            Factor(law.factor.root[rows], law.factor.weights), num_sampled
+        )
+        if num_sampled:
+            noise = draws.normal(derive(key, Stream.MIXING), (num_sampled,), weights.dtype)
+            offsets = apply(root[:, :num_sampled], safe_sqrt(weights[:num_sampled]) * noise)
+            shift = unflatten(jnp.zeros(len(law.factor.root)).at[rows].set(offsets), x)
             x = jax.tree.map(jnp.add, x, laws.cast(shift, x))
         mean = [jax.tree.leaves(x)[place] for place in sorted(self.linear)]
-        return self.whole(x, Gaussian(mean, Factor(root[count:, count:], weights[count:])))
+        return self.whole(
+            x, Gaussian(mean, Factor(root[num_sampled:, num_sampled:], weights[num_sampled:]))
+        )
 
 
 def _refusal(model: Model, x: PyTree, row: Row, split: _Split) -> RefusalError | None:
@@ -224,12 +246,12 @@ def _refusal(model: Model, x: PyTree, row: Row, split: _Split) -> RefusalError |
 
 
 def _widest_split(model: Model, timeline: Timeline, candidates: list[int]) -> _Split:
-    """Leave each candidate in turn to the Kalman filter, if the model stays linear-Gaussian."""
+    """Give each candidate leaf in turn to the Kalman filter, if the model stays linear-Gaussian."""
     x, row, linear = laws.any_state(model, timeline), timeline.row(0), ()
     for place in candidates:
         if len(candidates) == 1 or not _refusal(model, x, row, _Split((*linear, place))):
             linear = (*linear, place)
-    # With none, the first is left to fail in the run, which says why.
+    # If no leaf qualifies, the first is used anyway, so that the run raises and gives the reason.
     return _Split(linear or (candidates[0],))
 
 
@@ -239,31 +261,37 @@ class _Kernel(BatchedFeynmanKac):
     split: _Split
 
     def one(self, key: PRNGKeyArray, parent: Gaussian, row: Row) -> tuple[Draw, Update]:
-        """A particle's draw and its Kalman step."""
+        """Draw one particle's sampled leaves, and take its Kalman step."""
         split, present = self.split, any_observed(row.y)
         model, before, step = masked_stop_gradient((self.model, parent, row.step), row.moves)
 
-        def moved(part: list[Array]) -> Settled:
+        def transition(part: list[Array]) -> Settled:
             return settle(laws.transition(model, split.state(before.mean, part), step), key)
 
+        # Predict (u_t, z_t) jointly, then draw u_t and condition z_t on it.
         with _STEPS.reading("transition"):
             part = split.part(before)
-            law = Exact().image(lambda part: moved(part).law, part).value
-            _, valid, choices = moved(part.mean)
+            law = Exact().image(lambda part: transition(part).law, part).value
+            _, valid, log_choices = transition(part.mean)
         predicted = select(row.moves, split.drawn(law, parent.mean, key), parent)
         valid = predicted.is_finite() & (valid | jnp.logical_not(row.moves))
 
-        def seen(given: tuple[Model, PyTree], part: list[Array], step: Step) -> Settled:
+        def observation(given: tuple[Model, PyTree], part: list[Array], step: Step) -> Settled:
             law = laws.observation(given[0], split.state(given[1], part), step)
             return settle(law, derive(key, Stream.OBSERVATION), draws_values=False)
 
+        # Update z_t by the observation, given u_t.
         given, part = (self.model, predicted.mean), split.part(predicted)
-        update = _STEPS.update(lambda *own: seen(*own).law, given, part, row)
+        update = _STEPS.update(lambda *arguments: observation(*arguments).law, given, part, row)
         periods = declared_periods(laws.observation(self.model, predicted.mean, row.step))
         update = update._replace(image=update.image._replace(periods=periods))
-        chosen = seen(*masked_stop_gradient((given, part.mean, row.step), present)).log_choices
-        choices = jnp.where(row.moves, choices, 0) + jnp.where(present, chosen, 0)
-        return Draw(split.whole(predicted.mean, update.posterior()), valid, choices), update
+        observation_log_choices = observation(
+            *masked_stop_gradient((given, part.mean, row.step), present)
+        ).log_choices
+        log_choices = jnp.where(row.moves, log_choices, 0) + jnp.where(
+            present, observation_log_choices, 0
+        )
+        return Draw(split.whole(predicted.mean, update.posterior()), valid, log_choices), update
 
     def advance(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> tuple[Draw, Update]:
         return over_particles(lambda key, parent: self.one(key, parent, row))(keys, parents)

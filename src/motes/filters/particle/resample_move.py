@@ -1,4 +1,14 @@
-"""Resample-move (Gilks and Berzuini 2001): a step with no potential, ahead of a filter's own."""
+"""Resample-move (Gilks and Berzuini 2001).
+
+With K_t an MCMC kernel that leaves p(x_{1:t} | y_{1:t}) invariant:
+
+    a^i       ~ Categorical(W_t)
+    x_{1:t}^i ~ K_t(. | x_{1:t}^{a^i})
+
+This is a particle step with the potential G = 1, which runs before the filter's own step to t + 1.
+K_t changes only the last L states (see `windows.py`), so that its cost does not grow with t. In a
+filter with a look-ahead, the particles are moved without resampling, and keep their weights.
+"""
 
 from typing import NamedTuple, final
 
@@ -22,17 +32,21 @@ from motes.triggers import ESS
 
 @final
 class _Renewing(BatchedFeynmanKac):
+    """The MCMC kernel K_t, with a potential of 1."""
+
     window: Window
     model: Model
     is_alive: ArrayLike
 
     def move(self, keys: PRNGKeyArray, parents: Pairs, row: Past) -> Move:
-        new = stirred(self.window, self.model, keys, parents, row, is_alive=self.is_alive)
-        return Move(new.particles, jnp.zeros(len(keys)), new.valid, Fault.MOVE, notes=new.past)
+        moved = stirred(self.window, self.model, keys, parents, row, is_alive=self.is_alive)
+        return Move(
+            moved.particles, jnp.zeros(len(keys)), moved.valid, Fault.MOVE, notes=moved.past
+        )
 
 
 class Renewal(NamedTuple):
-    """A cloud that is ready for its next row."""
+    """The cloud after a resample-move step, with its ancestors and any fault."""
 
     cloud: Cloud
     ancestors: Int32[Array, " particles"]
@@ -72,7 +86,11 @@ class Renewal(NamedTuple):
         row: Row,
         resampled: tuple[Array, Weights] | None,
     ) -> StepResult[Cloud, StepInfo]:
-        """This and the filter's step from it, as one. Say whether and on what this resampled."""
+        """Combine this and the filter's step that followed it into one result.
+
+        `resampled` holds whether this step resampled, and on which weights. It is None if
+        resampling was left to the filter's step.
+        """
         info, selection, past = outcome.detail, outcome.detail.selection, self.cloud.past
         past = past._replace(earlier=take(past.earlier, selection.ancestors))
         if resampled is not None:

@@ -1,4 +1,15 @@
-"""Tempering within each step of a filter."""
+"""A particle filter that tempers each observation (Godsill and Clapp 2001).
+
+At time t the targets are π_λ ∝ p(x_{1:t} | y_{1:t-1}) g(y_t | x_t)^λ, for 0 < λ_1 < ... < λ_K = 1:
+
+    stage 1:      x_t^i ~ f(. | x_{t-1}^i),           w^i = N W_{t-1}^i g(y_t | x_t^i)^λ_1
+    stage k + 1:  resample, move by MCMC on π_{λ_k},  w^i = g(y_t | x_t^i)^(λ_{k+1} - λ_k)
+    l_t = l_{t-1} + the sum over stages of log mean_i w^i
+
+By default each temperature is the largest that keeps the ESS at a set fraction of N. The moves
+change only the last L states (see `windows.py`). If y_t is missing, or x_t was drawn from a law
+with no density, then λ_1 = 1.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -39,14 +50,14 @@ from motes.tempering.schedules import (
 from motes.tempering.stage import Rejuvenate, Rejuvenated, stage
 from motes.triggers import ESS
 
-_HALF = 0.5
-# The rest of an observation is then taken at once, which costs variance but nothing else.
+_DEFAULT_ESS_THRESHOLD = 0.5
+# After this many stages the temperature jumps to 1, which costs variance but nothing else.
 _MOST_STAGES = 200
 
 
 @final
 class _Hurried(Schedule):
-    """A schedule that may go straight to its end."""
+    """A schedule that goes straight to its last temperature if `jumps` is true."""
 
     inner: Schedule
     jumps: Bool[Array, ""]
@@ -65,7 +76,7 @@ class _Hurried(Schedule):
 
 
 class _Ascent(NamedTuple):
-    """Part-way through one row."""
+    """The state of the tempering loop within one time step."""
 
     cloud: Cloud
     level: Scalar
@@ -78,10 +89,14 @@ class _Ascent(NamedTuple):
 def _checked_temperatures(temperatures: Any) -> tuple[float, ...]:
     meaning = "two or more numbers that rise from above 0 to 1, as in (0.01, 0.1, 1)"
     items = temperatures if np.ndim(temperatures) == 1 else [temperatures]
-    found = tuple(options.number(item, "temperatures", meaning, high=1) for item in items)
-    if len(found) < 2 or found[-1] != 1 or any(a >= b for a, b in itertools.pairwise((0, *found))):
+    values = tuple(options.number(item, "temperatures", meaning, high=1) for item in items)
+    if (
+        len(values) < 2
+        or values[-1] != 1
+        or any(a >= b for a, b in itertools.pairwise((0, *values)))
+    ):
         raise ValueError(f"`temperatures` must be {meaning}, but is {temperatures}.")
-    return found
+    return values
 
 
 @final
@@ -89,9 +104,9 @@ class TemperedFilter(ParticleAlgorithm):
     """A filter that takes in each observation by degrees (Godsill and Clapp 2001).
 
     It draws from the transition, and raises the observation's density to a power that rises from 0
-    to 1, resampling and moving the particles between rises. That serves an observation too sharp or
-    too large for the bootstrap (Beskos, Crisan and Jasra 2014), in a model with no normal noise to
-    guide. It needs a density for `transition`. A row costs O(N) for each move of each stage.
+    to 1, resampling and moving the particles between stages. That serves an observation too sharp
+    or too large for the bootstrap (Beskos, Crisan and Jasra 2014), in a model with no normal noise
+    to guide. It needs a density for `transition`. A row costs O(N) for each move of each stage.
 
     Temperatures and moves that are chosen from the cloud bias the likelihood by a term of order
     1 / N. With `temperatures`, and a `Window` whose kernel and `num_moves` are given, it is
@@ -101,9 +116,9 @@ class TemperedFilter(ParticleAlgorithm):
         num_particles: N.
         move: A kernel from `motes.mcmc`, or a `motes.mcmc.Window`. By default the last two states
             are moved, by the kernel that `motes.temper` uses.
-        ess_threshold: The fraction of the particles that each rise leaves effective, by
+        ess_threshold: The effective sample size that each stage aims for, as a fraction of N; by
             default 0.5.
-        temperatures: Or fixed powers, the same at every row.
+        temperatures: Fixed powers, the same at every row, in place of `ess_threshold`.
         resampler: From `motes.resamplers`; `Systematic()` by default.
     """
 
@@ -124,7 +139,7 @@ class TemperedFilter(ParticleAlgorithm):
     ) -> None:
         self.num_particles = options.whole_number(num_particles, "num_particles", least=2)
         self.move = Window(length=2) if move is None else as_window(move)
-        fraction = _HALF if ess_threshold is None else ess_threshold
+        fraction = _DEFAULT_ESS_THRESHOLD if ess_threshold is None else ess_threshold
         self.schedule = AdaptivePowers(checked_fraction(fraction, "ess_threshold"))
         if temperatures is not None:
             if ess_threshold is not None:
@@ -161,7 +176,7 @@ class TemperedFilter(ParticleAlgorithm):
         *,
         resamples: bool,
     ) -> _Ascent:
-        """One stage on."""
+        """Take one stage: resample if asked, move, and reweight to the next temperature."""
         outcome = stage(
             _Hurried(self.schedule, jumps),
             old.level,
@@ -193,23 +208,25 @@ class TemperedFilter(ParticleAlgorithm):
                 move.particles, move.log_potentials, move.valid, move.error_source, past
             )
 
-        def rise(old: _Ascent) -> _Ascent:
+        def temper(old: _Ascent) -> _Ascent:
             def rejuvenate(keys: PRNGKeyArray, parents: windows.Pairs) -> Rejuvenated:
                 past = old.cloud.past
-                new = windows.stirred(self.move, model, keys, parents, past, power=old.level)
-                scores = laws.log_observations(model, new.particles, row).astype(float)
-                return Rejuvenated(new.particles, scores, new.valid, Fault.MOVE, new.past)
+                moved = windows.stirred(self.move, model, keys, parents, past, power=old.level)
+                log_g = laws.log_observations(model, moved.particles, row).astype(float)
+                return Rejuvenated(moved.particles, log_g, moved.valid, Fault.MOVE, moved.past)
 
-            own = derive(key, Stream.STAGE, old.num_stages)
-            return self._risen(old, rejuvenate, own, old.num_stages >= _MOST_STAGES, resamples=True)
+            stage_key = derive(key, Stream.STAGE, old.num_stages)
+            return self._risen(
+                old, rejuvenate, stage_key, old.num_stages >= _MOST_STAGES, resamples=True
+            )
 
-        zero, places = jnp.zeros(()), lax.iota(jnp.int32, self.num_particles)
-        is_plain = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
-        start = _Ascent(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), places)
+        zero, identity = jnp.zeros(()), lax.iota(jnp.int32, self.num_particles)
+        skips_tempering = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
+        start = _Ascent(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), identity)
         end = lax.while_loop(
-            lambda ascent: (ascent.level < 1) & (ascent.fault == Fault.NONE),
-            rise,
-            self._risen(start, predict, key, is_plain, resamples=False),
+            lambda state: (state.level < 1) & (state.fault == Fault.NONE),
+            temper,
+            self._risen(start, predict, key, skips_tempering, resamples=False),
         )
         cloud = end.cloud
         parents = jax.tree.map(lambda leaf: leaf[:, -1], cloud.past.earlier)

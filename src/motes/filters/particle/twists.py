@@ -1,4 +1,21 @@
-"""Quadratic twists of a normal transition, and their fit to a cloud by least squares."""
+"""Quadratic twists of a normal transition, and their fit by least squares (Heng et al. 2020).
+
+With u the state standardised by the cloud's weighted mean and standard deviation, and r^i the
+regression targets:
+
+    log ψ(x) = b'u - u'A u / 2
+    (A, b)   = argmin sum_i W^i (log ψ(x^i) + c - r^i)^2
+
+The constant c cancels in the filter, and is dropped. If u = u_0 + J z for the transition's standard
+normal noise z, then with s = J'(b - A u_0) and P = I + J'A J:
+
+    z ~ N(P^{-1} s, P^{-1})                                         the twisted transition
+    log E ψ = b'u_0 - u_0'A u_0 / 2 + s'P^{-1} s / 2 - log det(P) / 2
+
+Unlike in the paper, the regression is weighted, by tempered smoothing weights, so that it fits
+where the smoothed state lies. Negative eigenvalues of A are set to 0. With few particles, A is
+diagonal.
+"""
 
 from typing import NamedTuple
 
@@ -13,11 +30,11 @@ from motes.gaussian.normal import flatten
 from motes.numerics.small import apply, product, total
 from motes.runtime.tracing import select
 
-# The fit is weighted towards where the smoothed state lies, by the largest of these powers of the
-# weights that leaves this share of the particles effective.
+# The regression weights are raised to the largest of these powers whose ESS is at least this
+# fraction of the usable particles.
 _POWERS = np.append(4.0 ** -np.arange(12), 0)
-_EFFECTIVE_SHARE = 0.5
-_RIDGE = 30  # Times the precision, for entries of the state that move together.
+_ESS_FRACTION = 0.5
+_RIDGE = 30  # In units of machine epsilon. It guards against collinear entries of the state.
 
 
 class Twist(NamedTuple):
@@ -42,33 +59,33 @@ class Twist(NamedTuple):
 
         zeros = jnp.zeros(context.law.noise_size())
         jacobian, u = jax.jacfwd(standardized, has_aux=True)(zeros)
-        bent = apply(self.quadratic, u)
-        slope = apply(jacobian.T, self.linear - bent)
+        quadratic_u = apply(self.quadratic, u)
+        slope = apply(jacobian.T, self.linear - quadratic_u)
         curvature = product(jacobian.T, product(self.quadratic, jacobian))
         guide = Guide.from_precision(zeros, slope, jnp.eye(len(zeros)) + curvature).or_standard()
-        height = total(u * (self.linear - bent / 2))
-        return guide, height + total(slope * guide.mean) / 2 + guide.log_volume
+        log_twist = total(u * (self.linear - quadratic_u / 2))
+        return guide, log_twist + total(slope * guide.mean) / 2 + guide.log_volume
 
 
 def fewest_particles(size: int) -> int:
-    """Twice the coefficients of a twist with no cross terms."""
+    """Twice the number of coefficients of a twist with no cross terms."""
     return 2 * (2 * size + 1)
 
 
-def _pairs(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The products to regress on: all of them, if there are particles enough."""
+def _quadratic_terms(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices (j, k) of the regressors u_j u_k: only squares, if the particles are too few."""
     if count >= (size + 1) * (size + 2):
         rows, columns = np.triu_indices(size)
         return rows, columns
     return np.arange(size), np.arange(size)
 
 
-def _tempered(log_weights: Array) -> Array:
+def _tempered_weights(log_weights: Array) -> Array:
     relative = log_weights - jnp.max(log_weights)
     powers = jnp.asarray(_POWERS.tolist(), relative.dtype)
-    ladder = jnp.where(relative > -jnp.inf, jnp.exp(powers[:, None] * relative), 0)
-    effective = ladder.sum(1) ** 2 / (ladder**2).sum(1)
-    weights = ladder[jnp.argmax(effective >= _EFFECTIVE_SHARE * effective[-1])]
+    tempered = jnp.where(relative > -jnp.inf, jnp.exp(powers[:, None] * relative), 0)
+    ess = tempered.sum(1) ** 2 / (tempered**2).sum(1)
+    weights = tempered[jnp.argmax(ess >= _ESS_FRACTION * ess[-1])]
     return weights / weights.sum()
 
 
@@ -76,7 +93,7 @@ def fit(states: Float[Array, "particles size"], targets: Array, log_weights: Arr
     """The concave twist whose logarithm is nearest the targets, or a flat one if none is found."""
     count, size = states.shape
     usable = jnp.isfinite(targets) & jnp.isfinite(states).all(1) & jnp.isfinite(log_weights)
-    weights = _tempered(jnp.where(usable, log_weights, -jnp.inf))
+    weights = _tempered_weights(jnp.where(usable, log_weights, -jnp.inf))
 
     def centred(values: Array) -> tuple[Array, Array]:
         values = jnp.where(weights > 0, values, 0)
@@ -84,11 +101,13 @@ def fit(states: Float[Array, "particles size"], targets: Array, log_weights: Arr
         mean = anchor + jnp.sum(weights * (values - anchor))
         return mean, jnp.where(weights > 0, values - mean, 0)
 
-    centre, gaps = jax.vmap(centred, 1, (0, 1))(states)
-    spread = jnp.sqrt(jnp.sum(weights[:, None] * gaps**2, 0))
-    sharpness = jnp.where(spread > 0, 1 / spread, 0)
-    u, (rows, columns) = gaps * sharpness, _pairs(count, size)
+    # Standardise the states.
+    centre, deviations = jax.vmap(centred, 1, (0, 1))(states)
+    scale = jnp.sqrt(jnp.sum(weights[:, None] * deviations**2, 0))
+    sharpness = jnp.where(scale > 0, 1 / scale, 0)
+    u, (rows, columns) = deviations * sharpness, _quadratic_terms(count, size)
     products = jax.vmap(lambda column: centred(column)[1], 1, 1)(u[:, rows] * u[:, columns])
+    # Solve the normal equations. All terms are centred, so there is no intercept.
     features = jnp.hstack([u, products])
     weighted = features.T * weights
     gram = product(weighted, features)
@@ -97,7 +116,7 @@ def fit(states: Float[Array, "particles size"], targets: Array, log_weights: Arr
 
     upper = jnp.zeros((size, size)).at[rows, columns].set(-coefficients[size:])
     # A convex direction could make the twisted transition improper.
-    values, vectors = jnp.linalg.eigh(upper + upper.T)
-    quadratic = product(vectors * jnp.maximum(values, 0), vectors.T)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(upper + upper.T)
+    quadratic = product(eigenvectors * jnp.maximum(eigenvalues, 0), eigenvectors.T)
     twist = Twist(centre, sharpness, coefficients[:size], (quadratic + quadratic.T) / 2)
     return select(all_of(map(jnp.isfinite, twist)), twist, Twist.flat(size))

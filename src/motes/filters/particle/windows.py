@@ -1,4 +1,15 @@
-"""The last few states of each particle, and MCMC moves of them."""
+"""MCMC moves of each particle's last L states, for resample-move (Gilks and Berzuini 2001).
+
+A move is one Metropolis-within-Gibbs scan, from s = t - L + 1 up to t. Each x_s takes MCMC steps
+that leave its full conditional invariant:
+
+    π(x_s) ∝ f(x_s | x_{s-1}) g(y_s | x_s) f(x_{s+1} | x_s)        for s < t
+    π(x_t) ∝ f(x_t | x_{t-1}) g(y_t | x_t)^λ
+
+The temperature λ is 1, except in `tempered.py`. For the first state μ replaces f, and if μ has no
+density that state is not moved. The proposals are tuned from the cloud, by regressing x_s on its
+neighbours, as `tempering/rejuvenation.py` describes.
+"""
 
 import enum
 from typing import NamedTuple
@@ -25,13 +36,14 @@ from motes.tempering.mixture_kernel import default_kernel
 from motes.tempering.rejuvenation import Rejuvenation, fit_folds
 
 _MOST_MOVES = 20
-# A proposal may be far out in a tail, where a model is not at fault for overflowing.
+# A proposal whose log prior density is this far below the current state's is far out in a tail. If
+# the model overflows there, the proposal is rejected and no fault is reported.
 _IMPLAUSIBLE = 30
 _COPIES_OF_WINDOW = 4
 
 
 class _Source(enum.IntEnum):
-    """The law behind a state in the window."""
+    """The law from which a state in the window was drawn; NONE for a slot not yet filled."""
 
     NONE = 0
     INITIAL = 1
@@ -39,11 +51,13 @@ class _Source(enum.IntEnum):
 
 
 class _Slot(NamedTuple):
+    """The time step, observation and prior law of one state in the window."""
+
     step: Step
     y: PyTree
     source: Int32[Array, ""]
     is_seen: Bool[Array, ""]
-    """False if `y` means nothing. Counts have no NaN to say so."""
+    """Whether `y` was observed. Integer observations cannot mark that with NaN."""
 
 
 class Past(NamedTuple):
@@ -52,22 +66,23 @@ class Past(NamedTuple):
     earlier: PyTree
     """The L states before the present one, by particle and then time. The oldest stays fixed."""
     slots: _Slot
-    """For each state that moves."""
-    adapted: Float[Array, "length dials"]
+    """One slot for each of the L states that move."""
+    adapted: Float[Array, "length parameters"]
+    """The kernel's adaptation parameters for each slot."""
 
     def followed_by(self, row: Row, parents: PyTree) -> "Past":
-        """One row on, for particles that came from these states."""
+        """Shift the window forward by one row, for particles with these parents."""
         source = jnp.where(row.moves, _Source.TRANSITION, _Source.INITIAL).astype(jnp.int32)
         # Where no transition leads, a parent is the state itself, which must not guide its moves.
         parents = select(row.moves, parents, jax.tree.map(jnp.zeros_like, parents))
         return Past(
-            jax.vmap(_pushed)(self.earlier, parents),
-            _pushed(self.slots, _Slot(row.step, row.y, source, any_observed(row.y))),
+            jax.vmap(_shift_in)(self.earlier, parents),
+            _shift_in(self.slots, _Slot(row.step, row.y, source, any_observed(row.y))),
             self.adapted,
         )
 
 
-def _pushed(stack: PyTree, item: PyTree) -> PyTree:
+def _shift_in(stack: PyTree, item: PyTree) -> PyTree:
     return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), stack, item)
 
 
@@ -76,7 +91,7 @@ def _kernel(window: Window, particles: PyTree) -> Kernel:
 
 
 def opened(window: Window, model: Model, timeline: Timeline, cloud: Cloud, user: str) -> Cloud:
-    """The first cloud, with room for its past. Refuses a model whose states cannot be moved."""
+    """Add an empty window to the initial cloud. Raises if the model's states cannot be moved."""
     x, row = take(cloud.particles, 0), timeline.row(0)
     if not laws.is_regular(laws.transition(model, x, row.step)):
         raise TypeError(
@@ -97,18 +112,18 @@ def opened(window: Window, model: Model, timeline: Timeline, cloud: Cloud, user:
     slot = _Slot(timeline.opening(), row.y, jnp.int32(_Source.NONE), jnp.array(False))
     slots = jax.tree.map(lambda leaf: lax.broadcast(leaf, (window.length,)), slot)
     if timeline.moves_first:
-        slots = _pushed(slots, slot._replace(source=jnp.int32(_Source.INITIAL)))
+        slots = _shift_in(slots, slot._replace(source=jnp.int32(_Source.INITIAL)))
     adapted = jnp.zeros((window.length, _kernel(window, cloud.particles).num_adapted()))
     return cloud._replace(past=Past(jax.tree.map(blank, cloud.particles), slots, adapted))
 
 
 def can_move(model: Model, step: Step, by_transition: ArrayLike) -> Bool[Array, ""]:
-    """Whether the law behind a state has a density."""
+    """Whether the law from which a state was drawn has a density."""
     return jnp.logical_or(by_transition, laws.is_regular(laws.initial(model, step)))
 
 
 class _Site(NamedTuple):
-    """One state of the window, whose law given its neighbours is to be kept."""
+    """One state of the window, whose full conditional is the target of the moves."""
 
     model: Model
     slot: _Slot
@@ -122,25 +137,25 @@ class _Site(NamedTuple):
         def by_transition() -> Scalar:
             return laws.transition(model, before, step).proper_log_prob(x).astype(float)
 
-        if not laws.is_regular(first := laws.initial(model, step)):
+        if not laws.is_regular(initial := laws.initial(model, step)):
             return by_transition()
         is_first = self.slot.source == _Source.INITIAL
-        return lax.cond(is_first, lambda: first.proper_log_prob(x).astype(float), by_transition)
+        return lax.cond(is_first, lambda: initial.proper_log_prob(x).astype(float), by_transition)
 
     def target(self, context: tuple[PyTree, PyTree, Scalar]) -> Target:
-        (before, after, usual), (step, y, _, is_seen) = context, self.slot
+        (before, after, current_log_prior), (step, y, _, is_seen) = context, self.slot
 
         def log_density(key: PRNGKeyArray, x: PyTree) -> tuple[Scalar, None]:
-            prior = self.log_prior(before, x)
-            seen = laws.log_observation(self.model, masked_stop_gradient(x, is_seen), y, step)
-            total = prior + jnp.where(is_seen, self.power * seen, 0)
+            log_prior = self.log_prior(before, x)
+            log_g = laws.log_observation(self.model, masked_stop_gradient(x, is_seen), y, step)
+            log_target = log_prior + jnp.where(is_seen, self.power * log_g, 0)
             if self.following is not None:
                 law = laws.transition(
                     self.model, masked_stop_gradient(x, self.has_following), self.following
                 )
-                total += jnp.where(self.has_following, law.proper_log_prob(after), 0)
-            counts = (total < jnp.inf) | (prior > usual - _IMPLAUSIBLE)
-            return jnp.where(counts, total, -jnp.inf).astype(float), None
+                log_target += jnp.where(self.has_following, law.proper_log_prob(after), 0)
+            is_kept = (log_target < jnp.inf) | (log_prior > current_log_prior - _IMPLAUSIBLE)
+            return jnp.where(is_kept, log_target, -jnp.inf).astype(float), None
 
         return Target(log_density)
 
@@ -155,6 +170,8 @@ def paired(cloud: Cloud) -> Cloud:
 
 
 class Stirred(NamedTuple):
+    """The particles and their earlier states after the moves."""
+
     particles: PyTree
     past: Past
     valid: Bool[Array, " particles"]
@@ -175,43 +192,48 @@ def stirred(
     particles, earlier = parents
     kernel, length = _kernel(window, particles), window.length
     weights = Weights.of(jnp.where(is_alive, jnp.zeros(len(keys)), -jnp.inf))
-    # A particle with no weight is out of the filter, and what it does is no fault.
-    allowance = jnp.where(is_alive, 0, jnp.inf)
+    # A particle of zero weight must not report a fault, so all its proposals count as implausible.
+    dead_offset = jnp.where(is_alive, 0, jnp.inf)
 
-    def visit(place: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+    def move_site(index: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         paths, adapted, valid = carry
-        is_last, later = place == length - 1, jnp.minimum(place + 1, length - 1)
-        before, now, after = (
+        is_last, next_index = index == length - 1, jnp.minimum(index + 1, length - 1)
+        before, current, after = (
             jax.tree.map(lambda leaf, at=at: leaf[:, at], paths)
-            for at in (place, place + 1, later + 1)
+            for at in (index, index + 1, next_index + 1)
         )
         following, neighbours = None, before
         if length > 1:
-            following = take(past.slots.step, later)
+            following = take(past.slots.step, next_index)
             after = select(is_last, jax.tree.map(jnp.zeros_like, after), after)
             neighbours = (before, after)
-        own_power = jnp.where(is_last, power, 1).astype(float)
-        site = _Site(model, take(past.slots, place), own_power, following, ~is_last)
+        site_power = jnp.where(is_last, power, 1).astype(float)
+        site = _Site(model, take(past.slots, index), site_power, following, ~is_last)
 
         # Proposals are fitted by regression on the neighbours, which differ between particles.
-        known, values = jax.vmap(positions.flatten)(neighbours), jax.vmap(positions.flatten)(now)
-        whole = np.append(np.zeros(known.shape[1], bool), positions.is_whole(take(now, 0)))
-        fits = fit_folds(jnp.hstack([known, values]), weights, whole, known.shape[1])
-        context = (before, after, jax.vmap(site.log_prior)(before, now) + allowance)
-        own = jax.vmap(lambda key: derive(key, Stream.PART, place))(keys)
-        points: Point = jax.vmap(lambda key, x, c: site.target(c).at(key, x))(own, now, context)
-        stirring = Rejuvenation(kernel, fits, site.target, own, context, known)
-        points, summary = stirring.run(points, adapted[place], window.num_moves, _MOST_MOVES)
-        paths = jax.tree.map(lambda old, new: old.at[:, place + 1].set(new), paths, points.position)
-        return paths, adapted.at[place].set(summary.adapted), valid & (summary.failed == 0)
+        known, values = (
+            jax.vmap(positions.flatten)(neighbours),
+            jax.vmap(positions.flatten)(current),
+        )
+        is_integer = np.append(np.zeros(known.shape[1], bool), positions.is_whole(take(current, 0)))
+        fits = fit_folds(jnp.hstack([known, values]), weights, is_integer, known.shape[1])
+        context = (before, after, jax.vmap(site.log_prior)(before, current) + dead_offset)
+        site_keys = jax.vmap(lambda key: derive(key, Stream.PART, index))(keys)
+        points: Point = jax.vmap(lambda key, x, c: site.target(c).at(key, x))(
+            site_keys, current, context
+        )
+        rejuvenation = Rejuvenation(kernel, fits, site.target, site_keys, context, known)
+        points, summary = rejuvenation.run(points, adapted[index], window.num_moves, _MOST_MOVES)
+        paths = jax.tree.map(lambda old, new: old.at[:, index + 1].set(new), paths, points.position)
+        return paths, adapted.at[index].set(summary.adapted), valid & (summary.failed == 0)
 
-    def visit_if_movable(place: Array, carry: tuple) -> tuple:
-        step, _, source, _ = take(past.slots, place)
+    def move_site_if_possible(index: Array, carry: tuple) -> tuple:
+        step, _, source, _ = take(past.slots, index)
         moves = (source != _Source.NONE) & can_move(model, step, source == _Source.TRANSITION)
-        return lax.cond(moves, lambda: visit(place, carry), lambda: carry)
+        return lax.cond(moves, lambda: move_site(index, carry), lambda: carry)
 
     paths = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:, None]], 1), earlier, particles)
     start = (paths, past.adapted, jnp.array(True))
-    paths, adapted, valid = lax.fori_loop(0, length, visit_if_movable, start)
+    paths, adapted, valid = lax.fori_loop(0, length, move_site_if_possible, start)
     past = Past(jax.tree.map(lambda leaf: leaf[:, :-1], paths), past.slots, adapted)
     return Stirred(jax.tree.map(lambda leaf: leaf[:, -1], paths), past, jnp.full(len(keys), valid))
