@@ -47,7 +47,7 @@ class Problem(NamedTuple):
 
 
 def log_joint(log_prior: Scalar, log_likelihood: Scalar) -> Scalar:
-    """What the model gives where the prior has no mass is no fault."""
+    """Log prior plus log-likelihood. Where the prior has no mass it is `-inf`, even beside NaN."""
     return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
 
 
@@ -58,7 +58,7 @@ class SamplerState(eqx.Module):
     inner: Any
     key: PRNGKeyArray
     checksum: Array
-    """Of the numbers that must not change on resuming."""
+    """A checksum of the numbers that must not change on resuming."""
     method: str = eqx.field(static=True)
 
 
@@ -67,7 +67,7 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def run(self, problem: Problem, state: Any, watch: Watch) -> Any:
-        """The result, whose `state` is what a later call would be given."""
+        """Run the method. The `state` of the result is what a later call would be given."""
 
     def transforms(self) -> bool:
         """Whether the parameters may be moved on a scale other than their own."""
@@ -101,7 +101,7 @@ def require_unknowns(problem: Problem, user: str) -> None:
 
 
 def plain_filter(algorithm: Algorithm, user: str, *refused: str) -> ParticleFilter:
-    """The filter, unless it has `move`, or one of these other options, which `user` cannot use."""
+    """The algorithm, if it is a `ParticleFilter` with no `move` and no `refused` option."""
     if not isinstance(algorithm, ParticleFilter):
         raise TypeError(
             f"{user} cannot run on {type(algorithm).__name__}. Use ParticleFilter(), or the "

@@ -1,4 +1,13 @@
-"""A second estimate of the evidence, by one bridge from a fitted normal (Meng and Wong 1996).
+"""Bridge sampling (Meng and Wong 1996), for a second estimate of the evidence Z.
+
+Tempering gives an estimate Z_0, and N draws θ^i from the posterior. Draw N more, θ'^i, from a
+normal q fitted to the cloud. With p the prior, L the likelihood and r = p L / (Z_0 q), iterate
+
+    c = c * sum_i [r(θ'^i) / (r(θ'^i) + c)] / sum_i [c / (r(θ^i) + c)]
+
+from c = 1. The bridge's estimate is Z_0 c. The result is the mean of log Z_0 and log(Z_0 c),
+weighted by their precisions. Each θ^i uses a q fitted to the other folds of the cloud, since a fit
+to the same draws would bias the estimate.
 
 Tempering adds an error at every stage. Where the posterior is anywhere near normal, the bridge has
 less than one stage's, for one more evaluation of the likelihood at each particle.
@@ -30,61 +39,62 @@ _LEAST_OVERLAP = 30
 
 
 class Estimate(NamedTuple):
-    """Of the log-evidence."""
+    """An estimate of the log-evidence, and its variance."""
 
     value: Scalar
     variance: Scalar
 
 
-def sharpened(problem: Static, climb: SMCState, key: PRNGKeyArray) -> Estimate:
-    """The estimates of the stages and of the bridge, weighed by their precisions."""
-    own, particles = (
-        Estimate(climb.run.log_likelihood(), climb.variance()),
-        climb.run.belief.particles,
+def sharpened(problem: Static, state: SMCState, key: PRNGKeyArray) -> Estimate:
+    """The mean of the tempering and bridge estimates, weighted by their precisions."""
+    tempered, particles = (
+        Estimate(state.run.log_likelihood(), state.variance()),
+        state.run.belief.particles,
     )
     size = len(particles.score)
     if positions.is_whole(take(particles.position, 0)).any() or size < 4 * _LEAST_OVERLAP:
-        return own
+        return tempered
 
     def log_ratios(
         fit: Preconditioner, item: tuple[PRNGKeyArray, Particle]
     ) -> tuple[Scalar, Scalar]:
-        key, settled = item
+        key, from_posterior = item
         noise = draws.normal(key, fit.mean.shape, float)
-        position = positions.unflatten(fit.mean + fit.spread(noise), settled.position)
-        fresh = problem.at(derive(key, Stream.TARGET), position)
+        position = positions.unflatten(fit.mean + fit.spread(noise), from_posterior.position)
+        from_fit = problem.at(derive(key, Stream.TARGET), position)
 
-        def over_the_fit(one: Particle, standard: Array) -> Scalar:
-            log_fit = -total(standard**2) / 2 - fit.log_volume() - len(noise) * HALF_LOG_TWO_PI
-            return (one.score - own.value) + one.log_prior - log_fit
+        def log_ratio(particle: Particle, standard: Array) -> Scalar:
+            log_q = -total(standard**2) / 2 - fit.log_volume() - len(noise) * HALF_LOG_TWO_PI
+            return (particle.score - tempered.value) + particle.log_prior - log_q
 
-        standard = fit.standardized(positions.flatten(settled.position) - fit.mean)
-        return over_the_fit(settled, standard), over_the_fit(fresh, noise)
+        standard = fit.standardized(positions.flatten(from_posterior.position) - fit.mean)
+        return log_ratio(from_posterior, standard), log_ratio(from_fit, noise)
 
     items = (per_particle(key, size), particles)
-    shift, variance = _bridge(*by_fold(log_ratios, problem.fits(climb.weighted), items))
-    usable = jnp.isfinite(shift) & (variance < jnp.inf) & (own.variance > 0) & climb.is_closed
-    share = 1 / (1 + variance / own.variance)
+    log_c, variance = _bridge(*by_fold(log_ratios, problem.fits(state.weighted), items))
+    usable = jnp.isfinite(log_c) & (variance < jnp.inf) & (tempered.variance > 0) & state.is_closed
+    weight = 1 / (1 + variance / tempered.variance)
     return Estimate(
-        jnp.where(usable, own.value + share * shift, own.value),
-        jnp.where(usable, share * variance, own.variance),
+        jnp.where(usable, tempered.value + weight * log_c, tempered.value),
+        jnp.where(usable, weight * variance, tempered.variance),
     )
 
 
-def _bridge(settled: Array, fresh: Array) -> Estimate:
-    """From log-ratios of the two densities, at draws from the posterior and from the fit."""
+def _bridge(log_r_posterior: Array, log_r_fit: Array) -> Estimate:
+    """The estimate of log c, from log r at the draws from the posterior and from the fit."""
 
-    def terms(shift: Scalar) -> tuple[Array, Array]:
-        return jax.nn.sigmoid(shift - settled), jax.nn.sigmoid(fresh - shift)
+    def terms(log_c: Scalar) -> tuple[Array, Array]:
+        """The terms below and above the line in the update of c."""
+        return jax.nn.sigmoid(log_c - log_r_posterior), jax.nn.sigmoid(log_r_fit - log_c)
 
-    def improve(_: Array, shift: Scalar) -> Scalar:
-        below, above = terms(shift)
-        return shift + jnp.log(above.sum() / below.sum())
+    def iterate(_: Array, log_c: Scalar) -> Scalar:
+        below, above = terms(log_c)
+        return log_c + jnp.log(above.sum() / below.sum())
 
-    shift = lax.fori_loop(0, _ITERATIONS, improve, jnp.zeros(()))
-    below, above = terms(shift)
-    # Relatives are neighbours in the cloud, so blocks of it are nearly independent.
+    log_c = lax.fori_loop(0, _ITERATIONS, iterate, jnp.zeros(()))
+    below, above = terms(log_c)
+    # Particles with a common ancestor are neighbours, so blocks of them are nearly independent.
     blocks = below[: len(below) - len(below) % _BLOCKS].reshape(_BLOCKS, -1).mean(1)
     variance = jnp.maximum(blocks.var(ddof=1) / _BLOCKS, below.var() / len(below))
     variance = variance / below.mean() ** 2 + above.var() / len(above) / above.mean() ** 2
-    return Estimate(shift, jnp.where(above.sum() > _LEAST_OVERLAP, variance, jnp.inf))
+    return Estimate(log_c, jnp.where(above.sum() > _LEAST_OVERLAP, variance, jnp.inf))

@@ -1,4 +1,4 @@
-"""A user's draw of the parameters given a path, and the sums that it may work from."""
+"""Checks and calls for the user's `draw` of θ given a path, and for its sufficient statistics."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -20,15 +20,15 @@ from motes.samplers.priors import Parameterisation, Position
 from motes.smoothers.sums import term_of
 
 
-def checked_values(parameterisation: Parameterisation, found: Any) -> dict[str, Array]:
-    """What `draw` returned, as values of some of the unknowns."""
+def checked_values(parameterisation: Parameterisation, drawn: Any) -> dict[str, Array]:
+    """What `draw` returned, checked and reshaped as values of parameters that have a prior."""
     like = parameterisation.space.values(parameterisation.space.model)
-    if not (isinstance(found, dict) and all(map(eqx.is_array_like, found.values()))):
+    if not (isinstance(drawn, dict) and all(map(eqx.is_array_like, drawn.values()))):
         raise TypeError(
-            f"`draw` must return a dict of new values by name, but gave {found!r:.60}. Sample a "
+            f"`draw` must return a dict of new values by name, but gave {drawn!r:.60}. Sample a "
             "distribution with its .sample(key)."
         )
-    for name, value in found.items():
+    for name, value in drawn.items():
         if name not in like:
             raise ValueError(
                 f"`draw` sets {name!r}, but `prior` names {list(like)}. Give it the prior that "
@@ -39,14 +39,14 @@ def checked_values(parameterisation: Parameterisation, found: Any) -> dict[str, 
                 f"`draw` must give `{name}` a value of shape {like[name].shape}, but gives one of "
                 f"shape {jnp.shape(value)}."
             )
-    return {name: jnp.reshape(value, like[name].shape) for name, value in found.items()}
+    return {name: jnp.reshape(value, like[name].shape) for name, value in drawn.items()}
 
 
 def replaced(
-    parameterisation: Parameterisation, position: Position, found: Any
+    parameterisation: Parameterisation, position: Position, drawn: Any
 ) -> tuple[Position, Bool[Array, ""]]:
-    """The position with the values that `draw` returned, unless they failed; and whether so."""
-    new = position | parameterisation.locate(checked_values(parameterisation, found))
+    """The position with the values from `draw`, unless they are invalid; and whether they are."""
+    new = position | parameterisation.locate(checked_values(parameterisation, drawn))
     usable = all_of(map(jnp.isfinite, [*new.values(), parameterisation.log_density(new)]))
     return select(usable, new, position), ~usable
 
@@ -62,30 +62,30 @@ def failures(count: int) -> str:
 def term(
     statistics: Callable[..., Any], model: Model, parent: PyTree, x: PyTree, row: Row
 ) -> PyTree:
-    """A row's part in the sums. Where no transition leads to it, `x_prev` is None."""
-    moved = term_of(statistics, model, parent, x, row)
+    """One row's term of the sufficient statistics. With no transition to it, `x_prev` is None."""
+    later_term = term_of(statistics, model, parent, x, row)
     if row.moves is True:
-        return moved
+        return later_term
     try:
-        opening = term_of(lambda _, *rest: statistics(None, *rest), model, x, x, row)
+        first_term = term_of(lambda _, *rest: statistics(None, *rest), model, x, x, row)
     except (TypeError, AttributeError) as error:
         raise TypeError(
             "No transition leads to the first row, so there `statistics` gets None for `x_prev`. "
             "Add a branch `if x_prev is None:` with that row's terms, and any of the initial law's."
         ) from error
-    if laws.describe(opening) != laws.describe(moved):
+    if laws.describe(first_term) != laws.describe(later_term):
         raise ValueError(
-            f"`statistics` gives {laws.describe(opening)} at the first row, and "
-            f"{laws.describe(moved)} at the others. Give both the same structure and shapes."
+            f"`statistics` gives {laws.describe(first_term)} at the first row, and "
+            f"{laws.describe(later_term)} at the others. Give both the same structure and shapes."
         )
-    return select(row.moves, moved, opening)
+    return select(row.moves, later_term, first_term)
 
 
 def in_initial(problem: Problem) -> frozenset[Hashable]:
-    """The names of the unknowns that the initial law depends on."""
-    route = analysis_of(problem.call, problem.parameterisation.space).initial
-    reaches = map(direct, (*route.draw, route.choices, route.arguments))
-    return frozenset().union(*(one.smooth | one.rough for one in reaches))
+    """The names of the parameters with a prior that the initial law depends on."""
+    initial = analysis_of(problem.call, problem.parameterisation.space).initial
+    dependencies = map(direct, (*initial.draw, initial.choices, initial.arguments))
+    return frozenset().union(*(dependency.smooth | dependency.rough for dependency in dependencies))
 
 
 def added(sums: PyTree, terms: PyTree) -> PyTree:

@@ -33,16 +33,16 @@ class History(Result):
     mean: dict[str, Array]
     variance: dict[str, Array]
     state_mean: PyTree
-    """Of the hidden state, over the parameters' posterior."""
+    """The mean of the hidden state, averaged over the parameters' posterior."""
     log_evidence: Float[Array, " time"]
-    """Of all rows so far."""
+    """The log-evidence of all rows so far."""
     ess: Float[Array, " time"]
     values: PyTree
     """What the method's `save` gave."""
     num_particles: Int32[Array, " time"] | None = None
-    """For `SMC2` on a particle filter, in each filter."""
+    """For `SMC2` on a particle filter, the number of particles in each filter."""
     acceptance_rate: Float[Array, " time"] | None = None
-    """For `SMC2`, of the latest moves; NaN before the first."""
+    """For `SMC2`, the acceptance rate of the latest moves; NaN before the first."""
 
     @classmethod
     def of(
@@ -55,7 +55,7 @@ class History(Result):
         return cls(*cloud.moments(), state_mean, log_evidence, weights.ess(), saved, **more)
 
     def blank(self, num_rows: int, arguments: PyTree) -> "History":
-        """Room for so many rows like this one."""
+        """An empty history, with room for `num_rows` rows like this one."""
         memory.require(
             2 * num_rows * memory.size_of(self),
             f"Keeping the posterior after each of {num_rows:,} rows",
@@ -74,7 +74,7 @@ class History(Result):
         return jax.tree.map(write, self, row)
 
     def part(self, first: ArrayLike, num_rows: int, length: ArrayLike) -> "History":
-        """So many rows from this one on, of which those past `length` are padding, and hold 0."""
+        """The `num_rows` rows from `first` on. Those past `length` are padding, and hold 0."""
 
         def cut(rows: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(rows, first, num_rows)

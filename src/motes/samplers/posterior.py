@@ -1,4 +1,4 @@
-"""The verb `posterior`."""
+"""The verb `posterior`, which checks a call and hands it to a sampler."""
 
 import dataclasses
 import os

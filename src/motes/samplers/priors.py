@@ -1,7 +1,8 @@
 """The parameters that have a prior, and the scale on which samplers move each.
 
 That is the scale of the prior's support where it is known, and of the constraint otherwise. Either
-way the prior is cut to the constraint, so a Normal on a Positive parameter is a truncated normal.
+way the prior is truncated to the constraint, so a Normal on a Positive parameter is a truncated
+normal. For θ = h(u), samplers move the position u, whose prior density is p(h(u)) |det h'(u)|.
 """
 
 import importlib
@@ -28,7 +29,7 @@ from motes.runtime.tracing import select
 from motes.tempering.priors import Drawn, Scale, numpyro_support, own_scale, through, unchanged
 
 Position = dict[str, Array]
-"""Each unknown on its own scale, by name."""
+"""Each parameter that has a prior, by name, on the scale on which samplers move it."""
 
 _MATRICES = ["positive_definite", "corr_matrix"]
 _MOST_TRIES = 2000
@@ -37,33 +38,33 @@ _DRAWS_TO_DIAGNOSE = 1000
 
 @final
 class Parameterisation(eqx.Module):
-    """A model and a prior."""
+    """A model and its prior, with the maps between positions and parameter values."""
 
     space: Space
     priors: tuple[Distribution, ...]
     transforms: bool = eqx.field(static=True)
-    """If not, a position is simply a value."""
+    """Whether parameters are moved on an unconstrained scale. If not, a position is a value."""
 
     def __init__(self, model: Model, prior: Any, transforms: bool) -> None:
         known = parameters(model)
-        given = _by_parameter(prior, [one.name for one in known])
-        fixed = [one.name for one in known if one.name not in given]
+        given = _by_parameter(prior, [p.name for p in known])
+        fixed = [p.name for p in known if p.name not in given]
         self.space = Space(model, fixed, holds_zeros=False)
         self.space.require_inside("Give it a value inside, or hold it there by giving it no prior.")
         values, self.transforms = self.space.values(model), transforms
         self.priors = tuple(
-            _checked(given[one.name], one, values[one.name].shape) for one in self.space.free
+            _checked(given[p.name], p, values[p.name].shape) for p in self.space.free
         )
-        for one in self.space.free:
-            if not transforms and _is_structured(one.constraint):
+        for p in self.space.free:
+            if not transforms and _is_structured(p.constraint):
                 raise ValueError(
                     f"`move` has a setting in the parameters' own units, and cannot keep "
-                    f"`{one.name}` {one.constraint.requirement()}. Leave its steps to be tuned."
+                    f"`{p.name}` {p.constraint.requirement()}. Leave its steps to be tuned."
                 )
 
     @property
     def names(self) -> list[str]:
-        return [one.name for one in self.space.free]
+        return [p.name for p in self.space.free]
 
     def describe(self) -> str:
         """The kinds of the model and of each prior, which say what a position means."""
@@ -80,8 +81,8 @@ class Parameterisation(eqx.Module):
     def _scales(self) -> dict[str, Scale]:
         pairs = zip(self.space.free, self.priors, strict=True)
         return {
-            one.name: _cut(_scale(law, one.constraint, self.transforms), law, one.constraint)
-            for one, law in pairs
+            p.name: _truncated(_scale(law, p.constraint, self.transforms), law, p.constraint)
+            for p, law in pairs
         }
 
     def values(self, position: Position) -> dict[str, Array]:
@@ -99,7 +100,9 @@ class Parameterisation(eqx.Module):
         """The positions of some values; not finite, or with no density, off the support."""
         scales, priors = self._scales(), dict(zip(self.names, self.priors, strict=True))
         return {
-            name: scales[name].unconstrain(value.astype(int if _is_whole(priors[name]) else float))
+            name: scales[name].unconstrain(
+                value.astype(int if _is_integer(priors[name]) else float)
+            )
             for name, value in values.items()
         }
 
@@ -112,7 +115,10 @@ class Parameterisation(eqx.Module):
         return sum(terms, jnp.zeros(())).astype(float)
 
     def draw(self, key: PRNGKeyArray) -> tuple[Position, Bool[Array, ""]]:
-        """From the prior, and whether that worked. With no sampler, a value near the model's."""
+        """A position drawn from the prior, and whether the draw is valid.
+
+        A prior with no sampler gives a random value near the model's own.
+        """
         position, flags = self.origin(), []
         for place, (name, scale) in enumerate(self._scales().items()):
             if self.priors[place].has_sampler():
@@ -129,24 +135,24 @@ class Parameterisation(eqx.Module):
     def diagnose(self) -> None:
         """After a run that could not start, raise if some prior is the cause."""
         keys, origin = per_particle(jax.random.key(0), _DRAWS_TO_DIAGNOSE), self.origin()
-        for one, law, scale in zip(
+        for p, law, scale in zip(
             self.space.free, self.priors, self._scales().values(), strict=True
         ):
             if not law.has_sampler():
-                if not np.isfinite(scale.log_density(origin[one.name])):
+                if not np.isfinite(scale.log_density(origin[p.name])):
                     raise ValueError(
-                        f"The prior of `{one.name}` has no sampler, so chains start at the model's "
+                        f"The prior of `{p.name}` has no sampler, so chains start at the model's "
                         "own value, where it has no finite density. Change that value."
                     )
             elif not jax.vmap(scale.draw)(keys)[1].all():
                 raise ValueError(
-                    f"`{one.name}` must be {one.constraint.requirement()}, and its prior gives "
+                    f"`{p.name}` must be {p.constraint.requirement()}, and its prior gives "
                     "next to no such values. Check the prior's own parameters, and its support."
                 )
 
 
 def _by_parameter(prior: Any, names: list[str]) -> dict[str, Any]:
-    """A module's name covers all within it, and the longest name decides."""
+    """The prior of each parameter. A module's name covers all within it; the longest name wins."""
     if not isinstance(prior, Mapping):
         raise TypeError(
             "`prior` must be a dict of distributions by parameter name, such as "
@@ -167,7 +173,7 @@ def _is_structured(constraint: Constraint) -> bool:
     return isinstance(constraint, Simplex | PositiveDefinite)
 
 
-def _is_whole(law: Distribution) -> bool:
+def _is_integer(law: Distribution) -> bool:
     return law.has_sampler() and not jnp.issubdtype(law.template().dtype, jnp.inexact)
 
 
@@ -219,40 +225,42 @@ def _on_support(law: Any, value: Array) -> Array:
 
 
 def _scale(law: Distribution, constraint: Constraint, transforms: bool) -> Scale:
-    if not transforms or _is_whole(law):
+    if not transforms or _is_integer(law):
         return unchanged(law)
-    own = None if _has_support(law, "real", "real_vector", "positive_definite") else own_scale(law)
-    return own or through(
+    scale = (
+        None if _has_support(law, "real", "real_vector", "positive_definite") else own_scale(law)
+    )
+    return scale or through(
         law, constraint.constrain, constraint.unconstrain, constraint.log_jacobian
     )
 
 
-def _cut(scale: Scale, law: Distribution, constraint: Constraint) -> Scale:
-    """With no mass outside the constraint. The density is not normalised again."""
+def _truncated(scale: Scale, law: Distribution, constraint: Constraint) -> Scale:
+    """The scale with no mass outside the constraint. The density is not normalised again."""
     if isinstance(constraint, Real):
         return scale
 
-    def holds(free: Array) -> Bool[Array, "..."]:
+    def is_inside(free: Array) -> Bool[Array, "..."]:
         inside = jnp.isfinite(constraint.unconstrain(scale.constrain(free).astype(float)))
         if isinstance(law, Entrywise):  # Entries can then be drawn again one by one.
             return inside & jnp.isfinite(free)
         return inside.all() & jnp.isfinite(free).all()
 
     def draw(key: PRNGKeyArray) -> Drawn:
-        def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, free, found = state
-            new = scale.draw(derive(key, Stream.PILOT, count))
-            return count + 1, select(found, free, new[0]), found | (new[1] & holds(new[0]))
+        def try_again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, free, accepted = state
+            new, valid = scale.draw(derive(key, Stream.PILOT, count))
+            return count + 1, select(accepted, free, new), accepted | (valid & is_inside(new))
 
         blank = jnp.zeros_like(jax.eval_shape(scale.draw, key)[0])
-        _, free, found = lax.while_loop(
+        _, free, accepted = lax.while_loop(
             lambda state: (state[0] < _MOST_TRIES) & ~state[2].all(),
-            again,
-            (jnp.int32(0), blank, jnp.zeros_like(holds(blank))),
+            try_again,
+            (jnp.int32(0), blank, jnp.zeros_like(is_inside(blank))),
         )
-        return free, found.all()
+        return free, accepted.all()
 
     def log_density(free: Array) -> Scalar:
-        return jnp.where(holds(free).all(), scale.log_density(free), -jnp.inf)
+        return jnp.where(is_inside(free).all(), scale.log_density(free), -jnp.inf)
 
     return scale._replace(draw=draw, log_density=log_density)

@@ -1,4 +1,4 @@
-"""What a Bayesian verb returns."""
+"""The results of `posterior` and `temper`."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -38,14 +38,14 @@ class Posterior(Draws):
     """Draws from a posterior, and the evidence."""
 
     samples: PyTree
-    """Equally weighted, and like the prior, with the chain and the draw as first axes."""
+    """Equally weighted draws, structured like the prior, with chain and draw as the first axes."""
     log_evidence: Float[Array, ""]
     log_evidence_error: Float[Array, ""]
     """Its Monte Carlo standard error, from this one run. It cannot see a mode that was missed."""
     particles: PyTree
     """The weighted cloud, from which `samples` were resampled and moved."""
     log_weights: Float[Array, " particles"]
-    """Normalised."""
+    """The normalised log-weights of `particles`."""
     stages: Stages
     num_failed: Int32[Array, ""]
     """Proposals that were rejected for a likelihood of NaN or `+inf`."""
@@ -85,7 +85,7 @@ class Outlook(eqx.Module):
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class _Inferred(Draws):
     samples: dict[str, Array]
-    """By name, and equally weighted, with the chain and the draw as first axes."""
+    """Equally weighted draws by parameter name, with chain and draw as the first axes."""
     num_failed: Int32[Array, ""]
     """Values of the parameters that were rejected because the model gave NaN or `+inf`."""
     num_impossible: Int32[Array, ""]
@@ -178,11 +178,11 @@ class CloudPosterior(_Inferred):
     """Draws from `SMC2` or an online method, after the last row."""
 
     log_evidence: Float[Array, ""]
-    """Of everything seen so far, what came before `state=` included."""
+    """The log-evidence of all rows so far, including those that came before `state=`."""
     particles: dict[str, Array]
     """The weighted cloud, from which `samples` were resampled."""
     log_weights: Float[Array, " particles"]
-    """Normalised."""
+    """The normalised log-weights of `particles`."""
     history: History
     """The posterior after each row of this call."""
 
@@ -197,14 +197,18 @@ class CloudPosterior(_Inferred):
 
 @filter_jit
 def _replicates(
-    outlook: Outlook, timeline: Timeline, key: PRNGKeyArray, count: int, levels: tuple[float, ...]
+    joint_draws: Outlook,
+    timeline: Timeline,
+    key: PRNGKeyArray,
+    count: int,
+    levels: tuple[float, ...],
 ) -> Forecast:
-    template = laws.state_template(outlook.space.model, timeline)
-    forecasting.require_room(template, timeline, count, (outlook, timeline, key))
-    values, _ = outlook.state.run.belief.draw(derive(key, Stream.INITIAL), count)
+    template = laws.state_template(joint_draws.space.model, timeline)
+    forecasting.require_room(template, timeline, count, (joint_draws, timeline, key))
+    values, _ = joint_draws.state.run.belief.draw(derive(key, Stream.INITIAL), count)
 
-    def one(key: PRNGKeyArray, values: dict[str, Array]) -> Simulation:
-        return simulated(outlook.space.named(values), timeline, key)
+    def replicate(key: PRNGKeyArray, values: dict[str, Array]) -> Simulation:
+        return simulated(joint_draws.space.named(values), timeline, key)
 
     keys = per_particle(derive(key, Stream.FORECAST), count)
-    return Forecast.of(jax.vmap(one)(keys, values), levels)
+    return Forecast.of(jax.vmap(replicate)(keys, values), levels)

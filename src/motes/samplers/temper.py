@@ -1,4 +1,15 @@
-"""The verb `temper`."""
+"""The verb `temper`: an SMC sampler with adaptive tempering (Del Moral, Doucet and Jasra 2006).
+
+With p the prior and L the likelihood, the targets are π_λ ∝ p(θ) L(θ)^λ. From θ^i ~ p, λ = 0 and
+Z = 1, each stage does this, until λ = 1:
+
+    λ'  = the largest temperature up to 1 at which the w^i have an ESS of `ess_threshold` N
+    w^i = L(θ^i)^(λ' - λ),    Z = Z mean_i w^i,    λ = λ'
+    resample on w, and move each θ^i by MCMC steps that leave π_λ invariant
+
+tempering/smc_sampler.py runs the stages. The evidence that is reported combines Z with a second
+estimate, from samplers/bridge_sampling.py.
+"""
 
 import dataclasses
 import os
@@ -69,7 +80,7 @@ def temper(
 
     Each stage weighs, resamples and moves the particles (Del Moral, Doucet and Jasra 2006). The
     temperatures, the moves and their number are chosen from the cloud, which leaves a bias of order
-    1 / N. A last bridge to a fitted normal sharpens the evidence (Meng and Wong 1996).
+    1 / N. Bridge sampling with a fitted normal then refines the evidence (Meng and Wong 1996).
 
     A run that cannot advance stops and warns. Its `status` says why, its samples and evidence are
     NaN, and `particles` holds the cloud that it had reached.
@@ -79,15 +90,15 @@ def temper(
             unconstrained scale, unless `move` has a setting in their own units.
         log_likelihood: A function of one value like the prior's, which gives `-inf` where that is
             impossible; or a `motes.mcmc.PseudoMarginal`.
-        num_particles: N.
+        num_particles: The number of particles, N.
         key: A JAX random key.
         move: A kernel from `motes.mcmc`, or a BlackJAX algorithm. The default needs no gradient.
-        num_moves: Of each particle at each stage. By default, as many as the cloud needs.
+        num_moves: Moves for each particle at each stage. By default, as many as the cloud needs.
         waste_free: Resample only a few particles, and keep every state of a long chain from each
             (Dau and Chopin 2022). A stage then costs N evaluations in all, so N should be larger.
             There are sqrt(N) / 2 chains, unless `num_moves` sets their length.
-        ess_threshold: The fraction of the particles that each rise leaves effective.
-        max_stages: When to give up.
+        ess_threshold: The effective sample size that each stage aims at, as a fraction of N.
+        max_stages: The number of stages after which to give up.
         progress: Whether to show progress; by default, only in a terminal or a notebook.
         checkpoint: A file in which to keep the work so far. The same call carries on from it.
 
@@ -96,9 +107,9 @@ def temper(
             is rejected, counted and warned of. Under `jit` or `vmap`, see `status` and
             `num_failed`.
     """
-    score = LogDensity(log_likelihood, "log_likelihood")
-    problem = Static(prior, "prior", score, move, num_moves, waste_free)
-    ladder = SMCSampler(
+    log_density = LogDensity(log_likelihood, "log_likelihood")
+    problem = Static(prior, "prior", log_density, move, num_moves, waste_free)
+    sampler = SMCSampler(
         problem,
         AdaptivePowers(checked_fraction(ess_threshold, "ess_threshold")),
         as_key(key),
@@ -106,40 +117,40 @@ def temper(
         options.whole_number(max_stages, "max_stages"),
     )
     given = dict(prior=prior, log_likelihood=log_likelihood, num_particles=num_particles)
-    given |= dict(key=ladder.key, move=move, num_moves=num_moves, waste_free=waste_free)
+    given |= dict(key=sampler.key, move=move, num_moves=num_moves, waste_free=waste_free)
     given |= dict(ess_threshold=ess_threshold, max_stages=max_stages)
     with Watch("temper", progress, checkpoint, given) as watch:
-        climb = ladder.climb("temper", "log-evidence", watch)
-        result = _posterior(problem, climb, ladder.key)
+        state = sampler.climb("temper", "log-evidence", watch)
+        result = _posterior(problem, state, sampler.key)
     if is_traced(result):
         return result
     announce(result.status)
     if result.status.ok:
-        problem.appraise(climb)
-    return dataclasses.replace(result, stages=result.stages.trimmed(_num_sound(climb)))
+        problem.appraise(state)
+    return dataclasses.replace(result, stages=result.stages.trimmed(_num_valid_stages(state)))
 
 
-def _num_sound(climb: SMCState) -> Int32[Array, ""]:
-    """Of the stages. A cloud with no spread would seem to reach any temperature."""
-    status = climb.run.status
-    before = jnp.minimum(status.step, jnp.sum(climb.stages.level < 1, dtype=jnp.int32))
-    return jnp.where(status.kind == Fault.STUCK, before, climb.num_stages)
+def _num_valid_stages(state: SMCState) -> Int32[Array, ""]:
+    """How many stages to report. A cloud with no spread would seem to reach any temperature."""
+    status = state.run.status
+    before = jnp.minimum(status.step, jnp.sum(state.stages.level < 1, dtype=jnp.int32))
+    return jnp.where(status.kind == Fault.STUCK, before, state.num_stages)
 
 
 @filter_jit
-def _posterior(problem: Static, climb: SMCState, key: PRNGKeyArray) -> Posterior:
-    status, weighted = _Status.of(climb.run.status), climb.weighted
-    evidence = sharpened(problem, climb, derive(key, Stream.POINTS))
-    samples = problem.values(climb.run.belief.particles)
-    valid = jnp.arange(len(climb.stages.level)) < _num_sound(climb)
+def _posterior(problem: Static, state: SMCState, key: PRNGKeyArray) -> Posterior:
+    status, weighted = _Status.of(state.run.status), state.weighted
+    evidence = sharpened(problem, state, derive(key, Stream.POINTS))
+    samples = problem.values(state.run.belief.particles)
+    valid = jnp.arange(len(state.stages.level)) < _num_valid_stages(state)
     return Posterior(
         samples=jax.tree.map(lambda leaf: mark_invalid(leaf[None], status.ok), samples),
         log_evidence=status.mask(evidence.value),
         log_evidence_error=jnp.where(status.ok, jnp.sqrt(evidence.variance), jnp.nan),
         particles=problem.values(weighted.particles),
         log_weights=weighted.weights.log_normalized(),
-        stages=jax.tree.map(lambda rows: jnp.where(valid, rows, jnp.nan), climb.stages),
-        num_failed=climb.failed,
+        stages=jax.tree.map(lambda rows: jnp.where(valid, rows, jnp.nan), state.stages),
+        num_failed=state.failed,
         status=status,
-        state=climb,
+        state=state,
     )

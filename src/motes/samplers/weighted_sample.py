@@ -1,4 +1,4 @@
-"""From a weighted cloud of parameters and states to a result."""
+"""Builds the result of SMC² or an online method from its weighted parameters and states."""
 
 from typing import Any
 
@@ -17,9 +17,9 @@ from motes.samplers.results import CloudPosterior, Outlook
 
 
 def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> CloudPosterior:
-    """The particles of the run have a `position` each, with which these last states go.
+    """The result for a run whose particles each have a `position`, and these last states.
 
-    Copies stay neighbours in the samples, so that their effective size counts them once.
+    Resampled copies of a particle stay adjacent, so the effective sample size counts them once.
     """
     cloud, status = run.belief, run.status
     values = jax.vmap(problem.parameterisation.values)(cloud.particles.position)
@@ -41,6 +41,7 @@ def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> Clou
 
 
 def along_rows(seen: Array, length: ArrayLike, run: Run) -> Standing:
+    """The progress to show after `seen` rows."""
     done, total = int(seen), int(np.asarray(length))
     words = f"row {done:,} of {total:,}, log-evidence {float(run.log_likelihood()):.1f}"
     return Standing(words, done / max(total, 1))

@@ -1,4 +1,19 @@
-"""One particle filter on the parameters and the state together: what the online methods share."""
+"""One particle filter on the parameters and the state together: what the online methods share.
+
+Particle i holds θ^i, x_t^i and whatever else the method keeps. It starts from θ^i ~ p, the prior,
+and μ given θ^i. The methods differ in the hooks of `Learner`, named on the right:
+
+    1. Change the whole cloud                                   `prepared`
+    2. If due, resample a_t^i ∝ W_{t-1}^j v_t^j
+    3. Rejuvenate θ^i                                           `renewed`
+    4. x_t^i ~ q(. | x_{t-1}^{a_t^i}, y_t, θ^i)
+    5. w_t^i = f g / (q v_t^{a_t^i}), with f, g and q at θ^i
+    6. Update what each particle keeps                          `extended`
+    7. Update what the cloud keeps                              `closed`
+
+Here v_t is the look-ahead weight, or 1 without one. A step that does not resample has a_t^i = i,
+and w_t^i = W_{t-1}^i f g / q.
+"""
 
 import abc
 from typing import Any, NamedTuple, final
@@ -48,7 +63,7 @@ class Particle(NamedTuple):
 
 
 class Learner(Sampler):
-    """A method that renews each particle's parameters around a step of the filter.
+    """A method that rejuvenates each particle's parameters at each step of the filter.
 
     Each hook that sees one particle also says whether the user's `draw` failed for it.
     """
@@ -56,7 +71,7 @@ class Learner(Sampler):
     save: eqx.AbstractVar[Saver]
 
     def filter(self, problem: Problem) -> ParticleFilter:
-        """Refuses a problem that this method cannot serve."""
+        """The particle filter to use. It raises if the method cannot serve the problem."""
         algorithm = plain_filter(problem.call.algorithm, type(self).__name__)
         if not isinstance(algorithm.lookahead, Prediction | None):
             raise ValueError(
@@ -73,19 +88,19 @@ class Learner(Sampler):
         """The cloud from the prior, with whatever else the method keeps."""
 
     def prepared(self, problem: Problem, cloud: Cloud, row: Row) -> tuple[Cloud, PyTree, PyTree]:
-        """The cloud to resample, and what `renewed` needs: one thing for all, and one for each."""
+        """The cloud to resample, and two inputs of `renewed`: one shared, one per particle."""
         return cloud, None, None
 
     @abc.abstractmethod
     def renewed(
         self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
     ) -> tuple[Particle, Bool[Array, ""]]:
-        """A parent, ready for this row."""
+        """A resampled particle, with the parameters under which it will be propagated."""
 
     def extended(
         self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
     ) -> tuple[Particle, Bool[Array, ""]]:
-        """Its child, which has this state."""
+        """The child of `parent`, given its new state `x`."""
         return parent._replace(x=x), jnp.array(False)
 
     def closed(self, problem: Problem, cloud: Cloud, row: Row) -> Cloud:
@@ -97,17 +112,21 @@ class Learner(Sampler):
         require_unknowns(problem, name)
         if state is not None:
             problem = problem.using(timeline=state.timeline(problem.call.timeline.data))
-        course = _Course(self, problem, self.filter(problem))
+        runner = _Course(self, problem, self.filter(problem))
         end = run_rounds(
-            course.advance,
-            course.start(None if state is None else state.run),
-            finished=lambda now: (now.seen >= problem.call.timeline.length) | ~now.run.status.ok,
-            describe=lambda now: along_rows(now.seen, problem.call.timeline.length, now.run),
+            runner.advance,
+            runner.start(None if state is None else state.run),
+            finished=lambda progress: (
+                (progress.seen >= problem.call.timeline.length) | ~progress.run.status.ok
+            ),
+            describe=lambda progress: along_rows(
+                progress.seen, problem.call.timeline.length, progress.run
+            ),
             stage=name,
             label=name,
             watch=watch,
         )
-        result = course.finish(end)
+        result = runner.finish(end)
         problem.report(result.status)
         if not is_traced(result) and result.status.ok:
             _appraise(result, int(end.seen))
@@ -129,13 +148,15 @@ def _appraise(result: CloudPosterior, length: int) -> None:
 class _Pass(NamedTuple):
     run: Run[Cloud]
     seen: Int32[Array, ""]
-    """Of this call's rows."""
+    """How many of this call's rows have been filtered."""
     failed: Int32[Array, ""]
     history: History
 
 
 @final
 class _Course(eqx.Module):
+    """Runs the filter of an online method along the series."""
+
     learner: Learner
     problem: Problem
     algorithm: ParticleFilter
@@ -145,13 +166,15 @@ class _Course(eqx.Module):
         call, size = problem.call, self.algorithm.num_particles
         like = jax.eval_shape(lambda: first(call.begin().belief.particles))
 
-        def one(key: PRNGKeyArray) -> tuple[Particle, Array]:
+        def from_prior(key: PRNGKeyArray) -> tuple[Particle, Array]:
             position, is_drawn = problem.parameterisation.draw(key)
             law = laws.initial(problem.parameterisation.model(position), call.timeline.opening())
             x, valid, _, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
             return Particle(position, x), is_drawn & valid & laws.is_valid(x)
 
-        particles, valid = jax.vmap(one)(per_particle(derive(call.key, Stream.INITIAL), size))
+        particles, valid = jax.vmap(from_prior)(
+            per_particle(derive(call.key, Stream.INITIAL), size)
+        )
         cloud = self.learner.opened(problem, Cloud(particles, Weights.equal(size)))
         what = f"{type(self.learner).__name__} with {size:,} particles"
         require_room(what, size, first(cloud.particles), _WORKING_VECTORS, problem)
@@ -165,9 +188,9 @@ class _Course(eqx.Module):
                 "`state` comes from another number of particles, kind of row, setting or "
                 "precision. Resume with those of the call that made it."
             )
-        run, none = run or fresh, jnp.int32(0)
+        run, zero = run or fresh, jnp.int32(0)
         history = self._row(run).blank(self.problem.call.timeline.num_rows, self)
-        return _Pass(run, none, none, history)
+        return _Pass(run, zero, zero, history)
 
     def _row(self, run: Run[Cloud]) -> History:
         cloud = run.belief
@@ -177,7 +200,7 @@ class _Course(eqx.Module):
 
     def _step(self, cloud: Cloud, row: Row) -> StepResult:
         cloud, *context = self.learner.prepared(self.problem, cloud, row)
-        outcome = particle_step(
+        result = particle_step(
             _Kernel(self, *context),
             cloud,
             row,
@@ -186,20 +209,20 @@ class _Course(eqx.Module):
             trigger=self.learner.trigger(self.algorithm),
             may_resample=self.algorithm.may_resample(row),
         )
-        return outcome._replace(belief=self.learner.closed(self.problem, outcome.belief, row))
+        return result._replace(belief=self.learner.closed(self.problem, result.belief, row))
 
     @filter_jit
     def advance(self, start: _Pass) -> _Pass:
         timeline = self.problem.call.timeline
 
-        def visit(position: Array, old: _Pass) -> _Pass:
-            run, outcome = advance(self._step, old.run, timeline.row(position))
-            failed = outcome.detail.notes & (run.belief.weights.log > -jnp.inf)
-            history = old.history.written(position, self._row(run), run.status.ok)
-            return _Pass(run, position + 1, old.failed + failed.sum(dtype=jnp.int32), history)
+        def step(t: Array, old: _Pass) -> _Pass:
+            run, result = advance(self._step, old.run, timeline.row(t))
+            failed = result.detail.notes & (run.belief.weights.log > -jnp.inf)
+            history = old.history.written(t, self._row(run), run.status.ok)
+            return _Pass(run, t + 1, old.failed + failed.sum(dtype=jnp.int32), history)
 
         end = jnp.minimum(start.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
-        return lax.fori_loop(start.seen, end, visit, start)
+        return lax.fori_loop(start.seen, end, step, start)
 
     @filter_jit
     def finish(self, end: _Pass) -> CloudPosterior:
@@ -227,18 +250,22 @@ class _Kernel(BatchedFeynmanKac):
     def move(self, keys: PRNGKeyArray, parents: Particle, row: Row) -> Move:
         learner, problem = self.course.learner, self.course.problem
 
-        def one(key: PRNGKeyArray, old: Particle, own: PyTree) -> Move:
-            before = derive(key, Stream.PERTURBATION)
-            parent, failed = learner.renewed(problem, before, old, row, self.shared, own)
-            kernel = self.course.algorithm.proposal.feynman_kac(
+        def propagate(key: PRNGKeyArray, old: Particle, own: PyTree) -> Move:
+            theta_key = derive(key, Stream.PERTURBATION)
+            parent, failed_before = learner.renewed(problem, theta_key, old, row, self.shared, own)
+            feynman_kac = self.course.algorithm.proposal.feynman_kac(
                 problem.parameterisation.model(parent.position)
             )
-            move = kernel.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
+            move = feynman_kac.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
             x, log_potential, valid = first(move[:3])
-            child, late = learner.extended(problem, derive(key, Stream.ESTIMATOR), parent, x, row)
-            return Move(child, log_potential, valid, move.error_source, notes=failed | late)
+            child, failed_after = learner.extended(
+                problem, derive(key, Stream.ESTIMATOR), parent, x, row
+            )
+            return Move(
+                child, log_potential, valid, move.error_source, notes=failed_before | failed_after
+            )
 
-        move = over_particles(one)(keys, parents, self.own)
+        move = over_particles(propagate)(keys, parents, self.own)
         return move._replace(error_source=jnp.max(move.error_source))
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array | None:
@@ -246,12 +273,14 @@ class _Kernel(BatchedFeynmanKac):
         if not isinstance(lookahead, Prediction):
             return None
 
-        def score(key: PRNGKeyArray, particle: Particle) -> Array:
+        def log_weight(key: PRNGKeyArray, particle: Particle) -> Array:
             return lookahead.score(
                 problem.parameterisation.model(particle.position), key, particle.x, row
             )
 
-        scores = jax.vmap(score)(per_particle(key, len(cloud.weights.log)), cloud.particles)
+        log_weights = jax.vmap(log_weight)(
+            per_particle(key, len(cloud.weights.log)), cloud.particles
+        )
         states = cloud._replace(particles=cloud.particles.x)
-        log_auxiliary = lookahead.guarded(problem.call.model, key, states, row, scores)
+        log_auxiliary = lookahead.guarded(problem.call.model, key, states, row, log_weights)
         return lookahead.applied(log_auxiliary, cloud, row)

@@ -1,4 +1,19 @@
-"""Parameters that wander, so that resampling does not leave only one value of them."""
+"""The kernel-shrinkage filter of Liu and West (2001).
+
+Resampling alone would soon leave one value of θ. With θ_mean and V the weighted mean and covariance
+of the θ^i, delta the `discount`, c = (3 delta - 1) / (2 delta) and h^2 = 1 - c^2, each step is:
+
+    m^i   = c θ^i + (1 - c) θ_mean           shrink
+    a_t^i ∝ W_{t-1}^j v_t(x_{t-1}^j, m^j)    resample, with the look-ahead weight v_t
+    θ^i   ~ N(m^{a_t^i}, h^2 V)              jitter
+
+and then x_t^i is proposed and weighted at θ^i (online/base.py). As c^2 + h^2 = 1, the mean and the
+covariance are unchanged.
+
+The paper resamples at every step, with v_t the density of y_t at a predicted state. Here the filter
+chooses when to resample, the proposal and v_t, which is 1 by default. θ is on an unconstrained
+scale, and a shift out of the prior's support is not made. A `scale` adds more noise to the jitter.
+"""
 
 from typing import Any, final
 
@@ -23,7 +38,7 @@ from motes.samplers.priors import Position
 
 @final
 class LiuWest(Learner):
-    """A filter whose parameters are pulled towards their mean, and jittered (Liu and West 2001).
+    """A filter whose parameters are shrunk towards their mean, and jittered (Liu and West 2001).
 
     The two leave the cloud's mean and covariance as they were, on the unconstrained scale. It needs
     nothing of the model that the filter does not, and costs O(N) a row. The look-ahead
@@ -35,9 +50,10 @@ class LiuWest(Learner):
 
     Args:
         discount: From 1/3 to 1. The jitter has about 1 - `discount` of the cloud's variance.
-        scale: The standard deviation of more noise, with no pull to offset it, on the unconstrained
-            scale: one number, or one for each name. With `discount=1` these are plain artificial
-            dynamics (Kitagawa 1998), which forget old rows, and leave the posterior too wide.
+        scale: The standard deviation of more noise, with no shrinkage to offset it, on the
+            unconstrained scale: one number, or one for each name. With `discount=1` these are plain
+            artificial dynamics (Kitagawa 1998), which forget old rows, and leave the posterior too
+            wide.
         save: As in `SMC2`.
     """
 
@@ -51,6 +67,7 @@ class LiuWest(Learner):
 
     @property
     def _pull(self) -> float:
+        """1 - c, the fraction of the way to the mean by which each θ^i moves."""
         return (1 - self.discount) / (2 * self.discount)
 
     def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
@@ -64,31 +81,36 @@ class LiuWest(Learner):
     def prepared(
         self, problem: Problem, cloud: Cloud, row: Row
     ) -> tuple[Cloud, Preconditioner, None]:
-        (values, whole), shares = (
+        (values, is_integer), weights = (
             positions.by_chain(cloud.particles.position),
             cloud.weights.normalized(),
         )
         mean = Cloud(values, cloud.weights).moments()[0]
-        fit = Preconditioner.fitted(mean, second_moments(shares, values - mean), len(values), whole)
+        fit = Preconditioner.fitted(
+            mean, second_moments(weights, values - mean), len(values), is_integer
+        )
 
-        def pulled(old: Position) -> Position:
+        def shrunk(old: Position) -> Position:
             return _shifted(problem, old, self._pull * (mean - positions.flatten(old)), row)
 
-        particles = cloud.particles._replace(position=jax.vmap(pulled)(cloud.particles.position))
+        particles = cloud.particles._replace(position=jax.vmap(shrunk)(cloud.particles.position))
         return cloud._replace(particles=particles), fit, None
 
     def renewed(
         self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
     ) -> tuple[Particle, Bool[Array, ""]]:
         noise = draws.normal(key, (2, len(shared.mean)), float)
-        step = (self._pull * (2 - self._pull)) ** 0.5 * shared.spread(noise[0])
+        jitter = (self._pull * (2 - self._pull)) ** 0.5 * shared.spread(noise[0])
         if self.scale is not None:
-            step += for_each_entry(self.scale, old.position, "scale").spread(noise[1])
-        return old._replace(position=_shifted(problem, old.position, step, row)), jnp.array(False)
+            jitter += for_each_entry(self.scale, old.position, "scale").spread(noise[1])
+        return old._replace(position=_shifted(problem, old.position, jitter, row)), jnp.array(False)
 
 
 def _shifted(problem: Problem, old: Position, step: Array, row: Row) -> Position:
-    """Not at the first row, whose state was drawn for the old values, nor out of the support."""
+    """The position plus `step`, unless that leaves the prior's support or this is the first row.
+
+    The initial state was drawn under the old parameters, so they must not change before that row.
+    """
     new = positions.unflatten(positions.flatten(old) + step, old)
     is_allowed = (row.step.index > 0) & (problem.parameterisation.log_density(new) > -jnp.inf)
     return select(is_allowed, new, old)

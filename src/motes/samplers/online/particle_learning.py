@@ -1,4 +1,19 @@
-"""Parameters that are drawn afresh at each row, given sums along each particle's path."""
+"""Storvik's filter (Storvik 2002) and particle learning (Carvalho et al. 2010).
+
+The law of θ given a path depends only on a sum S_t = S_{t-1} + s(x_{t-1}, x_t, y_t), which each
+particle carries. The user's `statistics` is s, and `draw` samples p(θ | S). One step is:
+
+    Storvik, with no look-ahead            Particle learning, with a look-ahead weight v_t
+    resample on W_{t-1}                    resample on W_{t-1} v_t(x_{t-1}, θ)
+    θ   ~ p(. | S_{t-1})
+    x_t ~ q(. | x_{t-1}, y_t, θ)           x_t ~ q(. | x_{t-1}, y_t, θ)
+    w_t = f g / q                          w_t = f g / (q v_t)
+    S_t = S_{t-1} + s(x_{t-1}, x_t, y_t)   S_t = S_{t-1} + s(x_{t-1}, x_t, y_t)
+                                           θ   ~ p(. | S_t)
+
+Carvalho et al. take v_t = p(y_t | x_{t-1}, θ) and the optimal q, so that the w_t are equal. Here
+the weights correct for any v_t and q, and the filter's trigger says when to resample.
+"""
 
 from collections.abc import Callable
 from typing import Any, final
@@ -31,7 +46,7 @@ class ConjugateLearner(Learner):
         return conjugate.term(self.statistics, problem.call.model, parent, x, row)
 
     def no_sums(self, problem: Problem, cloud: Cloud) -> PyTree:
-        """For each particle."""
+        """Sufficient statistics of zero, for each particle."""
         if problem.call.timeline.data.start is not None and (
             names := conjugate.in_initial(problem)
         ):
@@ -46,16 +61,17 @@ class ConjugateLearner(Learner):
     def redrawn(
         self, problem: Problem, key: PRNGKeyArray, position: Position, sums: PyTree
     ) -> tuple[Position, Bool[Array, ""]]:
+        """A draw of θ given the sufficient statistics, and whether the user's `draw` failed."""
         parameterisation = problem.parameterisation
-        found = self.draw(key, parameterisation.model(position), sums)
-        if left := set(parameterisation.names) - set(
-            conjugate.checked_values(parameterisation, found)
+        drawn = self.draw(key, parameterisation.model(position), sums)
+        if missing := set(parameterisation.names) - set(
+            conjugate.checked_values(parameterisation, drawn)
         ):
             raise ValueError(
-                f"`draw` leaves out {sorted(left)}, which resampling would soon reduce to one "
+                f"`draw` leaves out {sorted(missing)}, which resampling would soon reduce to one "
                 "value. Draw every parameter that has a prior, or use SMC2()."
             )
-        return conjugate.replaced(parameterisation, position, found)
+        return conjugate.replaced(parameterisation, position, drawn)
 
 
 def checked_functions(statistics: Any, draw: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -102,7 +118,7 @@ class ParticleLearning(ConjugateLearner):
     def renewed(
         self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
     ) -> tuple[Particle, Bool[Array, ""]]:
-        # A look-ahead has chosen this parent for the parameters that it has.
+        # The look-ahead weight was computed at this parent's θ, so θ is drawn after the move.
         if self.filter(problem).lookahead is not None:
             return old, jnp.array(False)
         position, failed = self.redrawn(problem, key, old.position, old.memory)

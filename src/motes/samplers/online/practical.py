@@ -1,4 +1,19 @@
-"""Online learning that revises only the last few states."""
+"""The practical filter (Polson, Stroud and Müller 2008), which revises only the last L states.
+
+Particle i holds θ^i and a window x_{t-L-1:t-1}^i, with L the `lag`. The sum S^i of the statistics
+s_k = s(x_{k-1}, x_k, y_k) covers the rows k < t - L. One step is:
+
+    1. Sort by θ, and resample θ and the windows. Each S^i stays in its place.
+    2. Repeat `num_sweeps` times:
+         θ ~ p(. | S + s_{t-L} + ... + s_{t-1})
+         for k = t - L, ..., t - 1, propose x'_k ~ f(. | x_{k-1}), and accept it with the ratio
+         g(y_k | x'_k) f(x_{k+1} | x'_k) / (g(y_k | x_k) f(x_{k+1} | x_k)), with no f at k = t - 1
+    3. x_t ~ q(. | x_{t-1}, y_t, θ), and w_t = f g / q
+    4. S += s_{t-L}, and the window moves on by one row
+
+The paper runs N independent MCMC chains, with no weights. Here y_t enters by weighting and
+resampling, so the sweeps start near their target and few are needed.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -34,24 +49,25 @@ _NAME = "PracticalFilter"
 
 
 class _Past(NamedTuple):
-    """What resampling leaves alone."""
+    """The part of the cloud that is not resampled."""
 
     sums: PyTree
-    """For each place in the cloud, over the rows that have left the window."""
+    """For each place in the cloud, the statistics of the rows that have left the window."""
     rows: Row
-    """The last `lag`, oldest first. Those ahead of the series have a negative index."""
+    """The last `lag` rows, oldest first. Those before the series starts have a negative index."""
 
 
-def _pushed(window: PyTree, item: PyTree) -> PyTree:
+def _appended(window: PyTree, item: PyTree) -> PyTree:
+    """The window with its oldest entry dropped, and `item` added at the end."""
     return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, item)
 
 
-def _cut(window: PyTree, start: int, stop: int | None) -> PyTree:
+def _sliced(window: PyTree, start: int, stop: int | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[start:stop], window)
 
 
 def _storable(row: Row, always_moves: bool) -> Row:
-    """With the same types in every piece of a series, whether or not it has gaps."""
+    """The row, with the same types in every piece of a series, whether or not that has gaps."""
     y = jax.tree.map(lambda leaf: leaf.astype(float), row.y)
     moves: Any = None if always_moves else jnp.asarray(row.moves)
     return Row(row.step, y, moves)
@@ -78,7 +94,7 @@ class PracticalFilter(ConjugateLearner):
         statistics: As in `ParticleLearning`.
         draw: As in `ParticleLearning`.
         lag: How many states to keep. It should be well beyond the model's memory.
-        num_sweeps: At each row.
+        num_sweeps: How many Gibbs sweeps to make at each row.
         save: As in `SMC2`.
     """
 
@@ -138,65 +154,68 @@ class PracticalFilter(ConjugateLearner):
         return Cloud(particles, Weights.of(log_weights), past=past), past.rows, sums
 
     def _term(self, problem: Problem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
-        found = self.term(problem, parent, x, _restored(row))
-        return select(row.step.index >= 0, found, jax.tree.map(jnp.zeros_like, found))
+        term = self.term(problem, parent, x, _restored(row))
+        return select(row.step.index >= 0, term, jax.tree.map(jnp.zeros_like, term))
 
     def renewed(
         self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
     ) -> tuple[Particle, Bool[Array, ""]]:
         def sweep(number: Array, state: tuple) -> tuple:
             position, states, failed = state
-            now = derive(key, Stream.STAGE, number)
+            sweep_key = derive(key, Stream.STAGE, number)
             terms = jax.vmap(lambda *item: self._term(problem, *item))(
-                _cut(states, 0, -1), _cut(states, 1, None), shared
+                _sliced(states, 0, -1), _sliced(states, 1, None), shared
             )
             sums = conjugate.added(own, jax.tree.map(lambda leaf: leaf.sum(0), terms))
-            position, has_failed = self.redrawn(problem, now, position, sums)
-            states = _stirred(problem.parameterisation.model(position), now, states, shared)
+            position, has_failed = self.redrawn(problem, sweep_key, position, sums)
+            states = _metropolis_sweep(
+                problem.parameterisation.model(position), sweep_key, states, shared
+            )
             return position, states, failed | has_failed
 
-        start = (old.position, _cut(old.memory, 1, None), jnp.array(False))
+        start = (old.position, _sliced(old.memory, 1, None), jnp.array(False))
         position, states, failed = lax.fori_loop(0, self.num_sweeps, sweep, start)
         memory = jax.tree.map(lambda whole, part: whole.at[1:].set(part), old.memory, states)
-        new = Particle(position, first(_cut(states, -1, None)), memory)
+        new = Particle(position, first(_sliced(states, -1, None)), memory)
         return select(row.step.index > 0, new, old), failed & (row.step.index > 0)
 
     def extended(
         self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
     ) -> tuple[Particle, Bool[Array, ""]]:
-        return Particle(parent.position, x, _pushed(parent.memory, x)), jnp.array(False)
+        return Particle(parent.position, x, _appended(parent.memory, x)), jnp.array(False)
 
     def closed(self, problem: Problem, cloud: Cloud, row: Row) -> Cloud:
         sums, rows = cloud.past
 
         def leaving(states: PyTree) -> PyTree:
-            return self._term(problem, first(states), first(_cut(states, 1, None)), first(rows))
+            return self._term(problem, first(states), first(_sliced(states, 1, None)), first(rows))
 
         sums = conjugate.added(sums, jax.vmap(leaving)(cloud.particles.memory))
-        return cloud._replace(past=_Past(sums, _pushed(rows, _storable(row, rows.moves is None))))
+        return cloud._replace(past=_Past(sums, _appended(rows, _storable(row, rows.moves is None))))
 
 
-def _stirred(model: Model, key: PRNGKeyArray, states: PyTree, rows: Row) -> PyTree:
+def _metropolis_sweep(model: Model, key: PRNGKeyArray, states: PyTree, rows: Row) -> PyTree:
     """A Metropolis step for each state but the first, proposed from the law that leads to it."""
     count = len(rows.step.index)
 
-    def visit(parent: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
-        key, x, row, child, later, is_last = item
+    def update(x_prev: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
+        key, x, row, x_next, next_step, is_last = item
 
-        def log_rest(x: PyTree) -> Array:
-            onwards = laws.transition(model, x, later).log_prob(child)
-            return laws.log_observation(model, x, row.y, row.step) + jnp.where(is_last, 0, onwards)
+        def log_w(x: PyTree) -> Array:
+            log_f = laws.transition(model, x, next_step).log_prob(x_next)
+            return laws.log_observation(model, x, row.y, row.step) + jnp.where(is_last, 0, log_f)
 
-        moved = laws.draw_state(laws.transition(model, parent, row.step), key, x).value
-        begun = laws.draw_state(laws.initial(model, row.step), key, x).value
-        new, chance = select(_restored(row).moves, moved, begun), derive(key, Stream.ACCEPTANCE)
-        accepted = jnp.log(draws.uniform(chance, (), float)) < log_rest(new) - log_rest(x)
-        x = select(accepted & (row.step.index >= 0), new, x)
+        from_f = laws.draw_state(laws.transition(model, x_prev, row.step), key, x).value
+        from_mu = laws.draw_state(laws.initial(model, row.step), key, x).value
+        x_new = select(_restored(row).moves, from_f, from_mu)
+        accept_key = derive(key, Stream.ACCEPTANCE)
+        accepted = jnp.log(draws.uniform(accept_key, (), float)) < log_w(x_new) - log_w(x)
+        x = select(accepted & (row.step.index >= 0), x_new, x)
         return x, x
 
-    window = _cut(states, 1, None)
-    children, later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), (window, rows.step))
+    window = _sliced(states, 1, None)
+    next_states, next_steps = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), (window, rows.step))
     keys = per_particle(derive(key, Stream.MOVE), count)
-    items = (keys, window, rows, children, later, jnp.arange(count) == count - 1)
-    window = lax.scan(visit, first(states), items)[1]
+    items = (keys, window, rows, next_states, next_steps, jnp.arange(count) == count - 1)
+    window = lax.scan(update, first(states), items)[1]
     return jax.tree.map(lambda whole, part: whole.at[1:].set(part), states, window)

@@ -1,4 +1,4 @@
-"""What the two kinds of particle MCMC share: their settings, their start and their result."""
+"""What PMMH and particle Gibbs share: evaluating the posterior, running chains, and the result."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -34,7 +34,7 @@ from motes.smoothers.genealogy import Genealogy
 from motes.smoothers.rts import RTS
 
 HEAD_START = 20
-"""The scales that scouting found count for as much as so many steps of the warm-up."""
+"""The scales from the initialisation have the weight of this many steps of the warm-up."""
 
 _LEAST_ESS = 50
 
@@ -53,7 +53,7 @@ class _Status(Status):
 
 
 class Estimate(NamedTuple):
-    """What one run of the filter gives a chain."""
+    """What a chain carries from the filter run at its current parameters."""
 
     log_likelihood: Scalar
     status: Status
@@ -61,11 +61,11 @@ class Estimate(NamedTuple):
     """A draw of the last state."""
     path: PyTree
     seeds: PRNGKeyArray | None = None
-    """Of each row, for a correlated chain."""
+    """For correlated PMMH, the key that the filter used at each row."""
 
 
 def path_drawer(call: Call) -> BackwardSmoother:
-    """What draws one path, with the law that particle MCMC needs, from a run of this filter."""
+    """The smoother that draws one path from a filter run, with the law that particle MCMC needs."""
     if (exact := choice.exact_smoother(call)) is not None:
         return RTS(1) if isinstance(exact, RTS) else BackwardSampling(1, exact=True)
     assert isinstance(call.algorithm, ParticleAlgorithm)
@@ -73,7 +73,7 @@ def path_drawer(call: Call) -> BackwardSmoother:
 
 
 def only_path(paths: PyTree) -> PyTree:
-    """From states by row and path."""
+    """The single path in an array of states indexed by row and path."""
     return jax.tree.map(lambda leaf: leaf[:, 0], paths)
 
 
@@ -82,16 +82,16 @@ def last_of(path: PyTree, call: Call) -> PyTree:
 
 
 def evaluated(problem: Problem, key: PRNGKeyArray, position: Position, with_path: bool) -> Point:
-    """The posterior's density, by one run of the filter."""
+    """Run the filter once at θ, for log p(θ) + log Z and a draw of the last state or the path."""
     call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
     if with_path:
-        run, found = path_drawer(call).marginals(call)
-        last = last_of(path := only_path(found.paths), call)
+        run, smoothed = path_drawer(call).marginals(call)
+        last = last_of(path := only_path(smoothed.paths), call)
     else:
         run, path = call.run(), None
         last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
-    value, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
-    return Point(position, log_joint(log_prior, value), Estimate(value, run.status, last, path))
+    log_z, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
+    return Point(position, log_joint(log_prior, log_z), Estimate(log_z, run.status, last, path))
 
 
 class Draw(NamedTuple):
@@ -104,21 +104,22 @@ class Draw(NamedTuple):
 
 
 class ChainRunner(Runner):
-    """Chains on a problem."""
+    """Starts or resumes a batch of particle MCMC chains, and builds their result."""
 
     problem: Problem
     keeps_paths: bool
 
     @abc.abstractmethod
     def begin(self, num_scouting: Array) -> tuple[Point, Any, Status]:
-        """The first points, the tuning, and whether any start was found."""
+        """The starting points, the initial tuning, and a status that says if a start was found."""
 
     @light_jit
     def start(self, num_warmup: Array, thin: Array) -> Walk:
-        runner = eqx.tree_at(lambda one: one.problem, self, self.problem.undifferentiated())
+        runner = eqx.tree_at(lambda old: old.problem, self, self.problem.undifferentiated())
+        # The initialisation takes the first quarter of the warm-up.
         points, tuning, status = runner.begin(num_warmup // 4)
-        rest = num_warmup - num_warmup // 4
-        return self.opened(points, tuning, _Status.of(status), jnp.int32(0), rest, thin)
+        num_adapting = num_warmup - num_warmup // 4
+        return self.opened(points, tuning, _Status.of(status), jnp.int32(0), num_adapting, thin)
 
     @filter_jit
     def resume(self, walk: Walk, thin: Array) -> Walk:
@@ -170,7 +171,7 @@ class ChainSampler(Sampler):
 
     @abc.abstractmethod
     def runner(self, problem: Problem) -> ChainRunner:
-        """Refuses a problem that this method cannot serve."""
+        """The runner of this method's chains. It raises if the method cannot serve the problem."""
 
     @abc.abstractmethod
     def advice(self, problem: Problem) -> str:
@@ -190,8 +191,8 @@ class ChainSampler(Sampler):
         if state is None:
             size = positions.size_of(problem.parameterisation.space.values(problem.call.model))
             runner.require_room(4 * (size + 1) * self.num_chains)  # Before any chain is traced.
-            usual = min(max(200 * size, 600), 20_000) if size else 100
-            num_warmup = usual if self.num_warmup is None else self.num_warmup
+            default_warmup = min(max(200 * size, 600), 20_000) if size else 100
+            num_warmup = default_warmup if self.num_warmup is None else self.num_warmup
             walk = runner.start(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
         else:
             walk = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))

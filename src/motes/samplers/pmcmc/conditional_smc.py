@@ -1,4 +1,23 @@
-"""Conditional SMC: a bootstrap filter whose first particle follows a given path."""
+"""Conditional SMC (Andrieu, Doucet and Holenstein 2010), with ancestor sampling (Lindsten, Jordan
+and Schön 2014).
+
+It is a bootstrap filter whose particle 0 follows a reference path x*_{1:T}. At each time step,
+`particle_step` in engine/step.py has this file do:
+
+    1. a_t^0 = 0, or with ancestor sampling               `_Pinned.choose`
+       P(a_t^0 = j) ∝ W_{t-1}^j f(x*_t | x_{t-1}^j)
+    2. a_t^i resampled from W_{t-1} given a_t^0, i > 0    `_Pinned.choose`
+    3. x_t^0 = x*_t                                       `_Pinned.move`
+       x_t^i ~ f(. | x_{t-1}^{a_t^i}), i > 0
+    4. w_t^i = g(y_t | x_t^i)                             `_Pinned.move`
+
+At the first step μ takes the place of f, unless the data have a `start`: `Conditional.begin`
+then sets x_0^0 = x*_0. A path drawn from the run leaves p(x_{1:T} | y_{1:T}, θ) invariant.
+
+With multinomial resampling, the a_t^i of line 2 are independent of a_t^0. The default here is
+systematic resampling, which usually has less variance. Its conditional form (Chopin and Singh 2015)
+is `comb_through`.
+"""
 
 from typing import NamedTuple, final
 
@@ -31,22 +50,18 @@ from motes.triggers import ESS
 
 
 class Reference(NamedTuple):
-    """A path of the model."""
+    """The path x* on which the filter is conditioned."""
 
     start: PyTree
     """The state at `Data(start=)`. It means nothing without one."""
     states: PyTree
     exists: Bool[Array, ""]
-    """If not, the filter is an ordinary one, and draws a first path."""
+    """False until a first path is drawn. Until then the filter is an ordinary one."""
 
 
 @final
 class Conditional(ParticleAlgorithm):
-    """A path drawn from its run leaves the smoothing law invariant (Andrieu et al. 2010).
-
-    With ancestor sampling the reference draws a new parent at each step (Lindsten, Jordan and
-    Schön 2014). Either way the filter resamples at every step.
-    """
+    """The conditional particle filter. It resamples at every step."""
 
     num_particles: int = eqx.field(static=True)
     resampler: Resampler
@@ -65,7 +80,7 @@ class Conditional(ParticleAlgorithm):
         if not timeline.moves_first:
             return run
         particles = jax.tree.map(
-            lambda leaf, own: leaf.at[0].set(jnp.where(reference.exists, own, leaf[0])),
+            lambda leaf, start: leaf.at[0].set(jnp.where(reference.exists, start, leaf[0])),
             run.belief.particles,
             reference.start,
         )
@@ -80,44 +95,55 @@ class Conditional(ParticleAlgorithm):
 
 @final
 class _Pinned(BatchedFeynmanKac):
+    """One step of the bootstrap filter, with particle 0 held at the reference state `x`."""
+
     model: Model
     x: PyTree
     holds: Bool[Array, ""]
     samples_ancestors: bool = eqx.field(static=True)
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        def one(key: PRNGKeyArray, parent: PyTree, is_pinned: Array) -> tuple[PyTree, Array, Array]:
+        def propagate(
+            key: PRNGKeyArray, parent: PyTree, is_reference: Array
+        ) -> tuple[PyTree, Array, Array]:
             x, valid = predict(self.model, key, parent, row)
-            x = select(is_pinned, self.x, x)
+            x = select(is_reference, self.x, x)
             return x, laws.log_observation(self.model, x, row.y, row.step), valid
 
-        is_pinned = (lax.iota(jnp.int32, len(keys)) == 0) & self.holds
-        return Move(*over_particles(one)(keys, parents, is_pinned), error_source=drawn_from(row))
+        is_reference = (lax.iota(jnp.int32, len(keys)) == 0) & self.holds
+        return Move(
+            *over_particles(propagate)(keys, parents, is_reference), error_source=drawn_from(row)
+        )
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
     ) -> Int32[Array, " particles"]:
-        # With no reference yet, any parent that has weight will do for the first particle.
-        parent = jnp.where(self.holds, 0, jnp.argmax(weights.scaled)).astype(jnp.int32)
+        # Choose a_t^0. With no reference yet, any ancestor that has weight will do.
+        ancestor = jnp.where(self.holds, 0, jnp.argmax(weights.scaled)).astype(jnp.int32)
         if self.samples_ancestors:
-            own, x = derive(key, Stream.BACKWARD), jax.tree.map(lambda leaf: leaf[None], self.x)
-            drawn, valid = draw_exactly(self.model, own, WeightedAncestors.of(cloud), x, row.step)
-            parent = jnp.where(self.holds & valid, drawn[0], parent)
+            ancestor_key, x = (
+                derive(key, Stream.BACKWARD),
+                jax.tree.map(lambda leaf: leaf[None], self.x),
+            )
+            drawn, valid = draw_exactly(
+                self.model, ancestor_key, WeightedAncestors.of(cloud), x, row.step
+            )
+            ancestor = jnp.where(self.holds & valid, drawn[0], ancestor)
+        # Resample the other particles, given a_t^0.
         if isinstance(resampler, Systematic):
-            return comb_through(key, weights.expected_offspring(), parent)
-        return super().choose(resampler, key, cloud, weights, row).at[0].set(parent)
+            return comb_through(key, weights.expected_offspring(), ancestor)
+        return super().choose(resampler, key, cloud, weights, row).at[0].set(ancestor)
 
 
 def comb_through(key: PRNGKeyArray, expected: Array, parent: Array) -> Int32[Array, " particles"]:
-    """Systematic resampling, given the parent of the first child (Chopin and Singh 2015).
+    """Systematic resampling, given that `parent` is the ancestor of particle 0.
 
-    One tooth falls uniformly on that parent, and the children are numbered round from it.
+    On [0, N], particle j owns an interval of length `expected[j]` = N W^j. A point u is drawn
+    uniformly in the interval of `parent`, and particle i descends from the owner of (u + i) mod N.
     """
-    slots = lax.iota(jnp.int32, len(expected))
-    tooth = jnp.sum(expected, where=slots < parent) + expected[parent] * draws.uniform(
-        key, (), float
-    )
-    origin = ancestors.fixed_point(jnp.ceil(tooth) - tooth).fraction
+    indices = lax.iota(jnp.int32, len(expected))
+    u = jnp.sum(expected, where=indices < parent) + expected[parent] * draws.uniform(key, (), float)
+    origin = ancestors.fixed_point(jnp.ceil(u) - u).fraction
     chosen = ancestors.comb(ancestors.fixed_point(expected), origin, len(expected))
-    turned = (slots + jnp.ceil(tooth).astype(jnp.int32) - 1) % len(expected)
-    return take(chosen, turned).at[0].set(parent)
+    rotated = (indices + jnp.ceil(u).astype(jnp.int32) - 1) % len(expected)
+    return take(chosen, rotated).at[0].set(parent)

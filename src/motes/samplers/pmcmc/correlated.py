@@ -1,4 +1,16 @@
-"""A filter whose estimate changes little when few of its random numbers do."""
+"""The filter of correlated PMMH (Deligiannidis, Doucet and Pitt 2018; Tran et al. 2016).
+
+The estimate Z(θ, u) is a function of random numbers u = (u_0, ..., u_T): a key for the initial law
+and one for each time step. The chain carries u, and with c the `correlation` it proposes
+
+    u'_t = u_t with probability c, and otherwise a new key, independently for each t
+    Z'   = Z(θ', u')
+
+That proposal is reversible for the law of u, so the acceptance ratio is that of plain PMMH.
+
+Deligiannidis et al. move normal variates by a Crank-Nicolson step. Here whole blocks are drawn
+again, as in Tran et al., so a model may use its keys in any way.
+"""
 
 from typing import final
 
@@ -31,7 +43,7 @@ def fresh_seeds(key: PRNGKeyArray, timeline: Timeline) -> PRNGKeyArray:
 def refreshed(
     key: PRNGKeyArray, seeds: PRNGKeyArray, timeline: Timeline, correlation: float
 ) -> PRNGKeyArray:
-    """Each seed is kept with this probability. That is reversible, so it needs no correction."""
+    """The proposal u': each seed is kept with probability `correlation`, or else drawn again."""
     keeps = draws.uniform(derive(key, Stream.THINNING), seeds.shape, float) < correlation
     return jax.lax.select(keeps, seeds, fresh_seeds(key, timeline))
 
@@ -40,8 +52,8 @@ def refreshed(
 class Correlated(GuidedAlgorithm):
     """A filter with a seed for each row, which sorts its particles and resamples at every step.
 
-    Sorted, a slightly different cloud gives slightly different parents to the same noise
-    (Deligiannidis, Doucet and Pitt 2018).
+    After sorting, a small change in the cloud makes only a small change in the parents that the
+    same random numbers select, so the estimate changes little.
     """
 
     num_particles: int = eqx.field(static=True)

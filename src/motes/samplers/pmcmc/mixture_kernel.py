@@ -1,4 +1,15 @@
-"""The move of PMMH, when the user names none."""
+"""The default kernel of PMMH: an adaptive mixture of an independent proposal and a random walk.
+
+With m and S the posterior mean and covariance as the warm-up estimates them, in d dimensions:
+
+    with probability b:    θ' ~ Student t, with 5 degrees of freedom, mean m, covariance 1.15^2 S
+    otherwise:             θ' ~ N(θ, (2.38 s)^2 S / d)
+
+The choice does not depend on θ, so each proposal is accepted with its own Metropolis-Hastings
+ratio. The warm-up adapts s towards a target acceptance rate. It sets b = J_1^2 / (J_0^2 + J_1^2),
+within [0.15, 0.85], where J_0 and J_1 are running means of the squared jump distance of the random
+walk and of the independent proposal. Until m and S can be trusted, b = 0.
+"""
 
 from typing import final
 
@@ -15,18 +26,18 @@ from motes.numerics.keys import Stream, derive
 from motes.numerics.small import total
 
 # An independent proposal sticks wherever the target's tails are heavier than its own. So the fit is
-# widened, and a share of the steps are always left to the random walk.
+# widened, and a fraction of the steps are always left to the random walk.
 _DF, _WIDENING = 5.0, 1.15
-_LEAST_SHARE = 0.15
-_MEMORY = 10
+_MIN_PROBABILITY = 0.15
+_AVERAGING_STEPS = 10
 
 
 @final
 class IndependentMixture(Kernel):
-    """Draws from a fitted Student t, and steps of a random walk, each used as it pays.
+    """Proposes from a fitted Student t or by a random walk, favouring the one that moves further.
 
-    Where a filter is run for every proposal, one that forgets the present point is worth several
-    that do not. The dials are the walk's length, and how far each kind has been taking the chains.
+    Every proposal costs a filter run, so one that is independent of the current point is worth
+    several local ones. The adaptation parameters are (log s, J_0, J_1).
     """
 
     trusts_fit: Bool[Array, ""]
@@ -45,27 +56,36 @@ class IndependentMixture(Kernel):
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
     ) -> tuple[Point, Report]:
-        x, travels = positions.flatten(point.position), jnp.maximum(adapted[1:], 1e-3) ** 2
-        share = jnp.clip(travels[1] / travels.sum(), _LEAST_SHARE, 1 - _LEAST_SHARE)
-        choice = draws.uniform(derive(key, Stream.PART), (), float)
-        by_fit = self.trusts_fit & (choice < share)
+        # Choose the proposal.
+        theta, weights = positions.flatten(point.position), jnp.maximum(adapted[1:], 1e-3) ** 2
+        b = jnp.clip(weights[1] / weights.sum(), _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+        u = draws.uniform(derive(key, Stream.PART), (), float)
+        is_independent = self.trusts_fit & (u < b)
 
-        wide = preconditioner._replace(
+        # Propose. A Crank-Nicolson step of size 1 stands for the independent draw.
+        widened = preconditioner._replace(
             root=preconditioner.root * _WIDENING,
             inverse=preconditioner.inverse / _WIDENING,
             df=jnp.array(_DF),
         )
-        fitted, correction = crank_nicolson(key, x, wide, 1.0)
-        step = preconditioner.spread(draws.normal(key, x.shape, float)) * walk_length(
-            len(x), adapted[0]
+        independent, log_q_ratio = crank_nicolson(key, theta, widened, 1.0)
+        increment = preconditioner.spread(draws.normal(key, theta.shape, float)) * walk_length(
+            len(theta), adapted[0]
         )
-        new = jax.lax.optimization_barrier(jnp.where(by_fit, fitted, x + step))
-        proposed = target.at(key, positions.unflatten(new, point.position))
-        point, report = accept(key, point, proposed, jnp.where(by_fit, correction, 0))
+        theta_new = jax.lax.optimization_barrier(
+            jnp.where(is_independent, independent, theta + increment)
+        )
+        # Run the filter at θ', and accept or reject.
+        proposed = target.at(key, positions.unflatten(theta_new, point.position))
+        point, report = accept(key, point, proposed, jnp.where(is_independent, log_q_ratio, 0))
 
-        chance = report.acceptance
-        jump = total(preconditioner.standardized(new - x) ** 2) / len(x)
-        jump = jnp.where(chance > 0, chance * jnp.minimum(jump, 4), 0)
-        used = jnp.stack([~by_fit / jnp.where(self.trusts_fit, 1 - share, 1), by_fit / share])
-        turn = ~by_fit * (chance - walk_rate(len(x), adapted[0], target))
-        return point, report._replace(push=jnp.append(turn, used * (jump - adapted[1:]) / _MEMORY))
+        # Report the update of (log s, J_0, J_1), which only the warm-up applies.
+        acceptance = report.acceptance
+        squared_jump = total(preconditioner.standardized(theta_new - theta) ** 2) / len(theta)
+        squared_jump = jnp.where(acceptance > 0, acceptance * jnp.minimum(squared_jump, 4), 0)
+        inverse_probability = jnp.stack(
+            [~is_independent / jnp.where(self.trusts_fit, 1 - b, 1), is_independent / b]
+        )
+        scale_update = ~is_independent * (acceptance - walk_rate(len(theta), adapted[0], target))
+        jump_updates = inverse_probability * (squared_jump - adapted[1:]) / _AVERAGING_STEPS
+        return point, report._replace(push=jnp.append(scale_update, jump_updates))

@@ -1,4 +1,22 @@
-"""Particle Gibbs."""
+"""Particle Gibbs (Andrieu, Doucet and Holenstein 2010).
+
+A chain holds θ and a path x*_{1:T}. With p the prior, `_Sweeps.moved` makes this sweep:
+
+    1. Run a filter at θ, with particle 0    `Conditional` in pmcmc/conditional_smc.py,
+       held to x*_{1:T}                      run by `_Sweeps._path`
+    2. b_T ~ W_T, and b_{t-1} = a_t^{b_t}    `Genealogy` in smoothers/genealogy.py
+    3. x*_t = x_t^{b_t} for every t          `_Sweeps._path`
+    4. θ ~ p(θ | x*_{1:T}, y_{1:T})          the user's `draw`, by `_Sweeps._drawn`
+
+The law in line 4 is proportional to p(θ) μ(x*_1) prod_{t>1} f(x*_t | x*_{t-1}) prod_t g(y_t | x*_t)
+(`_log_complete_likelihood` has all but the prior). The paper draws from it exactly. Here,
+parameters that `draw` leaves out take Metropolis steps on it (`_Sweeps._metropolis`).
+
+The paper's sweep seldom changes early states, since the genealogy coalesces. So line 1 uses
+ancestor sampling (Lindsten, Jordan and Schön 2014). With `backward`, line 2 instead draws
+P(b_{t-1} = j) ∝ W_{t-1}^j f(x*_t | x_{t-1}^j) (Whiteley 2010; smoothers/backward_sampling.py).
+With a Kalman or finite-state filter, an exact draw of the path replaces lines 1 to 3.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -50,7 +68,7 @@ from motes.smoothers.backward_sampling import BackwardSampling
 
 _NAME = "ParticleGibbs"
 _MOVES_PER_ENTRY, _MOST_MOVES = 5, 100
-_WANTED_ESS, _MOST_THIN = 800, 10
+_TARGET_ESS, _MOST_THIN = 800, 10
 
 
 @final
@@ -64,8 +82,8 @@ class ParticleGibbs(ChainSampler):
     chains are then slow: prefer `PMMH` for a few parameters. With an empty prior it draws paths.
 
     Args:
-        num_samples: To keep from each chain.
-        num_chains: They run as one batch.
+        num_samples: How many draws to keep from each chain.
+        num_chains: How many chains. They run as one batch.
         draw: `draw(key, model, path, data)` gives a dict of new values by name, from their law
             given the path and the other parameters. `data` is a `motes.Data`, and `path` has a row
             for each of its rows, and one more first if it has a `start`. Parameters that `draw`
@@ -145,36 +163,36 @@ def _require_conditional(problem: Problem) -> None:
         )
 
 
-def _require_joint(problem: Problem, walked: list[str]) -> None:
-    """Refuse a model whose joint density does not say how these parameters reach the path."""
+def _require_joint(problem: Problem, names: list[str]) -> None:
+    """Refuse a model whose joint density cannot be used for Metropolis steps on these names."""
     model, timeline = problem.call.model, problem.call.timeline
     x, step = laws.any_state(model, timeline), timeline.row(0).step
-    if walked and not (
+    if names and not (
         choice.has_density(problem.call) and laws.is_regular(laws.observation(model, x, step))
     ):
         raise TypeError(f"{_NAME} needs densities for `transition` and `observation`. Use PMMH().")
-    if laws.is_regular(laws.initial(model, timeline.opening())) or not walked:
+    if laws.is_regular(laws.initial(model, timeline.opening())) or not names:
         return
-    if hidden := conjugate.in_initial(problem) & frozenset(walked):
+    if hidden := conjugate.in_initial(problem) & frozenset(names):
         raise ValueError(
             f"{listing(hidden)} acts through `initial`, which has no density, so {_NAME} cannot "
             "move it given a path. Use PMMH()."
         )
 
 
-def _log_path(model: Model, path: Reference, timeline: Timeline) -> Scalar:
-    """The log-density of a path and the data."""
+def _log_complete_likelihood(model: Model, path: Reference, timeline: Timeline) -> Scalar:
+    """log p(x_{1:T}, y_{1:T} | θ), which includes x_0 if the data have a `start`."""
 
-    def term(position: Array, parent: PyTree, x: PyTree) -> Scalar:
-        row = timeline.row(position)
-        moved = jnp.where(row.moves, laws.transition(model, parent, row.step).log_prob(x), 0)
-        seen = laws.log_observation(model, x, row.y, row.step)
-        return jnp.where(position < timeline.length, moved + seen, 0)
+    def term(t: Array, x_prev: PyTree, x: PyTree) -> Scalar:
+        row = timeline.row(t)
+        log_f = jnp.where(row.moves, laws.transition(model, x_prev, row.step).log_prob(x), 0)
+        log_g = laws.log_observation(model, x, row.y, row.step)
+        return jnp.where(t < timeline.length, log_f + log_g, 0)
 
-    parents = jax.tree.map(lambda leaf: leaf[:-1], _with_start(path))
-    terms = jax.vmap(term)(jnp.arange(timeline.num_rows), parents, path.states)
-    opening = path.start if timeline.moves_first else first(path.states)
-    return (joint.of_initial(model, opening, timeline.opening()) + terms.sum()).astype(float)
+    previous = jax.tree.map(lambda leaf: leaf[:-1], _with_start(path))
+    terms = jax.vmap(term)(jnp.arange(timeline.num_rows), previous, path.states)
+    x_initial = path.start if timeline.moves_first else first(path.states)
+    return (joint.of_initial(model, x_initial, timeline.opening()) + terms.sum()).astype(float)
 
 
 def _with_start(path: Reference) -> PyTree:
@@ -185,10 +203,10 @@ class _Pace(NamedTuple):
     """What the warm-up learns."""
 
     steps: Tuning | None
-    """For the Metropolis steps. Its covariance is that of the parameters given the path."""
+    """The tuning of the Metropolis steps. Its covariance is that of θ given the path."""
     origin: Float[Array, " size"]
     moments: Float[Array, "3 size"]
-    """Of the distance from the origin, its square, and the square of a sweep's jump."""
+    """Running means of θ - origin, of its square, and of the squared jump of θ in a sweep."""
 
 
 @final
@@ -198,6 +216,7 @@ class _Sweeps(ChainRunner):
     chooses_thin: bool
 
     def _drawn(self, key: PRNGKeyArray, position: Position, path: Reference) -> Any:
+        """The new values that the user's `draw` gives, by name."""
         if self.draw is None:
             return {}
         timeline = self.problem.call.timeline
@@ -205,12 +224,12 @@ class _Sweeps(ChainRunner):
         return self.draw(key, self.problem.parameterisation.model(position), states, timeline.data)
 
     def _walked(self) -> list[str]:
-        """The parameters that `draw` leaves out."""
+        """The names of the parameters that `draw` leaves out, which take Metropolis steps."""
         parameterisation = self.problem.parameterisation
 
         def drawn() -> dict[str, Array]:
-            found = self._drawn(self.key, parameterisation.origin(), self._no_path())
-            return conjugate.checked_values(parameterisation, found)
+            values = self._drawn(self.key, parameterisation.origin(), self._no_path())
+            return conjugate.checked_values(parameterisation, values)
 
         return sorted(set(parameterisation.names) - set(jax.eval_shape(drawn)))
 
@@ -221,8 +240,8 @@ class _Sweeps(ChainRunner):
         return Reference(x, states, jnp.array(False))
 
     def begin(self, num_scouting: Array) -> tuple[Point, _Pace | None, Status]:
-        problem, walked = self.problem, self._walked()
-        _require_joint(problem, walked)
+        problem, names = self.problem, self._walked()
+        _require_joint(problem, names)
         # From a poor start, such as a tiny scale, the path would hold the parameters there.
         points, scales, status = initialise(
             problem,
@@ -232,63 +251,69 @@ class _Sweeps(ChainRunner):
             num_scouting,
         )
         paths = jax.tree.map(lambda x: lax.broadcast(x, (self.num_chains,)), self._no_path())
-        points, steps = points._replace(extra=paths), None
+        points, tuning = points._replace(extra=paths), None
         if not problem.parameterisation.names:
             return points, None, status
-        if walked:
+        if names:
             like = jax.tree.map(lambda leaf: leaf.astype(float), problem.parameterisation.origin())
-            scales = positions.flatten(_among(positions.unflatten(scales, like), walked))
-            values, whole = positions.by_chain(_among(points.position, walked))
-            steps = Tuning.at(0 * values, whole, 1, scales / 2)
+            scales = positions.flatten(_subset(positions.unflatten(scales, like), names))
+            values, is_integer = positions.by_chain(_subset(points.position, names))
+            tuning = Tuning.at(0 * values, is_integer, 1, scales / 2)
         origin = positions.by_chain(points.position)[0].mean(0)
-        return points, _Pace(steps, origin, jnp.zeros((3, len(origin)))), status
+        return points, _Pace(tuning, origin, jnp.zeros((3, len(origin)))), status
 
     def _path(self, key: PRNGKeyArray, point: Point) -> tuple[Reference, Status]:
+        """Draw a new path given θ and the old path. If the filter fails, the old path stays."""
         call = self.problem.at(point.position, key)
-        drawer = path_drawer(call)
+        smoother = path_drawer(call)
         if isinstance(plain := call.algorithm, ParticleFilter):
             call = call._replace(algorithm=Conditional(plain, point.extra, not self.backward))
-            drawer = BackwardSampling(1, exact=True) if self.backward else drawer
-        run, ends = drawer.moves(call)
-        parents, states = only_path(ends)
+            smoother = BackwardSampling(1, exact=True) if self.backward else smoother
+        run, transitions = smoother.moves(call)
+        parents, states = only_path(transitions)
         path = laws.cast(Reference(first(parents), states, jnp.array(True)), point.extra)
         return select(run.status.ok, path, point.extra), run.status
 
     def _metropolis(
         self, key: PRNGKeyArray, position: Position, path: Reference, tuning: Tuning
     ) -> tuple[Position, Report]:
+        """Take random-walk Metropolis steps that leave p(θ | path, y) invariant."""
         parameterisation, timeline = self.problem.parameterisation, self.problem.call.timeline
 
         def log_density(_: PRNGKeyArray, part: Position) -> tuple[Scalar, None]:
-            whole = lax.optimization_barrier(position | part)
-            value = _log_path(parameterisation.model(whole), path, timeline)
-            return log_joint(parameterisation.log_density(whole), value), None
+            theta = lax.optimization_barrier(position | part)
+            log_likelihood = _log_complete_likelihood(parameterisation.model(theta), path, timeline)
+            return log_joint(parameterisation.log_density(theta), log_likelihood), None
 
         def move(point: Point, number: Array) -> tuple[Point, Report]:
-            own = derive(key, Stream.MOVE, number)
+            move_key = derive(key, Stream.MOVE, number)
             return RandomWalk().step(
-                own, point, Target(log_density), tuning.preconditioner, tuning.adapted
+                move_key, point, Target(log_density), tuning.preconditioner, tuning.adapted
             )
 
-        start = Target(log_density).at(key, _among(position, self._walked()))
-        count = min(_MOVES_PER_ENTRY * positions.size_of(start.position), _MOST_MOVES)
-        end, reports = lax.scan(move, start, jnp.arange(count))
-        failed, impossible = (jnp.sum(x, dtype=jnp.int32) for x in reports[1::2])
+        start = Target(log_density).at(key, _subset(position, self._walked()))
+        num_moves = min(_MOVES_PER_ENTRY * positions.size_of(start.position), _MOST_MOVES)
+        end, reports = lax.scan(move, start, jnp.arange(num_moves))
+        failed, impossible = (
+            jnp.sum(x, dtype=jnp.int32) for x in (reports.failed, reports.impossible)
+        )
         report = Report(reports.acceptance.mean(), failed, reports.push.mean(0), impossible)
         return position | end.position, report
 
     def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
         def sweep(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
+            # Draw the path given θ.
             path, status = self._path(derive(key, Stream.TARGET), point)
-            found = self._drawn(derive(key, Stream.ESTIMATOR), point.position, path)
+            # Draw θ given the path: by the user's `draw`, and then by Metropolis steps.
+            drawn = self._drawn(derive(key, Stream.ESTIMATOR), point.position, path)
             position, failed = conjugate.replaced(
-                self.problem.parameterisation, point.position, found
+                self.problem.parameterisation, point.position, drawn
             )
             report = Report(status.ok.astype(float), jnp.int32(0), jnp.zeros(1))
             if walk.tuning is not None and walk.tuning.steps is not None:
                 position, report = self._metropolis(key, position, path, walk.tuning.steps)
             report = report._replace(failed=report.failed + failed)
-            # Until some filter has given a path, there is nothing to move the parameters by.
+            # Until a filter run has given a path, θ stays where it is.
             report = select(path.exists, report, jax.tree.map(jnp.zeros_like, report))
             position = select(path.exists, position, point.position)
             report = report._replace(failed=report.failed + status.is_error())
@@ -297,31 +322,34 @@ class _Sweeps(ChainRunner):
         return sharded_map(sweep)(keys, walk.points)
 
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
-        if (pace := before.tuning) is None:
+        if (learnt := before.tuning) is None:
             return after
-        ends, steps = (before.points.position, after.points.position), pace.steps
-        if steps is not None:
-            (old, _), (new, whole) = (positions.by_chain(_among(x, self._walked())) for x in ends)
+        ends, tuning = (before.points.position, after.points.position), learnt.steps
+        if tuning is not None:
+            (old, _), (new, is_integer) = (
+                positions.by_chain(_subset(x, self._walked())) for x in ends
+            )
             counts = before.step + HEAD_START, before.num_warmup + HEAD_START
-            # Both ends of a sweep's moves are draws given the same path.
-            steps = steps.after((new - old) / jnp.sqrt(2), reports, whole, *counts)
-        old, new = (positions.by_chain(end)[0] - pace.origin for end in ends)
-        share = 1 / jnp.maximum(before.step - before.num_warmup // 3, 1)
+            # θ before and after the moves are draws given the same path, so their difference has
+            # twice the conditional covariance.
+            tuning = tuning.after((new - old) / jnp.sqrt(2), reports, is_integer, *counts)
+        old, new = (positions.by_chain(end)[0] - learnt.origin for end in ends)
+        gain = 1 / jnp.maximum(before.step - before.num_warmup // 3, 1)
         latest = jnp.stack([new, new**2, (new - old) ** 2]).mean(1)
-        moments = pace.moments + share * (latest - pace.moments)
-        after = after._replace(tuning=_Pace(steps, pace.origin, moments))
+        moments = learnt.moments + gain * (latest - learnt.moments)
+        after = after._replace(tuning=_Pace(tuning, learnt.origin, moments))
         if not self.chooses_thin:
             return after
-        # The autocorrelation time, if the chains were autoregressions.
-        slowest = jnp.nan_to_num(4 * (moments[1] - moments[0] ** 2) / moments[2]).max()
-        thin = jnp.ceil(slowest * _WANTED_ESS / (self.num_samples * self.num_chains))
+        # An AR(1) chain has an autocorrelation time near 4 Var(θ) / E[jump^2].
+        longest_time = jnp.nan_to_num(4 * (moments[1] - moments[0] ** 2) / moments[2]).max()
+        thin = jnp.ceil(longest_time * _TARGET_ESS / (self.num_samples * self.num_chains))
         return after._replace(thin=jnp.clip(thin, 1, _MOST_THIN).astype(jnp.int32))
 
     def record(self, points: Point) -> Draw:
         path, call = points.extra.states, self.problem.call
-        last = jax.vmap(lambda own: last_of(own, call))(path)
+        last = jax.vmap(lambda states: last_of(states, call))(path)
         return Draw(points.position, last, path if self.keeps_paths else None, None)
 
 
-def _among(position: Position, names: list[str]) -> Position:
+def _subset(position: Position, names: list[str]) -> Position:
     return {name: position[name] for name in names}

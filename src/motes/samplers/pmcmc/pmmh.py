@@ -1,4 +1,25 @@
-"""Particle marginal Metropolis-Hastings."""
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+
+With p the prior and Z the filter's unbiased estimate of the likelihood p(y_{1:T} | θ), a chain
+holds (θ, Z, x_{1:T}). `_Chains.moved` takes this step for each chain:
+
+    1. θ' ~ q(. | θ)                          `IndependentMixture.step` in pmcmc/mixture_kernel.py
+    2. Z' from a new filter run at θ'         `evaluated` in pmcmc/base.py
+    3. x'_{1:T} drawn from that run           `evaluated`, by `path_drawer`
+           p(θ') Z' q(θ | θ')
+    4. r = ------------------                 `accept` in mcmc/base.py
+           p(θ)  Z  q(θ' | θ)
+    5. With probability min(1, r), move to    `accept`
+       (θ', Z', x'_{1:T}). Otherwise stay, and keep Z: it is not estimated again.
+
+The kernel (the user's `move`, if there is one) does line 1, reaches lines 2 and 3 through
+`_Chains._target`, and then calls `accept`. Line 3 draws only x'_T unless paths are kept. With
+an empty prior there is no line 1, and r = Z' / Z: that is particle independent Metropolis-Hastings.
+
+Unlike the paper's, θ is on an unconstrained scale, so p includes a Jacobian (samplers/priors.py).
+The chains find their own start (pmcmc/initialisation.py), and `_Chains.tuned` adapts q in the
+warm-up only. With a `correlation`, line 2 reuses random numbers of Z (pmcmc/correlated.py).
+"""
 
 import contextlib
 from typing import Any, final
@@ -35,8 +56,8 @@ from motes.samplers.pmcmc.initialisation import initialise, rescued
 from motes.samplers.pmcmc.mixture_kernel import IndependentMixture
 from motes.samplers.priors import Position
 
-# By this share of the warm-up, the random walk has given a fit that is worth drawing from.
-_SHARE_TO_FIT = 0.35
+# After this fraction of the warm-up, the fitted Student t is good enough to propose from.
+_FRACTION_BEFORE_FIT = 0.35
 
 
 @final
@@ -51,19 +72,19 @@ class PMMH(ChainSampler):
     With an empty prior this is particle independent Metropolis-Hastings, which draws only paths.
 
     Args:
-        num_samples: To keep from each chain.
-        num_chains: They run as one batch, and tune the proposal together.
+        num_samples: How many draws to keep from each chain.
+        num_chains: How many chains. They run as one batch, and tune the proposal together.
         num_warmup: Steps in which to find the posterior and tune, which are discarded. By default
             200 for each number to infer, and from 600 to 20,000.
         thin: Steps for each draw that is kept.
         move: A kernel from `motes.mcmc`. The default mixes draws from a fitted Student t with an
             adaptive random walk. Both work on an unconstrained scale, as does any kernel that has
             no setting in the parameters' own units.
-        correlation: Of each estimate's error with the last, so that far fewer particles do
-            (Deligiannidis, Doucet and Pitt 2018). Take about 1 - 1 / v, for a log-likelihood of
-            variance v. A proposal keeps each row's random numbers with this probability (Tran et
-            al. 2016), and the filter sorts its particles and resamples at every step. It gains
-            most with a state of few entries.
+        correlation: The correlation between the errors of successive estimates. A high one needs
+            far fewer particles (Deligiannidis, Doucet and Pitt 2018). Take about 1 - 1 / v, for a
+            log-likelihood of variance v. A proposal keeps each row's random numbers with this
+            probability (Tran et al. 2016), and the filter sorts its particles and resamples at
+            every step. It gains most with a state of few entries.
         paths: Whether to draw the states too; by default, only if the prior is empty.
     """
 
@@ -134,6 +155,7 @@ class _Chains(ChainRunner):
     correlation: float
 
     def _at(self, key: PRNGKeyArray, position: Position, before: Point | None) -> Point:
+        """The point at θ', from one filter run. A correlated run reuses seeds of `before`."""
         problem, call = self.problem, self.problem.call
         if not self.correlation:
             return evaluated(problem, key, position, self.keeps_paths)
@@ -146,8 +168,13 @@ class _Chains(ChainRunner):
         return point._replace(extra=point.extra._replace(seeds=seeds))
 
     def _target(self, before: Point) -> Target:
-        is_estimate = self.problem.call.algorithm.is_random
-        return Target(lambda key, position: self._at(key, position, before)[1:3], is_estimate)
+        """The estimated log-posterior, for a proposal from the point `before`."""
+
+        def log_posterior(key: PRNGKeyArray, position: Position) -> tuple[Array, Any]:
+            point = self._at(key, position, before)
+            return point.log_density, point.extra
+
+        return Target(log_posterior, self.problem.call.algorithm.is_random)
 
     def _kernel(self, position: Position, trusts_fit: Array) -> Kernel:
         if self.move is not None:
@@ -178,26 +205,27 @@ class _Chains(ChainRunner):
         return jax.vmap(prepared)(keys, points), tuning, status
 
     def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
-        def again(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
+        def independent_step(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
             return accept(key, point, self._target(point).at(key, point.position), 0)
 
-        if walk.tuning is None:
-            return sharded_map(again)(keys, walk.points)
+        if walk.tuning is None:  # The prior is empty.
+            return sharded_map(independent_step)(keys, walk.points)
         # With no warm-up at all there is no fit.
-        trusts_fit = (walk.step >= _SHARE_TO_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
+        trusts_fit = (walk.step >= _FRACTION_BEFORE_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
         kernel = self._kernel(self.problem.parameterisation.origin(), trusts_fit)
         return by_kernel(kernel, self._target, keys, walk, self.problem.call.lanes)
 
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
         if before.tuning is None:
             return after
+        # Once, early in the warm-up, chains far below the best restart from it.
         points = select(before.step == before.num_warmup // 5, rescued(after.points), after.points)
-        values, whole = positions.by_chain(points.position)
+        values, is_integer = positions.by_chain(points.position)
         steps = before.step + HEAD_START, before.num_warmup + HEAD_START
         return after._replace(
-            points=points, tuning=before.tuning.after(values, reports, whole, *steps)
+            points=points, tuning=before.tuning.after(values, reports, is_integer, *steps)
         )
 
     def record(self, points: Point) -> Draw:
-        found = points.extra
-        return Draw(points.position, found.last, found.path, found.log_likelihood)
+        estimate = points.extra
+        return Draw(points.position, estimate.last, estimate.path, estimate.log_likelihood)

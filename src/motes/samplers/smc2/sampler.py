@@ -1,4 +1,18 @@
-"""SMC², which is IBIS on an exact filter."""
+"""SMC² (Chopin, Jacob and Papaspiliopoulos 2013): the outer loop, and the size N of the filters.
+
+smc2/steps.py has the step itself, in symbols. `SMC2.run` repeats, until the series ends:
+
+    1. Step the filters and reweight the θ-particles,     `Settings.advance` in smc2/steps.py
+       until the ESS falls; resample; move by PMMH
+    2. If the acceptance rate is below `min_acceptance`,  `Settings.repeatability`
+       find r = sum_m W^m min(1, π'^m / π^m), where π'
+       is the target from a new filter run at the same θ
+    3. If r is low too, the filter's noise is the cause:  `SMC2._grown`
+       multiply N by 2 or 4, and restart from the prior
+
+In place of the restart, the paper exchanges each filter for a larger one and reweights by the ratio
+of their likelihood estimates, which adds noise to the weights.
+"""
 
 import dataclasses
 from typing import Any, final
@@ -36,9 +50,9 @@ from motes.samplers.weighted_sample import along_rows, result_of
 from motes.tempering.schedules import AdaptivePowers, checked_fraction
 
 _FEWEST_THETA = 16
-_LEAST_ROOM = 128
+_MIN_CAPACITY = 128
 _MOST_GROWTH = 64
-# A filter run again is accepted so often if its log-likelihood has a variance of 1.5, and of 4.
+# The values of r for a log-likelihood with a variance of 1.5, and of 4.
 _TOO_NOISY, _FAR_TOO_NOISY = 0.39, 0.16
 _POOR_MIXING = 0.1
 
@@ -59,10 +73,10 @@ class SMC2(Sampler):
 
     Args:
         num_theta: How many values of the parameters.
-        ess_threshold: The fraction of them that stay effective.
-        num_moves: At each resampling. By default, as many as the cloud needs.
+        ess_threshold: The least effective sample size, as a fraction of `num_theta`.
+        num_moves: How many moves follow each resampling. By default, as many as the cloud needs.
         move: A kernel from `motes.mcmc`; by default, the one that `motes.temper` uses.
-        min_acceptance: Below this rate the filter may grow.
+        min_acceptance: The acceptance rate below which the filter may grow.
         max_particles: How large it may grow; by default, to 64 times its size if that fits.
         save: `save(values, weights)` gives more to keep of each row's cloud, in `history.values`.
     """
@@ -98,10 +112,10 @@ class SMC2(Sampler):
 
     def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
         require_unknowns(problem, "SMC2")
-        most, rows = self._most_particles(problem), problem.call.timeline
+        max_particles, rows = self._most_particles(problem), problem.call.timeline
         bound = rows.num_rows + (0 if state is None else state.bound)
         data = _series(rows.data, state, bound)
-        course = Settings(
+        settings = Settings(
             problem.using(timeline=Timeline(data)),
             self.num_theta,
             AdaptivePowers(self.ess_threshold),
@@ -110,29 +124,31 @@ class SMC2(Sampler):
             self.save,
         )
         if state is None:
-            population = course.start()
+            population = settings.start()
         else:
-            course, population = _resumed(course, state), state.population
-        before, log = population.seen, course.opened(population)
+            settings, population = _resumed(settings, state), state.population
+        before, log = population.seen, settings.opened(population)
 
         def advance(old: _Round) -> _Round:
-            own = _sized(course, old.size)
-            new = _Round(*own.advance(old.population, old.log), old.size)
-            return new if is_traced(new) else self._grown(own, new, most)
+            resized = _sized(settings, old.size)
+            new = _Round(*resized.advance(old.population, old.log), old.size)
+            return new if is_traced(new) else self._grown(resized, new, max_particles)
 
         end = run_rounds(
             advance,
-            _Round(population, log, course.num_particles),
-            finished=lambda now: course.is_over(now.population),
-            describe=lambda now: along_rows(
-                now.population.seen, course.problem.call.timeline.length, now.population.run
+            _Round(population, log, settings.num_particles),
+            finished=lambda current: settings.is_over(current.population),
+            describe=lambda current: along_rows(
+                current.population.seen,
+                settings.problem.call.timeline.length,
+                current.population.run,
             ),
             stage="SMC2",
             label="SMC2",
             watch=watch,
         )
-        result = _result(_sized(course, end.size), end.population, end.log, before, rows)
-        course.problem.report(result.status)
+        result = _result(_sized(settings, end.size), end.population, end.log, before, rows)
+        settings.problem.report(result.status)
         if not is_traced(result) and result.status.ok:
             _appraise(end.population)
         state = _Paused(end.population, data, result._outlook.state, bound, end.size)
@@ -157,22 +173,22 @@ class SMC2(Sampler):
             )
         return self.max_particles or _MOST_GROWTH * algorithm.num_particles
 
-    def _grown(self, course: Settings, now: "_Round", most: int) -> "_Round":
-        """A fresh start with a larger filter, if the latest moves call for one."""
+    def _grown(self, settings: Settings, now: "_Round", most: int) -> "_Round":
+        """A restart with larger filters if the latest moves call for it, or else the same round."""
         old = now.population
         has_moved = old.num_stages > 1 and old.run.status.ok
         if now.size is None or now.size >= most or not has_moved:
             return now
-        room = course.room_to_grow(old)
+        room = settings.room_to_grow(old)
         if old.acceptance_rate() >= self.min_acceptance or room < 2:
             return now
-        rate = course.repeatability(old)
-        if rate >= max(_TOO_NOISY, self.min_acceptance):
+        rerun_rate = settings.repeatability(old)
+        if rerun_rate >= max(_TOO_NOISY, self.min_acceptance):
             return now
-        size = min(now.size * (4 if rate < _FAR_TOO_NOISY and room >= 4 else 2), most)
-        # The row that called for it is reported from the new run.
+        size = min(now.size * (4 if rerun_rate < _FAR_TOO_NOISY and room >= 4 else 2), most)
+        # The row at which the filters grew is reported from the new run.
         log = now.log._replace(length=jnp.minimum(now.log.length, old.seen - 1))
-        return _Round(_sized(course, size).start(), log, size)
+        return _Round(_sized(settings, size).start(), log, size)
 
 
 class _Round(eqx.Module):
@@ -182,39 +198,41 @@ class _Round(eqx.Module):
 
 
 class _Paused(eqx.Module):
+    """What a later call needs to take in more rows."""
+
     population: Population
     data: Data
     end: FilterState
     bound: int = eqx.field(static=True)
-    """On the number of rows, which under `vmap` may differ."""
+    """An upper bound on the number of rows, which under `vmap` may differ between series."""
     size: int | None = eqx.field(static=True)
 
 
 def _series(data: Data, state: _Paused | None, bound: int) -> Data:
-    """Every row so far. Its room doubles, so that a growing series seldom compiles anything."""
-    room = max(_LEAST_ROOM, 2 ** (bound - 1).bit_length())
+    """Every row so far, padded to a power of two so that a growing series seldom compiles again."""
+    capacity = max(_MIN_CAPACITY, 2 ** (bound - 1).bit_length())
     if state is None:
-        return _padded_to(data, room)
+        return _padded_to(data, capacity)
     state.end.timeline(data)  # This refuses rows that do not come later.
-    return _joined(state.data, data, room)
+    return _joined(state.data, data, capacity)
 
 
 _padded_to, _joined = filter_jit(padded_to), filter_jit(joined)
 
 
-def _sized(course: Settings, size: int | None) -> Settings:
-    algorithm = course.problem.call.algorithm
+def _sized(settings: Settings, size: int | None) -> Settings:
+    algorithm = settings.problem.call.algorithm
     if size is None or not isinstance(algorithm, ParticleAlgorithm):
-        return course
+        return settings
     return dataclasses.replace(
-        course, problem=course.problem.using(algorithm=algorithm.resized(size))
+        settings, problem=settings.problem.using(algorithm=algorithm.resized(size))
     )
 
 
-def _resumed(course: Settings, state: _Paused) -> Settings:
-    """With the size that the filter had grown to."""
-    grown = _sized(course, state.size)
-    is_larger = (course.num_particles or 0) > (state.size or 0)
+def _resumed(settings: Settings, state: _Paused) -> Settings:
+    """The settings of a resumed run, with the size that the filter had grown to."""
+    grown = _sized(settings, state.size)
+    is_larger = (settings.num_particles or 0) > (state.size or 0)
     if is_larger or layout(state.population) != layout(eqx.filter_eval_shape(grown.start)):
         raise ValueError(
             "`state` comes from another filter, `num_theta`, `move` or precision. Resume with "
@@ -225,14 +243,14 @@ def _resumed(course: Settings, state: _Paused) -> Settings:
 
 @filter_jit
 def _result(
-    course: Settings, population: Population, log: Log, before: Array, rows: Timeline
+    settings: Settings, population: Population, log: Log, before: Array, rows: Timeline
 ) -> CloudPosterior:
-    call = course.problem.call
-    keys = per_particle(derive(call.key, Stream.SAVED), course.num_theta)
+    call = settings.problem.call
+    keys = per_particle(derive(call.key, Stream.SAVED), settings.num_theta)
     beliefs = population.run.belief.particles.filtered.run.belief
     states = jax.vmap(lambda key, belief: first(belief.draw(key, 1)))(keys, beliefs)
     return result_of(
-        course.problem,
+        settings.problem,
         population.run,
         laws.cast(states, laws.any_state(call.model, call.timeline)),
         history=log.history.part(before, rows.num_rows, rows.length),
@@ -252,7 +270,7 @@ def _appraise(population: Population) -> None:
             MonteCarloWarning,
         )
     leaves = jax.tree.leaves(population.run.belief.particles.position)
-    # Integers may rightly have nowhere to go.
+    # An integer parameter may rightly stay at one value.
     if population.least_mixing < _POOR_MIXING and all(map(eqx.is_inexact_array, leaves)):
         warn(
             "At some row the moves were stuck, so the results may rest on few values of the "

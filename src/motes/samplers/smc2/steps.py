@@ -1,8 +1,26 @@
-"""A cloud of parameters with a filter for each, and how it takes in a series.
+"""SMC² (Chopin, Jacob and Papaspiliopoulos 2013), with each observation tempered.
 
-A row enters as the power of its likelihood rises from 0 to 1. Whenever the weights become too
-uneven on the way, the cloud is resampled and moved (Duan and Fulop 2015). So an outlier, or the
-first row under a vague prior, takes several stages and does not empty the cloud.
+Each θ-particle m has its own filter, whose estimate of p(y_{1:t} | θ^m) is Z_t^m. With p the prior
+and z_t = Z_t / Z_{t-1}, the target at time t and temperature λ is π ∝ p(θ) Z_{t-1} z_t^λ.
+`Settings.start` draws θ^m ~ p. Then `Settings.advance` does, for each t:
+
+    1. Step each filter, for z_t^m; λ = 0      `Filtered.after`, by `Settings._next_row`
+    2. λ' = the largest temperature up to 1    `AdaptivePowers` in tempering/schedules.py
+       that keeps the ESS at its threshold
+    3. w^m = W^m (z_t^m)^(λ' - λ); λ = λ'      `stage` in tempering/stage.py
+       evidence *= sum_m w^m
+    4. If λ = 1, go on to t + 1. Otherwise:    `Settings.advance`
+    5. Resample θ-particles, with filters      `stage`, by `Settings._rejuvenated`
+    6. Move each by PMMH steps on π:           `Rejuvenation` in tempering/rejuvenation.py
+       θ' ~ q(. | θ)                           the kernel; see tempering/mixture_kernel.py
+       run a new filter at θ' on y_{1:t}       `Filtered.of`, by `Settings._target`
+       accept with probability                 `accept` in mcmc/base.py
+       min(1, π' q(θ | θ') / (π q(θ' | θ)))
+    7. Go back to line 2
+
+The paper always takes λ' = 1, and does lines 5 and 6 once the ESS has fallen. With tempering (Duan
+and Fulop 2015) an outlier, or the first observation under a vague prior, takes several stages and
+does not leave all the weight on a few θ-particles. smc2/sampler.py chooses the size of the filters.
 """
 
 from typing import ClassVar, NamedTuple, final
@@ -35,11 +53,12 @@ from motes.tempering.rejuvenation import Rejuvenation, Summary, fit_folds
 from motes.tempering.schedules import AdaptivePowers
 from motes.tempering.stage import Rejuvenated, stage
 
-# Moves go on until the correlation with the start would be exp(-_ENOUGH), if it fell geometrically.
-_ENOUGH = 1.5
+# Moves go on until the correlation with the start would be exp(-_TARGET_MIXING), if it fell
+# geometrically.
+_TARGET_MIXING = 1.5
 _MOVES_PER_ENTRY, _SPARE_MOVES = 4, 8
 _MOST_STAGES = 200
-# Weighted, resampled, moved and proposed, and what the filter's step holds.
+# Memory holds the weighted, resampled, moved and proposed clouds, and what the filter's step needs.
 _COPIES_OF_CLOUD = 7
 
 
@@ -57,33 +76,35 @@ class _Status(Status):
 
 
 class Filtered(NamedTuple):
-    """A filter that has seen some rows."""
+    """The filter of one θ-particle, after t rows."""
 
     run: Run
     earlier: Scalar
-    """The log-likelihood of all but the last."""
+    """log Z_{t-1}, the log-likelihood of all rows but the last."""
     latest: Scalar
-    """And of the last."""
+    """log z_t, the log-likelihood increment of the last row."""
 
     def after(self, call: Call, position: Array) -> "Filtered":
+        """The filter after one more step, on the row with this index."""
+
         def stepped() -> Filtered:
             row = call.timeline.row(position)
-            run, outcome = advance(call.planned(self.run).step, self.run, row)
-            return Filtered(run, self.run.log_likelihood(), run.status.mask(outcome.increment))
+            run, result = advance(call.planned(self.run).step, self.run, row)
+            return Filtered(run, self.run.log_likelihood(), run.status.mask(result.increment))
 
         return native.run(stepped, lanes=call.lanes)
 
     @classmethod
     def of(cls, call: Call, count: Array | None) -> "Filtered":
-        """After so many rows. That may be traced, so one program serves them all."""
+        """A new filter, run on `count` rows. That may be traced, so one program serves every t."""
 
-        def whole() -> Filtered:
+        def run_filter() -> Filtered:
             start = cls(call.begin(), jnp.zeros(()), jnp.zeros(()))
             if count is None:
                 return start
-            return lax.fori_loop(jnp.int32(0), count, lambda row, old: old.after(call, row), start)
+            return lax.fori_loop(jnp.int32(0), count, lambda t, old: old.after(call, t), start)
 
-        return native.run(whole, lanes=call.lanes)
+        return native.run(run_filter, lanes=call.lanes)
 
 
 class ThetaParticle(NamedTuple):
@@ -92,21 +113,23 @@ class ThetaParticle(NamedTuple):
     filtered: Filtered
 
     def point(self, level: Scalar) -> Point:
+        """The particle as a point of an MCMC chain, with log π at this temperature."""
         log_likelihood = self.filtered.earlier + level * self.filtered.latest
-        return Point(self.position, log_joint(self.log_prior, log_likelihood), self[1:])
+        extra = self.log_prior, self.filtered
+        return Point(self.position, log_joint(self.log_prior, log_likelihood), extra)
 
 
 class Population(NamedTuple):
-    """Part-way along a series."""
+    """The weighted θ-particles after `seen` rows, the last of which may be partly tempered."""
 
     run: Run[Cloud]
     seen: Int32[Array, ""]
     level: Scalar
-    """The power of the last row's likelihood."""
+    """The temperature λ of the last row."""
     num_stages: Int32[Array, ""]
-    """That the last row has taken."""
+    """How many tempering stages the last row has taken."""
     summary: Summary
-    """Of the latest moves."""
+    """The summary of the latest rejuvenation."""
     least_mixing: Scalar
     failed: Int32[Array, ""]
     impossible: Int32[Array, ""]
@@ -116,7 +139,7 @@ class Population(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What has been reported, which a fresh start does not rewrite."""
+    """The history reported so far, which a restart with larger filters does not rewrite."""
 
     history: History
     length: Int32[Array, ""]
@@ -124,7 +147,7 @@ class Log(NamedTuple):
 
 @final
 class Settings(eqx.Module):
-    """Everything that a population does not change. Its series is padded, and holds every row."""
+    """The fixed inputs of SMC², and its steps. The series is padded, and holds every row so far."""
 
     problem: Problem
     num_theta: int
@@ -145,6 +168,7 @@ class Settings(eqx.Module):
         return self.move or default_kernel(self.problem.parameterisation.origin())
 
     def _member(self, key: PRNGKeyArray, position: Position, count: Array | None) -> ThetaParticle:
+        """The θ-particle at this position, with a new filter that has run on `count` rows."""
         position = lax.optimization_barrier(position)
         filtered = Filtered.of(self.problem.at(position, key), count)
         return ThetaParticle(
@@ -153,25 +177,28 @@ class Settings(eqx.Module):
 
     @light_jit
     def start(self) -> Population:
-        def drawn(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
+        def from_prior(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             position, valid = self.problem.undifferentiated().parameterisation.draw(key)
             return self._member(derive(key, Stream.TARGET), position, None), valid
 
-        def one(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
-            return native.run(lambda: drawn(key), lanes=self.problem.call.lanes)
+        def draw(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
+            return native.run(lambda: from_prior(key), lanes=self.problem.call.lanes)
 
-        each = memory.size_of(jax.eval_shape(one, self.problem.call.key)[0])
+        bytes_each = memory.size_of(jax.eval_shape(draw, self.problem.call.key)[0])
         remedy = "Lower `num_theta`, the filter's `num_particles`, or `max_particles`."
         what = f"SMC2 with {self.num_theta:,} filters"
-        memory.require(_COPIES_OF_CLOUD * self.num_theta * each, what, remedy, arguments=self)
+        memory.require(_COPIES_OF_CLOUD * self.num_theta * bytes_each, what, remedy, arguments=self)
         with memory.own_batch(remedy):
-            members, valid = jax.vmap(one)(per_particle(self._key(-1, 0), self.num_theta))
+            particles, valid = jax.vmap(draw)(per_particle(self._key(-1, 0), self.num_theta))
         run = begin(
-            Cloud(members, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
+            Cloud(particles, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )
-        summary, none = Summary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
-        run, unmixed = run._replace(status=_Status.of(run.status)), jnp.full((), jnp.inf, float)
-        return Population(run, none, jnp.ones(()), none, summary, unmixed, none, none)
+        summary, zero = Summary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
+        run, least_mixing = (
+            run._replace(status=_Status.of(run.status)),
+            jnp.full((), jnp.inf, float),
+        )
+        return Population(run, zero, jnp.ones(()), zero, summary, least_mixing, zero, zero)
 
     def room_to_grow(self, population: Population) -> float:
         """How many times larger the filters could be, in half of the memory."""
@@ -179,7 +206,7 @@ class Settings(eqx.Module):
 
     @filter_jit
     def opened(self, population: Population) -> Log:
-        """Room for the rows to come."""
+        """An empty history, with room for every row."""
         row = jax.eval_shape(lambda: self._row(population))
         return Log(row.blank(self.problem.call.timeline.num_rows, self), population.seen)
 
@@ -201,80 +228,90 @@ class Settings(eqx.Module):
         return population, Log(history, log.length + is_due)
 
     def _next_row(self, old: Population) -> Population:
-        def extended(key: PRNGKeyArray, member: ThetaParticle) -> ThetaParticle:
-            call = self.problem.at(member.position, key)
-            return member._replace(filtered=member.filtered.after(call, old.seen))
+        """Step every filter, and reweight by as high a power of z_t as the ESS allows."""
 
-        def rejuvenate(keys: PRNGKeyArray, members: ThetaParticle) -> Rejuvenated:
-            members = sharded_map(extended)(keys, members)
-            scores = jnp.where(members.filtered.run.status.ok, members.filtered.latest, -jnp.inf)
-            return Rejuvenated(members, scores, jnp.ones(self.num_theta, bool))
+        def step_filter(key: PRNGKeyArray, particle: ThetaParticle) -> ThetaParticle:
+            call = self.problem.at(particle.position, key)
+            return particle._replace(filtered=particle.filtered.after(call, old.seen))
+
+        def step_filters(keys: PRNGKeyArray, particles: ThetaParticle) -> Rejuvenated:
+            particles = sharded_map(step_filter)(keys, particles)
+            log_increments = jnp.where(
+                particles.filtered.run.status.ok, particles.filtered.latest, -jnp.inf
+            )
+            return Rejuvenated(particles, log_increments, jnp.ones(self.num_theta, bool))
 
         cloud, key = old.run.belief, self._key(old.seen, 0)
-        outcome = stage(
-            self.schedule, jnp.zeros(()), cloud, rejuvenate, key, Systematic(), resamples=False
+        result = stage(
+            self.schedule, jnp.zeros(()), cloud, step_filters, key, Systematic(), resamples=False
         )
         # Parameters at which the model fails lose their weight, and are counted. If none is left,
-        # that failure is the thing to name.
-        statuses = outcome.belief.particles.filtered.run.status
+        # the model's failure is reported, and not the collapse.
+        statuses = result.belief.particles.filtered.run.status
         errors = jnp.where(statuses.is_error() & (cloud.weights.log > -jnp.inf), statuses.kind, 0)
-        fault = fault_if((outcome.fault != Fault.NONE) & errors.any(), errors.max(), outcome.fault)
+        fault = fault_if((result.fault != Fault.NONE) & errors.any(), errors.max(), result.fault)
         new = old._replace(
             seen=old.seen + 1,
             num_stages=jnp.int32(0),
             failed=old.failed + jnp.sum(errors > 0, dtype=jnp.int32),
         )
-        return self._entered(new, outcome._replace(fault=fault))
+        return self._entered(new, result._replace(fault=fault))
 
     def _target(self, population: Population) -> Target:
-        def fn(key: PRNGKeyArray, position: Position) -> tuple[Scalar, tuple]:
-            return self._member(key, position, population.seen).point(population.level)[1:3]
+        """log π at the current time and temperature. Each evaluation runs a new filter."""
 
-        return Target(fn, self.problem.call.algorithm.is_random)
+        def log_density(key: PRNGKeyArray, position: Position) -> tuple[Scalar, tuple]:
+            point = self._member(key, position, population.seen).point(population.level)
+            return point.log_density, point.extra
+
+        return Target(log_density, self.problem.call.algorithm.is_random)
 
     def _rejuvenated(self, old: Population) -> Population:
+        """Resample, move by PMMH, and reweight to the next temperature."""
         cloud = old.run.belief
-        values, whole = positions.by_chain(cloud.particles.position)
-        most = _MOVES_PER_ENTRY * values.shape[1] + _SPARE_MOVES
+        values, is_integer = positions.by_chain(cloud.particles.position)
+        max_moves = _MOVES_PER_ENTRY * values.shape[1] + _SPARE_MOVES
 
-        def rejuvenate(keys: PRNGKeyArray, members: ThetaParticle) -> Rejuvenated:
-            fits = fit_folds(values, cloud.weights, whole)
+        def rejuvenate(keys: PRNGKeyArray, particles: ThetaParticle) -> Rejuvenated:
+            fits = fit_folds(values, cloud.weights, is_integer)
             lanes = self.problem.call.lanes
-            stirring = Rejuvenation(
+            rejuvenation = Rejuvenation(
                 self._kernel(), fits, lambda _: self._target(old), keys, lanes=lanes
             )
-            points = jax.vmap(lambda member: member.point(old.level))(members)
-            points, summary = stirring.run(
-                points, old.summary.adapted, self.num_moves, most, _ENOUGH
+            points = jax.vmap(lambda particle: particle.point(old.level))(particles)
+            points, summary = rejuvenation.run(
+                points, old.summary.adapted, self.num_moves, max_moves, _TARGET_MIXING
             )
-            members, valid = (
+            particles, valid = (
                 ThetaParticle(points.position, *points.extra),
                 jnp.ones(len(keys), bool),
             )
-            return Rejuvenated(members, members.filtered.latest, valid, notes=summary)
+            return Rejuvenated(particles, particles.filtered.latest, valid, notes=summary)
 
         key = self._key(old.seen - 1, old.num_stages)
-        outcome = stage(self.schedule, old.level, cloud, rejuvenate, key, Systematic())
-        summary = outcome.detail.notes[1]
+        result = stage(self.schedule, old.level, cloud, rejuvenate, key, Systematic())
+        _, summary = result.detail.notes
         new = old._replace(
             summary=summary,
             least_mixing=jnp.minimum(old.least_mixing, summary.mixing[0]),
             failed=old.failed + summary.failed,
             impossible=old.impossible + summary.impossible,
         )
-        return self._entered(new, outcome)
+        return self._entered(new, result)
 
     def _entered(self, old: Population, outcome: StepResult) -> Population:
-        run, level = old.run.after(outcome, old.seen - 1), outcome.detail.notes[0]
-        is_short = (old.num_stages >= _MOST_STAGES) & (level < 1)
-        status = run.status.after(fault_if(is_short, Fault.UNFINISHED), old.seen - 1)
+        """The population after a stage, with its new weights, evidence and temperature."""
+        run = old.run.after(outcome, old.seen - 1)
+        level, _ = outcome.detail.notes
+        is_unfinished = (old.num_stages >= _MOST_STAGES) & (level < 1)
+        status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), old.seen - 1)
         return old._replace(
             run=run._replace(status=status), level=level, num_stages=old.num_stages + 1
         )
 
     @light_jit
     def advance(self, population: Population, log: Log) -> tuple[Population, Log]:
-        """Take rows until the weights are too uneven, and then move the cloud once."""
+        """Take in rows until one stops short of λ = 1, and then rejuvenate once."""
         self.problem.undifferentiated()
 
         def takes_row(state: tuple[Population, Log]) -> Bool[Array, ""]:
@@ -296,13 +333,13 @@ class Settings(eqx.Module):
     @filter_jit
     def repeatability(self, population: Population) -> Scalar:
         """The acceptance rate of a proposal that only runs the filter again."""
-        members, target = population.run.belief.particles, self._target(population)
+        particles, target = population.run.belief.particles, self._target(population)
 
-        def chance(key: PRNGKeyArray, member: ThetaParticle) -> Scalar:
-            old, new = member.point(population.level), target.at(key, member.position)
+        def acceptance(key: PRNGKeyArray, particle: ThetaParticle) -> Scalar:
+            old, new = particle.point(population.level), target.at(key, particle.position)
             return jnp.nan_to_num(jnp.exp(jnp.minimum(new.log_density - old.log_density, 0)))
 
         keys = per_particle(self._key(population.seen - 1, -population.num_stages), self.num_theta)
         return jnp.sum(
-            population.run.belief.weights.normalized() * sharded_map(chance)(keys, members)
+            population.run.belief.weights.normalized() * sharded_map(acceptance)(keys, particles)
         )
