@@ -1,4 +1,4 @@
-"""What every estimator is asked, what it keeps as it goes, and what it hands back when it stops."""
+"""The base class of the estimators, and the state and the estimate that they all work with."""
 
 import abc
 import enum
@@ -21,7 +21,7 @@ from motes.runtime.loop import Standing, in_brief, run_rounds
 from motes.runtime.watch import Watch
 
 MOST_MEASURED = 200
-"""The most free numbers for which a fit keeps matrices, and so gives standard errors."""
+"""The most free parameters for which a fit keeps matrices, and so gives standard errors."""
 
 
 class Termination(enum.IntEnum):
@@ -91,7 +91,7 @@ class History(NamedTuple):
         return History(self.values.at[self.length].set(value), points, self.length + 1)
 
     def extended(self, num_steps: int) -> "History":
-        """The same history, with room for so many steps more."""
+        """The same history, with room for `num_steps` more steps."""
 
         def padded(rows: Array) -> Array:
             return jnp.concatenate([rows, jnp.full((num_steps, *rows.shape[1:]), jnp.nan, float)])
@@ -103,13 +103,13 @@ class History(NamedTuple):
         return self.values[self.length - 1] if len(self.values) else jnp.full((), jnp.nan, float)
 
     def gain(self, num_steps: int) -> Scalar:
-        """How much the log-likelihood rose in so many steps, or NaN before there are as many."""
+        """How much the log-likelihood rose in the last `num_steps` steps, or NaN if too few."""
         earlier = self.values[self.length - 1 - num_steps]
         return jnp.where(self.length > num_steps, self.latest() - earlier, jnp.nan)
 
 
 class Estimate(NamedTuple):
-    """Where an estimator stands."""
+    """An estimator's present estimate, with its uncertainty and the state that led to it."""
 
     point: Point
     log_likelihood: Scalar
@@ -132,7 +132,7 @@ class Estimate(NamedTuple):
     num_particles: ArrayLike | None = None
     """The size of the last filter, if the estimator chose it."""
     worst: Int32[Array, ""] | None = None
-    """The coordinate that is furthest from settled."""
+    """The coordinate that is furthest from convergence."""
 
     @classmethod
     def at(cls, point: Point, history: History) -> "Estimate":
@@ -142,7 +142,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, point: Point, state: Any, used: Used) -> "Estimate":
-        """The estimate of an iteration in this state, which nothing has measured yet."""
+        """The estimate of an iteration in this state, with no standard errors yet."""
         history, unknown = state.history, jnp.full((), jnp.nan, float)
         ending = state.termination, state.status, history, state
         return cls(point, history.latest(), unknown, None, None, *ending, used=int(used))
@@ -162,13 +162,13 @@ class FitState(eqx.Module):
     is_cut: Bool[Array, ""]
     """Whether the fit was stopped before its end."""
     iteration: PyTree
-    """The state of the estimator's own iteration. Like `search`, it is None if that was traced."""
+    """The state of the estimator's own iteration. It and `search` are None after a traced fit."""
     search: PyTree
     fixed: tuple[str, ...] = eqx.field(static=True)
 
 
 class Iteration(Protocol):
-    """An estimator between two rounds."""
+    """The state of an estimator between two rounds."""
 
     @property
     def termination(self) -> Array: ...
@@ -179,7 +179,8 @@ State = TypeVar("State", bound=Iteration)
 
 def have_one_layout(first: PyTree, second: PyTree) -> bool:
     layouts = [
-        (jax.tree.structure(one), *map(np.shape, jax.tree.leaves(one))) for one in (first, second)
+        (jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree)))
+        for tree in (first, second)
     ]
     return layouts[0] == layouts[1]
 
@@ -226,18 +227,18 @@ class Job(NamedTuple):
         estimate: Callable[[State], Estimate],
         share: Callable[[State], ArrayLike] | None = None,
     ) -> State:
-        """Take rounds until there is a verdict. `stage` and `label` are as in `run_rounds`.
+        """Take rounds until the state terminates. `stage` and `label` are as in `run_rounds`.
 
         `share` says how much of the stage is done. By default it is how full the history is.
         """
 
         def describe(state: State) -> Standing:
-            found = estimate(state)
-            steps, value = int(found.history.length), float(found.log_likelihood)
+            current = estimate(state)
+            steps, value = int(current.history.length), float(current.log_likelihood)
             words = [f"log-likelihood {value:.1f}"] if np.isfinite(value) else []
-            words += in_brief(_natural(self.space, found.point))
+            words += in_brief(_natural(self.space, current.point))
             done = (
-                steps / len(found.history.values)
+                steps / len(current.history.values)
                 if share is None
                 else float(np.asarray(share(state)))
             )
@@ -246,9 +247,9 @@ class Job(NamedTuple):
             )
 
         def so_far(state: State) -> Any:
-            # The verdict of one stage is not that of the fit.
-            found = estimate(state)._replace(termination=Termination.RUNNING.code())
-            return self.publish and self.publish(found)
+            # The end of one stage is not the end of the fit.
+            current = estimate(state)._replace(termination=Termination.RUNNING.code())
+            return self.publish and self.publish(current)
 
         return run_rounds(
             advance,
@@ -269,7 +270,7 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def maximize(self, objective: Objective, job: Job) -> Estimate:
-        """Climb from `job.origin()`. Must work under `jit` and `vmap`."""
+        """Maximise the likelihood from `job.origin()`. It must work under `jit` and `vmap`."""
 
     def refuse_gradient(self, objective: Objective) -> None:
         if objective.gradient is not None:

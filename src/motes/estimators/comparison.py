@@ -1,6 +1,6 @@
 """Comparing fits by AIC (Akaike 1974) and by likelihood-ratio tests (Wilks 1938).
 
-For fits with log-likelihoods l, independent Monte Carlo errors e and k free numbers:
+For fits with log-likelihoods l, independent Monte Carlo errors e and k free parameters:
 
     AIC_i = 2 k_i - 2 l_i                       with error 2 e_i
     D_ij  = 2 (l_i - l_j), where k_i > k_j      with error 2 sqrt(e_i^2 + e_j^2)
@@ -28,7 +28,7 @@ from motes.runtime.tracing import is_traced
 
 # A difference of fewer Monte Carlo errors than this may be noise.
 _ERRORS = 2
-# A larger model that is further below a smaller one than this is not so by rounding.
+# Rounding cannot explain a likelihood-ratio statistic that is further below 0 than this.
 _ROUNDING = 0.01
 
 
@@ -176,10 +176,10 @@ def compare(fits: Mapping[str, FitResult]) -> Comparison:
 
     sizes, values = column("_num_free", int), column("log_likelihood", float)
     errors = column("log_likelihood_error", float)
-    aic, of_pairs = 2 * sizes - 2 * values, 2 * np.hypot(errors[:, None], errors)
-    np.fill_diagonal(of_pairs, 0)
+    aic, pair_errors = 2 * sizes - 2 * values, 2 * np.hypot(errors[:, None], errors)
+    np.fill_diagonal(pair_errors, 0)
     larger, smaller = np.nonzero(sizes[:, None] > sizes)
-    statistic, noise = 2 * (values[larger] - values[smaller]), of_pairs[larger, smaller]
+    statistic, noise = 2 * (values[larger] - values[smaller]), pair_errors[larger, smaller]
     degrees = sizes[larger] - sizes[smaller]
     high, p_value, low = (
         chdtrc(degrees, np.maximum(statistic + shift, 0)) for shift in (-noise, 0, noise)
@@ -201,7 +201,7 @@ def compare(fits: Mapping[str, FitResult]) -> Comparison:
         aic=aic,
         aic_error=2 * errors,
         aic_difference=aic - aic.min(),
-        aic_difference_error=of_pairs[np.argmin(aic)],
+        aic_difference_error=pair_errors[np.argmin(aic)],
         converged=column("converged", bool),
         tests=tests.labelled(Labels(library=library)),
         _cautions=tuple(_cautions(fits, tests)),

@@ -1,10 +1,10 @@
 """What `fit` does when no method is named.
 
-With a transition density, or an exact filter, it climbs along the score. Otherwise iterated
-filtering first finds the region of the maximum, since it needs no good start and survives a filter
-that all but collapses. A pilot there then chooses between the gradients and the plain values, by
-their noise and cost on this model. A gradient that may be biased is tested against differences of
-the values as the search goes, and gives way to them if it fails.
+With a transition density, or an exact filter, it runs the trust-region search on the score.
+Otherwise iterated filtering first finds the region of the maximum, since it needs no good start and
+survives a filter that all but collapses. Pilot runs there then choose between the gradients and
+values of the log-likelihood alone, by their noise and cost on this model. A gradient that may be
+biased is tested against finite differences during the search, which turns to values if it fails.
 """
 
 import dataclasses
@@ -31,10 +31,10 @@ from motes.estimators.objective import Objective, Trust
 from motes.gradients.mop import MOP
 
 _TOLERANCE, _ROUNDS = 0.1, 130
-# Up to so many parameters, values are so quick that a gradient is not worth its compilation; and
+# Up to this many parameters, values are so quick that a gradient is not worth its compilation; and
 # up to the second number, a gradient that may be biased is not worth the risk.
 _FEW, _FEW_IF_DOUBTFUL = 2, 8
-# A search needs so many times the runs of a pilot, or the gradient is too dear to try.
+# A gradient is tried only if the budget is at least this many times the cost of its pilot runs.
 _PILOTS_PER_SEARCH = 4
 
 
@@ -47,20 +47,20 @@ class Default(Estimator):
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         if not objective.has_particles or objective.gradient is not None:
             return GradientAscent().maximize(objective, job)
-        call, size, own = objective.call, len(job.origin()), objective
+        call, size, with_scores = objective.call, len(job.origin()), objective
         if objective.has_density() and laws.is_singular(call.model, call.timeline):
-            own = dataclasses.replace(objective, gradient=MOP(1.0))
-        trust, is_bootstrap = own.trust(), if2.serves(call.algorithm)
+            with_scores = dataclasses.replace(objective, gradient=MOP(1.0))
+        trust, is_bootstrap = with_scores.trust(), if2.serves(call.algorithm)
         # Under `jit` nothing that is measured can choose what to compile.
         can_choose = is_bootstrap and not objective.is_traced() and size <= MOST_MEASURED
-        if trust == Trust.RIGHT and (own.has_density() or not can_choose):
-            return GradientAscent().maximize(own, job)
+        if trust == Trust.RIGHT and (with_scores.has_density() or not can_choose):
+            return GradientAscent().maximize(with_scores, job)
         if can_choose and (size <= MOST_BY_VALUES or trust != Trust.NONE):
             return _by_measurement(objective, job, trust)
         if is_bootstrap:
             return if2.IteratedFiltering().maximize(objective, job)
         if size > MOST_BY_VALUES:
-            return GradientAscent().maximize(own, job)
+            return GradientAscent().maximize(with_scores, job)
         start = Estimate.at(job.origin(), History.blank(0, size))
         return _search(objective, job, Used.VALUES, start, Plan(False, _TOLERANCE, _ROUNDS))
 
@@ -74,14 +74,14 @@ def _by_measurement(objective: Objective, job: Job, trust: Trust) -> Estimate:
         runs -= spent
     else:
         basis: Matrix = state.search.basis
-        # Values follow a gradient that has failed, so they come first here.
+        # If values were used as well as a gradient, the gradient had failed. So they come first.
         earlier = (flag for flag in (Used.VALUES, *pilot.GRADIENTS) if state.used & flag)
         choice = next(earlier, None) if job.is_same_problem else None
     if choice is None:
         tries_gradients = size > MOST_BY_VALUES or _is_worth_trying(objective, job, trust, runs)
-        found = pilot.run(objective, job, start, basis, tries_gradients)
-        choice, basis = found.choice(needs_gradient=size > MOST_BY_VALUES), found.basis
-        runs -= float(found.filters)
+        pilot_runs = pilot.run(objective, job, start, basis, tries_gradients)
+        choice, basis = pilot_runs.choice(needs_gradient=size > MOST_BY_VALUES), pilot_runs.basis
+        runs -= float(pilot_runs.filters)
 
     is_doubtful = choice == Used.DISCOUNTED or (choice == Used.MOP and trust != Trust.RIGHT)
     runs = runs if job.chooses_size else math.inf
@@ -106,16 +106,16 @@ def _is_worth_trying(objective: Objective, job: Job, trust: Trust, runs: float) 
     size = len(job.origin())
     if trust == Trust.NONE or size <= (_FEW if trust == Trust.RIGHT else _FEW_IF_DOUBTFUL):
         return False
-    each = pilot.with_gradient(objective, Used.MOP).gradient_cost()
-    return _PILOTS_PER_SEARCH * len(pilot.GRADIENTS) * pilot.GRADIENT_RUNS * each <= runs
+    gradient_cost = pilot.with_gradient(objective, Used.MOP).gradient_cost()
+    return _PILOTS_PER_SEARCH * len(pilot.GRADIENTS) * pilot.GRADIENT_RUNS * gradient_cost <= runs
 
 
 def _search(objective: Objective, job: Job, choice: Used, start: Estimate, plan: Plan) -> Estimate:
-    own, has_scores = pilot.with_gradient(objective, choice), choice != Used.VALUES
-    cost = own.gradient_cost() if has_scores else 1
+    chosen, has_scores = pilot.with_gradient(objective, choice), choice != Used.VALUES
+    cost = chosen.gradient_cost() if has_scores else 1
     plan = plan._replace(has_scores=has_scores, max_runs=plan.max_runs / cost)
     history, used = start.history.extended(_ROUNDS), start.used | int(choice)
     start = Estimate.at(start.point, history)._replace(
         log_likelihood=start.log_likelihood, used=used
     )
-    return ascent.ascend(own, job, plan, start)
+    return ascent.ascend(chosen, job, plan, start)

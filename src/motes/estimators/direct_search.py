@@ -1,4 +1,17 @@
-"""Maximum likelihood by comparing values."""
+"""The simplex search of Nelder and Mead (1965), on a log-likelihood with fixed random numbers.
+
+With v the worst of the P + 1 vertices and c the centroid of the others, a step tries points
+c + h (c - v). It first reflects, with h = 1, and then
+
+    expands (h = 2)                if the reflection beats the best vertex
+    keeps the reflection           if it beats the second worst
+    contracts outside (h = 1/2)    if it beats the worst
+    contracts inside (h = -1/2)    otherwise
+
+The better of the two points replaces v. If a contraction beats neither v nor the reflection, all
+the vertices move halfway to the best instead. A simplex can flatten short of the maximum, so here
+it restarts about its best vertex, until a restart gains nothing.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple, final
@@ -33,19 +46,20 @@ _STEPS_PER_NUMBER = 200
 
 
 class _Simplex(NamedTuple):
-    """Its vertices are in order, best first, unless they are `stale`."""
+    """A simplex, whose vertices are in order, best first, unless they are `stale`."""
 
     vertices: Float[Array, "vertices size"]
     values: Float[Array, " vertices"]
     stale: Bool[Array, ""]
     """Whether the vertices have yet to be evaluated."""
     restarted_at: Scalar
+    """The best log-likelihood at the last restart."""
     termination: Int32[Array, ""]
     status: Status
     history: History
 
     def beyond(self, share: float | Array) -> Point:
-        """On the line from the worst vertex through the centre of the others."""
+        """The point c + h (c - v), with h = `share`."""
         centre = self.vertices[:-1].mean(0)
         return centre + share * (centre - self.vertices[-1])
 
@@ -99,22 +113,22 @@ class DirectSearch(Estimator):
                 "DirectSearch needs a continuous likelihood. Drop `gradient`, or pass "
                 "motes.gradients.OptimalTransport()."
             )
-        routes = analysis_of(call, objective.space)
+        analysis = analysis_of(call, objective.space)
         try:
-            relaxation.check_model(routes)
+            relaxation.check_model(analysis)
         except TypeError:
             raise TypeError(
                 "DirectSearch needs a state that is one number, or any real-valued state with "
                 "gradient=motes.gradients.OptimalTransport(). IteratedFiltering() takes any state."
             ) from None
-        relaxation.check_filter(call.algorithm, routes)
+        relaxation.check_filter(call.algorithm, analysis)
         require_no_trigger(call.algorithm, "DirectSearch")
         relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
         return dataclasses.replace(objective, call=call._replace(algorithm=relaxed), gradient=None)
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
-        origin, none = job.origin(), jnp.full((), -jnp.inf, float)
+        origin, lowest = job.origin(), jnp.full((), -jnp.inf, float)
         ascent.check_start(plain, origin)
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
         steps = _Steps(
@@ -130,7 +144,7 @@ class DirectSearch(Estimator):
             steps.around(origin),
             jnp.zeros(len(origin) + 1),
             jnp.array(True),
-            none,
+            lowest,
             Termination.RUNNING.code(),
             Status.clean(),
             History.blank(num_steps, len(origin)),
@@ -163,13 +177,13 @@ class _Steps(eqx.Module):
 
     def advance(self, simplex: _Simplex) -> _Simplex:
         def values(*runs: Array) -> tuple[Array, Status]:
-            found = self.objective.evaluate(*runs, scores=False)
-            return found.values, found.status
+            evaluations = self.objective.evaluate(*runs, scores=False)
+            return evaluations.values, evaluations.status
 
         simplex, runs = self._reflect(simplex, *values(*self._refresh(simplex)))
         reflected = values(*runs)
-        share, runs = self._probe(simplex, *reflected)
-        return self._update(simplex, reflected, share, values(*runs))
+        h, runs = self._probe(simplex, *reflected)
+        return self._update(simplex, reflected, h, values(*runs))
 
     def _runs(self, points: Array, count: Array) -> tuple[Array, Array, Array]:
         size = len(self.objective.space.owners())
@@ -178,7 +192,7 @@ class _Steps(eqx.Module):
         return points, draws, (count * self.num_runs).astype(jnp.int32)
 
     def _heights(self, values: Array, status: Status) -> Float[Array, " vertices"]:
-        """A point at which the filter fails is worse than any other."""
+        """The mean log-likelihood at each point. It is -inf where the filter failed."""
         return jnp.where(status.ok, values, -jnp.inf).reshape(-1, self.num_runs).mean(1)
 
     @filter_jit
@@ -198,24 +212,24 @@ class _Steps(eqx.Module):
     @filter_jit
     def _probe(self, simplex: _Simplex, values: Array, status: Status) -> tuple[Array, tuple]:
         """Expand, keep the reflection, or contract outside or inside."""
-        beaten = self._heights(values, status)[0] > simplex.values[jnp.array([0, -2, -1])]
-        share = jnp.select(list(beaten), [2.0, 1.0, 0.5], -0.5)
-        return share, self._runs(simplex.beyond(share), share != 1)
+        beats = self._heights(values, status)[0] > simplex.values[jnp.array([0, -2, -1])]
+        h = jnp.select(list(beats), [2.0, 1.0, 0.5], -0.5)
+        return h, self._runs(simplex.beyond(h), h != 1)
 
     @filter_jit
-    def _update(self, old: _Simplex, first: tuple, share: Array, second: tuple) -> _Simplex:
-        reflected, probed = self._heights(*first)[0], self._heights(*second)[0]
-        takes_probe = (share != 1) & (probed > jnp.maximum(reflected, old.values[-1]))
-        vertex = old.beyond(jnp.where(takes_probe, share, 1))
-        value = jnp.where(takes_probe, probed, reflected)
+    def _update(self, old: _Simplex, first: tuple, h: Array, second: tuple) -> _Simplex:
+        reflected, second_value = self._heights(*first)[0], self._heights(*second)[0]
+        takes_second = (h != 1) & (second_value > jnp.maximum(reflected, old.values[-1]))
+        vertex = old.beyond(jnp.where(takes_second, h, 1))
+        value = jnp.where(takes_second, second_value, reflected)
         moved = old._replace(
             vertices=old.vertices.at[-1].set(vertex), values=old.values.at[-1].set(value)
         )
-        shrinks = (share < 1) & ~takes_probe
+        shrinks = (h < 1) & ~takes_second
         shrunk = old._replace(vertices=(old.vertices + old.vertices[0]) / 2)
         new = select(shrinks, shrunk, _sorted(moved))
 
-        # A simplex may flatten short of the maximum, so it starts again until that gains nothing.
+        # Restart a simplex that has flattened, and stop once a restart has gained nothing.
         best, exact = new.values[0], self.objective.is_exact
         close = self.tolerance * (
             1e-3 if exact else 0.05

@@ -32,7 +32,7 @@ from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
 
-# Of `max_seconds`, this much or a tenth is kept back for making the result.
+# This many seconds, or a tenth of `max_seconds` if that is less, are kept for making the result.
 _RESERVE = 0.5
 
 

@@ -2,7 +2,7 @@
 
 A single fit had one stage for its method's iteration, and then one of Newton's method or of a
 quadratic surface. If it was finished it becomes its result, and otherwise a `FitState` in the stage
-`START`. Several starts and a profile were a batch, whose members `released_batches` converts.
+`START`. Several starts and a profile were a batch, whose members `format_1_batches` converts.
 """
 
 import dataclasses
@@ -37,7 +37,7 @@ from motes.runtime.watch import Watch
 START = "start"
 """The key of the first stage of a fit or a profile, which holds what it carries on from."""
 
-# That release measured no more numbers than these, by scores and by values.
+# That release gave standard errors for at most this many parameters, by scores and by values.
 _MOST_BY_SCORES, _MOST_BY_VALUES = 50, 20
 _BATCH = "Fitting"
 
@@ -94,7 +94,7 @@ class _Reached(NamedTuple):
 
     point: Point
     iteration: Any
-    """Its state as today's method takes it, or None if that method has no such stage."""
+    """Its state as the current method takes it, or None if that method has no such stage."""
     unmeasured: Int32[Array, ""] | None
     """How that stage ended, if it has, and the release would not have measured the point."""
 
@@ -106,23 +106,25 @@ def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> 
         done = first._replace(history=_resized(first.history, len(first.history.values), point))
         return _cut(fitter, point, Paused(done, before))
     point, iteration, unmeasured = _reached(fitter, key, first)
-    found = Estimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
+    estimate = Estimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
     if len(stages) > 1:
         last = stages[1].state
-        found = found._replace(termination=last.verdict, status=last.status)
+        estimate = estimate._replace(termination=last.verdict, status=last.status)
         if hasattr(last, "curvature"):
             point, spread, flat = _newton_estimate(last)
-            found = found._replace(history=last.history if key == "Climbing" else first.history)
+            estimate = estimate._replace(
+                history=last.history if key == "Climbing" else first.history
+            )
         else:
             spread, flat = last.spread, last.flat
-        found = found._replace(point=point, spread=spread, flat=flat)
+        estimate = estimate._replace(point=point, spread=spread, flat=flat)
     elif first.termination == Termination.CLIMBING:
-        found = found._replace(
+        estimate = estimate._replace(
             termination=Termination.RUNNING.code() if unmeasured is None else unmeasured
         )
-    if found.termination == Termination.RUNNING:
+    if estimate.termination == Termination.RUNNING:
         return _cut(fitter, point, iteration)
-    return Work([Stage(START, None)], _finished(fitter, found), is_final=True)
+    return Work([Stage(START, None)], _finished(fitter, estimate), is_final=True)
 
 
 def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
@@ -133,14 +135,14 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
         method = method if isinstance(method, GradientAscent) else GradientAscent()
         # The history had room for the rounds of Newton's method too.
         steps = FirstOrder(optax.identity(), num_steps - method.max_rounds, backs_off=False)
-        climb = state._replace(history=_resized(state.history, steps.num_steps, origin))
+        optimiser = state._replace(history=_resized(state.history, steps.num_steps, origin))
         termination = None
         if size > _MOST_BY_SCORES:
-            is_level = steps.has_levelled(climb, method.tolerance)
+            is_level = steps.has_levelled(optimiser, method.tolerance)
             termination = (Termination.CONVERGED if is_level else Termination.CLIMBING).code()
         goes_on = method.optimizer is not None or size > MOST_MEASURED
-        point = steps.estimate(climb, objective.is_exact)
-        return _Reached(point, climb if goes_on else None, termination)
+        point = steps.estimate(optimiser, objective.is_exact)
+        return _Reached(point, optimiser if goes_on else None, termination)
 
     state, most = (
         state._replace(history=_resized(state.history, num_steps, origin)),
@@ -161,7 +163,7 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
 
 
 def _resized(history: History, num_steps: int, point: Point) -> History:
-    """The history with so many rows, and with room for points wherever one has that today."""
+    """The history with `num_steps` rows, and with room for points if a current history has it."""
     blank = History.blank(num_steps, len(point))
     points = blank.points if history.points is None else history.points[:num_steps]
     return History(history.values[:num_steps], points, history.length)
@@ -184,11 +186,11 @@ def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
     variances = np.maximum(np.sum(directions * (noise @ directions), 0), 0)
     grain = np.abs(np.linalg.pinv(basis / resolution[:, None])).sum(1)
     shortest = curvature.epsilon**0.25 if curvature.is_exact else 0.7
-    probes = np.clip(np.maximum(2 * np.sqrt(variances), 100 * grain), shortest, 2.0)
+    widths = np.clip(np.maximum(2 * np.sqrt(variances), 100 * grain), shortest, 2.0)
     rounds = max(float(curvature.rounds), 1)
     effective_rounds = 1.5 * rounds * (rounds + 1) / (2 * rounds + 1)
     rounding = 10 * curvature.epsilon * max(np.abs(curvatures).max(), 1)
-    errors = np.maximum(np.sqrt(variances / (2 * effective_rounds)), rounding) / probes
+    errors = np.maximum(np.sqrt(variances / (2 * effective_rounds)), rounding) / widths
     axes, is_curved = basis @ directions, curvatures > 2 * errors
     spread = np.where(is_curved, axes / np.sqrt(np.maximum(np.abs(curvatures), errors)), 0)
     return point, jnp.asarray(spread, float), jnp.asarray(np.where(is_curved, 0, axes), float)
@@ -204,19 +206,19 @@ def _cut(fitter: Fitter, point: Point, iteration: Any) -> Work:
     return Work([Stage(START, state)])
 
 
-def _finished(fitter: Fitter, found: Estimate) -> FitResult:
+def _finished(fitter: Fitter, estimate: Estimate) -> FitResult:
     """The result. Its log-likelihood was never stored, and comes from fresh runs."""
     objective, space = fitter.objective, fitter.objective.space
     if isinstance(fitter.method, DirectSearch):
         objective = dataclasses.replace(objective, gradient=None)
     publish = fitter.publisher(None, jnp.zeros(2, jnp.uint32))
-    found = ascent.valued(objective, found)
-    if found.spread is None or found.flat is None:
-        return publish(found)
+    estimate = ascent.valued(objective, estimate)
+    if estimate.spread is None or estimate.flat is None:
+        return publish(estimate)
     # An error was infinite if the flat directions gave half as much as the others, and they
     # counted for nothing in a finite one.
-    result = publish(found._replace(flat=2 * found.flat))
-    curved = Uncertainty(found.point, found.spread, 0 * found.flat)
+    result = publish(estimate._replace(flat=2 * estimate.flat))
+    curved = Uncertainty(estimate.point, estimate.spread, 0 * estimate.flat)
     errors = jax.tree.map(
         lambda whole, finite: jnp.where(jnp.isinf(whole), whole, finite),
         result.standard_errors,

@@ -24,7 +24,7 @@ from motes.storage.stored_leaves import Leaves, converted, taken
 
 
 def _filled(template: Any, count: int, value: float = 0) -> Any:
-    """Arrays of the template's shapes that hold one value, for so many members."""
+    """Arrays of the template's shapes that hold one value, for a batch of `count` fits."""
 
     def filled(leaf: Any) -> np.ndarray:
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -73,7 +73,7 @@ def _result(template: FitResult, leaves: Leaves) -> FitResult:
 
 
 def members(template: FitResult, pieces: list[list[np.ndarray]]) -> list[FitResult]:
-    """Each fit in the pieces of a stored batch. `template` is one of today's, or its shapes."""
+    """Each fit in the pieces of a stored batch. `template` is a current fit, or its shapes."""
 
     def is_stored(leaf: Any) -> bool:
         return eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)

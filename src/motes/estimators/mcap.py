@@ -63,10 +63,13 @@ class _Quadratic(NamedTuple):
 def _quadratic(places: Vector, variances: Vector, centre: float, count: int) -> _Quadratic:
     """The regression about `centre`, on the `count` distinct places that are nearest to it."""
     gaps = places - centre
-    reach = np.sort(np.abs(np.unique(places) - centre))[count - 1] * (1 + 1 / count)
-    roots = np.sqrt(np.clip(1 - np.abs(gaps / reach) ** 3, 0, None) ** 3 / variances)
-    c, b, a = np.linalg.pinv(roots[:, None] * np.vander(gaps / reach, 3, increasing=True)) * roots
-    return _Quadratic(c, b / reach, -a / reach**2)
+    bandwidth = np.sort(np.abs(np.unique(places) - centre))[count - 1] * (1 + 1 / count)
+    root_weights = np.sqrt(np.clip(1 - np.abs(gaps / bandwidth) ** 3, 0, None) ** 3 / variances)
+    c, b, a = (
+        np.linalg.pinv(root_weights[:, None] * np.vander(gaps / bandwidth, 3, increasing=True))
+        * root_weights
+    )
+    return _Quadratic(c, b / bandwidth, -a / bandwidth**2)
 
 
 class _Smoother(NamedTuple):
@@ -117,8 +120,8 @@ def _smoother(values: Vector, heights: Vector, variances: Vector) -> _Smoother:
 def _variances(errors: Vector) -> Vector:
     """Each error is itself an estimate from a few runs, so it is averaged with the typical one."""
     typical = np.median(errors[np.isfinite(errors) & (errors > 0)]) ** 2
-    own = np.nan_to_num(errors**2, nan=typical, posinf=100 * typical)
-    return (own + typical) / 2
+    variances = np.nan_to_num(errors**2, nan=typical, posinf=100 * typical)
+    return (variances + typical) / 2
 
 
 def _adjusted(
@@ -131,27 +134,31 @@ def _adjusted(
     near = slice(high[0], high[-1] + 1)
     if len(np.unique(values[near])) < 3:
         return values, heights, cap
-    own, noisy, variances = values[near], heights[near] - heights.max(), variances[near]
-    smoother = _smoother(own, noisy, variances)
+    near_values, near_heights, variances = (
+        values[near],
+        heights[near] - heights.max(),
+        variances[near],
+    )
+    smoother = _smoother(near_values, near_heights, variances)
 
     def about(value: float) -> _Quadratic:
         centre = float(smoother.scale(np.asarray(value)))
-        return _quadratic(smoother.scale(own), variances, centre, smoother.num_nearest)
+        return _quadratic(smoother.scale(near_values), variances, centre, smoother.num_nearest)
 
-    distinct = np.unique(own)
-    place = np.searchsorted(distinct, own[np.argmax(smoother.smoothed)])
+    distinct = np.unique(near_values)
+    place = np.searchsorted(distinct, near_values[np.argmax(smoother.smoothed)])
     neighbours = distinct[max(place - 1, 0) : place + 2]
     candidates = np.linspace(neighbours[0], neighbours[-1], _CANDIDATES_FOR_MAXIMUM)
     # Three points leave no residual, so a maximum between them would be only a guess.
     candidates = candidates if smoother.num_nearest > 3 else distinct[place : place + 1]
-    maximum = max(candidates, key=lambda value: about(value).c @ noisy)
+    maximum = max(candidates, key=lambda value: about(value).c @ near_heights)
     top = about(maximum)
-    a, excess = top.a @ noisy, max(1, smoother.misfit / max(smoother.degrees, 1))
+    a, excess = top.a @ near_heights, max(1, smoother.misfit / max(smoother.degrees, 1))
     delta = z**2 * (1 / 2 + excess * (top.b**2 @ variances) / (4 * a)) if a > 0 else cap
     smoothed = heights.copy()
     smoothed[near] = smoother.smoothed + heights.max()
     at = np.searchsorted(values, maximum)
-    smoothed = np.insert(smoothed, at, top.c @ noisy + heights.max())
+    smoothed = np.insert(smoothed, at, top.c @ near_heights + heights.max())
     return np.insert(values, at, maximum), smoothed, min(delta, cap)
 
 

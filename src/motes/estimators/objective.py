@@ -36,20 +36,20 @@ from motes.runtime.tracing import concrete, is_traced
 
 Point = Float[Array, " size"]
 
-# Every call from the host has room for so many runs, so that a filter is compiled once.
+# Every call from the host has room for this many runs, so that a filter is compiled once.
 _WIDTH = 16
-# A loop within a row runs over sub-steps or rejections, and counts as so many turns.
-_LOOP_TURNS = 6
+# A loop within a row runs over sub-steps or rejections, and counts as this many iterations.
+_LOOP_ITERATIONS = 6
 # A count of operations misses what storing the history costs, and overstates nested loops.
 _CHEAPEST_GRADIENT, _DEAREST_GRADIENT = 4.0, 20.0
 
 
 class Trust(enum.Enum):
-    """What the traced model says of a gradient."""
+    """How far a gradient can be trusted, by the dependency analysis of the model."""
 
     RIGHT = enum.auto()
     DOUBTFUL = enum.auto()
-    """It is biased if the model jumps where it seems to."""
+    """The model seems to be discontinuous in a parameter. If it is, the gradient is biased."""
     NONE = enum.auto()
 
 
@@ -72,7 +72,7 @@ class Evaluations(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """A call whose free parameters vary."""
+    """The log-likelihood of a model and its data, as a function of the free parameters."""
 
     call: Call
     space: Space
@@ -121,7 +121,7 @@ class Objective(eqx.Module):
 
     def judged_gradient(self) -> tuple[Gradient | None, Trust]:
         """The estimator that gives a particle filter's score, and how far it can be trusted."""
-        return eqx.filter_eval_shape(_judge, self)
+        return eqx.filter_eval_shape(_gradient_and_trust, self)
 
     def trust(self) -> Trust:
         return self.judged_gradient()[1]
@@ -145,13 +145,13 @@ class Objective(eqx.Module):
     def work(self, *, scores: bool = False) -> float:
         """The operations of one run, as counted in the traced program.
 
-        Unlike the seconds, that is the same in every call, and so is whatever it decides.
+        Unlike a timing, the count is the same in every call, and so is any choice based on it.
         """
         arguments = jnp.zeros((_WIDTH, len(self.space.owners()))), jnp.zeros(_WIDTH, jnp.int32)
         return work_of(Objective.evaluate, self, *arguments, jnp.int32(0), scores) / _WIDTH
 
     def gradient_cost(self) -> float:
-        """About how many filters a gradient costs."""
+        """About how many runs of the filter a gradient costs."""
         if self.has_density():
             return _CHEAPEST_GRADIENT
         return float(
@@ -176,7 +176,7 @@ class Objective(eqx.Module):
         return fingerprints.as_words([fingerprints.of_program(self.program()), given, settings])
 
     def arguments(self) -> dict[str, Any]:
-        """What it was made of, by the names of the arguments of `fit`."""
+        """What the objective was made of, by the names of the arguments of `fit`."""
         call, fixed = self.call, ", ".join(self.space.fixed)
         given = dict(model=self.space.model, data=call.timeline.data, algorithm=call.algorithm)
         return given | dict(key=call.key, fixed=fixed, gradient=self.gradient)
@@ -199,7 +199,7 @@ class Objective(eqx.Module):
         return status
 
     def call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> Call:
-        """The run with this number. Equal numbers share their noise."""
+        """The filter call at this point. Calls with the same `draw` share their random numbers."""
         key, model = derive(self.call.key, Stream.ESTIMATOR, draw), self.space.at(point)
         model = with_constant_edges(model) if self.space.holds else model
         return self.call._replace(model=model, key=key)
@@ -217,13 +217,13 @@ class Objective(eqx.Module):
     ) -> Evaluations:
         """Evaluate the first `count` points in turn, and leave zeros for the rest."""
 
-        def one(point: Point, draw: Array) -> Evaluations:
+        def at_point(point: Point, draw: Array) -> Evaluations:
             if not scores:
                 value, status = self.value(point, draw)
                 return Evaluations(value, blank.scores, status)
             (value, status), score = jax.value_and_grad(self.value, has_aux=True)(point, draw)
             if self.space.holds:
-                # A coordinate that moves nothing is drawn to 0, or it would be taken for a ridge.
+                # A coordinate of no effect gets a penalty about 0, or it would look like a ridge.
                 idle = self.space.idle()
                 value -= jnp.sum(jnp.where(idle, point, 0) ** 2) / 2
                 score = jnp.where(idle, -point, score)
@@ -234,7 +234,7 @@ class Objective(eqx.Module):
 
         def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Evaluations]:
             place, point, draw = item
-            return None, lax.cond(place < count, lambda: one(point, draw), lambda: blank)
+            return None, lax.cond(place < count, lambda: at_point(point, draw), lambda: blank)
 
         blank = Evaluations(jnp.zeros(()), jnp.zeros(points.shape[1] * scores), Status.clean())
         return lax.scan(visit, None, (jnp.arange(len(points)), points, draws))[1]
@@ -257,12 +257,12 @@ class Objective(eqx.Module):
         self, points: np.ndarray, draws: np.ndarray, scores: bool, rows: slice
     ) -> Evaluations:
         count, places = rows.stop - rows.start, rows.start + np.arange(_WIDTH)
-        own: Any = [np.take(one, places, 0, mode="clip") for one in (points, draws)]
-        own += [np.asarray(count, np.int32), scores]
-        found = self.evaluate(*own)
-        if is_traced(found):
+        arguments: Any = [np.take(array, places, 0, mode="clip") for array in (points, draws)]
+        arguments += [np.asarray(count, np.int32), scores]
+        evaluations = self.evaluate(*arguments)
+        if is_traced(evaluations):
             raise _ClosesOverTracerError
-        return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], found)
+        return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], evaluations)
 
     def compile(self, point: Point, scores: bool) -> None:
         """Compile what `runs` will call, and run no filter."""
@@ -275,12 +275,12 @@ class Objective(eqx.Module):
     def repeated(
         self, point: Point, first_draw: ArrayLike, count: int, scores: bool
     ) -> Evaluations:
-        """So many independent runs at one point."""
+        """Run the filter `count` times at one point, with independent random numbers."""
         return self.runs(*_repeated(point, jnp.asarray(first_draw, jnp.int32), count), scores)
 
 
 def work_of(fn: Callable[..., Any], *arguments: Any) -> float:
-    return cost_of(eqx.filter_make_jaxpr(fn)(*arguments)[0].jaxpr, _LOOP_TURNS).work
+    return cost_of(eqx.filter_make_jaxpr(fn)(*arguments)[0].jaxpr, _LOOP_ITERATIONS).work
 
 
 class _ClosesOverTracerError(Exception):
@@ -288,19 +288,19 @@ class _ClosesOverTracerError(Exception):
 
 
 @filter_jit
-def _judge(objective: Objective) -> tuple[Gradient | None, Trust]:
-    """The answer depends only on the traced program, and `jit` remembers it with that."""
+def _gradient_and_trust(objective: Objective) -> tuple[Gradient | None, Trust]:
+    """The gradient and its `Trust`, which `jit` caches with the traced program they depend on."""
     algorithm = objective.call.algorithm
     if not isinstance(algorithm, ParticleAlgorithm):
         return None, Trust.RIGHT
-    routes = analysis_of(objective.call, objective.space)
+    analysis = analysis_of(objective.call, objective.space)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PartialGradientWarning)
         try:
-            gradient, _ = chosen_gradient(objective.gradient, algorithm, routes)
+            gradient, _ = chosen_gradient(objective.gradient, algorithm, analysis)
         except (TypeError, ValueError):
             return None, Trust.NONE
-    is_doubtful = any(issubclass(one.category, PartialGradientWarning) for one in caught)
+    is_doubtful = any(issubclass(warning.category, PartialGradientWarning) for warning in caught)
     return gradient, Trust.DOUBTFUL if is_doubtful else Trust.RIGHT
 
 

@@ -18,7 +18,7 @@ from motes.gradients.likelihood import checked_gradient, evaluate_panel
 
 @final
 class PanelObjective(Objective):
-    """The sum over a panel.
+    """The log-likelihood summed over the series of a panel.
 
     `space` holds the model of the whole panel. `call` is that of the first series, which stands
     for all of them when a method asks what the model and the filter can do.
@@ -60,7 +60,7 @@ def as_start(model: Any, data: Any) -> Any:
 def objective_of(
     model: Any, data: Any, algorithm: Any, key: Any, fixed: str | Iterable[str], gradient: Any
 ) -> Objective:
-    """From the unchecked arguments of a verb."""
+    """The objective for the unchecked arguments of `fit` or `profile`."""
     if not isinstance(data, Panel):
         call = Call.of(model, data, algorithm, key)
         return Objective(call, Space(call.model, fixed), checked_gradient(gradient, call.algorithm))

@@ -1,4 +1,4 @@
-"""A few runs near the maximum, which choose between the gradients and the plain values.
+"""Pilot runs near the maximum, which choose between the gradients and log-likelihood values alone.
 
 The runs first find the scale. Each of P directions is stretched until the log-likelihood clearly
 falls along it, by d say, and a standard error is then 1 / sqrt(2 d) of that length. In those units
@@ -6,10 +6,10 @@ they measure
 
     v   the variance of a log-likelihood
     s   the variance of an entry of the gradient, for each candidate gradient
-    c   the cost of a gradient, in filters
+    c   the cost of a gradient, in runs of the filter
 
-To place the parameters and the curvature as precisely, a search on values costs about v (1 + P / 2)
-filters for each s c that one on gradients does.
+For equal precision in the estimate and the curvature, the costs of a search on values and of one on
+gradients are about in the ratio of v (1 + P / 2) to s c.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ GRADIENTS = (Used.MOP, Used.DISCOUNTED)
 GRADIENT_RUNS = 6
 _VALUE_RUNS, _FIRST_DRAW = 8, 2**28
 _STRETCH, _MOST_STRETCHES = 3.0, 6
-# No logarithm or logit is probed further than this.
+# No finite difference moves a logarithm or a logit further than this.
 _FURTHEST = 1.5
 # The bias that discounting brings is worth this factor in variance.
 _DISCOUNT_PENALTY = 2.0
@@ -40,6 +40,7 @@ class Pilot(NamedTuple):
     """What the runs have shown so far."""
 
     level: Float[Array, ""]
+    """The mean log-likelihood at the point."""
     value_variance: Float[Array, ""]
     basis: Matrix
     is_scaled: Bool[Array, " size"]
@@ -47,7 +48,7 @@ class Pilot(NamedTuple):
     """The variance times the cost of each gradient, or NaN until it is measured."""
     rounds: Int32[Array, ""]
     filters: Float[Array, ""]
-    """What the runs have cost."""
+    """The cost so far, in runs of the filter."""
     termination: Int32[Array, ""]
 
     def choice(self, *, needs_gradient: bool) -> Used:
@@ -67,7 +68,7 @@ def with_gradient(objective: Objective, choice: Used) -> Objective:
 def run(
     objective: Objective, job: Job, start: Estimate, basis: Matrix, has_gradients: bool
 ) -> Pilot:
-    size, none = len(basis), jnp.zeros(())
+    size, zero = len(basis), jnp.zeros(())
 
     def advance(old: Pilot) -> Pilot:
         if old.rounds == 0:
@@ -85,13 +86,13 @@ def run(
 
     costs = jnp.full(len(GRADIENTS) * has_gradients, jnp.nan, float)
     fresh = Pilot(
-        none,
-        none,
+        zero,
+        zero,
         basis,
         jnp.zeros(size, bool),
         costs,
         jnp.int32(0),
-        none,
+        zero,
         Termination.RUNNING.code(),
     )
     return job.run(
@@ -105,8 +106,8 @@ def run(
 
 
 def _with_level(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
-    found = objective.repeated(point, _FIRST_DRAW, _VALUE_RUNS, False)
-    values = np.asarray(found.values, float)[np.asarray(found.ok)]
+    runs = objective.repeated(point, _FIRST_DRAW, _VALUE_RUNS, False)
+    values = np.asarray(runs.values, float)[np.asarray(runs.ok)]
     if len(values) < 3:
         return pilot._replace(value_variance=pilot.level + jnp.inf, is_scaled=~pilot.is_scaled)
     level, variance = (jnp.asarray(one, float) for one in (values.mean(), values.var(ddof=1)))
@@ -114,35 +115,43 @@ def _with_level(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
 
 
 def _stretched(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
-    due, basis = np.flatnonzero(~np.asarray(pilot.is_scaled)), np.array(pilot.basis)
-    probes = _STRETCH * basis[:, due].T
-    reach = np.max(np.where(objective.space.has_units(), 0, np.abs(probes)), 1) / _FURTHEST
-    probes /= np.maximum(reach, 1)[:, None]
-    draws = _FIRST_DRAW + 2 * len(basis) * int(pilot.rounds) + _VALUE_RUNS + np.arange(2 * len(due))
-    found = objective.runs(
-        point + np.vstack([probes, -probes]), jnp.asarray(draws, jnp.int32), False
+    unscaled, basis = np.flatnonzero(~np.asarray(pilot.is_scaled)), np.array(pilot.basis)
+    offsets = _STRETCH * basis[:, unscaled].T
+    overshoot = np.max(np.where(objective.space.has_units(), 0, np.abs(offsets)), 1) / _FURTHEST
+    offsets /= np.maximum(overshoot, 1)[:, None]
+    draws = (
+        _FIRST_DRAW
+        + 2 * len(basis) * int(pilot.rounds)
+        + _VALUE_RUNS
+        + np.arange(2 * len(unscaled))
     )
-    falls = np.asarray(pilot.level - found.values).reshape(2, -1)
+    runs = objective.runs(
+        point + np.vstack([offsets, -offsets]), jnp.asarray(draws, jnp.int32), False
+    )
+    falls = np.asarray(pilot.level - runs.values).reshape(2, -1)
     # Where the filter fails, or meets a cliff, the other side is the better guide.
-    falls = np.where(np.asarray(found.ok).reshape(2, -1), falls, np.inf)
+    falls = np.where(np.asarray(runs.ok).reshape(2, -1), falls, np.inf)
     fall = np.minimum(falls.mean(0), 50 + 4 * np.abs(falls.min(0)))
     is_clear = fall > 2 + 3 * np.sqrt(float(pilot.value_variance))
-    basis[:, due] = probes.T / np.sqrt(np.where(is_clear, 2 * np.minimum(fall, 1e4), 1))
-    is_scaled = is_clear | (reach >= 1) | (int(pilot.rounds) >= _MOST_STRETCHES)
+    basis[:, unscaled] = offsets.T / np.sqrt(np.where(is_clear, 2 * np.minimum(fall, 1e4), 1))
+    is_scaled = is_clear | (overshoot >= 1) | (int(pilot.rounds) >= _MOST_STRETCHES)
     return pilot._replace(
         basis=jnp.asarray(basis),
-        is_scaled=pilot.is_scaled.at[due].set(is_scaled),
+        is_scaled=pilot.is_scaled.at[unscaled].set(is_scaled),
         filters=pilot.filters + len(draws),
     )
 
 
 def _with_next_gradient(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
     place = int(np.isnan(pilot.costs).argmax())
-    own = with_gradient(objective, GRADIENTS[place])
-    found, each = own.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True), own.gradient_cost()
-    scores = np.asarray(found.scores, float)[np.asarray(found.ok)] @ np.asarray(pilot.basis)
-    cost = scores.var(0, ddof=1).mean() * each if len(scores) >= 3 else np.inf
+    candidate = with_gradient(objective, GRADIENTS[place])
+    runs, gradient_cost = (
+        candidate.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True),
+        candidate.gradient_cost(),
+    )
+    scores = np.asarray(runs.scores, float)[np.asarray(runs.ok)] @ np.asarray(pilot.basis)
+    cost = scores.var(0, ddof=1).mean() * gradient_cost if len(scores) >= 3 else np.inf
     cost *= _DISCOUNT_PENALTY if GRADIENTS[place] == Used.DISCOUNTED else 1
     return pilot._replace(
-        costs=pilot.costs.at[place].set(cost), filters=pilot.filters + GRADIENT_RUNS * each
+        costs=pilot.costs.at[place].set(cost), filters=pilot.filters + GRADIENT_RUNS * gradient_cost
     )

@@ -1,4 +1,14 @@
-"""The average of a noisy iteration, and whether it has stopped going anywhere."""
+"""Polyak averaging with polynomial decay (Shamir and Zhang 2013), and a test for drift.
+
+For iterates θ_n with steps d_n = θ_n - θ_{n-1}, and the gain c_n = (power + 1) / (n + power):
+
+    average_n = (1 - c_n) average_{n-1} + c_n θ_n
+    net_n     = (1 - c_n) net_{n-1} + d_n
+    squares_n = (1 - c_n)^2 squares_{n-1} + d_n^2
+
+If the steps had random signs, `squares` would be the variance of `net`. A `net` that is large
+beside its square root shows that the iterates are still drifting.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,10 +25,11 @@ class PolyakAverage(NamedTuple):
     length: Int32[Array, ""]
     latest: Point
     lag: Point
-    """The average less the latest. Added to the average itself, late steps would round away."""
+    """The average less the latest iterate. In the average itself, late steps would round away."""
     net: Point
-    """Of the steps."""
+    """The discounted sum of the steps."""
     squares: Point
+    """The sum of the squares of the terms of `net`."""
 
     @classmethod
     def start(cls, point: Point) -> "PolyakAverage":
@@ -29,10 +40,10 @@ class PolyakAverage(NamedTuple):
         return self.latest + self.lag
 
     def after(self, new: Point, power: int = 4) -> "PolyakAverage":
-        """Iterate n has a weight in proportion to about n to this power.
+        """Add an iterate. Iterate n has a weight in proportion to about n to this power.
 
-        So the start is forgotten without knowing how long the run will be (Shamir and Zhang 2013).
-        By default the last half holds 97% of the weight.
+        So the start is forgotten without knowing how long the run will be. By default the last
+        half holds 97% of the weight.
         """
         gain, step = (power + 1) / (self.length.astype(float) + power + 1), new - self.latest
         return PolyakAverage(

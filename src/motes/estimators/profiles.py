@@ -1,4 +1,4 @@
-"""The profile likelihood."""
+"""The profile likelihood of one parameter: at each of its values, the maximum over the others."""
 
 import dataclasses
 import os
@@ -167,7 +167,7 @@ def profile(
         if objective.is_traced() or is_traced(grid):
             rows = (list(whole.values(one).values()) for one in models)
             fits = repeated_fits.as_batch(
-                fitter, whole, jax.tree.map(lambda *own: jnp.stack(own), *rows), watch
+                fitter, whole, jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows), watch
             )
         else:
             watch.migrate(format_1.of_profile(fitter, whole))
@@ -176,7 +176,7 @@ def profile(
     # Measured afresh, since the fit's own value may be an online one, or another filter's.
     peak = jnp.stack([estimate, fits.log_likelihood[-1]])
     fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)
-    found = Profile(
+    result = Profile(
         grid,
         fits.log_likelihood,
         fits.log_likelihood_error,
@@ -185,15 +185,16 @@ def profile(
         parameter,
         peak,
     )
-    return found.labelled(objective.call.timeline.data.labels)
+    return result.labelled(objective.call.timeline.data.labels)
 
 
 def _outwards(
     fitter: Fitter, models: list[Model], shifts: np.ndarray, known: list[FitResult], watch: Watch
 ) -> FitResult:
-    """A fit of each model, of which the last is the estimate. `shifts` are from its held value.
+    """Fit each model, outwards from the last, which is the estimate.
 
-    The fits of the first few models may be `known` already.
+    `shifts` has each model's value of the profiled parameter, less the estimate's. The fits of the
+    first few models may be `known` already.
     """
     last = len(models) - 1
     order = [last, *sorted(range(last), key=lambda place: (shifts[place] < 0, abs(shifts[place])))]
@@ -202,15 +203,15 @@ def _outwards(
         place = order[len(earlier)]
         if place < len(known):
             return known[place]
-        own = repeated_fits.restarted(fitter, models[place], place)
+        point_fitter = repeated_fits.restarted(fitter, models[place], place)
         fitted = [n for n, one in enumerate(earlier) if np.isfinite(one.log_likelihood)]
         if not fitted:
-            return own.fit(None, inner)
+            return point_fitter.fit(None, inner)
         nearest = min(fitted, key=lambda n: abs(shifts[order[n]] - shifts[place]))
         # Only the latest fit still holds its curvature.
         search = earlier[-1].state.search
         state = dataclasses.replace(earlier[nearest].state, iteration=None, search=search)
-        return own.fit(state, inner)
+        return point_fitter.fit(state, inner)
 
     fits = repeated_fits.in_turn(fit, len(order), watch)
     return repeated_fits.stacked([fits[n] for n in np.argsort(order)])
@@ -235,7 +236,7 @@ def _located(space: Space, parameter: str) -> tuple[Any, int]:
 
 @final
 class _Nothing(Estimator):
-    """For a model whose only parameter is the one being held."""
+    """The estimator for a model whose only parameter is the profiled one. It only evaluates."""
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         nowhere = Estimate.at(jnp.zeros(0), History.blank(1, 0))

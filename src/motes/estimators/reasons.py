@@ -97,14 +97,15 @@ def reason(
     to_hold: tuple[str, ...],
     error: float,
 ) -> str:
-    """`worst` is the entry furthest from settled, and `causes` has the unidentified ones.
+    """Why a fit stopped, and what to change.
 
+    `worst` is the entry furthest from convergence, and `causes` has the unidentified entries.
     `error` is the Monte Carlo standard error of the log-likelihood.
     """
     along = "" if worst is None else f", most of all in `{worst}`"
     sentences = [_REASONS[termination].format(status=status, along=along)]
     for cause, text in _CAUSES.items():
-        if names := [name for name, own in causes.items() if own == cause]:
+        if names := [name for name, its_cause in causes.items() if its_cause == cause]:
             sentences.append(text.format(names=_listing(names)))
     if 0 < len(to_hold) <= _MOST_NAMED:
         sentences.append(f"To estimate the rest, fit `.model` again with `fixed={to_hold!r}`.")

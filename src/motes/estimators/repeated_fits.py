@@ -38,16 +38,16 @@ def in_turn(
     watch: Watch,
     result: Callable[[list[FitResult]], FitResult] | None = None,
 ) -> list[FitResult]:
-    """So many fits, each of which is given those before it. `result` sums up some of them."""
+    """Run `count` fits, each given those before it. `result` summarises the fits so far."""
     # The watch of each fit, by its number. Only that of the latest is kept.
     watches: dict[int, Watch] = {}
 
     def advance(fits: list[FitResult]) -> list[FitResult]:
         nonlocal watches
         watches = {len(fits): watch.nested()}
-        found = fit(fits, watches[len(fits)])
+        latest = fit(fits, watches[len(fits)])
         # Only the last needs its runs of the filter, for the next to start from.
-        return [*fits[:-1], *map(_light, fits[-1:]), found]
+        return [*fits[:-1], *map(_without_work, fits[-1:]), latest]
 
     def describe(fits: list[FitResult]) -> Standing:
         words = [f"{len(fits):,} of {count:,}"]
@@ -76,7 +76,8 @@ def in_turn(
     )
 
 
-def _light(fit: FitResult) -> FitResult:
+def _without_work(fit: FitResult) -> FitResult:
+    """The fit without the states of its iteration and its search, which are large."""
     if not isinstance(fit.state, FitState):
         return fit
     return dataclasses.replace(
@@ -92,7 +93,10 @@ def stacked(fits: list[FitResult]) -> FitResult:
         widths = [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1)
         return np.pad(rows, widths, constant_values=np.nan)
 
-    fits = [dataclasses.replace(_light(fit), trace=jax.tree.map(padded, fit.trace)) for fit in fits]
+    fits = [
+        dataclasses.replace(_without_work(fit), trace=jax.tree.map(padded, fit.trace))
+        for fit in fits
+    ]
     if not all(have_one_layout(fit.state, fits[0].state) for fit in fits):
         fits = [dataclasses.replace(fit, state=None) for fit in fits]
 
@@ -156,7 +160,7 @@ def _unfinished(fit: FitResult) -> FitResult:
 
 
 def _runs_in_turn(watch: Watch) -> bool:
-    """A checkpoint goes on in the way that it began, on whatever devices."""
+    """Whether to fit in turn, not as a batch. A checkpoint keeps the way that it began in."""
     if begun := {IN_TURN, _AS_BATCH}.intersection(watch.stored_keys()):
         return IN_TURN in begun
     return watch.has_deadline or [one.platform for one in devices.pool()] == ["cpu"]
@@ -165,8 +169,8 @@ def _runs_in_turn(watch: Watch) -> bool:
 def best_of(fitter: Fitter, points: Float[Array, "starts size"], watch: Watch) -> FitResult:
     """The best of the fits from these points, with them all in its `starts`.
 
-    On one CPU, or against a deadline, each is a bare fit, which uses all the cores and makes its
-    own choices. Otherwise they are one compiled batch.
+    On one CPU, or against a deadline, each is a separate fit, which uses all the cores and makes
+    its own choices. Otherwise they are one compiled batch.
     """
     space = fitter.objective.space
     if fitter.objective.is_traced() or concrete(points) is None or not _runs_in_turn(watch):

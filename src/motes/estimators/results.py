@@ -33,7 +33,7 @@ class Trace(NamedTuple):
 
     log_likelihood: Float[Array, " steps"]
     parameters: dict[str, Array]
-    """By name; empty where there are too many for standard errors."""
+    """The values by name. It is empty where there are too many parameters for standard errors."""
 
 
 @final
@@ -46,7 +46,7 @@ class _Details(eqx.Module):
     used: Int32[Array, ""]
     num_particles: Int32[Array, ""]
     num_idle: Int32[Array, ""]
-    """How many coordinates move nothing, since they stand for zeros of a traced `Simplex`."""
+    """How many coordinates have no effect, as they stand for zeros of a traced `Simplex`."""
     data: UInt32[Array, "2"]
     """A digest of the observations, or zeros if they are not all known."""
     fixed: tuple[str, ...] = eqx.field(static=True)
@@ -78,7 +78,7 @@ class FitResult(Result):
     starts: "FitResult | None" = None
     """With `starts=`, the fit from each, along the first axis of each leaf."""
     _details: _Details | None = None
-    """None in a result that was saved before results held these."""
+    """It is None in a result that the first release saved."""
 
     def _space(self) -> Space:
         """The free entries, of one member if this is a batch."""
@@ -200,17 +200,17 @@ class FitResult(Result):
         causes, worst, to_hold = dict.fromkeys(self.unidentified, Cause.RIDGE), None, ()
         if details is not None and details.uncertainty is not None:
             names = space.coordinate_names()
-            found = {
+            by_coordinate = {
                 name: Cause(int(code))
                 for name, code in zip(names, np.asarray(details.causes), strict=True)
                 if code
             }
             causes = (
                 causes
-                | {name: cause for name, cause in found.items() if name in causes}
+                | {name: cause for name, cause in by_coordinate.items() if name in causes}
                 | _vanishing(space, causes)
             )
-            to_hold = tuple(name for name in found if name in causes) or tuple(causes)
+            to_hold = tuple(name for name in by_coordinate if name in causes) or tuple(causes)
             to_hold = to_hold and (*details.fixed, *to_hold)
             worst = names[int(details.worst)] if details.worst >= 0 and len(names) > 1 else None
         termination, error = Termination(int(self._termination)), float(self.log_likelihood_error)
@@ -220,11 +220,11 @@ class FitResult(Result):
         return np.ndim(self.log_likelihood) > 0
 
     def _headline(self) -> str:
-        verdict = "converged" if self.converged else f"NOT converged\n{self.reason}"
+        outcome = "converged" if self.converged else f"NOT converged\n{self.reason}"
         error = self.log_likelihood_error
         noise = f" (Monte Carlo error {error:.3f})" if error > 0 else ""
         return (
-            f"Fit: log-likelihood {self.log_likelihood:.3f}{noise}, AIC {self.aic:.2f}, {verdict}"
+            f"Fit: log-likelihood {self.log_likelihood:.3f}{noise}, AIC {self.aic:.2f}, {outcome}"
         )
 
     def __repr__(self) -> str:
@@ -262,16 +262,18 @@ def _as_quantity(leaf: Any) -> Array:
 
 def _vanishing(space: Space, names: dict[str, Cause]) -> dict[str, Cause]:
     """Which of these entries are probabilities near 0 or 1, whose logits may look like a ridge."""
-    values, found = space.values(space.model), {}
-    for one in space.free:
-        if isinstance(one.constraint, Simplex):
+    values, causes = space.values(space.model), {}
+    for parameter in space.free:
+        if isinstance(parameter.constraint, Simplex):
             pairs = zip(
-                entry_names({one.name: values[one.name]}), np.ravel(values[one.name]), strict=True
+                entry_names({parameter.name: values[parameter.name]}),
+                np.ravel(values[parameter.name]),
+                strict=True,
             )
             for name, value in pairs:
                 if name in names and not 0.01 < value < 0.99:
-                    found[name] = Cause.LOW_EDGE if value < 0.5 else Cause.HIGH_EDGE
-    return found
+                    causes[name] = Cause.LOW_EDGE if value < 0.5 else Cause.HIGH_EDGE
+    return causes
 
 
 @filter_jit
@@ -292,7 +294,7 @@ def _at(
 
 
 @filter_jit
-def _along(space: Space, points: Float[Array, "steps size"]) -> dict[str, Array]:
+def _values_along(space: Space, points: Float[Array, "steps size"]) -> dict[str, Array]:
     return jax.vmap(lambda point: space.values(space.at(point)))(points)
 
 
@@ -319,10 +321,14 @@ def in_natural_terms(space: Space, estimate: Estimate, data: UInt32[Array, "2"])
         data,
         space.fixed,
     )
-    trace = Trace(history.values, {} if history.points is None else _along(space, history.points))
+    trace = Trace(
+        history.values, {} if history.points is None else _values_along(space, history.points)
+    )
     value = estimate.log_likelihood, estimate.log_likelihood_error
-    ending = estimate.termination, estimate.status, history.length, size
-    return FitResult(model, errors, *value, trace, estimate.state, *ending, _details=details)
+    private_fields = estimate.termination, estimate.status, history.length, size
+    return FitResult(
+        model, errors, *value, trace, estimate.state, *private_fields, _details=details
+    )
 
 
 def trimmed(result: FitResult) -> FitResult:

@@ -20,7 +20,7 @@ from motes.runtime.watch import Watch
 
 @final
 class Fitter(eqx.Module):
-    """A method, with the objective and the options that it is to serve."""
+    """A method, with the objective and the options of one fit."""
 
     method: Estimator
     objective: Objective
@@ -65,18 +65,18 @@ class Fitter(eqx.Module):
         data = jnp.zeros(2, jnp.uint32) if is_piece else objective.data_digest()
 
         def publish(estimate: Estimate) -> FitResult:
-            all_used, ending = jnp.int32(estimate.used) | used, estimate.state
-            if not isinstance(ending, OnlineState):
-                # Traced runs cannot be recognised again, and a batch would store each member's.
+            all_used, final_state = jnp.int32(estimate.used) | used, estimate.state
+            if not isinstance(final_state, OnlineState):
+                # Traced runs cannot be recognised again, and a batch would store them for each fit.
                 keeps_work = not is_traced(estimate.point)
-                ending = FitState(
+                final_state = FitState(
                     point=estimate.point,
                     key=objective.call.key,
                     calls=jnp.int32(calls),
                     problem=problem,
                     used=all_used,
                     is_cut=estimate.termination == Termination.RUNNING,
-                    iteration=ending if keeps_work else None,
+                    iteration=final_state if keeps_work else None,
                     search=estimate.search if keeps_work else None,
                     fixed=objective.space.fixed,
                 )
@@ -86,7 +86,7 @@ class Fitter(eqx.Module):
                 status=objective.worded(estimate.status),
                 used=all_used,
                 num_particles=jnp.int32(size * objective.has_particles),
-                state=ending,
+                state=final_state,
             )
             return in_natural_terms(objective.space, estimate, data)
 

@@ -18,7 +18,7 @@ from motes.numerics.keys import Stream, derive
 from motes.runtime import memory
 from motes.runtime.tracing import concrete, is_traced
 
-# The random words, the normals, the points and where they lead.
+# Drawing starts holds four arrays: the random bits, the normals, the points and their values.
 _COPIES = 4
 
 
@@ -40,9 +40,9 @@ def require_interior(space: Space) -> None:
 
 def _from_columns(columns: Mapping[str, Any], space: Space) -> list[Model]:
     values = space.values(space.model)
-    if strays := columns.keys() - values.keys():
+    if unknown := columns.keys() - values.keys():
         raise ValueError(
-            f"`starts` names {sorted(strays)}, but the free parameters are {list(values)}."
+            f"`starts` names {sorted(unknown)}, but the free parameters are {list(values)}."
         )
     arrays = {name: jnp.asarray(column, values[name].dtype) for name, column in columns.items()}
     count = max((len(array) for array in arrays.values() if array.ndim), default=0)
@@ -57,7 +57,7 @@ def _from_columns(columns: Mapping[str, Any], space: Space) -> list[Model]:
 
 
 def _held(model: Model, space: Space) -> tuple[Model, list[Array]]:
-    """All of a model that this space does not move."""
+    """The parts of a model that are not free parameters of this space."""
     pairs = zip(space.values(model).values(), space.masks(), strict=True)
     entries = [jnp.where(mask, value, 0) for value, mask in pairs if mask is not None]
     return eqx.filter(model, space.is_free(), inverse=True), entries
@@ -77,7 +77,7 @@ def _require_alike(model: Model, space: Space) -> Space:
 
 
 def origins(starts: Any, space: Space, key: PRNGKeyArray) -> Float[Array, "starts size"]:
-    """The points that `fit`'s argument stands for."""
+    """The starting points that the `starts` argument of `fit` stands for."""
     if isinstance(starts, numbers.Number):
         origin = space.origin()
         shape = (options.whole_number(starts, "starts") - 1, len(origin))

@@ -38,7 +38,7 @@ def state_at(objective: Objective, point: Point) -> FitState:
 def checked_state(
     state: Any, method: Estimator, objective: Objective
 ) -> FitState | OnlineState | None:
-    """The state in today's form, refused if this fit cannot carry on from it."""
+    """The state in the current format. It raises if this fit cannot carry on from the state."""
     if state is None:
         return None
     if isinstance(state, OnlineState):

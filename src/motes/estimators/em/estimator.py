@@ -1,4 +1,20 @@
-"""Expectation-maximisation."""
+"""EM (Dempster, Laird and Rubin 1977), and Monte Carlo EM (Wei and Tanner 1990).
+
+Iteration k smooths under θ_k, which gives pairs (x_{t-1}^i, x_t^i) with weights W_{t|T}^i. Then
+
+    Q(θ)    = E[log μ_θ(x_0)]
+              + sum_t sum_i W_{t|T}^i [log f_θ(x_t^i | x_{t-1}^i) + log g_θ(y_t | x_t^i)]
+    θ_{k+1} = argmax Q(θ)
+
+The maximum comes from `m_step`, or from the model's closed form at the mean of its sufficient
+statistics. A closed form covers only the transitions, so it is then corrected numerically for the
+initial term, where the model has densities and few enough parameters.
+
+Monte Carlo EM usually draws more paths as it converges. Here their number is fixed, and the
+estimate is a Polyak average of the iterates, which removes the noise more cheaply. It stops once
+they no longer drift. With an exact filter the estimate is the last iterate, and it stops once the
+log-likelihood has levelled.
+"""
 
 from typing import Any, NamedTuple, cast, final
 
@@ -34,23 +50,29 @@ from motes.smoothers.paths import PathSmoother
 
 # The average over iterations removes the noise of a few paths more cheaply than more paths would.
 _PATHS = 250
-_FOR_CURVATURE = 10
+# This many paths give the curvature of Q, when a closed form is corrected for the initial term.
+_PATHS_FOR_CURVATURE = 10
 # A slow drift hides in the noise for a while, so none must show in the whole second half of a run.
 _FEWEST_NOISY_STEPS = 150
 # The first steps gain fast, and say nothing of the rate at which later ones will.
 _FEWEST_EXACT_STEPS = 40
-# An M-step ends with the first Newton step that gains less, and so leaves about the square of it.
+# An M-step ends with the first Newton step that gains less than this. The gain that is left is then
+# about its square.
 _EXACT_GAIN, _NOISY_GAIN = 1e-3, 0.1
 _NO_GRADIENT = "Use GradientAscent() or IteratedFiltering()."
 
 
 class _Iterate(NamedTuple):
+    """The state of EM between two iterations."""
+
     point: Point
     good: Point
     """The last point at which the filter ran without failure."""
     drift: PolyakAverage
     drifted_at: Int32[Array, ""]
+    """The last iteration at which the iterates showed a drift."""
     is_over: Array
+    """Whether the iterations have ended without a failure."""
     termination: Int32[Array, ""]
     status: Status
     history: History
@@ -95,11 +117,11 @@ class EM(Estimator):
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
-        call, smoother = objective.call, self.smoother
-        walker = cast(BackwardSmoother, choice.offline(call, smoother, _PATHS))
+        call, given = objective.call, self.smoother
+        smoother = cast(BackwardSmoother, choice.offline(call, given, _PATHS))
         is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
         is_closed &= call.timeline.moves_first or call.timeline.num_rows > 1
-        if objective.gradient is not None:  # It serves only the measuring, which comes last.
+        if objective.gradient is not None:  # Check it early: only the standard errors use it.
             jax.eval_shape(lambda: evaluate(call, objective.gradient))
         try:
             joint.require_scores(call, objective.space, "EM", _NO_GRADIENT)
@@ -119,7 +141,7 @@ class EM(Estimator):
             Status.clean(),
             history,
         )
-        steps = _Steps(self, walker, is_closed, has_scores)
+        steps = _Steps(self, smoother, is_closed, has_scores)
 
         def estimate(state: _Iterate) -> Estimate:
             last = state.point if objective.is_exact else state.drift.average
@@ -148,12 +170,17 @@ class _Steps(eqx.Module):
 
     @filter_jit
     def advance(self, objective: Objective, old: _Iterate) -> _Iterate:
+        # E-step.
         call = objective.call_at(old.point, 2**20 + old.history.length)
         run, pairs = self.smoother.pairs(call)
+
+        # M-step.
         point, is_valid = self._maximum(
             objective, m_step.Expectation(pairs, call.timeline), old.point
         )
         status = run.status.after(fault_if(~is_valid, Fault.STATISTICS), 0)
+
+        # Average the iterates, and test for convergence.
         history, drift = old.history.after(run.log_likelihood(), old.point), old.drift.after(point)
         drifted_at = jnp.where(drift.has_stopped(1.5), old.drifted_at, history.length)
         if objective.is_exact:
@@ -181,7 +208,7 @@ class _Steps(eqx.Module):
     def _maximum(
         self, objective: Objective, expectation: m_step.Expectation, point: Point
     ) -> tuple[Point, Array]:
-        """The M-step, and whether any statistics were finite."""
+        """The M-step, and whether the sufficient statistics, if it used them, were finite."""
         space, timeline = objective.space, expectation.timeline
         small_gain = _EXACT_GAIN if objective.is_exact else _NOISY_GAIN
         if not self.is_closed:
@@ -191,27 +218,32 @@ class _Steps(eqx.Module):
         def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:
             return closed_form.statistics(model, parent, x, row)
 
-        count = timeline.length - (not timeline.moves_first)
-        mean = jax.tree.map(
-            lambda leaf: leaf / count, expectation.over_moves(term, lambda total: total())
+        num_transitions = timeline.length - (not timeline.moves_first)
+        mean_statistics = jax.tree.map(
+            lambda leaf: leaf / num_transitions, expectation.over_moves(term, lambda total: total())
         )
-        best = closed_form.m_step(space, point, mean)
+        best = closed_form.m_step(space, point, mean_statistics)
         if self.has_scores and len(point) <= m_step.MOST_FOR_NEWTON:
-            few = expectation.pairs
+            # Correct the closed form for the initial term of Q.
+            few_pairs = expectation.pairs
             if isinstance(self.smoother, PathSmoother):
-                few = Pairs(*jax.tree.map(lambda leaf: leaf[:, :_FOR_CURVATURE], tuple(few)))
-                few = few._replace(weights=jnp.full_like(few.weights, 1 / few.weights.shape[1]))
-            pulled = m_step.maximum(expectation, space, best, small_gain, few)
-            best = jnp.where(jnp.isfinite(pulled).all(), pulled, best)
-        return best, all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
+                few_pairs = Pairs(
+                    *jax.tree.map(lambda leaf: leaf[:, :_PATHS_FOR_CURVATURE], tuple(few_pairs))
+                )
+                few_pairs = few_pairs._replace(
+                    weights=jnp.full_like(few_pairs.weights, 1 / few_pairs.weights.shape[1])
+                )
+            corrected = m_step.maximum(expectation, space, best, small_gain, few_pairs)
+            best = jnp.where(jnp.isfinite(corrected).all(), corrected, best)
+        return best, all_of(map(jnp.isfinite, jax.tree.leaves(mean_statistics)))
 
 
 def _has_levelled(history: History, tolerance: float, epsilon: float) -> Scalar:
-    """Whether gains that go on shrinking at their present rate add up to next to nothing."""
+    """Whether the gains still to come are negligible, if they keep shrinking geometrically."""
     latest = history.length - 1
     first, middle, last = (history.values[latest - n * (latest // 4)] for n in (2, 1, 0))
-    earlier, later = jnp.abs(middle - first), jnp.abs(last - middle)
-    is_lost = later <= 2 * epsilon * jnp.abs(last)
+    earlier_gain, later_gain = jnp.abs(middle - first), jnp.abs(last - middle)
+    is_rounding = later_gain <= 2 * epsilon * jnp.abs(last)
     return (latest >= _FEWEST_EXACT_STEPS) & (
-        is_lost | (later**2 < 1e-3 * tolerance * (earlier - later))
+        is_rounding | (later_gain**2 < 1e-3 * tolerance * (earlier_gain - later_gain))
     )

@@ -1,4 +1,19 @@
-"""Maximising the expected log-density of path and data, numerically."""
+"""The numerical M-step of EM: Newton's method on the expected complete-data log-likelihood.
+
+Over the smoothed pairs of states, Q = Q_0 + Q_1. Q_0 is the term of the initial state, and Q_1 sums
+log f + log g over the transitions. With H the Hessian of Q, each step is
+
+    θ <- θ + h |H|^-1 grad Q(θ)
+
+where |H| has the absolute eigenvalues of H, once that is scaled to a unit diagonal. The step is
+first cut so that no logarithm or logit changes by more than 1. Then h is halved from 1 until Q does
+not fall. With many parameters, L-BFGS gives the direction instead.
+
+If a closed form has already given the maximum θ* of Q_1, a few pairs are enough for its curvature.
+With R the value of Q_1 on those pairs, the function that is maximised is then
+
+    Q_0(θ) + R(θ) - grad R(θ*)' (θ - θ*)
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +37,7 @@ from motes.smoothers.backward_kernel import living, over_blocks
 from motes.smoothers.base import Pairs, weighted_sum
 
 MOST_FOR_NEWTON = 50
-"""The most numbers for which an M-step or an online step solves with a full matrix."""
+"""The most parameters for which an M-step or an online step solves with a full matrix."""
 
 Function = Callable[[Point], Scalar]
 Transform = Callable[[Function], Callable[[Point], PyTree]]
@@ -34,7 +49,7 @@ _WEIGHT_OF_PAIR = 8
 
 
 class Expectation(NamedTuple):
-    """Means over the smoothed pairs of a series."""
+    """Expectations over the smoothed pairs of states of a series."""
 
     pairs: Pairs
     timeline: Timeline
@@ -50,16 +65,16 @@ class Expectation(NamedTuple):
         def in_block(positions: Array, counted: Array) -> PyTree:
             counted &= (positions >= first) & (positions <= last)
 
-            def of_row(position: Array, counts: Array, *extra: PyTree) -> PyTree:
+            def of_row(position: Array, is_counted: Array, *extra: PyTree) -> PyTree:
                 position = jnp.minimum(jnp.maximum(position, first), last)
                 pairs, row = take(self.pairs, position), timeline.row(position)
                 parents, states = take(pairs[:2], living(pairs.weights > 0, pairs.weights))
-                extra = masked_stop_gradient(extra, counts)
-                terms = jax.vmap(lambda a, b: fn(a, b, row, *extra))(parents, states)
-                return weighted_sum(jnp.where(counts, pairs.weights, 0), terms)
+                extra = masked_stop_gradient(extra, is_counted)
+                terms = jax.vmap(lambda parent, x: fn(parent, x, row, *extra))(parents, states)
+                return weighted_sum(jnp.where(is_counted, pairs.weights, 0), terms)
 
             def total(*extra: PyTree) -> PyTree:
-                rows = jax.vmap(lambda *own: of_row(*own, *extra))(positions, counted)
+                rows = jax.vmap(lambda *item: of_row(*item, *extra))(positions, counted)
                 return jax.tree.map(lambda leaf: leaf.sum(0), rows)
 
             return outer(total)
@@ -74,7 +89,7 @@ class Expectation(NamedTuple):
         return over_blocks(visit, zero, positions, _WEIGHT_OF_PAIR * self.pairs.weights.shape[1])[0]
 
     def of_moves(self, space: Space, transform: Transform, point: Point) -> PyTree:
-        """A derivative of the expected log-density of those rows."""
+        """Q_1 at `point`, or whichever of its derivatives `transform` takes."""
 
         def term(parent: PyTree, x: PyTree, row: Row, model: Model) -> Scalar:
             return joint.of_move(model, parent, x, row)
@@ -82,50 +97,57 @@ class Expectation(NamedTuple):
         return self.over_moves(term, lambda total: transform(lambda at: total(space.at(at)))(point))
 
     def of_opening(self, space: Space, point: Point) -> Scalar:
-        """The expected log-density of the initial state, and of any observation of it."""
+        """Q_0: the expected log-density of the initial state, and of any observation of it."""
         model, timeline, pairs = space.at(point), self.timeline, take(self.pairs, 0)
 
         def initial(point: Point, x: PyTree) -> Scalar:
             return joint.of_initial(space.at(point), x, timeline.opening())
 
-        # A law that no parameter moves is left out, and so may have a scale of 0.
-        counts = varies(lambda at: initial(at, take(pairs.states, 0)), point)
+        # An initial law that no free parameter affects is left out, and so may have a scale of 0.
+        has_parameters = varies(lambda at: initial(at, take(pairs.states, 0)), point)
 
         def term(parent: PyTree, x: PyTree) -> Scalar:
-            first = (
-                initial(point, parent if timeline.moves_first else x) if counts else jnp.zeros(())
+            log_initial = (
+                initial(point, parent if timeline.moves_first else x)
+                if has_parameters
+                else jnp.zeros(())
             )
-            seen = 0 if timeline.moves_first else joint.of_observation(model, x, timeline.row(0))
-            return first + seen
+            log_observation = (
+                0 if timeline.moves_first else joint.of_observation(model, x, timeline.row(0))
+            )
+            return log_initial + log_observation
 
         alive = take(pairs[:2], living(pairs.weights > 0, pairs.weights))
         return weighted_sum(pairs.weights, jax.vmap(term)(*alive))
 
 
 def _up_to_hessian(fn: Function) -> Callable[[Point], tuple[Scalar, Point, Array]]:
-    def slope(point: Point) -> tuple[Point, tuple[Scalar, Point]]:
-        value, found = jax.value_and_grad(fn)(point)
-        return found, (value, found)
+    def with_gradient(point: Point) -> tuple[Point, tuple[Scalar, Point]]:
+        value, gradient = jax.value_and_grad(fn)(point)
+        return gradient, (value, gradient)
 
     def at(point: Point) -> tuple[Scalar, Point, Array]:
-        hessian, lower = jax.jacfwd(slope, has_aux=True)(point)
-        return *lower, hessian
+        hessian, value_and_gradient = jax.jacfwd(with_gradient, has_aux=True)(point)
+        return *value_and_gradient, hessian
 
     return at
 
 
-def _newton_step(slope: Point, hessian: Array) -> Point:
-    """Uphill whatever the signs of the curvatures, and the same in any units."""
+def _newton_step(gradient: Point, hessian: Array) -> Point:
+    """A Newton step that goes uphill for curvatures of any sign, and is the same in any units."""
     diagonal = jnp.abs(jnp.diagonal(hessian))
     scales = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-    curvatures, axes = jnp.linalg.eigh(scales[:, None] * hessian * scales)
-    lengths = jnp.sum(axes * (scales * slope)[:, None], 0)
-    lengths /= jnp.maximum(jnp.abs(curvatures), 100 * jnp.finfo(slope.dtype).eps)
-    return scales * jnp.sum(axes * lengths, 1)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
+    coefficients = jnp.sum(eigenvectors * (scales * gradient)[:, None], 0)
+    coefficients /= jnp.maximum(jnp.abs(eigenvalues), 100 * jnp.finfo(gradient.dtype).eps)
+    return scales * jnp.sum(eigenvectors * coefficients, 1)
 
 
 def _bounded(step: Point, space: Space) -> Point:
-    """A logarithm or a logit may change by 1 at most: beyond lie plateaus with no way back."""
+    """The step, shortened so that no logarithm or logit changes by more than 1.
+
+    A longer one may land on a plateau, where no gradient leads back.
+    """
     return step / jnp.maximum(jnp.max(jnp.where(space.has_units(), 0, jnp.abs(step))), 1)
 
 
@@ -143,45 +165,48 @@ def maximum(
     small_gain: float,
     few: Pairs | None = None,
 ) -> Point:
-    """By Newton's method, or L-BFGS for many numbers. It is NaN if the slope is.
+    """The maximiser of Q, from a start at `point`. It is NaN if the gradient is.
 
-    With a `few` of the pairs, `point` is taken to be the maximum for the moves alone, as a closed
-    form gives it. Those pairs then give only the shape about it, for the first row to pull against.
+    If a `few` of the pairs are given, `point` is taken to be the maximiser θ* of Q_1.
     """
-    is_small, lbfgs = len(point) <= MOST_FOR_NEWTON, optax.scale_by_lbfgs()
-    moves = expectation if few is None else expectation._replace(pairs=few)
-    tilt = 0 if few is None else moves.of_moves(space, jax.grad, point)
+    uses_newton, lbfgs = len(point) <= MOST_FOR_NEWTON, optax.scale_by_lbfgs()
+    transitions = expectation if few is None else expectation._replace(pairs=few)
+    gradient_at_start = 0 if few is None else transitions.of_moves(space, jax.grad, point)
 
-    def rest(at: Point) -> Scalar:
-        return expectation.of_opening(space, at) - jnp.sum(tilt * (at - point))
+    def initial_and_linear(at: Point) -> Scalar:
+        return expectation.of_opening(space, at) - jnp.sum(gradient_at_start * (at - point))
 
-    def whole(transform: Transform, at: Point) -> PyTree:
-        return jax.tree.map(jnp.add, transform(rest)(at), moves.of_moves(space, transform, at))
+    def of_q(transform: Transform, at: Point) -> PyTree:
+        return jax.tree.map(
+            jnp.add, transform(initial_and_linear)(at), transitions.of_moves(space, transform, at)
+        )
 
     def iterate(old: _Ascent) -> _Ascent:
-        if is_small:
-            value, slope, hessian = whole(_up_to_hessian, old.point)
-            step, memory = _newton_step(slope, hessian), old.memory
+        if uses_newton:
+            value, gradient, hessian = of_q(_up_to_hessian, old.point)
+            step, memory = _newton_step(gradient, hessian), old.memory
         else:
-            value, slope = whole(jax.value_and_grad, old.point)
-            downhill, memory = lbfgs.update(-slope, old.memory, old.point)
+            value, gradient = of_q(jax.value_and_grad, old.point)
+            downhill, memory = lbfgs.update(-gradient, old.memory, old.point)
             step = -jnp.asarray(downhill)
         step = jnp.where(jnp.isfinite(value), step, jnp.nan)
-        gain, step = jnp.sum(slope * step) / 2, _bounded(step, space)
-        slack = 10 * space.epsilon() * jnp.abs(value)
+        gain, step = jnp.sum(gradient * step) / 2, _bounded(step, space)
+        rounding = 10 * space.epsilon() * jnp.abs(value)
 
+        # Backtrack until Q does not fall, but for rounding.
         def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
-            share = search[0] / 2
-            return share, whole(lambda fn: fn, old.point + share * step) >= value - slack
+            last_step_size, _ = search
+            step_size = last_step_size / 2
+            return step_size, of_q(lambda fn: fn, old.point + step_size * step) >= value - rounding
 
-        share, climbs = lax.while_loop(
+        step_size, climbs = lax.while_loop(
             lambda search: ~search[1] & (search[0] > 2.0**-_MOST_HALVINGS),
             halve,
             (jnp.full((), 2.0), jnp.array(False)),
         )
-        moved = select(climbs | ~jnp.isfinite(gain), old.point + share * step, old.point)
-        done = ~climbs | ((gain < small_gain) & is_small)
+        moved = select(climbs | ~jnp.isfinite(gain), old.point + step_size * step, old.point)
+        done = ~climbs | ((gain < small_gain) & uses_newton)
         return _Ascent(moved, memory, old.steps + 1, done)
 
-    start = _Ascent(point, () if is_small else lbfgs.init(point), jnp.int32(0), jnp.array(False))
+    start = _Ascent(point, () if uses_newton else lbfgs.init(point), jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda at: ~at.done & (at.steps < _MOST_STEPS), iterate, start).point

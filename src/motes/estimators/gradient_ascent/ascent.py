@@ -1,6 +1,6 @@
 """How every offline fit ends: the trust-region search, the checks of its peak, and the final value.
 
-The search either climbs, or only measures a point that another method reached.
+The search either maximises, or only measures the curvature at a point that another method reached.
 """
 
 import functools
@@ -57,8 +57,11 @@ class Plan(NamedTuple):
     tolerance: float
     max_rounds: int = 100
     moves: bool = True
+    """If false, the search only measures the point that it is given."""
     doubts_scores: bool = False
+    """Whether to test the scores against finite differences."""
     starts_cheap: bool = False
+    """Whether the first rounds may use a smaller filter."""
     basis: Matrix | None = None
     """A guess at directions that are one standard error long."""
     max_runs: float = math.inf
@@ -140,7 +143,7 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
     # While this thread compiles the first filter, others compile the update and the full filter.
     waits: list[Callable[[], object]] = []
 
-    def standing(search: Search) -> Estimate:
+    def estimate_of(search: Search) -> Estimate:
         return _standing(search, start, plan.moves)
 
     def round_(search: Search) -> Search:
@@ -148,10 +151,10 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
         sized = objective.resized(search.effort.num_particles)
         if concrete(search.effort.rounds) == 0:
             waits.append(threads.beside(lambda: region.rehearse(search, points)))
-        found = sized.runs(points, draws, plan.has_scores)
+        evaluations = sized.runs(points, draws, plan.has_scores)
         while waits:
             waits.pop()()
-        return region.update(search, points, found)
+        return region.update(search, points, evaluations)
 
     def attempt(search: Search, restarts: Array) -> _Attempt:
         label = "Searching" if plan.moves else "Measuring"
@@ -160,16 +163,16 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
             search,
             stage="trust region",
             label=label,
-            estimate=standing,
+            estimate=estimate_of,
             share=region.share_done,
         )
         return _Attempt(
-            search, *_checks(objective, job, region, search, standing(search)), restarts
+            search, *_checks(objective, job, region, search, estimate_of(search)), restarts
         )
 
-    def is_due(last: _Attempt) -> Array:
+    def should_restart(last: _Attempt) -> Array:
         search, has_gain = last.search, last.scan.gain > 0
-        # The fake curvature of a curved ridge hides a gentle rise along it.
+        # The spurious curvature of a curved ridge hides a gentle rise along it.
         has_gain |= (last.inspection.gain > 0) & (2 * search.effort.work < region.rule.max_work)
         has_rounds = search.effort.rounds + _ROUNDS_TO_RESTART <= plan.max_rounds
         return has_gain & has_rounds & (last.restarts < _RESTARTS) & plan.moves
@@ -197,7 +200,7 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
         shapes = jax.eval_shape(attempt, search, jnp.int32(0))
         blank = jax.tree.map(jnp.zeros_like, shapes)._replace(restarts=jnp.int32(-1))
         last = jax.lax.while_loop(
-            lambda last: (last.restarts < 0) | is_due(last),
+            lambda last: (last.restarts < 0) | should_restart(last),
             lambda last: attempt(
                 select(last.restarts < 0, search, restarted(last)), last.restarts + 1
             ),
@@ -205,17 +208,17 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
         )
     else:
         last = attempt(search, jnp.int32(0))
-        while concrete(is_due(last)):
+        while concrete(should_restart(last)):
             last = attempt(restarted(last), last.restarts + 1)
     search = last.search
     if plan.moves and concrete(search.height) == -jnp.inf:
         objective.report(search.status)
-    found = _judged(last, standing(search), job.measures)
+    result = _concluded(last, estimate_of(search), job.measures)
     if not plan.moves:
-        found = found._replace(
+        result = result._replace(
             search=None, status=select(search.status.ok, start.status, search.status)
         )
-    return valued(objective.resized(search.effort.num_particles), found)
+    return valued(objective.resized(search.effort.num_particles), result)
 
 
 @compiled
@@ -233,12 +236,12 @@ def _standing(search: Search, start: Estimate, moves: bool) -> Estimate:
 
 
 def _checks(
-    objective: Objective, job: Job, region: TrustRegion, search: Search, standing: Estimate
+    objective: Objective, job: Job, region: TrustRegion, search: Search, estimate: Estimate
 ) -> tuple[Inspection, Scan]:
     inspector = Inspector.after(region, search)
     scanner, objective = Scanner(inspector), objective.resized(inspector.num_particles)
 
-    def walk(state: Inspection) -> Inspection:
+    def follow_profile(state: Inspection) -> Inspection:
         return inspector.update(state, objective.runs(*inspector.plan(state), region.has_scores))
 
     def scan(state: Scan) -> Scan:
@@ -246,11 +249,11 @@ def _checks(
         return scanner.update(state, points, objective.runs(points, draws, False))
 
     inspection = job.run(
-        walk,
+        follow_profile,
         inspector.start(search),
         stage="ridges",
         label="Following profiles",
-        estimate=lambda _: standing,
+        estimate=lambda _: estimate,
         share=inspector.share_done,
     )
     return inspection, job.run(
@@ -258,13 +261,14 @@ def _checks(
         scanner.start(inspection),
         stage="plateaus",
         label="Scanning flat directions",
-        estimate=lambda _: standing,
+        estimate=lambda _: estimate,
         share=lambda state: 1 - state.is_due.sum() / jnp.maximum(inspection.is_flat.sum(), 1),
     )
 
 
 @compiled
-def _judged(last: _Attempt, standing: Estimate, measures: bool) -> Estimate:
+def _concluded(last: _Attempt, estimate: Estimate, measures: bool) -> Estimate:
+    """The estimate with its termination and its uncertainty, given the checks of the peak."""
     search, inspection, scan, _ = last
     is_measured = search.is_measured() & (scan.gain == 0)
     is_level = search.accuracy.is_within(0.5)
@@ -279,11 +283,11 @@ def _judged(last: _Attempt, standing: Estimate, measures: bool) -> Estimate:
         otherwise=search.termination,
     )
     kind = (termination == Termination.NOISY) + 2 * (termination == Termination.BIASED)
-    moved = jnp.argmax(scan.best != standing.point).astype(jnp.int32)
-    standing = standing._replace(worst=jnp.where(scan.gain > 0, moved, search.accuracy.worst[kind]))
+    moved = jnp.argmax(scan.best != estimate.point).astype(jnp.int32)
+    estimate = estimate._replace(worst=jnp.where(scan.gain > 0, moved, search.accuracy.worst[kind]))
     if not measures:
-        return standing._replace(termination=termination)
-    return standing._replace(
+        return estimate._replace(termination=termination)
+    return estimate._replace(
         spread=jnp.where(is_measured, inspection.spread, jnp.nan),
         flat=jnp.where(is_measured, inspection.flat, 0),
         causes=jnp.where(is_measured, scan.causes, 0),
@@ -292,7 +296,7 @@ def _judged(last: _Attempt, standing: Estimate, measures: bool) -> Estimate:
 
 
 def measure(objective: Objective, job: Job, plan: Plan, reached: Estimate) -> Estimate:
-    """Judge the estimate of another method, unless its verdict already says that it failed."""
+    """Test another method's estimate for convergence and measure its errors, unless it failed."""
     is_open = reached.termination == Termination.CLIMBING
     if job.measures and len(reached.point) <= (
         MOST_MEASURED if plan.has_scores else MOST_BY_VALUES
@@ -303,8 +307,8 @@ def measure(objective: Objective, job: Job, plan: Plan, reached: Estimate) -> Es
         return ascend(
             objective, job, plan._replace(moves=False), reached._replace(termination=termination)
         )
-    unjudged = Termination.UNCHECKED if job.measures else Termination.NOT_ASKED
-    termination = first_that_holds((is_open, unjudged), otherwise=reached.termination)
+    unmeasured = Termination.UNCHECKED if job.measures else Termination.NOT_ASKED
+    termination = first_that_holds((is_open, unmeasured), otherwise=reached.termination)
     return valued(objective, reached._replace(termination=termination))
 
 
@@ -333,6 +337,6 @@ def report_start(objective: Objective, status: Status) -> None:
 
 
 def check_start(objective: Objective, point: Point) -> None:
-    """`report_start` for an estimator that takes no scores."""
+    """Run the filter at the start and call `report_start`, for an estimator without scores."""
     if not objective.is_traced():
         report_start(objective, objective.repeated(point, _FIRST_DRAW, 2, False).status)

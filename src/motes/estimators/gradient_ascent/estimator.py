@@ -90,25 +90,27 @@ class GradientAscent(Estimator):
             backs_off=self.optimizer is None,
         )
 
-        def step(climb: OptimiserState) -> OptimiserState:
-            found = objective.repeated(climb.trial, 2**20 + climb.history.length, 1, True)
-            return first_order.update(objective, climb, found)
+        def step(state: OptimiserState) -> OptimiserState:
+            evaluations = objective.repeated(state.trial, 2**20 + state.history.length, 1, True)
+            return first_order.update(objective, state, evaluations)
 
-        def estimate(climb: OptimiserState) -> Estimate:
-            return Estimate.of(first_order.estimate(climb, is_exact), climb, Used.OPTIMIZER)
+        def estimate(state: OptimiserState) -> Estimate:
+            return Estimate.of(first_order.estimate(state, is_exact), state, Used.OPTIMIZER)
 
         first = objective.repeated(origin, -2, 1 if is_exact else 2, True)
         ascent.report_start(objective, first.status)
         fresh = first_order.start(origin, first, History.blank(first_order.num_steps, len(origin)))
-        climb = job.resumed(fresh, lambda old: fresh._replace(optimizer_state=old.optimizer_state))
-        climb = job.run(step, climb, stage="Climbing", label="Climbing", estimate=estimate)
+        state = job.resumed(fresh, lambda old: fresh._replace(optimizer_state=old.optimizer_state))
+        state = job.run(step, state, stage="Climbing", label="Climbing", estimate=estimate)
         if len(origin) <= MOST_MEASURED:
-            return ascent.measure(objective, job, plan, estimate(climb))
-        level = (climb.termination == Termination.CLIMBING) & first_order.has_levelled(
-            climb, self.tolerance
+            return ascent.measure(objective, job, plan, estimate(state))
+        has_levelled = (state.termination == Termination.CLIMBING) & first_order.has_levelled(
+            state, self.tolerance
         )
-        termination = first_that_holds((level, Termination.CONVERGED), otherwise=climb.termination)
-        return ascent.valued(objective, estimate(climb)._replace(termination=termination))
+        termination = first_that_holds(
+            (has_levelled, Termination.CONVERGED), otherwise=state.termination
+        )
+        return ascent.valued(objective, estimate(state)._replace(termination=termination))
 
 
 def _score_of(objective: Objective) -> Used:

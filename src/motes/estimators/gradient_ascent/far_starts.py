@@ -1,10 +1,11 @@
-"""Mending a start from which the score would mislead a search.
+"""Repairing a start from which the score would mislead a search.
 
 If the start misses the data grossly, the scales and correlations would absorb a wrong mean, and end
 on a plateau. So the parameters with no constraint are fitted first.
 
 If some scale is far too small, the filter all but collapses, and its score is then more bias than
-slope. Its values still show the way, so the logarithms are raised, one at a time, while that pays.
+slope. The log-likelihood is still a guide, so the logarithms are raised, one at a time, for as long
+as it clearly rises.
 """
 
 import dataclasses
@@ -19,7 +20,7 @@ from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion
 from motes.estimators.objective import Objective, Point
 from motes.runtime.tracing import concrete
 
-# A log-likelihood lower than this for each row is that of a model in the wrong place altogether.
+# A log-likelihood below minus this for each time step shows a gross misfit.
 _GROSS_MISFIT, _LOCATING_ROUNDS = 200, 25
 # Runs of a filter that has all but collapsed differ by more than this.
 _COLLAPSED_RANGE = 20.0
@@ -28,7 +29,7 @@ _RUNS, _FIRST_DRAW = 4, 2**27
 
 
 def mended(objective: Objective, job: Job, region: TrustRegion, start: Estimate) -> Estimate:
-    """The start itself, unless it is one of those."""
+    """The start, repaired if it misses the data grossly or the filter all but collapses there."""
     has_units = np.asarray(region.has_units)
     if has_units.all() or (values := _values(objective, start.point)) is None:
         return start
@@ -64,24 +65,26 @@ def _located(objective: Objective, job: Job, region: TrustRegion, start: Estimat
     )
 
     def round_(search: Search) -> Search:
-        own, draws = block.plan(search)
-        points = jnp.tile(point, (len(own), 1)).at[:, places].set(own)
-        found = objective.runs(points, _FIRST_DRAW + _RUNS + draws, True)
-        search = block.update(search, own, found._replace(scores=found.scores[:, places]))
+        block_points, draws = block.plan(search)
+        points = jnp.tile(point, (len(block_points), 1)).at[:, places].set(block_points)
+        evaluations = objective.runs(points, _FIRST_DRAW + _RUNS + draws, True)
+        search = block.update(
+            search, block_points, evaluations._replace(scores=evaluations.scores[:, places])
+        )
         ends = (search.accuracy.is_near(), Termination.CONVERGED)
         return search._replace(termination=first_that_holds(ends, otherwise=search.termination))
 
-    def standing(search: Search) -> Estimate:
+    def estimate_of(search: Search) -> Estimate:
         return start._replace(point=point.at[places].set(search.anchor))
 
     search = block.start(point[places], None, size, History.blank(_LOCATING_ROUNDS, len(places)))
-    return standing(
+    return estimate_of(
         job.run(
             round_,
             search,
             stage="location",
             label="Locating",
-            estimate=standing,
+            estimate=estimate_of,
             share=block.share_done,
         )
     )
@@ -103,27 +106,27 @@ def _raised(objective: Objective, job: Job, places: np.ndarray, start: Estimate)
             - (old.rounds + 1) * len(shifts)
             + jnp.arange(len(shifts), dtype=jnp.int32)
         )
-        found = objective.runs(old.point + shifts, draws, False)
-        values = np.where(found.ok, found.values, -np.inf)
+        evaluations = objective.runs(old.point + shifts, draws, False)
+        values = np.where(evaluations.ok, evaluations.values, -np.inf)
         here, best = values[:_RUNS], int(values.argmax())
-        pays = _has_collapsed(here) and values[best] > here.max() + np.ptp(here)
-        goes_on = pays and old.rounds + 1 < _RAISING_ROUNDS
+        is_better = _has_collapsed(here) and values[best] > here.max() + np.ptp(here)
+        goes_on = is_better and old.rounds + 1 < _RAISING_ROUNDS
         termination = Termination.RUNNING if goes_on else Termination.CONVERGED
         return _Raising(
-            old.point + shifts[best] if pays else old.point, old.rounds + 1, termination.code()
+            old.point + shifts[best] if is_better else old.point, old.rounds + 1, termination.code()
         )
 
-    def standing(state: _Raising) -> Estimate:
+    def estimate_of(state: _Raising) -> Estimate:
         return start._replace(point=state.point)
 
     first = _Raising(start.point, jnp.int32(0), Termination.RUNNING.code())
-    return standing(
+    return estimate_of(
         job.run(
             round_,
             first,
             stage="raising",
             label="Widening the noise",
-            estimate=standing,
+            estimate=estimate_of,
             share=lambda state: state.rounds / _RAISING_ROUNDS,
         )
     )

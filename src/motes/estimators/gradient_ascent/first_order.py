@@ -1,4 +1,9 @@
-"""Climbing the log-likelihood with an optax optimiser."""
+"""Stochastic gradient ascent on the log-likelihood, with an optax optimiser.
+
+Each step runs the filter once, and gives its score to the optimiser. A step to a point where the
+filter fails is shortened and tried again. With a particle filter the estimate is the average of the
+second half of the iterates (Polyak and Juditsky 1992), and with an exact filter the best of them.
+"""
 
 from typing import NamedTuple
 
@@ -15,8 +20,9 @@ from motes.estimators.objective import Evaluations, Objective, Point
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
-# A step into a failure is cut to this share and tried again, so many times in a row at most.
-_RETREAT = 0.25
+# A step into a failure is cut to this fraction and tried again, at most `_PATIENCE` times in a
+# row.
+_BACKTRACK = 0.25
 _PATIENCE = 12
 
 
@@ -31,7 +37,7 @@ class OptimiserState(NamedTuple):
     best_value: Scalar
     first_value: Scalar
     average: Point
-    """Of the good points in the second half of the run (Polyak and Juditsky 1992)."""
+    """The average of the good points in the second half of the run."""
     mean_score: Point
     mean_square_score: Point
     num_averaged: Float[Array, ""]
@@ -56,12 +62,12 @@ class FirstOrder(eqx.Module):
         value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
         failed = status.is_error() | ~first.ok.any()
         termination = first_that_holds((failed, Termination.FAILED), otherwise=Termination.RUNNING)
-        state = jax.tree.map(
+        optimizer_state = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.init(point)
         )
-        counts = (0 * point, 0 * point, jnp.zeros(()), state, jnp.int32(0))
+        rest = (0 * point, 0 * point, jnp.zeros(()), optimizer_state, jnp.int32(0))
         return OptimiserState(
-            point, point, point, value, value, point, *counts, termination, status, history
+            point, point, point, value, value, point, *rest, termination, status, history
         )
 
     @filter_jit
@@ -73,7 +79,7 @@ class FirstOrder(eqx.Module):
         usable = status.ok
         if self.backs_off:
             usable &= value > climb.first_value - 10 - 0.1 * jnp.abs(climb.first_value)
-        change, state = optax.with_extra_args_support(self.optimizer).update(
+        change, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
             -score,
             climb.optimizer_state,
             point,
@@ -93,15 +99,15 @@ class FirstOrder(eqx.Module):
             mean_score=climb.mean_score + gain * (score - climb.mean_score),
             mean_square_score=climb.mean_square_score + gain * (score**2 - climb.mean_square_score),
             num_averaged=num_averaged,
-            optimizer_state=state,
+            optimizer_state=optimizer_state,
             failures=jnp.int32(0),
         )
-        retreated = climb._replace(
-            trial=climb.good + _RETREAT * (point - climb.good),
+        backtracked = climb._replace(
+            trial=climb.good + _BACKTRACK * (point - climb.good),
             failures=climb.failures + 1,
             status=select(status.ok, climb.status, status),
         )
-        climb = select(usable, stepped, retreated)
+        climb = select(usable, stepped, backtracked)
         gives_up = (climb.failures >= _PATIENCE) | (status.is_error() & (not self.backs_off))
         termination = first_that_holds(
             (gives_up, Termination.FAILED),

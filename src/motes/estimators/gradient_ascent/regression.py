@@ -35,7 +35,7 @@ Vector = Float[Array, " size"]
 _TINY = 1e-12
 # At a distance d, the model's gradient is taken to be wrong by this many times d^2.
 _SKEW = 0.3
-# A pair that strays this many times further than the median of its round has met a cliff.
+# A pair whose score deviates this many times more than the median of its round is an outlier.
 _OUTLIER = 5.0
 _STUDENT_DF, _REWEIGHTINGS = 4.0, 3
 
@@ -101,9 +101,9 @@ def from_scores(runs: Runs, prior: Matrix) -> Quadratic:
     near, precisions, is_central = runs.weights(), runs.precisions(), _square(u) == 0
 
     marked = jnp.where(runs.ok[..., None], means, jnp.nan)
-    strays = _square(marked - jnp.nanmedian(marked, 1, keepdims=True))
-    usual = _OUTLIER**2 * jnp.nanmedian(strays, 1, keepdims=True) + 1
-    kept = jnp.where(runs.ok, jnp.minimum(usual / strays, 1) ** 2, 0)
+    squared_deviations = _square(marked - jnp.nanmedian(marked, 1, keepdims=True))
+    usual = _OUTLIER**2 * jnp.nanmedian(squared_deviations, 1, keepdims=True) + 1
+    kept = jnp.where(runs.ok, jnp.minimum(usual / squared_deviations, 1) ** 2, 0)
     weights = near * kept * precisions
 
     # Within a round the pairs' means scatter by the noise, and by the third derivative.

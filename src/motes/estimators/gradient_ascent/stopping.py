@@ -25,13 +25,13 @@ GROWTH = 4
 # The expected loss is held to this share of the tolerance, since one fit may do much worse. With
 # many parameters it varies less, and the share is larger.
 _SAFETY = 0.2
-# When the rounds run out, variances of so many times those aimed at will do.
+# When the rounds run out, variances of this many times those aimed at will do.
 _PASSABLE = 3.0
 # Above the first of these variances of the log-likelihood, the score is too biased to end on. Below
 # the second, a larger filter has little bias to remove, and takes time to compile.
 _NOISIEST, _QUIET = 9.0, 0.6
 _MANY_ROUNDS, _FEWEST_ROUNDS = 12, 3
-# A larger filter is taken only if so many rounds of it can be afforded.
+# A larger filter is taken only if this many rounds of it can be afforded.
 _ROUNDS_TO_GROW = 8
 
 
@@ -39,10 +39,11 @@ class Accuracy(NamedTuple):
     """How far the search is from its end."""
 
     decrement: Scalar
+    """The gain that a Newton step expects."""
     noise: Scalar
     """What a Newton step loses on average, by the Monte Carlo error of the gradient."""
     curvature: Scalar
-    """The variance of the estimate of the information, over that which is aimed at."""
+    """The variance of the estimate of the information, divided by the variance aimed at."""
     value_variance: Scalar
     """The variance of one run's log-likelihood."""
     bias: Scalar
@@ -75,7 +76,7 @@ class Effort(NamedTuple):
     rounds_at_size: Int32[Array, ""]
     """How many rounds have been accepted with the present filter."""
     work: Scalar
-    """The particles of all the runs so far."""
+    """The number of particles, summed over all the runs so far."""
 
 
 class StoppingRule(eqx.Module):
@@ -83,7 +84,7 @@ class StoppingRule(eqx.Module):
 
     tolerance: Scalar
     moves: Bool[Array, ""]
-    """If not, the rounds only measure the point that they are given."""
+    """Whether the search takes steps. If not, it only measures the point that it is given."""
     measures: Bool[Array, ""]
     """Whether the search goes on until the curvature is precise."""
     fewest_particles: Int32[Array, ""]
@@ -92,10 +93,10 @@ class StoppingRule(eqx.Module):
     max_rounds: Int32[Array, ""]
     max_work: Scalar
     overtime: float = eqx.field(static=True, default=1.0)
-    """The work may reach so many times `max_work` while only noise stands in the way."""
+    """The work may reach this many times `max_work` while only noise stands in the way."""
 
     def _excess(self, accuracy: Accuracy, size: int) -> Scalar:
-        """The variances that are left, over those aimed at."""
+        """The largest ratio of a remaining variance to the variance aimed at."""
         in_estimate = accuracy.noise / (min(_SAFETY + size / 40, 1) * self.tolerance + 1e-30)
         in_curvature = jnp.where(self.measures, 1, 1 / _PASSABLE) * accuracy.curvature
         return jnp.maximum(jnp.where(self.moves, in_estimate, in_estimate / 4), in_curvature)
@@ -135,7 +136,7 @@ class StoppingRule(eqx.Module):
     def termination(
         self, accuracy: Accuracy, effort: Effort, size: int, is_settled: Array
     ) -> Int32[Array, ""]:
-        """`is_settled` says whether more rounds would bring only more precision."""
+        """Whether and why to stop. `is_settled` says that more rounds would only add precision."""
         excess, is_final = self._excess(accuracy, size), ~self.is_small(effort)
         is_settled = jnp.where(self.moves, is_settled, effort.rounds_at_size >= _FEWEST_ROUNDS)
         is_passable = (excess < _PASSABLE) & (
@@ -158,7 +159,7 @@ class StoppingRule(eqx.Module):
     def share_done(
         self, accuracy: Accuracy, effort: Effort, size: int, runs_per_round: int
     ) -> Scalar:
-        """A forecast, from the runs that the present variances call for."""
+        """The fraction of the work done, forecast from the runs that the variances call for."""
         climbing = 2 * jnp.log1p(jnp.minimum(accuracy.decrement / (1 + accuracy.noise), 1e3))
         excess = jnp.minimum(self._excess(accuracy, size), _PASSABLE)
         averaging = jnp.maximum(effort.rounds_at_size * (excess - 1), 1)

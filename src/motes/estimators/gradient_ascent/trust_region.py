@@ -10,7 +10,7 @@ The search holds a centre m, and a basis L whose columns are about one standard 
 
 D is the precision of a wide normal law on each coordinate. It keeps L finite along a flat
 direction, and mu is the least multiple of it at which no logarithm or logit changes by more than 1.
-A step that loses ground is taken back, and the radius of the region shrinks.
+A step that lowers the log-likelihood is cut back, and the radius of the region shrinks.
 
 Far from the maximum only the newest round is near enough to count, and this is Newton's method.
 Close to it the rounds accumulate, so g and K are averages of more and more runs.
@@ -40,8 +40,8 @@ from motes.runtime.tracing import select
 Arguments = ParamSpec("Arguments")
 Found = TypeVar("Found")
 
-# A step that loses ground is cut to this share, so many times in a row at most.
-_RETREAT, _PATIENCE = 0.25, 8
+# The fraction to which a rejected step is cut, and the most rejections in a row.
+_BACKTRACK, _PATIENCE = 0.25, 8
 # The relative errors aimed at in a curvature, and in a row of K.
 _CURVATURE_ERROR, _ROW_ERROR = 0.15, 0.4
 
@@ -64,7 +64,7 @@ def frames(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "count size
 
 
 def inverse_of(basis: Matrix) -> Matrix:
-    """The rows are brought to one length first, as each may be in units of its own."""
+    """The inverse of a basis. Its rows are normalised first, as each may have its own units."""
     lengths = jnp.linalg.norm(basis, axis=1)
     return jnp.linalg.inv(basis / lengths[:, None]) / lengths
 
@@ -79,7 +79,7 @@ class Search(NamedTuple):
 
     centre: Point
     anchor: Point
-    """The last centre that did not lose ground."""
+    """The last centre that was accepted."""
     height: Scalar
     """The log-likelihood at the anchor."""
     basis: Matrix
@@ -88,7 +88,9 @@ class Search(NamedTuple):
     curvatures: Vector
     """The diagonal of K in the basis, or its standard error where that is larger."""
     width: Scalar
+    """The size r of the entries of the offsets u_i."""
     radius: Scalar
+    """The longest step allowed, in the basis."""
     runs: Runs
     accuracy: Accuracy
     effort: Effort
@@ -105,7 +107,7 @@ class Search(NamedTuple):
         return self.accuracy.gives_errors() & ~has_failed
 
     def estimate(self) -> Point:
-        """The centre has not been evaluated, so it is trusted only after a short step."""
+        """The centre after a short step, and otherwise the anchor: the centre is not evaluated."""
         is_short = self.accuracy.is_within(0.1) & (self.accuracy.decrement < 1)
         is_trusted = is_short & (self.failures == 0) & (self.termination != Termination.FAILED)
         return jnp.where(is_trusted, self.centre, self.anchor)
@@ -122,7 +124,7 @@ class _Principal(NamedTuple):
     slopes: Vector
     slope_variances: Vector
     is_whitened: Bool[Array, ""]
-    """Whether the probes were of about the right lengths, so that K can be trusted."""
+    """Whether the offsets were of about the right lengths, so that K can be trusted."""
 
 
 class TrustRegion(eqx.Module):
@@ -143,7 +145,7 @@ class TrustRegion(eqx.Module):
 
     @property
     def _num_probes(self) -> int:
-        """The pairs of a round that lie off the centre."""
+        """How many pairs of a round lie off the centre."""
         size, entries = self.size, self.size * (self.size + 1) // 2
         if self.is_exact:
             return size if self.has_scores else 2 * entries
@@ -151,8 +153,8 @@ class TrustRegion(eqx.Module):
 
     @property
     def _num_pairs(self) -> int:
-        probes = self._num_probes
-        return probes + (1 if self.has_scores or self.is_exact else min(probes // 3, 6))
+        off_centre = self._num_probes
+        return off_centre + (1 if self.has_scores or self.is_exact else min(off_centre // 3, 6))
 
     def longest(self, point: Point) -> Vector:
         """The standard deviations of the law whose precision is D."""
@@ -194,7 +196,7 @@ class TrustRegion(eqx.Module):
         )
 
     def _width(self, point: Point, basis: Matrix, height: Scalar, best: Scalar) -> Scalar:
-        """The size r of a probe, which rises above the noise and the rounding, and no further."""
+        """The size r of an offset: just large enough to rise above the noise and the rounding."""
         resolution = self.epsilon * (jnp.abs(point) + jnp.where(self.has_units, self.epsilon, 1))
         grain = jnp.max(jnp.abs(inverse_of(basis)) @ resolution)
         if self.has_scores:
@@ -225,21 +227,21 @@ class TrustRegion(eqx.Module):
         usable = central.ok.any() & ~(is_first & at_centre.is_error())
         slack = 10 * self.epsilon * (jnp.abs(height) + 100)
         slack += 0 if self.is_exact else 1 + 4 * jnp.sqrt(old.accuracy.value_variance)
-        # After a few retreats the centre is all but the anchor, whose value may have been lucky.
-        holds = usable & ((height >= old.height - slack) | (old.failures >= 4) | ~rule.moves)
+        # After a few rejections the centre is all but the anchor, whose value may have been lucky.
+        is_accepted = usable & ((height >= old.height - slack) | (old.failures >= 4) | ~rule.moves)
 
-        new = select(holds, self._advanced(old, points, found), self._retreated(old))
+        new = select(is_accepted, self._advanced(old, points, found), self._retreated(old))
         effort = old.effort._replace(
             rounds=old.effort.rounds + 1,
-            rounds_at_size=old.effort.rounds_at_size + holds,
+            rounds_at_size=old.effort.rounds_at_size + is_accepted,
             work=old.effort.work + len(points) * old.effort.num_particles.astype(float),
         )
         history = old.history.after(jnp.where(usable, height, central.values[0]), old.centre)
         collapses = ~usable & ~at_centre.is_error() & (is_first | (new.failures > 2))
-        # With a quiet filter, short probes show that the surface's shape is the limit.
-        is_bent = (new.width < 0.3) & (new.accuracy.value_variance < 0.1) & ~rule.is_small(effort)
+        # With little noise, short offsets show that the limit is the quadratic model's misfit.
+        is_misfit = (new.width < 0.3) & (new.accuracy.value_variance < 0.1) & ~rule.is_small(effort)
         grows = collapses | (
-            holds & ~is_bent & rule.wants_particles(new.accuracy, effort, self.size)
+            is_accepted & ~is_misfit & rule.wants_particles(new.accuracy, effort, self.size)
         )
         grows = (grows & rule.can_grow(effort, len(points))) | rule.must_grow(effort)
 
@@ -253,7 +255,9 @@ class TrustRegion(eqx.Module):
             lag = jnp.clip(effort.rounds_at_size // 3, 1, 6)
             drift = inverse_of(new.basis) @ (new.centre - history.points[history.length - lag])
             is_settled &= jnp.sum(drift**2) / 2 < rule.tolerance + 2 * new.accuracy.noise
-        termination = rule.termination(new.accuracy, effort, self.size, is_settled & holds & ~grows)
+        termination = rule.termination(
+            new.accuracy, effort, self.size, is_settled & is_accepted & ~grows
+        )
         # Against a region where the filter fails, the steps that succeed become ever shorter.
         is_blocked = ~usable & (is_first | (new.radius < 1e-2) | (new.failures >= _PATIENCE))
         termination = first_that_holds(
@@ -275,9 +279,9 @@ class TrustRegion(eqx.Module):
 
     def _retreated(self, old: Search) -> Search:
         step = old.centre - old.anchor
-        radius = jnp.minimum(_RETREAT * jnp.linalg.norm(inverse_of(old.basis) @ step), old.radius)
+        radius = jnp.minimum(_BACKTRACK * jnp.linalg.norm(inverse_of(old.basis) @ step), old.radius)
         return old._replace(
-            centre=old.anchor + _RETREAT * step,
+            centre=old.anchor + _BACKTRACK * step,
             radius=jnp.where(radius > 0, radius, old.radius),
             failures=old.failures + 1,
         )
@@ -292,9 +296,9 @@ class TrustRegion(eqx.Module):
         new = self._principal(old, model)
         step = self._step(new)
         length = jnp.linalg.norm(step)
-        share = self.rule.moves * jnp.minimum(old.radius / (length + 1e-30), 1)
-        centre = old.centre + share * new.basis @ step
-        # Probes that fail are too long.
+        step_size = self.rule.moves * jnp.minimum(old.radius / (length + 1e-30), 1)
+        centre = old.centre + step_size * new.basis @ step
+        # Offsets at which the filter fails are too long.
         reached = 2 * runs.ok[0, : self._num_probes].sum() > self._num_probes
         shrink = jnp.where(reached, 1, 0.5)
         curvatures = jnp.maximum(jnp.abs(new.curvatures), jnp.clip(new.curvature_errors, 1e-3, 1))
@@ -337,8 +341,8 @@ class TrustRegion(eqx.Module):
         wide = scaled.T @ scaled
         curvatures, directions = jnp.linalg.eigh(model.information)
         totals, axes = jnp.linalg.eigh((directions * jnp.abs(curvatures)) @ directions.T + wide)
-        # A probe that is too long shows it at once, and one that is too short shows nothing. So the
-        # basis stretches boldly, the more so if even the mean curvature is small.
+        # An offset that is too long shows it at once, and one that is too short shows nothing. So
+        # the basis stretches boldly, the more so if even the mean curvature is small.
         errors = model.errors(axes)
         mean = jnp.maximum(jnp.trace(model.information + wide), jnp.linalg.norm(errors)) / self.size
         floors = jnp.maximum(jnp.minimum(0.4 * _row_errors(errors), jnp.minimum(mean, 0.5)), 1 / 16)

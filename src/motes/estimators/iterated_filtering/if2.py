@@ -1,16 +1,20 @@
-"""Iterated filtering (Ionides, Nguyen, Atchadé, Stoev and King 2015).
+"""Iterated filtering, IF2 (Ionides, Nguyen, Atchadé, Stoev and King 2015).
 
-Each particle carries parameters of its own. In pass m, at each row t,
+Each particle carries parameters of its own. Iteration m filters the series once:
 
-    theta_t^i ~ N(theta_{t-1}^i, V_m / T)
-    x_t^i     ~ f(. | x_{t-1}^i; theta_t^i),    weighted by g(y_t | x_t^i; theta_t^i)
+    θ_0^i ~ N(θ^i, 0.1 V_m)              x_0^i ~ μ(. ; θ_0^i)
+    θ_t^i ~ N(θ_{t-1}^i, 0.9 V_m / T)    x_t^i ~ f(. | x_{t-1}^i; θ_t^i)
+    w_t^i = g(y_t | x_t^i; θ_t^i),       and the pairs (θ_t^i, x_t^i) are resampled
 
-and the pairs are resampled. The last swarm of a pass is the first of the next. As published,
-V_m = diag(scale^2) cooling^(2 m), and the estimate is the mean of the last swarm.
+The last swarm of an iteration is the first of the next. As published, the perturbations cool
+geometrically, V_m = diag(scale^2) cooling^(2 m), and the estimate is the mean of the last swarm.
+Here V_m is the variance over a whole iteration, so that one `scale` suits a series of any length.
 
-With renewal, V_m also holds the covariance of the swarm. The swarm then settles at about a standard
-error wide in every direction, whatever the units, and resampling cannot shrink it to a point. The
-estimate is its mean over the later passes.
+With `renewal`, V_m also includes the covariance of the swarm. The swarm then settles at about a
+standard error wide in every direction, whatever the units, and resampling cannot shrink it to a
+point. The estimate is a Polyak average, over the iterations, of its mean over the time steps.
+
+An iteration in which the filter fails is discarded, and tried again with half the perturbation.
 """
 
 from collections.abc import Mapping
@@ -46,9 +50,10 @@ from motes.proposals import Bootstrap
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
-# So many passes in a row may collapse, each with half the perturbation of the one before.
+# The fit fails after this many failed iterations in a row.
 _PATIENCE = 5
-# Of what the passes cost, the rest is left for the checks for ridges.
+# The standard errors may cost this fraction of what the iterations did. The rest of that cost is
+# left for the checks for ridges.
 _MEASURING_SHARE = 0.55
 
 
@@ -60,15 +65,18 @@ def serves(algorithm: Algorithm) -> bool:
 
 
 class Swarm(NamedTuple):
+    """The state of IF2 between two iterations."""
+
     points: Float[Array, "particles size"]
     estimate: Point
     drift: PolyakAverage
     failures: Int32[Array, ""]
+    """How many iterations in a row have failed."""
     termination: Int32[Array, ""]
     status: Status
     history: History
     earlier_passes: Int32[Array, ""] | int = 0
-    """The passes of earlier calls, which have cooled the walk already."""
+    """How many iterations earlier calls took. They count towards the cooling."""
 
 
 @final
@@ -76,21 +84,22 @@ class IteratedFiltering(Estimator):
     """IF2 (Ionides, Nguyen, Atchadé, Stoev and King 2015), which needs only a simulator.
 
     Each particle carries its own parameters, which take a random walk on the unconstrained scale,
-    and the filter passes over the series again and again. The estimate is off the maximum by a
-    fraction of a standard error. It needs a bootstrap filter, and costs O(N T) for each pass.
-    Standard errors are measured afterwards, from values of the likelihood, for up to 30 numbers.
-    That costs no more than the passes did.
+    and each iteration filters the series once. The estimate is off the maximum by a fraction of a
+    standard error. It needs a bootstrap filter, and costs O(N T) for each iteration. Standard
+    errors are measured afterwards, from values of the likelihood, for up to 30 parameters. That
+    costs no more than the iterations did.
 
-    On a `motes.Panel` a pass takes the series in turn, and perturbs only the shared parameters and
-    those of the present series (Bretó, Ionides and King 2020). Only those are resampled, too.
+    On a `motes.Panel` an iteration takes the series in turn, and perturbs only the shared
+    parameters and those of the present series (Bretó, Ionides and King 2020). Only those are
+    resampled, too.
 
     Args:
-        num_steps: How many passes.
-        scale: The standard deviation of the walk over the whole of the first pass: a number,
+        num_steps: How many iterations.
+        scale: The standard deviation of the walk over the whole of the first iteration: a number,
             or a dict by name. By default it is 1 for a constrained parameter, and the size of its
             starting value for any other, or 1 if that is 0.
-        cooling: The share of that scale that each pass hands to the next. With no renewal the walk
-            dies with it, so a hard problem needs about 0.98.
+        cooling: The factor by which that scale shrinks at each iteration. With no renewal the whole
+            walk shrinks with it, so a hard problem needs about 0.98.
         tolerance: How far below the maximum, in log-likelihood, still counts as converged.
         renewal: Whether the walk has a second part that follows the swarm's own covariance, and so
             finds the scale of each parameter. If false, this is IF2 as published.
@@ -126,17 +135,17 @@ class IteratedFiltering(Estimator):
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
     def scales(self, space: Space) -> Point:
-        origin, names = space.origin(), [one.name for one in space.owners()]
+        origin, names = space.origin(), [parameter.name for parameter in space.owners()]
         if isinstance(self.scale, float):
             return jnp.full_like(origin, self.scale)
         given = dict(cast(tuple, self.scale))
-        if strays := given.keys() - {one.name for one in space.free}:
+        if strays := given.keys() - {parameter.name for parameter in space.free}:
             raise ValueError(
                 f"`scale` names {sorted(strays)}, but the free parameters are {sorted(set(names))}."
             )
-        usual = jnp.where(space.has_units() & (origin != 0), jnp.abs(origin), 1)
+        defaults = jnp.where(space.has_units() & (origin != 0), jnp.abs(origin), 1)
         chosen = np.array([given.get(name, np.nan) for name in names])
-        return jnp.where(np.isnan(chosen), usual, jnp.asarray(chosen, float))
+        return jnp.where(np.isnan(chosen), defaults, jnp.asarray(chosen, float))
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         self.refuse_gradient(objective)
@@ -148,14 +157,14 @@ class IteratedFiltering(Estimator):
         ascent.check_start(objective, job.origin())
         fresh, scales = self.start(objective, job.origin()), self.scales(objective.space)
 
-        def renewed(old: Swarm) -> Swarm:
+        def continued(old: Swarm) -> Swarm:
             return fresh._replace(
                 points=old.points, earlier_passes=old.earlier_passes + old.history.length
             )
 
         swarm = job.run(
             lambda old: self.advance(objective, scales, old),
-            job.resumed(fresh, renewed),
+            job.resumed(fresh, continued),
             stage="Filtering",
             label="Filtering",
             estimate=self.estimate,
@@ -168,7 +177,7 @@ class IteratedFiltering(Estimator):
         return ascent.measure(objective, job, plan, self.estimate(swarm))
 
     def cost(self, objective: Objective, swarm: Swarm) -> float:
-        """How many filters a pass costs, since it draws and resamples the parameters too."""
+        """An iteration's cost in runs of the filter. It perturbs and resamples parameters too."""
         work = work_of(IteratedFiltering.advance, self, objective, swarm.estimate, swarm)
         return max(work / objective.work(), 1)
 
@@ -186,33 +195,41 @@ class IteratedFiltering(Estimator):
 
     @filter_jit
     def estimate(self, swarm: Swarm) -> Estimate:
-        averages = (swarm.termination == Termination.CLIMBING) & self.renewal
+        uses_average = (swarm.termination == Termination.CLIMBING) & self.renewal
         return Estimate.of(
-            jnp.where(averages, swarm.drift.average, swarm.estimate), swarm, Used.IF2
+            jnp.where(uses_average, swarm.drift.average, swarm.estimate), swarm, Used.IF2
         )
 
     @filter_jit
     def advance(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
-        count = old.history.length
-        cooled, draw = self.cooling ** (old.earlier_passes + count), 2**20 + count
-        walk = Walk(scales, cooled, 0.5**old.failures, float(self.renewal))
+        # Filter once, with perturbed parameters.
+        m = old.history.length
+        cooling_factor, draw = self.cooling ** (old.earlier_passes + m), 2**20 + m
+        perturbation = Walk(scales, cooling_factor, 0.5**old.failures, float(self.renewal))
         if isinstance(objective, PanelObjective):
-            found = through_panel(
-                objective.panel_call_at(old.points[0], draw), objective.space, old.points, walk
+            result = through_panel(
+                objective.panel_call_at(old.points[0], draw),
+                objective.space,
+                old.points,
+                perturbation,
             )
         else:
             call = objective.call_at(old.points[0], draw)
-            found = through_series(call, objective.space, old.points, walk.root(old.points))
+            result = through_series(
+                call, objective.space, old.points, perturbation.root(old.points)
+            )
+
+        # Take the new swarm, unless the filter failed.
         moved = old._replace(
-            points=found.points,
-            estimate=found.mean if self.renewal else found.points.mean(0),
-            drift=old.drift.after(found.mean),
+            points=result.points,
+            estimate=result.mean if self.renewal else result.points.mean(0),
+            drift=old.drift.after(result.mean),
             failures=jnp.int32(0),
         )
         new = select(
-            found.status.ok, moved, old._replace(failures=old.failures + 1, status=found.status)
+            result.status.ok, moved, old._replace(failures=old.failures + 1, status=result.status)
         )
-        history = old.history.after(found.log_likelihood, new.estimate)
+        history = old.history.after(result.log_likelihood, new.estimate)
         termination = first_that_holds(
             (new.failures >= _PATIENCE, Termination.FAILED),
             (history.length >= self.num_steps, Termination.CLIMBING),
@@ -223,9 +240,9 @@ class IteratedFiltering(Estimator):
 
 @filter_jit
 def basis_of(swarm: Swarm, scales: Point) -> Matrix:
-    """A root of the swarm's covariance, which is about that of the estimate."""
+    """A square root of the swarm's covariance, which approximates that of the estimate."""
     centred = swarm.points - swarm.points.mean(0)
-    lengths = jnp.maximum(centred.std(0), 1e-3 * scales)
-    correlation = product((centred / lengths).T, centred / lengths) / len(centred)
-    root = jnp.linalg.cholesky(correlation + 0.02 * jnp.eye(len(lengths)))
-    return jnp.minimum(lengths, jnp.maximum(scales, 1))[:, None] * root
+    deviations = jnp.maximum(centred.std(0), 1e-3 * scales)
+    correlation = product((centred / deviations).T, centred / deviations) / len(centred)
+    root = jnp.linalg.cholesky(correlation + 0.02 * jnp.eye(len(deviations)))
+    return jnp.minimum(deviations, jnp.maximum(scales, 1))[:, None] * root

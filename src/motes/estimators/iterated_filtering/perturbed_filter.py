@@ -1,4 +1,15 @@
-"""One pass of iterated filtering: a swarm of parameters goes through a series, or a panel."""
+"""One iteration of IF2: a bootstrap filter whose particles are pairs of parameters and a state.
+
+`if2` gives the recursion for one series. The variance that iteration m adds to the parameters is
+
+    V_m = 4^-failures (renewal C + diag(scale^2) cooling^(2 m))
+
+with C the covariance of the swarm, scaled down where a standard deviation exceeds max(scale, 1).
+
+On a panel this is panel iterated filtering (Bretó, Ionides and King 2020). The series are filtered
+in turn, and each perturbs the shared parameters and its own. Unlike the paper's algorithm, it does
+not resample the parameters of the other series; `through_panel` says why.
+"""
 
 import math
 from typing import NamedTuple, cast, final
@@ -41,45 +52,47 @@ Points = Float[Array, "particles size"]
 
 
 class Walk(NamedTuple):
-    """The random walk that the parameters take in one pass."""
+    """The random walk that the parameters take in one iteration."""
 
     scales: Point
     cooled: Scalar
-    """The share of `scales` that is left."""
+    """The factor cooling^m on `scales`."""
     caution: Scalar
-    """The share of the whole walk that is taken, which is less after a failure."""
+    """A factor on the whole perturbation, which is halved after each failed iteration."""
     renewal: float = 1.0
-    """The variance that a pass adds, over the swarm's own."""
+    """The multiple of the swarm's own covariance that an iteration adds."""
 
     def root(self, points: Points, narrowing: ArrayLike = 1.0) -> Matrix:
-        """Of the variance that the pass adds to this swarm, whose spread counts so narrowed."""
+        """A square root of V_m. The swarm's deviations from its mean are scaled by `narrowing`."""
         centred = (points - points.mean(0)) * narrowing
-        own = self.renewal * product(centred.T, centred) / len(centred)
-        # A parameter that the data do not hold would otherwise spread without end.
-        shrink = jnp.minimum(jnp.maximum(self.scales, 1) * lax.rsqrt(jnp.diagonal(own)), 1)
-        covariance = shrink[:, None] * own * shrink + jnp.diag((self.scales * self.cooled) ** 2)
+        empirical = self.renewal * product(centred.T, centred) / len(centred)
+        # The variance of a parameter that the data do not determine would otherwise grow for ever.
+        shrink = jnp.minimum(jnp.maximum(self.scales, 1) * lax.rsqrt(jnp.diagonal(empirical)), 1)
+        covariance = shrink[:, None] * empirical * shrink + jnp.diag(
+            (self.scales * self.cooled) ** 2
+        )
         root = decompose(covariance + 1e-3 * jnp.diag(jnp.diagonal(covariance))).columns()
         return root * self.caution
 
 
 class Pass(NamedTuple):
-    """What a pass leaves."""
+    """The result of one iteration."""
 
     log_likelihood: Scalar
     status: Status
     points: Points
     mean: Point
-    """Of the swarm along the way. At the end alone, the latest rows would count most."""
+    """The swarm's mean, averaged over time. The final mean would favour the last observations."""
 
 
-def _nudged(key: PRNGKeyArray, point: Point, root: Matrix) -> Point:
+def _perturbed(key: PRNGKeyArray, point: Point, root: Matrix) -> Point:
     words = hash_counter(key, int(Stream.PERTURBATION), lax.iota(jnp.int32, len(point)))[0]
     return point + apply(root, draws.normal_from_bits(words))
 
 
 @final
 class _SeriesSpace(eqx.Module):
-    """One series of a panel, with coordinates for its held entries too, which move nothing."""
+    """The parameters of one series of a panel. Its fixed entries have coordinates of no effect."""
 
     whole: Space
     masks: list[Mask | None]
@@ -90,37 +103,39 @@ class _SeriesSpace(eqx.Module):
 
 @final
 class _PerturbedModel(BatchedFeynmanKac):
-    """The bootstrap move of particles that are pairs of a point and a state."""
+    """The bootstrap move of particles that are pairs of parameters and a state."""
 
     space: Space | _SeriesSpace
     root: Matrix
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        def one(key: PRNGKeyArray, parent: tuple[Point, PyTree]) -> tuple:
-            point = _nudged(key, parent[0], jnp.where(row.moves, self.root, 0))
+        def propagate(key: PRNGKeyArray, parent: tuple[Point, PyTree]) -> tuple:
+            parent_point, parent_x = parent
+            point = _perturbed(key, parent_point, jnp.where(row.moves, self.root, 0))
             model = self.space.at(point)
-            x, valid = predict(model, key, parent[1], row)
+            x, valid = predict(model, key, parent_x, row)
             return (point, x), laws.log_observation(model, x, row.y, row.step), valid
 
-        return Move(*over_particles(one)(keys, parents), error_source=drawn_from(row))
+        return Move(*over_particles(propagate)(keys, parents), error_source=drawn_from(row))
 
 
 def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix) -> Pass:
-    """Filter once, with a walk whose variance over the whole series has this root."""
+    """Filter once. `root` is a square root of the walk's variance V_m over the whole series."""
     timeline, algorithm = call.timeline, cast(ParticleFilter, call.algorithm)
-    template, size = laws.state_template(call.model, timeline), len(points)
+    template, num_particles = laws.state_template(call.model, timeline), len(points)
     algorithm.require_memory((template, points[0]), call)
-    # A parameter of the initial law alone is tried only here, so this nudge has a fixed share.
-    opening, each = root * math.sqrt(0.1), root * jnp.sqrt(0.9 / timeline.length)
+    # A parameter of the initial law alone acts only through the first perturbation, so that one has
+    # a fixed fraction of the variance.
+    initial_root, step_root = root * math.sqrt(0.1), root * jnp.sqrt(0.9 / timeline.length)
 
-    def first(key: PRNGKeyArray, point: Point) -> tuple[tuple[Point, PyTree], Array]:
-        point = _nudged(key, point, opening)
+    def initial(key: PRNGKeyArray, point: Point) -> tuple[tuple[Point, PyTree], Array]:
+        point = _perturbed(key, point, initial_root)
         drawn = laws.draw_state(laws.initial(space.at(point), timeline.opening()), key, template)
         return (point, drawn.value), drawn.valid
 
     def step(cloud: Cloud, row: Row) -> StepResult:
         return particle_step(
-            _PerturbedModel(space, each),
+            _PerturbedModel(space, step_root),
             cloud,
             row,
             step_key(call.key, row.step),
@@ -130,71 +145,89 @@ def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root
         )
 
     def visit(carry: tuple[Run, Point], row: Row, _: None) -> tuple[tuple[Run, Point], None]:
-        run, _outcome = advance(step, carry[0], row)
-        shifts = run.belief.particles[0] - centre
-        return (run, carry[1] + jnp.sum(run.belief.weights.normalized()[:, None] * shifts, 0)), None
+        before, summed = carry
+        run, _ = advance(step, before, row)
+        swarm, _states = run.belief.particles
+        shifts = swarm - centre
+        return (run, summed + jnp.sum(run.belief.weights.normalized()[:, None] * shifts, 0)), None
 
+    # Filter, and sum the swarm's weighted means as deviations from its initial mean.
     centre = points.mean(0)
-    particles, valid = jax.vmap(first)(per_particle(derive(call.key, Stream.INITIAL), size), points)
-    run = begin(Cloud(particles, Weights.equal(size)), fault_if(~valid.all(), Fault.INITIAL))
-    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline, lanes=size)
+    particles, valid = jax.vmap(initial)(
+        per_particle(derive(call.key, Stream.INITIAL), num_particles), points
+    )
+    run = begin(
+        Cloud(particles, Weights.equal(num_particles)), fault_if(~valid.all(), Fault.INITIAL)
+    )
+    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline, lanes=num_particles)
+
+    # Resample, so that the next iteration starts from equal weights.
     expected = run.belief.weights.expected_offspring()
-    chosen = algorithm.resampler.choose(derive(call.key, Stream.THINNING), expected, size)
-    survivors = take(run.belief.particles[0], chosen)
+    ancestors = algorithm.resampler.choose(
+        derive(call.key, Stream.THINNING), expected, num_particles
+    )
+    survivors = take(run.belief.particles[0], ancestors)
     return Pass(run.log_likelihood(), run.status, survivors, centre + total / timeline.length)
 
 
 def through_panel(call: PanelCall, space: Space, points: Points, walk: Walk) -> Pass:
     """Take the series in turn, each with the entries of the swarm that it depends on.
 
-    The other entries are not even resampled. The present series says nothing of them, and a pass
-    through many series would leave each with one value, and so with no spread to set its walk.
+    The other entries are not even resampled. The present series says nothing of them, and
+    resampling through many series would leave each with one value, and so with no variance to set
+    its perturbations.
     """
-    whole, live = Space(space.model, _held(space), holds_zeros=False), space.places()
-    moves, own = jnp.zeros(len(whole.owners())).at[live].set(1), own_leaves(call.panel, space.model)
+    whole, free_places = Space(space.model, _fixed_names(space), holds_zeros=False), space.places()
+    is_free, per_series = (
+        jnp.zeros(len(whole.owners())).at[free_places].set(1),
+        own_leaves(call.panel, space.model),
+    )
     if space.holds:
-        points = jnp.zeros((len(points), len(moves))).at[:, live].set(points)
-        walk = walk._replace(scales=jnp.ones_like(moves).at[live].set(walk.scales))
-    entries, is_own = _entries(whole, call.panel)
+        points = jnp.zeros((len(points), len(is_free))).at[:, free_places].set(points)
+        walk = walk._replace(scales=jnp.ones_like(is_free).at[free_places].set(walk.scales))
+    entries, is_per_series = _entries(whole, call.panel)
     lengths = cast(Array, call.panel.stack.length)
-    # The width of each series' own swarm biases the shared parameters alike, while their standard
-    # errors fall as the root of the number of series. So must the variance of that swarm.
-    narrowing = jnp.where(is_own, len(call.panel) ** -0.25, 1)
+    # The variance of each series' own parameters biases the shared ones, by an amount that does not
+    # average out. Their standard errors fall as 1 / sqrt(number of series), and so must that
+    # variance.
+    narrowing = jnp.where(is_per_series, len(call.panel) ** -0.25, 1)
 
     def visit(points: Points, item: tuple[Array, Array]) -> tuple[Points, tuple]:
-        place, used = item
-        member, before = call.member(place), points[:, used]
-        # A shared parameter's walk is spread over all the rows of the panel.
-        share = jnp.where(is_own, 1, lengths[place] / lengths.sum())
+        series, used = item
+        series_call, before = call.member(series), points[:, used]
+        # A shared parameter's walk is divided among all the time steps of the panel.
+        fraction = jnp.where(is_per_series, 1, lengths[series] / lengths.sum())
         root = walk._replace(scales=walk.scales[used]).root(before, narrowing)
-        root *= (moves[used] * jnp.sqrt(share))[:, None]
+        root *= (is_free[used] * jnp.sqrt(fraction))[:, None]
         masks = [
-            jnp.asarray(mask)[place] if mask is not None and one.name in own else mask
-            for one, mask in zip(space.free, space.masks(), strict=True)
+            jnp.asarray(mask)[series] if mask is not None and parameter.name in per_series else mask
+            for parameter, mask in zip(space.free, space.masks(), strict=True)
         ]
-        found = through_series(member, _SeriesSpace(whole.about(member.model), masks), before, root)
-        points = points.at[:, used].set(jnp.where(found.status.ok, found.points, before))
-        return points, (found.log_likelihood, found.status, share * found.mean)
+        result = through_series(
+            series_call, _SeriesSpace(whole.about(series_call.model), masks), before, root
+        )
+        points = points.at[:, used].set(jnp.where(result.status.ok, result.points, before))
+        return points, (result.log_likelihood, result.status, fraction * result.mean)
 
     places = jnp.arange(len(call.panel), dtype=jnp.int32)
-    points, (values, statuses, means) = lax.scan(visit, points, (places, entries))
+    points, (log_likelihoods, statuses, means) = lax.scan(visit, points, (places, entries))
     mean = jnp.zeros_like(points[0]).at[entries].add(means)
     if space.holds:
-        points, mean = points[:, live], mean[live]
-    return Pass(*call.total(values, statuses), points, mean)
+        points, mean = points[:, free_places], mean[free_places]
+    return Pass(*call.total(log_likelihoods, statuses), points, mean)
 
 
-def _held(space: Space) -> list[str]:
+def _fixed_names(space: Space) -> list[str]:
     return [one.name for one in parameters(space.model) if one not in space.free]
 
 
 def _entries(space: Space, panel: Panel) -> tuple[Int32[Array, "series used"], np.ndarray]:
     """Where each series' own vector lies in the panel's, and which of its entries are unshared."""
-    own, count = own_leaves(panel, space.model), len(panel)
+    per_series, count = own_leaves(panel, space.model), len(panel)
     pieces = space.split(jnp.arange(len(space.owners()), dtype=jnp.int32))
-    is_own = [one.name in own for one in space.free]
+    is_per_series = [parameter.name in per_series for parameter in space.free]
     blocks = [
         piece.reshape(count, -1) if differs else jnp.tile(piece.ravel(), (count, 1))
-        for piece, differs in zip(pieces, is_own, strict=True)
+        for piece, differs in zip(pieces, is_per_series, strict=True)
     ]
-    return jnp.hstack(blocks), np.repeat(is_own, [block.shape[1] for block in blocks])
+    return jnp.hstack(blocks), np.repeat(is_per_series, [block.shape[1] for block in blocks])

@@ -1,4 +1,20 @@
-"""One pass along a series, with the parameters changing at every row."""
+"""The loop that online EM and recursive maximum likelihood share.
+
+Each particle carries a statistic tau_t^i. At time step t the filter advances under θ_{t-1}, and
+
+    B_t(i, j) ∝ W_{t-1}^j f(x_t^i | x_{t-1}^j)
+    tau_t^i   = sum_j B_t(i, j) extend(tau_{t-1}^j, x_{t-1}^j, x_t^i)
+    S_t       = sum_i W_t^i tau_t^i
+    θ_t       = update(S_t),    once t > burn_in
+
+The estimator's `Recursion` supplies `extend` and `update`. The sum over j is that of forward-only
+FFBSm (Del Moral, Doucet and Singh 2010). PaRIS, the default, replaces it with a few draws of j
+(Olsson and Westerborn 2017). The estimate is a Polyak average of the θ_t.
+
+A running average with step sizes gamma_t uses the gain gamma_t / (1 - prod_{s<=t} (1 - gamma_s)),
+so that its weights sum to 1 from the first step. With `corrects_bias`, the tau_{t-1}^j are shifted
+at each resampling by the jackknife's correction to their mean, whose bias is of order 1 / N.
+"""
 
 import abc
 import functools
@@ -39,13 +55,14 @@ from motes.smoothers.base import ForwardSmoother, debiased
 
 Schedule = Callable[[Float[Array, ""]], ArrayLike]
 
-# The trace has a row for each part of the series, so that it does not grow with it.
+# The trace has one row for each part of the series, so its size does not grow with the series.
 _MOST_PARTS = 250
 # In a shorter run, steps are too large and too few to show a drift.
 _FEWEST_ROWS = 1000
 # An estimate magnifies the smoother's bias, which more draws bring near that of FFBSm.
 _DRAWS = 4
-# Of the average. Each row is seen once, so forgetting faster would waste them.
+# The Polyak average weighs iterate n by n to this power. Each observation is seen once, so
+# forgetting faster would waste data.
 _POWER = 2
 
 ANOTHER_STATE = (
@@ -55,17 +72,22 @@ ANOTHER_STATE = (
 
 
 class _Learner(NamedTuple):
+    """What an online estimator carries from one time step to the next, beside the filter."""
+
     point: Point
     good: Point
     """The last point at which the filter ran without failure."""
     carried: PyTree
+    """The statistics tau_t^i, in the form in which the smoother keeps them."""
     notes: PyTree
+    """The recursion's own running averages."""
     moves: Int32[Array, ""]
-    """How many transitions so far."""
+    """How many transitions there have been so far."""
     weight: Scalar
+    """The total weight of a running average that started at 0: 1 - prod_s (1 - gamma_s)."""
     drift: PolyakAverage
     is_stuck: Bool[Array, ""]
-    """Whether the latest update was not finite, and was passed over."""
+    """Whether the latest update was not finite, and was skipped."""
 
 
 @final
@@ -78,6 +100,8 @@ class OnlineState(eqx.Module):
 
 
 class _Pass(NamedTuple):
+    """The state of an online fit between two parts of the series."""
+
     run: Run
     learner: _Learner
     termination: Int32[Array, ""]
@@ -104,7 +128,7 @@ def state_before(state: FitState | OnlineState | None) -> OnlineState | None:
 
 
 class Online(Estimator):
-    """An estimator that sees each row once."""
+    """An estimator that sees each observation once."""
 
     smoother: eqx.AbstractVar[ForwardSmoother | None]
     step_size: eqx.AbstractVar[Schedule | float]
@@ -114,7 +138,7 @@ class Online(Estimator):
 
     @abc.abstractmethod
     def recursion(self, objective: Objective) -> Recursion:
-        """Refuses a model that this estimator cannot serve."""
+        """This estimator's recursion. It raises if the model lacks what the recursion needs."""
 
     def maximize(self, objective: Objective, job: Job) -> Estimate:
         if job.state is not None and not isinstance(job.state.iteration, Paused):
@@ -122,7 +146,7 @@ class Online(Estimator):
         return self._learn(objective, None, job)
 
     def blank(self, objective: Objective) -> tuple[Run, _Learner]:
-        """The shapes of what it carries from row to row."""
+        """The shapes of what the estimator carries from one time step to the next."""
         return jax.eval_shape(_steps(self, objective).start)
 
     def estimate(self, learner: _Learner) -> Point:
@@ -139,7 +163,7 @@ class Online(Estimator):
         call, name = objective.call, type(self).__name__
         choice.require_filtering(call, name)
         steps = _steps(self, objective)
-        purpose = (name, *(one.name for one in objective.space.free))
+        purpose = (name, *(parameter.name for parameter in objective.space.free))
         purpose += objective.space.fixed if objective.space.holds_entries() else ()
         run, learner = steps.start()
         if state is not None:
@@ -164,8 +188,8 @@ class Online(Estimator):
             start = job.state.iteration.done
 
         def estimate(done: _Pass) -> Estimate:
-            found = Estimate.of(self.estimate(done.learner), done, Used.ONLINE)
-            return found._replace(state=Paused(done, state))
+            so_far = Estimate.of(self.estimate(done.learner), done, Used.ONLINE)
+            return so_far._replace(state=Paused(done, state))
 
         done = job.run(steps.advance, start, stage="Learning", label="Learning", estimate=estimate)
         if concrete(done.learner.drift.length) == 0:
@@ -175,12 +199,12 @@ class Online(Estimator):
 
 @filter_jit
 def _steps(method: Online, objective: Objective) -> "_Steps":
-    tracker = choice.tracker(objective.call, method.smoother, PaRIS(_DRAWS))
-    return _Steps(method, objective.call, tracker, method.recursion(objective))
+    smoother = choice.tracker(objective.call, method.smoother, PaRIS(_DRAWS))
+    return _Steps(method, objective.call, smoother, method.recursion(objective))
 
 
 class _Steps(eqx.Module):
-    """The steps of one call."""
+    """The compiled steps of one online fit."""
 
     method: Online
     call: Call
@@ -200,37 +224,45 @@ class _Steps(eqx.Module):
         run, point = self.call.begin(), self.recursion.space.origin()
         zero, notes = self.recursion.start(self.call, point)
         carried = self.tracker.opened(run.belief, lambda _: zero)
-        counts = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
-        return run, _Learner(point, point, carried, notes, *counts)
+        rest = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
+        return run, _Learner(point, point, carried, notes, *rest)
 
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
+        # Advance the filter under θ_{t-1}.
         call = self.call._replace(model=recursion.space.at(old.point))
-        run, outcome = advance(call.planned(before).step, before, row)
-        count = old.moves + 1
-        size = jnp.asarray(schedule(count.astype(float)) if callable(schedule) else schedule, float)
-        size = jnp.where((size >= 0) & (size <= 1), size, jnp.nan)
-        weight = old.weight + size * (1 - old.weight)
-        gain = jnp.where(weight == 0, 0, size / weight)
-        now = StepContext(call, before.belief, row, old.point, old.notes, size, gain)
+        run, result = advance(call.planned(before).step, before, row)
+
+        # Find the step size, and the gain of the running averages.
+        t = old.moves + 1
+        gamma = jnp.asarray(schedule(t.astype(float)) if callable(schedule) else schedule, float)
+        gamma = jnp.where((gamma >= 0) & (gamma <= 1), gamma, jnp.nan)
+        weight = old.weight + gamma * (1 - old.weight)
+        gain = jnp.where(weight == 0, 0, gamma / weight)
+
+        # Update each particle's statistic tau_t^i.
+        now = StepContext(call, before.belief, row, old.point, old.notes, gamma, gain)
         extend = functools.partial(recursion.extend, now)
-        inherited = old.carried
-        if self.method.corrects_bias and isinstance(outcome.detail, StepInfo):
-            inherited = select(
-                outcome.detail.resampled, debiased(inherited, before.belief), inherited
+        previous_tau = old.carried
+        if self.method.corrects_bias and isinstance(result.detail, StepInfo):
+            previous_tau = select(
+                result.detail.resampled, debiased(previous_tau, before.belief), previous_tau
             )
-        carried, valid = self.tracker.extended(call, inherited, before.belief, outcome, row, extend)
-        mean = self.tracker.mean(carried, run.belief)
-        notes, point = recursion.update(now, mean)
-        is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
+        tau, valid = self.tracker.extended(call, previous_tau, before.belief, result, row, extend)
+
+        # Map their mean S_t to θ_t.
+        mean_tau = self.tracker.mean(tau, run.belief)
+        notes, point = recursion.update(now, mean_tau)
+        is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean_tau)))
         fault = fault_if(~is_finite, recursion.fault)
-        fault = fault_if(jnp.isnan(size), Fault.SCHEDULE, fault_if(valid, fault, Fault.DENSITY))
+        fault = fault_if(jnp.isnan(gamma), Fault.SCHEDULE, fault_if(valid, fault, Fault.DENSITY))
         status = run.status.after(fault_if(row.moves, fault), row.step.index)
 
-        is_due, is_stuck = count > self.method.burn_in, ~jnp.isfinite(point).all()
-        point = jnp.where(is_due & ~is_stuck, point, old.point)
-        drift = select(is_due, old.drift.after(point, _POWER), old.drift)
-        new = _Learner(point, old.point, carried, notes, count, weight, drift, is_due & is_stuck)
+        # Keep θ_{t-1} during the burn-in, or if θ_t is not finite.
+        is_past_burn_in, is_stuck = t > self.method.burn_in, ~jnp.isfinite(point).all()
+        point = jnp.where(is_past_burn_in & ~is_stuck, point, old.point)
+        drift = select(is_past_burn_in, old.drift.after(point, _POWER), old.drift)
+        new = _Learner(point, old.point, tau, notes, t, weight, drift, is_past_burn_in & is_stuck)
         return (run._replace(status=status), select(status.ok & row.moves, new, old)), None
 
     @filter_jit

@@ -1,4 +1,10 @@
-"""The information in one row of path and data, which puts online steps in the right units."""
+"""The complete-data information of one time step, which scales the steps of online estimators.
+
+    I = E[s s'],    s = the gradient in θ of log f(x_t | x_{t-1}) + log g(y_t | x_t)
+
+Here x_{t-1} is drawn from the filter, and x_t and y_t from the model. The real y_t is used only if
+the observation law has no sampler.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +22,10 @@ from motes.numerics.keys import Stream, derive, per_particle
 from motes.numerics.small import apply, total
 
 Metric = Float[Array, "size size"] | Float[Array, " size"]
-"""Only the diagonal, where there is one number, or many."""
+"""An information matrix. With one parameter, or very many, only its diagonal is kept."""
 
 _DRAWS = 4
-# Of the diagonal, added so that parameters which act alike can be solved for.
+# This fraction of the diagonal is added, so that parameters which act alike can be solved for.
 _RIDGE = 1e-4
 
 
@@ -32,36 +38,38 @@ def diagonal(metric: Metric) -> Point:
 
 
 def solve(metric: Metric, score: Point) -> Point:
-    """The step that this score asks for. It is 0 in any entry that has no information yet."""
-    known = diagonal(metric) > 0
-    scales = jnp.where(known, jax.lax.rsqrt(diagonal(metric)), 0)
+    """The Newton step I^-1 score. It is 0 in any entry that has no information yet."""
+    is_informed = diagonal(metric) > 0
+    scales = jnp.where(is_informed, jax.lax.rsqrt(diagonal(metric)), 0)
     if metric.ndim == 1:
         return scales**2 * score
-    root, weights = decompose(scales[:, None] * metric * scales + jnp.diag(_RIDGE + ~known))
+    root, pivots = decompose(scales[:, None] * metric * scales + jnp.diag(_RIDGE + ~is_informed))
     inverse = invert(root)
-    return scales * apply(inverse.T, apply(inverse, scales * score) / weights)
+    return scales * apply(inverse.T, apply(inverse, scales * score) / pivots)
 
 
 def sampled(space: Space, point: Point, key: PRNGKeyArray, belief: PyTree, row: Row) -> Metric:
-    """The square of the score, on moves that the model itself draws from the belief.
+    """The mean outer product of the score, over a few transitions simulated from the belief.
 
     On the real data it would be far too large at a poor estimate, and all but stop the search.
     """
     model, key = space.at(point), derive(key, Stream.METRIC, row.step.index)
 
-    def one(key: PRNGKeyArray, parent: PyTree) -> Metric:
+    def squared_score(key: PRNGKeyArray, parent: PyTree) -> Metric:
         x = laws.draw_state(laws.transition(model, parent, row.step), key, parent).value
-        law, seen = laws.observation(model, x, row.step), row
+        law, simulated_row = laws.observation(model, x, row.step), row
         if law.has_sampler():
             drawn = law.sample(derive(key, Stream.OBSERVATION))
             y = jax.tree.map(
-                lambda real, own: jnp.where(is_observed(real), own, real),
+                lambda real, simulated: jnp.where(is_observed(real), simulated, real),
                 laws.conform(row.y, law.template()),
                 drawn,
             )
-            seen = row._replace(y=y)
-        found = square(jax.grad(lambda at: joint.of_move(space.at(at), parent, x, seen))(point))
-        return jnp.where(jnp.isfinite(found).all(), found, 0)
+            simulated_row = row._replace(y=y)
+        outer = square(
+            jax.grad(lambda at: joint.of_move(space.at(at), parent, x, simulated_row))(point)
+        )
+        return jnp.where(jnp.isfinite(outer).all(), outer, 0)
 
     parents = belief.draw(derive(key, Stream.PART), _DRAWS)
-    return total(jax.vmap(one)(per_particle(key, _DRAWS), parents), 0) / _DRAWS
+    return total(jax.vmap(squared_score)(per_particle(key, _DRAWS), parents), 0) / _DRAWS

@@ -1,4 +1,21 @@
-"""Online EM and recursive maximum likelihood."""
+"""Online EM (Cappé 2011), with a forward-only smoother (Del Moral, Doucet and Singh 2010).
+
+With s the model's sufficient statistics, gamma_t the gain, and B_t the backward kernel of `base`:
+
+    tau_t^i = sum_j B_t(i, j) [(1 - gamma_t) tau_{t-1}^j + gamma_t s(x_{t-1}^j, x_t^i, y_t)]
+    S_t     = sum_i W_t^i tau_t^i
+    θ_t     = m_step(S_t)
+
+The paper needs an exponential family with an M-step in closed form. For any other model, each
+step's log f + log g is replaced by a quadratic in θ about θ_{t-1}. Then s is its gradient there,
+and the running average of the quadratics has its maximum at
+
+    m_t = (1 - gamma_t) m_{t-1} + gamma_t θ_{t-1}
+    θ_t = m_t + I_t^-1 S_t
+
+with I_t the running average of one step's complete-data information. That step is bounded, since
+the quadratics hold only nearby. `ClosedForm` and `Expanded` in `recursions` are the two forms.
+"""
 
 from typing import final
 

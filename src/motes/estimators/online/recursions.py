@@ -1,4 +1,8 @@
-"""How an online estimator's statistic grows along a path, and what it makes of the mean."""
+"""The recursions of online EM and recursive maximum likelihood.
+
+Each says how a particle's statistic tau grows over a transition, and how the smoothed mean S_t of
+the statistics gives the next parameters. The equations are in `online_em` and `recursive_ml`.
+"""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, final
@@ -20,33 +24,37 @@ from motes.estimators.online.metric import Metric
 from motes.filters.call import Call
 from motes.gradients import joint
 
-# Of the information that the path would give. It bounds the steps where the data give next to none.
+# The least weight of the complete-data information in H_t. It bounds the steps where the
+# observations give next to no information.
 _DAMPING = 0.05
-# For about so many rows the scores are those of a poor start, and their square is no information.
+# For about this many time steps the scores reflect a poor start, so their mean square does not
+# estimate the information.
 _SETTLING = 500
-# The longest steps, in the standard errors that one row of path and data would give.
+# The longest steps, in the standard errors that one time step of complete data would give.
 _LONGEST_M_STEP, _LONGEST_STEP = 1.0, 0.1
 
 
 class StepContext(NamedTuple):
-    """What a recursion knows at one row."""
+    """What a recursion is given at one time step."""
 
     call: Call
     before: Any
-    """The filter's belief."""
+    """The filter's belief before this time step."""
     row: Row
     point: Point
+    """The parameters θ_{t-1}."""
     notes: Any
     step_size: Scalar
     gain: Scalar
     """The step size, raised at first so that the weights of a running average sum to 1."""
 
     def blend(self, old: PyTree, new: PyTree) -> PyTree:
+        """One update of a running average: (1 - gain) old + gain new."""
         return jax.tree.map(lambda a, b: a + self.gain * (b - a), old, new)
 
 
 class Recursion(eqx.Module):
-    """A statistic for each path, and notes of its own that it keeps from row to row."""
+    """A statistic for each particle, a parameter update, and any running averages it needs."""
 
     space: Space
     fault: ClassVar[Fault] = Fault.GRADIENT
@@ -54,24 +62,24 @@ class Recursion(eqx.Module):
 
     @abc.abstractmethod
     def start(self, call: Call, point: Point) -> tuple[PyTree, Any]:
-        """A statistic of zeros, and the first notes."""
+        """A statistic of zeros, and the initial running averages."""
 
     @abc.abstractmethod
     def extend(self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
-        """A path's statistic after a move."""
+        """A path's statistic after the transition from `parent` to `x`."""
 
     @abc.abstractmethod
     def update(self, now: StepContext, mean: PyTree) -> tuple[Any, Point]:
-        """The notes and the next point, given the statistic's smoothed mean."""
+        """The new running averages and θ_t, given the statistic's smoothed mean S_t."""
 
     def is_informed(self, notes: Any) -> Bool[ArrayLike, " size"]:
-        """Which entries the rows so far bear on."""
+        """Which parameters the observations so far carry information about."""
         return True
 
 
 @final
 class ClosedForm(Recursion):
-    """The model's own M-step, on a running average of its own statistics."""
+    """Online EM by the model's own M-step, on a running average of its sufficient statistics."""
 
     fault: ClassVar[Fault] = Fault.STATISTICS
 
@@ -88,18 +96,22 @@ class ClosedForm(Recursion):
 
 
 class _Notes(NamedTuple):
+    """What a recursion on scores carries beside the particles' statistics."""
+
     complete: Metric
-    """The information in a row of path and data."""
+    """The running average I_t of one time step's complete-data information."""
     excess: Point
-    """What is to be taken from every path's statistic."""
+    """What the next time step subtracts from every particle's statistic."""
     own: Any
+    """The running average m_t of the parameters in online EM, or J_t in recursive ML."""
 
 
 class _ByScores(Recursion):
-    """A recursion whose statistic is the score of path and data, in one piece a parameter.
+    """A recursion whose statistic is the complete-data score, with one array for each parameter.
 
-    At a poor start the filter loses the state, and blames the observation's noise far more than
-    the transition's. So each entry of a score is clipped apart, which lets both grow alike.
+    At a poor start the filter loses the state, and the score of the observation noise is then far
+    larger than that of the transition noise. So each entry of a score is clipped separately, which
+    lets both noises grow alike.
     """
 
     def is_informed(self, notes: _Notes) -> Array:
@@ -108,24 +120,29 @@ class _ByScores(Recursion):
     def _terms(
         self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """The old statistic less the excess, and this move's score."""
+        """The old statistic less `excess`, and the gradient of log f + log g at this transition."""
 
-        def at(pieces: list[Array]) -> Scalar:
+        def log_density(pieces: list[Array]) -> Scalar:
             return joint.of_move(self.space.from_pieces(pieces), parent, x, now.row)
 
-        kept = jax.tree.map(jnp.subtract, old, self.space.split(now.notes.excess))
-        return kept, jax.grad(at)(self.space.split(now.point))
+        previous = jax.tree.map(jnp.subtract, old, self.space.split(now.notes.excess))
+        return previous, jax.grad(log_density)(self.space.split(now.point))
 
     def _complete(self, now: StepContext) -> Metric:
-        found = metric.sampled(self.space, now.point, now.call.key, now.before, now.row)
-        return now.blend(now.notes.complete, found)
+        """The complete-data information I_t, from I_{t-1} and a fresh estimate."""
+        latest = metric.sampled(self.space, now.point, now.call.key, now.before, now.row)
+        return now.blend(now.notes.complete, latest)
 
     def _clipped(self, score: Point, complete: Metric, deviations: ArrayLike) -> Point:
         bound = jnp.nan_to_num(deviations * jnp.sqrt(metric.diagonal(complete)))
         return jnp.clip(score, -bound, bound)
 
     def _shortened(self, step: Point, complete: Metric, longest: float) -> Point:
-        """A logarithm or a logit is held too, since its information vanishes on a plateau."""
+        """The step, cut to `longest` standard errors in root mean square.
+
+        The change in a logarithm or a logit is clipped too, since its information vanishes on a
+        plateau.
+        """
         step = jnp.where(self.space.has_units(), step, jnp.clip(step, -longest, longest))
         length = jnp.sqrt(jnp.sum(metric.square(step) * complete) / len(step))
         return step / jnp.fmax(length / longest, 1)
@@ -133,7 +150,7 @@ class _ByScores(Recursion):
 
 @final
 class Expanded(_ByScores):
-    """The maximum of a running average of quadratics, each about the point of its own row."""
+    """Online EM on a running average of quadratics, each about the parameters of its time step."""
 
     def start(self, call: Call, point: Point) -> tuple[PyTree, _Notes]:
         zero = jnp.zeros_like(point)
@@ -143,17 +160,19 @@ class Expanded(_ByScores):
         return now.blend(*self._terms(now, old, parent, x))
 
     def update(self, now: StepContext, mean: PyTree) -> tuple[_Notes, Point]:
-        complete, anchor = self._complete(now), now.blend(now.notes.own, now.point)
-        score = self._clipped(whole := self.space.join(mean), complete, _LONGEST_M_STEP)
+        complete, mean_point = self._complete(now), now.blend(now.notes.own, now.point)
+        score = self._clipped(unclipped := self.space.join(mean), complete, _LONGEST_M_STEP)
         step = self._shortened(metric.solve(complete, score), complete, _LONGEST_M_STEP)
-        return _Notes(complete, whole - score, anchor), anchor + step
+        # What the clipping removed from the mean is also taken from each particle's statistic.
+        return _Notes(complete, unclipped - score, mean_point), mean_point + step
 
 
 @final
 class Predictive(_ByScores):
-    """Each particle keeps its path's score less the mean, so the next mean is the next row's.
+    """Recursive maximum likelihood, with steps scaled by the information in an observation.
 
-    Steps are divided by the running square of that mean: the information in an observation.
+    Each particle keeps its path's score less the mean over the particles. So the next mean is the
+    score of the next observation alone, and its running mean square estimates that information.
     """
 
     def start(self, call: Call, point: Point) -> tuple[PyTree, _Notes]:
@@ -164,13 +183,13 @@ class Predictive(_ByScores):
         return jax.tree.map(jnp.add, *self._terms(now, old, parent, x))
 
     def update(self, now: StepContext, mean: PyTree) -> tuple[_Notes, Point]:
-        whole, complete = self.space.join(mean), self._complete(now)
-        score = self._clipped(whole, complete, _LONGEST_STEP / now.step_size)
-        trust = (1 - _DAMPING) / (1 + (_SETTLING / (now.row.step.index + 1)) ** 4)
-        # Divided by an average that held this very score, large scores would count for too little.
-        information = trust * now.notes.own + (1 - trust) * now.notes.complete
+        unclipped, complete = self.space.join(mean), self._complete(now)
+        score = self._clipped(unclipped, complete, _LONGEST_STEP / now.step_size)
+        observed_weight = (1 - _DAMPING) / (1 + (_SETTLING / (now.row.step.index + 1)) ** 4)
+        # H_t leaves out the present score, or large scores would count for too little.
+        information = observed_weight * now.notes.own + (1 - observed_weight) * now.notes.complete
         step = now.step_size * metric.solve(information, score)
-        # A surprise counts for no more than a few rows, or it would slow every step after it.
-        observed = now.blend(now.notes.own, metric.square(self._clipped(whole, complete, 4)))
+        # J_t takes a clipped score, or one outlier would slow every step after it.
+        observed = now.blend(now.notes.own, metric.square(self._clipped(unclipped, complete, 4)))
         step = self._shortened(step, complete, _LONGEST_STEP)
-        return _Notes(complete, whole, observed), now.point + step
+        return _Notes(complete, unclipped, observed), now.point + step

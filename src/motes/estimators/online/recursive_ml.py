@@ -1,4 +1,19 @@
-"""Recursive maximum likelihood."""
+"""Recursive maximum likelihood (Le Gland and Mevel 1997; Poyiadjis, Doucet and Singh 2011).
+
+With s the gradient in θ of log f + log g at θ_{t-1}, and B_t the backward kernel of `base`:
+
+    tau_t^i = sum_j B_t(i, j) [tau_{t-1}^j - S_{t-1} + s(x_{t-1}^j, x_t^i, y_t)]
+    S_t     = sum_i W_t^i tau_t^i,    which estimates the gradient of log p(y_t | y_{1:t-1})
+    θ_t     = θ_{t-1} + gamma_t H_t^-1 S_t
+
+The papers step along S_t itself, so gamma_t has to suit the units of every parameter. Here
+
+    H_t = c_t J_{t-1} + (1 - c_t) I_{t-1}
+
+with J the running average of S S', and I that of one step's complete-data information. The weight
+c_t rises from 0 to 0.95, since J means little at a poor start. The score and the step are also
+bounded. The recursion is `Predictive` in `recursions`.
+"""
 
 from typing import final
 

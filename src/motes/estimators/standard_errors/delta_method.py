@@ -1,4 +1,4 @@
-"""From the directions of uncertainty of an estimate to that of any function of it.
+"""The delta method, for the standard error of any function of an estimate.
 
 With S the columns that are one standard error long, F those of them along which the data do not
 determine the estimate, and J the Jacobian of a function, the delta method gives the variance
@@ -67,17 +67,18 @@ class Uncertainty(eqx.Module):
         return unravel(errors.astype(values.dtype))
 
     def covariance(self, fn: Callable[[Point], Array]) -> Float[Array, "outputs outputs"]:
-        """An output that is not determined has an infinite variance, and NaN covariances."""
-        found = self._linearised(fn)
-        root = jnp.hstack([found.known, found.unknown]) * found.scale[:, None]
+        """The covariance of `fn`. An undetermined output has variance inf, and NaN covariances."""
+        linear = self._linearised(fn)
+        root = jnp.hstack([linear.known, linear.unknown]) * linear.scale[:, None]
         matrix = jnp.matmul(root, root.T, precision="highest")
-        matrix = jnp.where(found.is_flat[:, None] | found.is_flat, jnp.nan, matrix)
-        return jnp.where(jnp.diag(found.is_flat), jnp.inf, matrix)
+        matrix = jnp.where(linear.is_flat[:, None] | linear.is_flat, jnp.nan, matrix)
+        return jnp.where(jnp.diag(linear.is_flat), jnp.inf, matrix)
 
     def derived(self, fn: Callable[[Point], PyTree], deviations: float) -> Derived:
-        """The ends of an interval are the function's own values, along its profile's direction.
+        """The value of `fn`, its standard error, and an interval of `deviations` errors each way.
 
-        So they stay within its range, and for a parameter they are symmetric on its unconstrained
+        The ends of an interval are the function's own values, along its profile's direction. So
+        they stay within its range, and for a parameter they are symmetric on its unconstrained
         scale.
         """
         values, unravel = ravel_pytree(fn(self.point))
@@ -85,18 +86,19 @@ class Uncertainty(eqx.Module):
         def raveled(point: Point) -> Array:
             return ravel_pytree(fn(point))[0]
 
-        found = self._linearised(raveled)
-        squares = jnp.maximum(jnp.sum(found.known**2, 1), 1e-30)
-        lengths = deviations * jnp.sqrt(squares + jnp.sum(found.unknown**2, 1)) / squares
-        shifts = jnp.matmul(found.known * lengths[:, None], self.spread.T, precision="highest")
+        linear = self._linearised(raveled)
+        squares = jnp.maximum(jnp.sum(linear.known**2, 1), 1e-30)
+        lengths = deviations * jnp.sqrt(squares + jnp.sum(linear.unknown**2, 1)) / squares
+        shifts = jnp.matmul(linear.known * lengths[:, None], self.spread.T, precision="highest")
 
         def ends(item: tuple[Array, Point]) -> Array:
-            return jnp.stack([raveled(self.point + sign * item[1])[item[0]] for sign in (-1, 1)])
+            output, shift = item
+            return jnp.stack([raveled(self.point + sign * shift)[output] for sign in (-1, 1)])
 
         low, high = jax.lax.map(ends, (jnp.arange(len(values)), shifts), batch_size=_AT_ONCE).T
-        # Past a turning point or a pole those are no interval, and the symmetric one serves.
-        is_monotone = (low <= values) & (values <= high) & ~found.is_flat
-        low = jnp.where(is_monotone, low, values - deviations * found.errors)
-        high = jnp.where(is_monotone, high, values + deviations * found.errors)
-        parts = (values, found.errors, low, high)
+        # Past a turning point or a pole those ends are no interval, so the symmetric one is used.
+        is_monotone = (low <= values) & (values <= high) & ~linear.is_flat
+        low = jnp.where(is_monotone, low, values - deviations * linear.errors)
+        high = jnp.where(is_monotone, high, values + deviations * linear.errors)
+        parts = (values, linear.errors, low, high)
         return Derived(*(unravel(part.astype(values.dtype)) for part in parts))

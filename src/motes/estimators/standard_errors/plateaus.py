@@ -40,6 +40,7 @@ class Scan(NamedTuple):
 
     causes: Int32[Array, " size"]
     is_due: Bool[Array, " size"]
+    """Which coordinates have yet to be scanned."""
     best: Point
     gain: Scalar
     """How much higher the log-likelihood clearly is at `best`, or 0."""
@@ -51,7 +52,7 @@ def _termination(is_due: Array) -> Int32[Array, ""]:
 
 
 class Scanner(eqx.Module):
-    """The rounds that scan the flat coordinates of one estimate, one in each."""
+    """The rounds that scan the flat coordinates of one estimate, one coordinate in each round."""
 
     inspector: Inspector
 

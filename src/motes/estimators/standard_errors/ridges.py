@@ -1,6 +1,6 @@
 """Finding the directions that the data do not determine.
 
-A straight probe leaves a curved ridge on both sides, and so reads it as a peak. The profile
+A finite difference leaves a curved ridge on both sides, and so reads it as a peak. The profile
 likelihood follows the ridge. With C the covariance that the curvature gives, a peak has the profile
 
     max { l(x) : x_j = m_j + t } = l(m) - t^2 / (2 C_jj)
@@ -41,12 +41,12 @@ _WIDEST_IF_EXACT, _WIDEST = 4 / 3, 0.9
 # or on one side by less than this much log-likelihood.
 _SHALLOW = 0.4
 _LEVEL, _LEVEL_IF_EXACT = 0.25, 0.1
-# Other coordinates follow one whose standard error is so many times what it would be given them.
+# Other coordinates follow one whose standard error is this many times what it would be given them.
 _FOLLOWED = 2.5
 _MOST_PROFILES, _MOST_NOISY_PROFILES = 10, 4
 # The profiles may cost this share of what the search was allowed, or all that it left.
 _SHARE_OF_WORK = 0.3
-# They may cost so many times that while a likely ridge decides the verdict.
+# They may cost this many times that while a likely ridge decides whether the fit converged.
 _OVERRUN = 2
 # The variance of a log-likelihood that is small enough for the profiles.
 _QUIET = 0.1
@@ -71,7 +71,7 @@ class Walk(NamedTuple):
 
 
 class Inspection(NamedTuple):
-    """The directions of uncertainty, as far as they have been sorted."""
+    """The directions of uncertainty, as far as they have been sorted into flat and peaked."""
 
     spread: Matrix
     flat: Matrix
@@ -147,7 +147,7 @@ class Inspector(eqx.Module):
     value_variance: Scalar
     max_runs: Scalar
     has_converged: Bool[Array, ""]
-    """Whether the verdict of the fit rests on the profiles alone."""
+    """Whether the search converged, so that the fit's convergence rests on the profiles alone."""
 
     @staticmethod
     @compiled
@@ -180,7 +180,7 @@ class Inspector(eqx.Module):
 
     @property
     def _num_probes(self) -> int:
-        """The pairs about each end that give its gradient, where there are no scores."""
+        """How many finite differences give the gradient at each end, where there are no scores."""
         size = self.region.size
         return (
             0 if self.region.has_scores else size * (1 if self.region.is_exact else -(-3 // size))
@@ -188,9 +188,9 @@ class Inspector(eqx.Module):
 
     @property
     def _num_repeats(self) -> int:
-        """The runs at each end itself. Half as many are at the estimate.
+        """How many runs are at each end itself. Half as many are at the estimate.
 
-        They alone give the heights, so they keep their share of a round as the probes multiply.
+        They alone give the heights, so their number grows with that of the finite differences.
         """
         return 2 if self.region.is_exact else 4 * max(-(-self._num_probes // 6), 1)
 
@@ -242,8 +242,8 @@ class Inspector(eqx.Module):
         coordinate = jnp.argmax(suspicion).astype(jnp.int32)
 
         shift = 2 * state.basis @ _direction(state.basis, coordinate)
-        own = jnp.maximum(0.7 * jnp.abs(self.point), 3 * self.conditional_errors)
-        room = jnp.where(self.region.has_units, own, 1.5)
+        room_in_units = jnp.maximum(0.7 * jnp.abs(self.point), 3 * self.conditional_errors)
+        room = jnp.where(self.region.has_units, room_in_units, 1.5)
         shift /= jnp.maximum(jnp.max(jnp.abs(shift) / room), 1)
         ends = self.point + jnp.stack([shift, -shift])
         most = _MOST_PROFILES if self.region.is_exact else _MOST_NOISY_PROFILES
@@ -265,8 +265,10 @@ class Inspector(eqx.Module):
 
     @compiled
     def plan(self, state: Inspection) -> tuple[Float[Array, "runs size"], Int32[Array, " runs"]]:
-        probes = self.width * self._probes(state) @ state.basis.T
-        offsets = jnp.vstack([jnp.zeros((self._num_repeats, len(self.point))), probes, -probes])
+        differences = self.width * self._probes(state) @ state.basis.T
+        offsets = jnp.vstack(
+            [jnp.zeros((self._num_repeats, len(self.point))), differences, -differences]
+        )
         points = (state.walk.ends[:, None] + offsets).reshape(-1, len(self.point))
         points = jnp.vstack([points, jnp.tile(self.point, (self._num_repeats // 2, 1))])
         first = _FIRST_DRAW + state.rounds * len(points)
@@ -283,7 +285,10 @@ class Inspector(eqx.Module):
         return gradients, jnp.full_like(gradients, self.value_variance / (count * self.width**2))
 
     def _stepped(self, state: Inspection, ends: _Ends) -> Walk:
-        """Off the centre the curvature across the profile has changed, and a secant measures it."""
+        """Move each end towards the crest by a Newton step across the profile.
+
+        Off the centre the curvature across the profile has changed, so a secant measures it.
+        """
         walk, gradients, noise = state.walk, ends.gradients, ends.noise
         bend = jnp.sum(walk.steps * (walk.gradients - gradients), 1)
         lengths = jnp.sum(walk.steps**2, 1)
@@ -371,9 +376,9 @@ class Inspector(eqx.Module):
         moved = jnp.abs(state.spread @ _direction(state.spread, walk.coordinate))
         alike = moved >= 0.9 * jnp.linalg.norm(state.spread, axis=1)
         peaked = state._replace(is_peaked=state.is_peaked | alike)
-        judged = select(is_flat, self._set_apart(flat, walk.coordinate), peaked)
-        judged = self._next(judged._replace(num_profiles=state.num_profiles + 1))
-        new = select(is_over, judged, state._replace(walk=self._stepped(state, ends)))
+        classified = select(is_flat, self._set_apart(flat, walk.coordinate), peaked)
+        classified = self._next(classified._replace(num_profiles=state.num_profiles + 1))
+        new = select(is_over, classified, state._replace(walk=self._stepped(state, ends)))
 
         gain = -ends.falls.min()
         is_higher = gain > jnp.maximum(state.gain, ends.fall_error + self.region.rule.tolerance / 4)
