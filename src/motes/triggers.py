@@ -1,6 +1,10 @@
-"""When a particle filter resamples. Each rule measures how far the weights are from equal.
+"""When a particle filter resamples. Each rule measures how far the weights W are from equal.
 
-With a look-ahead, the weights measured are those that resampling would use.
+    ESS                      1 / sum_i (W^i)^2             <  fraction N
+    CoefficientOfVariation   sqrt(N sum_i (W^i)^2 - 1)     >  limit
+    Entropy                  exp(-sum_i W^i log W^i)       <  fraction N
+
+With a look-ahead, the rule measures the first-stage weights, which resampling would use.
 """
 
 import math

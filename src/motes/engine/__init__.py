@@ -1,1 +1,1 @@
-"""The one particle step, and the loop that carries any filter along a series."""
+"""The particle step that every algorithm shares, and the loop that runs a filter on a series."""

@@ -1,4 +1,4 @@
-"""Finding out why a run failed, once it has, so that the message can name the cause."""
+"""Diagnosis of a run that has failed, so that the error message can name the cause."""
 
 from collections.abc import Callable
 
@@ -31,9 +31,9 @@ def has_dynamics(model: Model, timeline: Timeline) -> bool:
 def cause_of(
     status: Status, model: Model, timeline: Timeline, parents: Callable[[int], PyTree]
 ) -> str | None:
-    """A sentence on a failure, if more can be told than its status says.
+    """A sentence that explains a failure, or None if the status already says all that is known.
 
-    `parents` gives a batch of states that the run may have held ahead of the row at a position.
+    `parents` gives a batch of states that the run may have held just before the row at a position.
     """
     kind = concrete(status.kind)
     if not kind or is_traced((model, timeline, jnp.zeros(()))):
@@ -61,7 +61,7 @@ def cause_of(
 
 
 def _beyond_covariates(model: Model, step: Step, moves: bool) -> str | None:
-    """A sentence, if this step reaches outside the times of any `Covariates` of the model."""
+    """An explanation, if this step reaches outside the times of any `Covariates` of the model."""
     last = float(step.time) + float(step.time_error)
     first = last - moves * float(step.dt)
     for path, node in jax.tree.leaves_with_path(model, lambda node: isinstance(node, Covariates)):
@@ -80,7 +80,7 @@ def _beyond_covariates(model: Model, step: Step, moves: bool) -> str | None:
 
 
 def _in_dynamics(model: Model, parents: PyTree, step: Step) -> str | None:
-    """A sentence on what goes wrong in a transition from one of these states, if any does."""
+    """An explanation of why a transition from one of these states fails, if any does."""
     keys = jax.random.split(jax.random.key(0), TRIALS)
     parents = take(parents, jnp.arange(TRIALS) % len(jax.tree.leaves(parents)[0]))
     if not (failed := np.flatnonzero(_fails(model, parents, step, keys))).size:

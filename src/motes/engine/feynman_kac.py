@@ -1,5 +1,11 @@
-"""What a particle algorithm hands to the engine (Del Moral 2004; Chopin and Papaspiliopoulos 2020).
+"""The Feynman-Kac model that an algorithm gives to the particle step.
 
+Markov kernels M_t and potentials G_t define a sequence of targets and their normalising constants
+(Del Moral 2004; Chopin and Papaspiliopoulos 2020):
+
+    Q_t(dx_{0:t}) = (1 / Z_t) prod_{s <= t} M_s(x_{s-1}, dx_s) G_s(x_{s-1}, x_s)
+
+One method, `move`, both draws from M_t and evaluates G_t, because the two often share work.
 A guided filter overrides `move`, an auxiliary filter `look_ahead`, and a conditional one `move`
 and `choose`. A tempered algorithm passes its temperatures as the `row`.
 """
@@ -18,7 +24,7 @@ from motes.resamplers.base import Resampler
 
 
 class Move(NamedTuple):
-    """Particles after a step of the Markov kernel."""
+    """The particles drawn from M_t, with log G_t for each."""
 
     particles: PyTree
     log_potentials: Float[Array, " particles"]
@@ -27,9 +33,9 @@ class Move(NamedTuple):
     error_source: Int32[ArrayLike, ""] = Fault.TRANSITION
     """The fault to report for such a particle."""
     noise: Float[Array, "particles noise"] | None = None
-    """The normals from which the model's own sampler gives the particles, if they were chosen."""
+    """The normals that the model's sampler maps to the particles, if a proposal chose them."""
     notes: PyTree = None
-    """What else the move found, such as a temperature, for the caller of the step."""
+    """Any extra output of the move, such as a temperature, for the caller of the step."""
 
 
 class Selection(NamedTuple):
@@ -37,9 +43,9 @@ class Selection(NamedTuple):
 
     parents: PyTree
     log_weights: Float[Array, " particles"]
-    """Scaled so that the weights average 1: in expectation, after a look-ahead."""
+    """The carried log-weights. The weights average 1, or do in expectation after a look-ahead."""
     ancestors: Int32[Array, " particles"]
-    """Where each parent stood in the cloud before."""
+    """The index a_t^i of each parent in the previous cloud."""
 
 
 class BatchedFeynmanKac(eqx.Module):
@@ -47,23 +53,23 @@ class BatchedFeynmanKac(eqx.Module):
 
     @abc.abstractmethod
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: PyTree) -> Move:
-        """Draw each particle from its parent, and weigh it."""
+        """Draw each particle from M_t given its parent, and evaluate log G_t."""
 
     def look_ahead(
         self, key: PRNGKeyArray, cloud: Cloud, row: PyTree
     ) -> Float[Array, " particles"] | None:
-        """Log-weights that steer resampling towards this row. The step corrects for them."""
+        """The auxiliary log-weights log η_t for this row, if any. The step corrects for them."""
         return None
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
     ) -> Int32[Array, " particles"]:
-        """The ancestors, in a step that resamples on `weights`."""
+        """Draw the ancestor indices, in a step that resamples on `weights`."""
         return resampler.choose(key, weights.expected_offspring(), len(weights.log))
 
     def resample(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
     ) -> Selection:
-        """The parents in such a step: copies of those ancestors, unless it is differentiable."""
+        """Copy the ancestors from `choose`. Differentiable resampling overrides this."""
         ancestors = self.choose(resampler, key, cloud, weights, row)
         return Selection(take(cloud.particles, ancestors), jnp.zeros_like(weights.log), ancestors)

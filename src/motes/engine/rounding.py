@@ -1,4 +1,4 @@
-"""Warning where float32 cannot hold the data as finely as the model needs."""
+"""Warnings for data that float32 cannot hold as finely as the model needs."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -22,20 +22,21 @@ from motes.runtime.warning import warn_once
 _FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) at the start, to work in float64'
 # Rounding to a step of u adds u^2 / 12 to a variance, at several places in a row. Against a
 # standard deviation of 20 u that moves the log-likelihood of 1,000 rows by about a half.
-_RIVALS = 20
-# The model is not consulted for data whose rounding is this small, beside their own changes too.
-_SMALL_SHARE, _SMALL_STEP = 1e-4, 1e-2
+_MIN_NOISE_IN_STEPS = 20
+# The model is not consulted if the rounding step is below both this fraction of the data's
+# roughness and this absolute size.
+_SMALL_FRACTION, _SMALL_STEP = 1e-4, 1e-2
 _FEWEST_ROWS, _MOST_ROWS, _DRAWS = 10, 256, 8
-# Times matter from this share of the usual gap.
-_SHARE_OF_GAP = 0.01
+# The rounding of times matters once it exceeds this fraction of the median gap between rows.
+_FRACTION_OF_GAP = 0.01
 
 
 def warn_of_rounding(model: Model, timeline: Timeline, *, observes: bool = True) -> None:
-    """Unless the call `observes`, it uses only the times and the inputs of its data."""
+    """Warn once of each rounding problem. The observations are checked only if `observes`."""
     try:
         faults = list(rounding_faults(model, timeline, observes=observes))
     except (TypeError, ValueError, LookupError, AttributeError):
-        return  # The model does not suit the data, which the verb itself goes on to say.
+        return  # The model does not suit the data, which the caller goes on to report.
     for topic, message in faults:
         warn_once(topic, message)
 
@@ -43,18 +44,18 @@ def warn_of_rounding(model: Model, timeline: Timeline, *, observes: bool = True)
 def rounding_faults(
     model: Model, timeline: Timeline, *, observes: bool = True
 ) -> Iterator[tuple[str, str]]:
-    """What float32 does to the observations and the times, where it matters, with the remedy."""
+    """A topic and a message for each of the observations and times that float32 rounds too much."""
     data = timeline.data
     if jax.enable_x64.value or is_traced(data):
         return
-    if observes and (message := _of_observations(model, timeline)):
+    if observes and (message := _observation_warning(model, timeline)):
         yield "observations", message
-    if message := _of_times(model, timeline):
+    if message := _time_warning(model, timeline):
         yield "times", message
 
 
 def widest_series(panel: Panel) -> int:
-    """The place of the series that lies furthest from zero, or 0 if the panel is traced."""
+    """The index of the series that lies furthest from zero, or 0 if the panel is traced."""
     if is_traced(panel):
         return 0
     return int(np.argmax(np.fmax.reduce(np.abs(_columns(panel.stack.observations)), 1, initial=0)))
@@ -68,39 +69,42 @@ def _columns(tree: PyTree) -> np.ndarray:
     return np.concatenate(leaves, 1, dtype=np.float64)
 
 
-def _of_observations(model: Model, timeline: Timeline) -> str | None:
+def _observation_warning(model: Model, timeline: Timeline) -> str | None:
     values = _columns(timeline.data.observations)
     sizes = np.fmax.reduce(np.abs(values), 0, initial=0)
     steps = np.spacing(sizes.astype(np.float32))
-    stretch = values[-_MOST_ROWS:]
-    second_differences = np.abs(np.diff(stretch, 2, axis=0))
-    bends = np.fmax.reduce(second_differences, 0, initial=0) / 4
-    is_suspect = (steps > _SMALL_STEP) | ((steps > _SMALL_SHARE * bends) & (sizes > 0))
+    recent = values[-_MOST_ROWS:]
+    second_differences = np.abs(np.diff(recent, 2, axis=0))
+    roughness = np.fmax.reduce(second_differences, 0, initial=0) / 4
+    is_suspect = (steps > _SMALL_STEP) | ((steps > _SMALL_FRACTION * roughness) & (sizes > 0))
     # A short or a constant series is suspect only if it is far from zero.
-    is_suspect &= (bends > 0) | (steps > _SMALL_STEP)
+    is_suspect &= (roughness > 0) | (steps > _SMALL_STEP)
     if not is_suspect.any():
         return None
-    # A traced model cannot be consulted, so the data stand in for it. A long series that never
-    # bends has lost all its noise to rounding, and a short one says nothing.
+    # A traced model cannot be consulted, so the data stand in for it. A long series with no
+    # roughness has lost all its noise to rounding, and a short one says nothing.
     is_long = np.isfinite(second_differences).sum(0) >= _FEWEST_ROWS
-    noise = np.where((bends > 0) | is_long, bends, np.inf)
-    if not is_traced((model, jnp.zeros(()))) and (measured := _noise(model, timeline)) is not None:
+    noise = np.where((roughness > 0) | is_long, roughness, np.inf)
+    if (
+        not is_traced((model, jnp.zeros(())))
+        and (measured := _noise_scales(model, timeline)) is not None
+    ):
         noise = np.asarray(measured)
-    if not (rivals := is_suspect & (noise < _RIVALS * steps)).any():
+    if not (is_too_coarse := is_suspect & (noise < _MIN_NOISE_IN_STEPS * steps)).any():
         return None
-    place = int(np.argmax(np.where(rivals, steps, 0)))
+    worst = int(np.argmax(np.where(is_too_coarse, steps, 0)))
     return (
-        f"float32 rounds observations near {sizes[place]:.3g} to steps of {steps[place]:.2g}. That "
+        f"float32 rounds observations near {sizes[worst]:.3g} to steps of {steps[worst]:.2g}. That "
         f"rivals the noise of the model, so the results may be far off. {_FLOAT64}; or centre the "
         "data, by subtracting a constant from them and from the model's initial mean."
     )
 
 
 @filter_jit
-def _noise(model: Model, timeline: Timeline) -> Array | None:
-    """For each entry of a row, its largest standard deviation given the state before, in a pilot.
+def _noise_scales(model: Model, timeline: Timeline) -> Array | None:
+    """The largest standard deviation of each entry of y_t given x_{t-1}, over a pilot simulation.
 
-    It is infinite for a count, and the whole is None if the observation cannot be drawn.
+    It is infinite for a count. The result is None if the observation cannot be drawn.
     """
     law = laws.observation(model, laws.any_state(model, timeline), timeline.row(0).step)
     if not law.has_sampler():
@@ -111,26 +115,29 @@ def _noise(model: Model, timeline: Timeline) -> Array | None:
     ):
         return jnp.full(sum(leaf.size for leaf in jax.tree.leaves(y)), jnp.inf)
 
-    def spread(parent: PyTree, row: Row, key: PRNGKeyArray) -> Array:
-        def drawn(key: PRNGKeyArray) -> Array:
+    def standard_deviation(parent: PyTree, row: Row, key: PRNGKeyArray) -> Array:
+        def draw_observation(key: PRNGKeyArray) -> Array:
             first, second = jax.random.split(key)
             x = laws.draw_state(laws.transition(model, parent, row.step), first, parent).value
             leaves = jax.tree.leaves(laws.observation(model, x, row.step).sample(second))
             return jnp.concatenate(
-                [jnp.where(eqx.is_inexact_array(one), one, jnp.nan).ravel() for one in leaves]
+                [
+                    jnp.where(eqx.is_inexact_array(leaf_draw), leaf_draw, jnp.nan).ravel()
+                    for leaf_draw in leaves
+                ]
             )
 
-        draws = jax.vmap(drawn)(jax.random.split(key, _DRAWS))
+        draws = jax.vmap(draw_observation)(jax.random.split(key, _DRAWS))
         return (draws - draws[0]).std(0)
 
     parents, _, rows = laws.pilot(model, timeline)
     first = jax.tree.map(lambda leaf: leaf[:, 0], parents)
     keys = jax.random.split(jax.random.key(0), len(rows.step.index))
-    largest = jax.vmap(spread)(first, rows, keys).max(0)
+    largest = jax.vmap(standard_deviation)(first, rows, keys).max(0)
     return jnp.where(jnp.isnan(largest), jnp.inf, largest)
 
 
-def _of_times(model: Model, timeline: Timeline) -> str | None:
+def _time_warning(model: Model, timeline: Timeline) -> str | None:
     data = timeline.data
     if data.times is not None and data.time_errors is not None and data.num_rows > 1:
         times, errors = (np.asarray(one, np.float64) for one in (data.times, data.time_errors))
@@ -142,7 +149,7 @@ def _of_times(model: Model, timeline: Timeline) -> str | None:
         errors = times + np.asarray(data.start_error) - times.astype(np.float32)
     else:
         return None
-    if np.abs(errors).max() <= _SHARE_OF_GAP * gap or not _reads_time(model, timeline):
+    if np.abs(errors).max() <= _FRACTION_OF_GAP * gap or not _reads_time(model, timeline):
         return None
     return (
         f"float32 rounds `step.time`, near {times[-1]:.6g}, by up to {np.abs(errors).max():.2g}, "
@@ -159,9 +166,11 @@ def _reads_time(model: Model, timeline: Timeline) -> bool:
     def results(time: Array) -> list[PyTree]:
         step = dataclasses.replace(row.step, time=time)
         law = laws.observation(model, x, step)
-        seen = law.sample(key) if law.has_sampler() else law.log_prob(row.y)
-        drawn = (laws.initial(model, step), laws.transition(model, x, step))
-        return [seen, *(one.sample(key) for one in drawn)]
+        observed = law.sample(key) if law.has_sampler() else law.log_prob(row.y)
+        state_laws = (laws.initial(model, step), laws.transition(model, x, step))
+        return [observed, *(state_law.sample(key) for state_law in state_laws)]
 
-    reach = trace_dependencies(results, (row.step.time,), ["time"], frozenset({ROUNDED_TIME}))
-    return union(reach) != Dependency()
+    dependencies = trace_dependencies(
+        results, (row.step.time,), ["time"], frozenset({ROUNDED_TIME})
+    )
+    return union(dependencies) != Dependency()

@@ -1,4 +1,8 @@
-"""The loop along a series, which keeps the log-likelihood and the status for any filter."""
+"""The loop that runs any filter along a series, and keeps its log-likelihood and its status.
+
+Each step gives an increment, which is log p(y_t | y_{1:t-1}) or an estimate of it. The increments
+are added by compensated summation (Kahan 1965), because a plain float32 sum would drift.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +24,7 @@ Carry = TypeVar("Carry")
 
 
 class StepResult(NamedTuple, Generic[Belief, Detail]):
-    """What one step of a filter gives."""
+    """The result of one step of a filter: its new belief and its log-likelihood increment."""
 
     belief: Belief
     increment: Float[Array, ""]
@@ -29,12 +33,12 @@ class StepResult(NamedTuple, Generic[Belief, Detail]):
 
 
 class Run(NamedTuple, Generic[Belief]):
-    """A filter part-way along a series."""
+    """The state of a filter part-way along a series."""
 
     belief: Belief
     total: Float[Array, ""]
     excess: Float[Array, ""]
-    """What rounding has added to `total` (Kahan 1965). A plain float32 sum would drift."""
+    """Kahan's compensation: the amount that rounding has added to `total`."""
     status: Status
 
     def log_likelihood(self) -> Float[Array, ""]:
@@ -48,7 +52,7 @@ class Run(NamedTuple, Generic[Belief]):
 
 
 def begin(belief: Belief, fault: ArrayLike) -> Run[Belief]:
-    """A run that has seen nothing yet."""
+    """The state of a run before its first row."""
     return Run(belief, jnp.zeros(()), jnp.zeros(()), Status.clean().after(fault, 0))
 
 
@@ -73,27 +77,27 @@ def over_rows(
         position, carry = state
         row = timeline.row(position)
 
-        def act() -> tuple[Carry, PyTree]:
+        def visit_row() -> tuple[Carry, PyTree]:
             return visit(carry, row, item)
 
         if span is None and not timeline.is_padded:
-            carry, kept = act()
+            carry, outputs = visit_row()
         else:
-            compiled = jax.jit(act)  # so that it is traced once for its shapes and its branch
+            compiled = jax.jit(visit_row)  # so that it is traced once for its shapes and its branch
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compiled)[1])
-            carry, kept = lax.cond(position < timeline.length, compiled, lambda: (carry, blank))
-        return (position + (-1 if reverse else 1), carry), kept
+            carry, outputs = lax.cond(position < timeline.length, compiled, lambda: (carry, blank))
+        return (position + (-1 if reverse else 1), carry), outputs
 
     position = jnp.asarray(first, jnp.int32) + (count - 1 if reverse else 0)
     loop = partial(lax.scan, body, (position, carry), stored, length=count, reverse=reverse)
-    (_, carry), kept = native.run(loop, lanes=lanes)
-    return carry, kept
+    (_, carry), outputs = native.run(loop, lanes=lanes)
+    return carry, outputs
 
 
 def advance(
     step: Callable[[Belief, Row], StepResult], run: Run[Belief], row: Row
 ) -> tuple[Run[Belief], StepResult]:
-    """Take one step, and enter it in the run."""
+    """Take one step, and add its increment and its fault to the run."""
     outcome = step(run.belief, row)
     # A row with nothing observed adds exactly 0, and not the rounding in its weights.
     outcome = outcome._replace(increment=jnp.where(any_observed(row.y), outcome.increment, 0))

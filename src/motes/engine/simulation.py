@@ -1,4 +1,4 @@
-"""Drawing one path of states and observations from a model."""
+"""Simulation of one path from a model: x_t ~ f(. | x_{t-1}), then y_t ~ g(. | x_t)."""
 
 import dataclasses
 from typing import Any, final
@@ -26,7 +26,7 @@ from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import masked_stop_gradient, select
 
-_FEWER = "Ask for fewer steps in `length_or_data`."
+_MEMORY_REMEDY = "Ask for fewer steps in `length_or_data`."
 
 
 @final
@@ -65,18 +65,18 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
     def parents(position: int) -> PyTree:
         if position:
             return jax.tree.map(lambda leaf: leaf[position - 1 : position], result.states)
-        return jax.tree.map(lambda leaf: leaf[None], _first(model, timeline, key).value)
+        return jax.tree.map(lambda leaf: leaf[None], _draw_initial(model, timeline, key).value)
 
     announce(result.status, model, cause_of(result.status, model, timeline, parents))
     return result.labelled(data.labels)
 
 
 def blank_or_given(length_or_data: Any) -> Data:
-    """The data, or as many rows of nothing as a number says."""
+    """The given data, or for a number, data with that many empty rows."""
     if not (np.isscalar(length_or_data) or getattr(length_or_data, "ndim", None) == 0):
         return as_data(length_or_data)
     length = whole_number(length_or_data, "length_or_data")
-    memory.require(4 * length, f"Simulating {length:,} steps", _FEWER, arguments=())
+    memory.require(4 * length, f"Simulating {length:,} steps", _MEMORY_REMEDY, arguments=())
     # Rows with no entries take no memory, so nothing is allocated before a path's size is known.
     return jax.tree.map(lambda _: np.zeros((length, 0), np.float32), Data(np.zeros(1, np.float32)))
 
@@ -85,16 +85,17 @@ def _failed(drawn: Draw) -> Bool[Array, ""]:
     return ~(drawn.valid & laws.is_valid(drawn.value))
 
 
-def _first(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Draw:
+def _draw_initial(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Draw:
     template, law = laws.state_template(model, timeline), laws.initial(model, timeline.opening())
     return laws.draw_state(law, derive(derive(key, Stream.SIMULATION), Stream.INITIAL), template)
 
 
 @filter_jit
 def simulated(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation:
-    first = _first(model, timeline, key)
+    first = _draw_initial(model, timeline, key)
     status = Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0)
-    # Otherwise a filter that is given the same key would have the true path as its first particle.
+    # Simulation has its own stream of keys. Otherwise a filter that is given the same key would
+    # have the true path as its first particle.
     return run_on(model, timeline, derive(key, Stream.SIMULATION), first.value, status)
 
 
@@ -107,7 +108,7 @@ def run_on(
     *,
     observes: bool = True,
 ) -> Simulation:
-    """A path from this state, with no observations unless it `observes`."""
+    """Simulate a path from the state `first`. Observations are drawn only if `observes` is true."""
 
     def visit(carry: tuple[PyTree, Status], row: Row, _: None) -> tuple[PyTree, PyTree]:
         x, status = carry
@@ -127,6 +128,8 @@ def run_on(
     carry = (first, status)
     row_size = memory.size_of(jax.eval_shape(lambda: visit(carry, timeline.row(0), None)[1]))
     what = f"Simulating {timeline.num_rows:,} steps"
-    memory.require(row_size * timeline.num_rows, what, _FEWER, arguments=(model, timeline, key))
+    memory.require(
+        row_size * timeline.num_rows, what, _MEMORY_REMEDY, arguments=(model, timeline, key)
+    )
     (_, status), (states, observations) = over_rows(visit, carry, timeline)
     return Simulation(states, observations, status)

@@ -1,4 +1,4 @@
-"""How a run reports failure: as arrays under `jit` and `vmap`, and aloud where it has values."""
+"""How a run reports failure: as arrays under `jit` and `vmap`, else by an error or a warning."""
 
 import enum
 from typing import ClassVar, Self
@@ -126,7 +126,7 @@ class Status(eqx.Module):
     step: Int32[Array, "..."]
     """The index of the observation, or of the stage, at which it happened; otherwise -1."""
     wording: ClassVar[dict[Fault, str]] = {}
-    """A subclass's own messages, for a run that is no filter."""
+    """A subclass's own messages, for a run that is not a filter."""
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -139,7 +139,7 @@ class Status(eqx.Module):
 
     @classmethod
     def of(cls, status: "Status") -> Self:
-        """The same status, in this class's words."""
+        """The same status, with this class's messages."""
         return cls(status.kind, status.step)
 
     @classmethod
@@ -152,7 +152,7 @@ class Status(eqx.Module):
         return select(self.ok & ~new.ok, new, self)
 
     def worst(self) -> Self:
-        """Of a batch, the status of one that failed, if any did."""
+        """The status with the highest `kind` in a batch, which is a failure if any run failed."""
         place = jnp.argmax(self.kind)
         return type(self)(self.kind[place], self.step[place])
 

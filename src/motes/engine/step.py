@@ -1,4 +1,22 @@
-"""The particle step: resample if need be, move, and weigh."""
+"""One step of sequential Monte Carlo: resample, propagate, reweight (Del Moral 2004).
+
+With M_t the Markov kernel, G_t the potential, and η_t the auxiliary weight of Pitt and Shephard
+(1999), which is 1 without a look-ahead:
+
+    First stage   V^i ∝ W_{t-1}^i η_t(x_{t-1}^i)
+    Resample      if the trigger fires on V:  a_t^i ~ V,  u^i = C / η_t(x_{t-1}^{a_t^i})
+                  otherwise:                  a_t^i = i,  u^i = N W_{t-1}^i
+    Propagate     x_t^i ~ M_t(x_{t-1}^{a_t^i}, .)
+    Reweight      w_t^i = u^i G_t(x_{t-1}^{a_t^i}, x_t^i),    W_t^i = w_t^i / sum_j w_t^j
+                  Z_t   = Z_{t-1} (1/N) sum_i w_t^i
+
+Here C = sum_j W_{t-1}^j η_t(x_{t-1}^j), and u is the weight that a particle carries into the move.
+Because u carries the old weights through a step that does not resample, Z_t is unbiased for the
+normalising constant at any threshold.
+
+Pitt and Shephard resample at every step, and again after reweighting. Here the trigger decides, and
+there is no second resampling, which would only add variance (Olsson, Moulines and Douc 2007).
+"""
 
 import abc
 from typing import NamedTuple
@@ -30,16 +48,17 @@ class Trigger(eqx.Module):
 
 
 class StepInfo(NamedTuple):
-    """How one cloud led to the next. What no caller reads is never computed."""
+    """How one cloud led to the next. Under `jit`, a field that no caller reads is not computed."""
 
     selection: Selection
     first_stage: Weights
-    """The weights that resampling used, or would have used."""
+    """The first-stage weights V, which resampling used or would have used."""
     resampled: Bool[ArrayLike, ""]
     noise: Float[Array, "particles noise"] | None
     weighed: Weights
-    """The new weights, whatever a filter goes on to do to them."""
+    """The weights w_t as this step left them, before any change that a filter goes on to make."""
     notes: PyTree = None
+    """The extra output of the move, passed on unchanged."""
 
 
 def particle_step(
@@ -53,29 +72,33 @@ def particle_step(
     may_resample: Bool[ArrayLike, ""] = True,
     size: int | None = None,
 ) -> StepResult[Cloud, StepInfo]:
-    """Advance a cloud by one step, with a key from `derive`.
+    """Advance a cloud from t - 1 to t, with a key from `derive`.
 
-    Weights are carried between resamplings, so the product of the increments is an unbiased
-    estimate of the normalising constant at any threshold. A new `size` forces a resampling.
+    The increment of the result is log(Z_t / Z_{t-1}). A new `size` forces a resampling.
     """
     old_size = len(cloud.weights.log)
     size = size or old_size
-    log_weights = cloud.weights.log_relative()
+
+    # First stage: V ∝ W η.
+    log_previous = cloud.weights.log_relative()
     log_auxiliary = feynman_kac.look_ahead(derive(key, Stream.LOOKAHEAD), cloud, row)
     first_stage = cloud.weights
     if log_auxiliary is not None:
-        first_stage = Weights.of(combine(log_weights, log_auxiliary, jnp.ones(old_size, bool)))
+        first_stage = Weights.of(combine(log_previous, log_auxiliary, jnp.ones(old_size, bool)))
 
+    # Resample: choose the ancestors a and the carried weights u.
     def resample() -> Selection:
+        # The particles use the first `size` offsets of the key, so resampling takes the next.
         if size == old_size:
-            chosen = feynman_kac.resample(resampler, offset(key, size), cloud, first_stage, row)
+            drawn = feynman_kac.resample(resampler, offset(key, size), cloud, first_stage, row)
         else:
             ancestors = resampler.choose(offset(key, size), first_stage.normalized() * size, size)
-            chosen = Selection(take(cloud.particles, ancestors), jnp.zeros(size), ancestors)
+            drawn = Selection(take(cloud.particles, ancestors), jnp.zeros(size), ancestors)
         if log_auxiliary is None:
-            return chosen
-        return chosen._replace(
-            log_weights=first_stage.log_mean() - take(log_auxiliary, chosen.ancestors)
+            return drawn
+        # u = C / η at the ancestor, which undoes the look-ahead.
+        return drawn._replace(
+            log_weights=first_stage.log_mean() - take(log_auxiliary, drawn.ancestors)
         )
 
     def carry_over() -> Selection:
@@ -91,13 +114,16 @@ def particle_step(
             due &= first_stage.fault() == Fault.NONE
         selection = batched_cond(due, resample, carry_over)
 
+    # Propagate: draw from M_t, and evaluate G_t.
     move = feynman_kac.move(per_particle(key, size), selection.parents, row)
+
+    # Reweight: w = u G.
     weights = Weights.of(combine(selection.log_weights, move.log_potentials, move.valid))
     fault = weights.fault(move.error_source)
     if log_auxiliary is not None:
-        # A model's NaN spoils the look-ahead too, and is the better thing to name.
-        is_nan = (first_stage.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
-        fault = fault_if(is_nan, Fault.LOOKAHEAD, fault)
+        # A NaN from the model reaches the look-ahead too, so the model's error is reported first.
+        lookahead_failed = (first_stage.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
+        fault = fault_if(lookahead_failed, Fault.LOOKAHEAD, fault)
     info = StepInfo(selection, first_stage, due, move.noise, weights, move.notes)
     cloud = cloud._replace(particles=move.particles, weights=weights)
     return StepResult(cloud, weights.log_mean(), fault, info)

@@ -1,4 +1,4 @@
-"""A cloud of weighted particles, and what can be read from it."""
+"""A cloud of weighted particles, and its summaries."""
 
 from typing import NamedTuple
 
@@ -13,17 +13,20 @@ from motes.resamplers import Multinomial
 
 
 class Weights(NamedTuple):
-    """Unnormalised weights with their sums, which are each taken once.
+    """Unnormalised weights w^i, with their maximum and sums, which are each computed once.
 
-    Weights that cannot be normalised read as equal, so that a failed run goes on without NaN.
+    Weights that cannot be normalised count as equal, so that a failed run goes on without NaN.
     """
 
     log: Float[Array, " particles"]
     scaled: Float[Array, " particles"]
-    """Over the largest."""
+    """Each weight divided by the largest."""
     peak: Float[Array, ""]
+    """The largest log-weight."""
     total: Float[Array, ""]
+    """The sum of `scaled`."""
     squares: Float[Array, ""]
+    """The sum of the squares of `scaled`."""
 
     @classmethod
     def of(cls, log: Float[Array, " particles"]) -> "Weights":
@@ -37,7 +40,7 @@ class Weights(NamedTuple):
         return cls(jnp.zeros(size), jnp.ones(size), jnp.zeros(()), count, count)
 
     def fault(self, error_source: ArrayLike = Fault.TRANSITION) -> Int32[Array, ""]:
-        """What `combine` found, read from the largest log-weight."""
+        """The fault that `combine` marked, or a collapse, read from the largest log-weight."""
         fault = fault_if(~_is_usable(self.peak), Fault.OBSERVATION)
         fault = fault_if(self.peak == jnp.inf, error_source, fault)
         return fault_if(self.peak == -jnp.inf, Fault.COLLAPSE, fault)
@@ -47,7 +50,7 @@ class Weights(NamedTuple):
         return self.peak + jnp.log(self.total / len(self.log))
 
     def log_relative(self) -> Float[Array, " particles"]:
-        """The logarithm of each weight over their mean."""
+        """The logarithm of each weight divided by the mean weight: log(N W^i)."""
         relative = (self.log - self.peak) - jnp.log(self.total / float(len(self.log)))
         return jnp.where(_is_usable(self.peak), relative, 0)
 
@@ -61,7 +64,7 @@ class Weights(NamedTuple):
         return self.scaled * (len(self.log) / self.total)
 
     def ess(self) -> Float[Array, ""]:
-        """The effective sample size (Kong, Liu and Wong 1994)."""
+        """The effective sample size, 1 / sum_i (W^i)^2 (Kong, Liu and Wong 1994)."""
         return self.total**2 / self.squares
 
 
@@ -70,10 +73,11 @@ def _is_usable(peak: Array) -> Bool[Array, ""]:
 
 
 def combine(log_prior: Array, log_potentials: Array, valid: Bool[Array, " particles"]) -> Array:
-    """New log-weights, in which a faulty particle has a mark that no true log-weight reaches.
+    """Add log-potentials to log-weights, and mark each faulty particle with a reserved value.
 
-    The maximum, which normalising needs anyway, then finds any fault with no pass of its own.
-    A particle whose weight was already zero is out of the filter, and what it does is no fault.
+    An invalid particle gets `+inf`, and a potential of NaN or `+inf` gives the largest float. The
+    maximum, which normalising needs anyway, then finds any fault with no pass of its own.
+    A particle whose weight was already zero keeps that weight, and cannot cause a fault.
     """
     dtype = log_prior.dtype
     log_weights = log_prior + log_potentials.astype(dtype)
@@ -87,7 +91,7 @@ class Cloud(NamedTuple):
     particles: PyTree
     weights: Weights
     owed: Float[Array, ""] | None = None
-    """Log-likelihood that was found at rows with nothing observed, and is not yet counted."""
+    """Increments from rows with nothing observed, which count at the next observed row."""
     past: PyTree = None
     """Earlier states and their rows, for a filter that moves them."""
 
@@ -99,39 +103,40 @@ class Cloud(NamedTuple):
         """The weighted mean and variance of each entry of the state."""
         leaves, structure = jax.tree.flatten(self.particles)
         weights, pairs = self.weights.normalized(), {}
-        for places in alike(leaves):
-            if len(places) == 1:
-                pairs[places[0]] = _moments(leaves[places[0]], weights)
+        for indices in alike(leaves):
+            if len(indices) == 1:
+                pairs[indices[0]] = _moments(leaves[indices[0]], weights)
             else:
-                found = _moments(jnp.stack([leaves[place] for place in places], 1), weights)
-                pairs |= zip(places, zip(*map(jnp.unstack, found), strict=True), strict=True)
-        sides = zip(*(pairs[place] for place in range(len(leaves))), strict=True)
+                stacked = _moments(jnp.stack([leaves[index] for index in indices], 1), weights)
+                pairs |= zip(indices, zip(*map(jnp.unstack, stacked), strict=True), strict=True)
+        sides = zip(*(pairs[index] for index in range(len(leaves))), strict=True)
         means, variances = map(structure.unflatten, sides)
         return means, variances
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
-        """Of each entry of the state, with the levels along the first axis."""
+        """The weighted quantiles of each entry of the state, with levels along the first axis."""
         weights = self.weights.normalized()
         return jax.tree.map(lambda leaf: weighted_quantiles(leaf, weights, levels), self.particles)
 
     def draw(self, key: PRNGKeyArray, count: int) -> PyTree:
-        """Independent states."""
+        """Draw independent states in proportion to the weights."""
         chosen = Multinomial().choose(key, self.weights.normalized() * count, count)
         return take(self.particles, chosen)
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: tuple[float, ...]) -> Array:
-    """The least values at which the weights reach each level."""
+    """For each level, the least value at which the cumulative weight reaches it."""
     order = jnp.argsort(values, 0)
-    reached = jnp.cumsum(weights[order], 0)
-    places = jnp.stack([jnp.sum(reached < level * reached[-1], 0) for level in levels])
-    return jnp.take_along_axis(values, jnp.take_along_axis(order, places, 0), 0)
+    cumulative = jnp.cumsum(weights[order], 0)
+    ranks = jnp.stack([jnp.sum(cumulative < level * cumulative[-1], 0) for level in levels])
+    return jnp.take_along_axis(values, jnp.take_along_axis(order, ranks, 0), 0)
 
 
 def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     counted = (weights > 0) & ~jnp.isnan(values)
-    # Measured from a first estimate, so that a spread of 1 survives around 1e6 in float32.
+    # Distances are taken from a first estimate of the mean, so that float32 can still measure a
+    # standard deviation of 1 around 1e6.
     centre = jnp.sum(jnp.where(counted, weights * values, 0), 0)
     distance = jnp.where(counted & (values != centre), values - centre, 0)
     shift = jnp.sum(weights * distance, 0)

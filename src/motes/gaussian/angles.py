@@ -33,35 +33,37 @@ def _declared(law: Distribution | Gaussian) -> np.ndarray:
 
 
 def declared_periods(law: Distribution | Gaussian) -> Periods:
-    """A turn for each entry of a `WrappedNormal`."""
+    """The periods: a full turn for each entry of a `WrappedNormal`, and 0 for any other."""
     periods = _declared(law)
     return jnp.asarray(periods) if periods.any() else None
 
 
-def _inherited(centre: Callable[[], Array]) -> Periods:
-    """A turn for each entry that moves one for one with an `arctan2`, in radians or in degrees.
+def _arctan2_periods(centre: Callable[[], Array]) -> Periods:
+    """A full turn for each entry that moves one for one with an `arctan2`, in radians or degrees.
 
     The traced program is run with chosen values in place of each `arctan2`. So a bearing less a
     heading is an angle, and neither its sine nor a steering term in proportion to it is.
     """
     if not contains(jax.make_jaxpr(centre)().jaxpr, "atan2"):
         return None
-    with jax.disable_jit():  # Opens up calls, such as that of jnp.angle.
+    with jax.disable_jit():  # Inlines calls, such as that of jnp.angle.
         traced = jax.make_jaxpr(lambda: centre())()
     program = traced.jaxpr
-    cuts = [equation.outvars[0] for equation in program.eqns if equation.primitive is lax.atan2_p]
-    if not cuts:
+    outputs = [
+        equation.outvars[0] for equation in program.eqns if equation.primitive is lax.atan2_p
+    ]
+    if not outputs:
         return None
-    opened = program.replace(
-        invars=cuts,
+    of_angles = program.replace(
+        invars=outputs,
         eqns=[equation for equation in program.eqns if equation.primitive is not lax.atan2_p],
         debug_info=program.debug_info._replace(arg_names=None),
     )
-    shapes: list[Any] = [cut.aval for cut in cuts]
+    shapes: list[Any] = [output.aval for output in outputs]
 
     def steepest(angle: float) -> Array:
         slopes = jax.jacfwd(
-            lambda angles: eval_jaxpr(opened, lax.stop_gradient(traced.consts), *angles)[0]
+            lambda angles: eval_jaxpr(of_angles, lax.stop_gradient(traced.consts), *angles)[0]
         )([jnp.full_like(shape, angle) for shape in shapes])
         return jnp.abs(jnp.hstack([slope.reshape(len(slope), -1) for slope in slopes])).max(1)
 
@@ -77,7 +79,7 @@ def periods_of(make_law: Callable[[], Distribution]) -> Periods:
         law = make_law()
         return flatten(law.draw_with(jax.random.key(0), jnp.zeros(law.noise_size())).value)
 
-    declared, inherited = declared_periods(make_law()), _inherited(centre)
+    declared, inherited = declared_periods(make_law()), _arctan2_periods(centre)
     if declared is None or inherited is None:
         return inherited if declared is None else declared
     return jnp.where(declared > 0, declared, inherited)

@@ -1,4 +1,4 @@
-"""The law of a filter's noise before a step, given its noise after the step.
+"""The backward kernel of a Gaussian filter, in standardised coordinates.
 
 A Gaussian filter holds x_t = m_t + L_t z_t, with z_t standard normal. Its step is an orthogonal
 transformation, from z_{t-1} and the noise of the two laws to the innovations e_t, the new z_t, and
@@ -8,7 +8,7 @@ a remainder r_t that nothing later depends on. The first rows of its transpose g
 
 This is the square-root form of the Bryson-Frazier smoother (Park and Kailath 1995). No covariance
 is inverted or subtracted, and B has a norm of at most 1. So rounding never grows on the way back,
-even where a prediction is singular, an observation is exact or the start is wide.
+even where a prediction is singular, an observation is exact or the initial law is diffuse.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ Noise = Float[Array, " size"]
 
 
 def _scales(variances: Array) -> Array:
-    """The units of z. Any would serve, so they need no derivative."""
+    """The standard deviations that scale z. Any scales would serve, so they need no derivative."""
     return lax.stop_gradient(jnp.sqrt(jnp.where(is_usable(variances), variances, 0)))
 
 
@@ -42,7 +42,7 @@ def noise_of(belief: Gaussian) -> Gaussian:
 
 
 def state_at(belief: Gaussian, z: Noise) -> PyTree:
-    """m + L z."""
+    """The state m + L z."""
     root, variances = belief.factor
     return unflatten(flatten(belief.mean) + apply(root, _scales(variances) * z), belief.mean)
 
@@ -50,8 +50,8 @@ def state_at(belief: Gaussian, z: Noise) -> PyTree:
 def state_under(belief: Gaussian, noise: Gaussian) -> Gaussian:
     """The law of m + L z, for this law of z."""
     root, variances = belief.factor
-    carried = product(root * _scales(variances), noise.factor.root)
-    return Gaussian(state_at(belief, noise.mean), Factor(carried, noise.factor.weights))
+    propagated = product(root * _scales(variances), noise.factor.root)
+    return Gaussian(state_at(belief, noise.mean), Factor(propagated, noise.factor.weights))
 
 
 class BackwardKernel(NamedTuple):
@@ -63,12 +63,12 @@ class BackwardKernel(NamedTuple):
 
     @classmethod
     def of(cls, before: Gaussian, update: Update) -> "BackwardKernel":
-        """From the step that took the belief `before`, whose sources are its first ones."""
+        """The kernel of the step from `before`, whose sources come first in those of `update`."""
         weights, count = update.image.value.factor.weights, len(update.y)
         inverses = _inverses(_scales(before.factor.weights))
         earlier = Factor(jnp.diag(inverses), before.factor.weights).widened(len(weights)).root
         slopes, rest = project(Factor(earlier, weights), update.basis, update.joint.weights)
-        # An entry of z that the belief has no use for stays standard normal.
+        # An entry of z whose source has no variance in the belief stays standard normal.
         unused = Factor(jnp.eye(len(inverses)), (inverses == 0).astype(weights.dtype))
         return cls(
             apply(slopes[:, :count], update.innovations()),
@@ -80,6 +80,6 @@ class BackwardKernel(NamedTuple):
         return Gaussian(self.offset + apply(self.gain, z), self.factor)
 
     def over(self, noise: Gaussian) -> Gaussian:
-        """With z_t drawn from this law, whose sources come first."""
-        carried = Factor(product(self.gain, noise.factor.root), noise.factor.weights)
-        return Gaussian(self.given(noise.mean).mean, side_by_side(carried, self.factor))
+        """The law of z_{t-1} when z_t has the law `noise`, whose sources come first."""
+        propagated = Factor(product(self.gain, noise.factor.root), noise.factor.weights)
+        return Gaussian(self.given(noise.mean).mean, side_by_side(propagated, self.factor))

@@ -1,4 +1,4 @@
-"""A law that is normal once its other random parts have been drawn."""
+"""Conditionally Gaussian laws, which are normal once their other random parts have been drawn."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from motes.numerics.keys import Stream, derive
 
 
 class Settled(NamedTuple):
-    """What is left of a law after those draws, with what a `Draw` tells of them."""
+    """A normal law given some draws, with their `valid` and `log_choices` as in a `Draw`."""
 
     law: Gaussian
     valid: Bool[Array, ""]
@@ -26,35 +26,35 @@ class Settled(NamedTuple):
 def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -> Settled:
     """Choose the component of each mixture, and draw each part that is not normal if allowed."""
 
-    def parts(laws: tuple[Distribution, ...]) -> list[Settled]:
+    def of_parts(laws: tuple[Distribution, ...]) -> list[Settled]:
         return [
-            settle(part, part_key(key, place), draws_values=draws_values)
-            for place, part in enumerate(laws)
+            settle(part, part_key(key, number), draws_values=draws_values)
+            for number, part in enumerate(laws)
         ]
 
     match law:
         case Joint():
-            found = parts(law.parts)
+            conditionals = of_parts(law.parts)
             return Settled(
-                join(law.structure, [one.law for one in found]),
-                all_of(one.valid for one in found),
-                sum((one.log_choices for one in found), jnp.zeros(())),
+                join(law.structure, [each.law for each in conditionals]),
+                all_of(each.valid for each in conditionals),
+                sum((each.log_choices for each in conditionals), jnp.zeros(())),
             )
         case Mixture():
-            (index, valid, log_choice, _), found = law.choice.draw(key), parts(law.parts)
-            width = max(len(one.law.factor.weights) for one in found)
-            found = [
-                one._replace(law=Gaussian(one.law.mean, one.law.factor.widened(width)))
-                for one in found
+            (index, valid, log_choice, _), conditionals = law.choice.draw(key), of_parts(law.parts)
+            width = max(len(each.law.factor.weights) for each in conditionals)
+            conditionals = [
+                each._replace(law=Gaussian(each.law.mean, each.law.factor.widened(width)))
+                for each in conditionals
             ]
-            chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *found)
+            chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *conditionals)
             mean, (root, weights) = chosen.law
             marked = Gaussian(mean, Factor(root, jnp.where(valid, weights, jnp.nan)))
             return Settled(marked, valid & chosen.valid, log_choice + chosen.log_choices)
     try:
         if isinstance(law, Pushforward):
-            (noise,) = parts(law.parts)
-            return noise._replace(law=_through(law, noise.law))
+            (noise,) = of_parts(law.parts)
+            return noise._replace(law=_push_forward(law, noise.law))
         return Settled(Exact().read(law), jnp.array(True), jnp.zeros(()))
     except UnsuitableError:
         if not draws_values:
@@ -63,13 +63,15 @@ def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -
     return Settled(Exact().read(Dirac(value)), valid, log_choices)
 
 
-def _through(law: Pushforward, noise: Gaussian) -> Gaussian:
-    """The image of the noise, in which an integer is already known and may act in any way."""
+def _push_forward(law: Pushforward, noise: Gaussian) -> Gaussian:
+    """The law of `law.fn(noise)`. Integer leaves are known, so `fn` need not be linear in them."""
     leaves, structure = jax.tree.flatten(noise.mean)
 
     def value(reals: PyTree) -> Distribution:
         pairs = zip(leaves, jax.tree.leaves(reals), strict=True)
-        own = [real if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf, real in pairs]
-        return Dirac(law.fn(structure.unflatten(own)))
+        arguments = [
+            real if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf, real in pairs
+        ]
+        return Dirac(law.fn(structure.unflatten(arguments)))
 
     return Exact().image(value, noise, "noise").value

@@ -1,6 +1,15 @@
-"""Normal approximations to the law of a transition's noise, given the observation it leads to.
+"""Normal approximations to the law of a transition's noise, given the observation that follows.
 
-The noise is standard normal beforehand, whatever the model. A guide is where to draw it instead.
+With x_t = F(x_{t-1}, z) and z standard normal in every model, a guide N(m, L L') approximates
+
+    p(z | x_{t-1}, y_t) ∝ exp(-|z|^2 / 2) g(y_t | F(x_{t-1}, z))
+
+in one of these ways (Doucet, Godsill and Andrieu 2000):
+
+    exact          the Kalman update of z, if y_t is linear-Gaussian in z
+    linearized     the Kalman update, after a Taylor expansion or an unscented transform around 0
+    relinearized   the same, with the Taylor expansion at the mean of an earlier guide
+    laplace        m is a mode, and L L' is the inverse of the negative Hessian of log p there
 """
 
 from collections.abc import Callable
@@ -27,7 +36,7 @@ _SMALL_DECREMENT = 1e-2
 
 
 class Guide(NamedTuple):
-    """A normal law for the noise."""
+    """The normal law N(mean, root root') for the noise. `inverse` is the inverse of `root`."""
 
     mean: Float[Array, " noise"]
     root: Float[Array, "noise noise"]
@@ -41,34 +50,37 @@ class Guide(NamedTuple):
 
     @classmethod
     def from_covariance(cls, law: Gaussian) -> "Guide":
-        """From a law whose factor is unit lower triangular."""
+        """The guide that equals `law`, whose factor must be unit lower triangular."""
         root, scales = law.factor.root, jnp.sqrt(law.factor.weights)
         return cls(law.mean, root * scales, invert(root) / scales[:, None], total(jnp.log(scales)))
 
     @classmethod
     def from_precision(cls, point: Array, slope: Array, precision: Array) -> "Guide":
-        """From a log-density's slope and curvature at a point. Not finite unless it has a peak."""
+        """The guide from one Newton step, given the gradient and negative Hessian at `point`.
+
+        It is not finite unless `precision` is positive definite.
+        """
         root, weights = decompose(precision)
         scales = jnp.sqrt(weights)
-        spread = invert(root).T / scales
-        mean = point + apply(spread, apply(spread.T, slope))
-        return cls(mean, spread, (root * scales).T, -total(jnp.log(scales)))
+        covariance_root = invert(root).T / scales
+        mean = point + apply(covariance_root, apply(covariance_root.T, slope))
+        return cls(mean, covariance_root, (root * scales).T, -total(jnp.log(scales)))
 
     def is_finite(self) -> Bool[Array, ""]:
         return all_of(map(jnp.isfinite, self))
 
     def or_standard(self, usable: Bool[Array, ""] | bool = True) -> "Guide":
-        """The noise's own law, in place of a guide that failed."""
+        """This guide, or the standard normal if it is not finite or not `usable`."""
         return select(usable & self.is_finite(), self, Guide.standard(len(self.mean)))
 
 
 class ProposalContext(NamedTuple):
-    """What one particle's noise would lead to."""
+    """The state and the observation's law for one particle, as functions of its noise z."""
 
     model: Model
     law: Distribution
     key: PRNGKeyArray
-    """For whatever in the law is not made from normals. It is drawn once, and held."""
+    """The key for any part of `law` that is not made from normals, which is the same for all z."""
     like: PyTree
     row: Row
 
@@ -82,7 +94,7 @@ class ProposalContext(NamedTuple):
         return laws.log_observation(self.model, self.state(noise), self.row.y, self.row.step)
 
     def log_evidence(self, guide: Guide) -> Scalar:
-        """The observation's log-density given the parent, if the guide is the true posterior."""
+        """log p(y_t | x_{t-1}), which is exact if the guide is the true posterior of z."""
         return self.log_likelihood(guide.mean) - total(guide.mean**2) / 2 + guide.log_volume
 
     def _prior(self) -> Gaussian:
@@ -101,16 +113,16 @@ class ProposalContext(NamedTuple):
         return self._conditioned(linearization.image(self.observation, self._prior()))
 
     def relinearized(self, guide: Guide) -> Guide:
-        """From the observation's slope at the mean of an earlier guide (Bell and Cathey 1993)."""
+        """One more step of the iterated extended Kalman update (Bell and Cathey 1993)."""
         prior = self._prior()
         image = Taylor().image(self.observation, prior._replace(mean=guide.mean))
-        level, factor = image.value
-        at_zero = flatten(level) - apply(factor.root[:, : len(guide.mean)], guide.mean)
-        value = Gaussian(unflatten(at_zero, level), factor)
+        at_mean, factor = image.value
+        at_zero = flatten(at_mean) - apply(factor.root[:, : len(guide.mean)], guide.mean)
+        value = Gaussian(unflatten(at_zero, at_mean), factor)
         return self._conditioned(Image(value, prior, image.periods))
 
     def laplace(self) -> Guide:
-        """Centred on a mode, with the curvature there. Not finite where none is found."""
+        """Laplace's approximation at a mode. It is not finite if no mode is found."""
         return find_mode(
             lambda noise: self.log_likelihood(noise) - total(noise**2) / 2, self.law.noise_size()
         )
@@ -127,7 +139,7 @@ class _Search(NamedTuple):
 
 
 def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
-    """Newton's method from 0, damped (Levenberg 1944) wherever a step would not climb."""
+    """Laplace's approximation, by Newton's method from 0 with Levenberg's (1944) damping."""
 
     def slope_and_value(point: Array) -> tuple[Array, tuple[Array, Scalar]]:
         value, slope = jax.value_and_grad(log_density)(point)
@@ -136,8 +148,8 @@ def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
     def iterate(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
         count, old = carry
         # Any guide is a valid one, so a gradient through the filter may take it as given.
-        found = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
-        hessian, (slope, value) = lax.stop_gradient(found)
+        derivatives = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
+        hessian, (slope, value) = lax.stop_gradient(derivatives)
         better = (value > old.value) & all_of(map(jnp.isfinite, (slope, hessian)))
         tried = (old.trial, value.astype(float), slope, -(hessian + hessian.T) / 2)
         point, value, slope, precision = select(better, tried, tuple(old[:4]))
@@ -145,14 +157,14 @@ def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
         damping = jnp.where(better, old.damping / 4, 4 * old.damping + scale)
         newton = Guide.from_precision(point, slope, precision)
         found = total(slope * (newton.mean - point)) < _SMALL_DECREMENT
-        # Where there is no peak, damping beyond the largest eigenvalue makes one.
+        # Damping beyond the largest eigenvalue makes an indefinite precision positive definite.
         damping = jnp.where(newton.is_finite(), damping, jnp.maximum(damping, 2 * scale))
         trial = Guide.from_precision(point, slope, precision + damping * jnp.eye(size)).mean
         new = _Search(point, value, slope, precision, damping, trial, found & newton.is_finite())
         return count + 1, new
 
-    zero, none = jnp.zeros(size), jnp.zeros(())
-    start = _Search(zero, none - jnp.inf, zero, jnp.eye(size), none, zero, jnp.array(False))
+    origin, zero = jnp.zeros(size), jnp.zeros(())
+    start = _Search(origin, zero - jnp.inf, origin, jnp.eye(size), zero, origin, jnp.array(False))
     _, end = lax.while_loop(
         lambda carry: (carry[0] < _MOST_ITERATIONS) & ~carry[1].found,
         iterate,

@@ -1,4 +1,15 @@
-"""Weighted sums of normal laws: their summaries, and making them finer or coarser."""
+"""Gaussian mixtures (Alspach and Sorenson 1972): their summaries, and splitting and merging them.
+
+`split` replaces N(m, P) by three components along one column l of a square root of P. With the
+Gauss-Hermite nodes n_k = -sqrt(3), 0, sqrt(3), and a fraction s of at most 0.75:
+
+    N(m + n_k sqrt(s) l,  P - s l l'),    with weights 1/6, 2/3, 1/6
+
+`merge` clusters the components, and replaces each cluster by the normal law with its moments. With
+the weights W_k normalised within the cluster:
+
+    m = sum_k W_k m_k,    P = sum_k W_k [P_k + (m_k - m) (m_k - m)']
+"""
 
 import itertools
 import math
@@ -19,13 +30,13 @@ from motes.gaussian.sigma_points import differences, pooled
 from motes.numerics.factors import Factor, orthogonalize, safe_sqrt, side_by_side
 from motes.numerics.keys import Stream, derive, per_particle
 
-# Gauss-Hermite nodes and weights. They take up to this share of one source's variance, and keep the
-# first five moments of the law that they replace.
-_NODES, _SHARES = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
+# The three components keep the first five moments of the law that they replace.
+_NODES, _NODE_WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
+# The largest s: the fraction of one source's variance that the spread of their means takes up.
 _SPLIT_VARIANCE = 0.75
-# A split ripples the density, and so is made half as wide where the law bends by this share of its
-# noise.
-_SLIGHT_BEND = 0.03
+# A split puts ripples in the density, so it is narrowed where the model is nearly linear. It is
+# half as wide where the second-order term of the mean is this fraction of the noise.
+_SLIGHT_CURVATURE = 0.03
 _BISECTIONS = 60
 
 
@@ -64,67 +75,75 @@ class GaussianCloud(Cloud):
 def _quantile(means: Array, scales: Array, weights: Array, level: Array) -> Array:
     weights = weights.reshape(-1, *[1] * (means.ndim - 1))
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = (low + high) / 2
-        below = jnp.where(scales > 0, ndtr((middle - means) / scales), means <= middle)
-        reached = jnp.sum(jnp.where(weights > 0, weights * below, 0), 0) >= level
+        cdf = jnp.where(scales > 0, ndtr((middle - means) / scales), means <= middle)
+        reached = jnp.sum(jnp.where(weights > 0, weights * cdf, 0), 0) >= level
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
     low = jnp.min(jnp.where(weights > 0, means - 9 * scales, jnp.inf), 0)
     high = jnp.max(jnp.where(weights > 0, means + 9 * scales, -jnp.inf), 0)
-    return lax.fori_loop(0, _BISECTIONS, halve, (low, high))[1]
+    return lax.fori_loop(0, _BISECTIONS, bisect, (low, high))[1]
 
 
 def components(law: Distribution) -> list[tuple[Scalar, Distribution]]:
-    """A law as a sum of laws with no `Mixture` in them, each with its log-probability."""
+    """Expand a law into components with no `Mixture` in them, each with its log-probability."""
     match law:
         case Mixture():
-            chances = jnp.where(law.choice.in_range(), law.choice.log_probabilities(), jnp.nan)
+            log_probs = jnp.where(law.choice.in_range(), law.choice.log_probabilities(), jnp.nan)
             return [
-                (chances[place] + chance, one)
-                for place, part in enumerate(law.parts)
-                for chance, one in components(part)
+                (log_probs[index] + log_prob, component)
+                for index, part in enumerate(law.parts)
+                for log_prob, component in components(part)
             ]
         case Joint():
             return [
                 (
-                    sum((chance for chance, _ in choice), jnp.zeros(())),
-                    Joint(law.structure.unflatten(one for _, one in choice)),
+                    sum((log_prob for log_prob, _ in choice), jnp.zeros(())),
+                    Joint(law.structure.unflatten(component for _, component in choice)),
                 )
                 for choice in itertools.product(*map(components, law.parts))
             ]
         case Pushforward():
-            return [(chance, Pushforward(law.fn, one)) for chance, one in components(law.parts[0])]
+            return [
+                (log_prob, Pushforward(law.fn, component))
+                for log_prob, component in components(law.parts[0])
+            ]
     return [(jnp.zeros(()), law)]
 
 
-def split(law: Gaussian, reading: Reading, *, fully: bool) -> tuple[Float[Array, " 3"], Gaussian]:
-    """Three narrower laws with their log-shares, spread along where `reading` bends most."""
+def split(
+    law: Gaussian, conditional: Reading, *, fully: bool
+) -> tuple[Float[Array, " 3"], Gaussian]:
+    """Three narrower laws and their log-weights, split where `conditional` is most nonlinear."""
     factor = orthogonalize(law.factor)
     columns = factor.columns().T
-    centre, odd, even, _ = differences(reading, columns, reading.periods())
-    spread = jnp.sum(odd**2 + even**2, 0) + centre.factor.variances()
-    bending = jnp.sum(even**2 / jnp.where(spread > 0, spread, 1), 1)
-    # Where only the noise depends on the state, nothing bends: take the first, and widest, source.
-    source = jnp.argmax(jnp.nan_to_num(bending))
-    share = jnp.full((), _SPLIT_VARIANCE)
-    if not (fully or reading.variance_varies):
-        # An entry with no noise is judged against a tenth of its whole spread.
-        noise = centre.factor.variances() + spread / 100
-        bend = jnp.sum(even**2 / jnp.where(noise > 0, noise, 1))
-        share *= bend / (bend + 3 * _SLIGHT_BEND**2)
-    narrower = Factor(factor.root, factor.weights.at[source].multiply(1 - share))
+    centre, odd, even, _ = differences(conditional, columns, conditional.periods())
+    variances = jnp.sum(odd**2 + even**2, 0) + centre.factor.variances()
+    curvatures = jnp.sum(even**2 / jnp.where(variances > 0, variances, 1), 1)
+    # If only the noise depends on the state, all curvatures are 0: take the first, widest source.
+    source = jnp.argmax(jnp.nan_to_num(curvatures))
+    fraction = jnp.full((), _SPLIT_VARIANCE)
+    if not (fully or conditional.variance_varies):
+        # An entry with no noise is judged against a tenth of its total standard deviation.
+        noise = centre.factor.variances() + variances / 100
+        curvature = jnp.sum(even**2 / jnp.where(noise > 0, noise, 1))
+        fraction *= curvature / (curvature + 3 * _SLIGHT_CURVATURE**2)
+    narrower = Factor(factor.root, factor.weights.at[source].multiply(1 - fraction))
 
-    def at(node: Array) -> Gaussian:
-        shift = node * safe_sqrt(share) * columns[source]
+    def component(node: Array) -> Gaussian:
+        shift = node * safe_sqrt(fraction) * columns[source]
         return Gaussian(unflatten(flatten(law.mean) + shift, law.mean), narrower)
 
-    return jnp.log(jnp.array(_SHARES)), jax.vmap(at)(jnp.array(_NODES))
+    return jnp.log(jnp.array(_NODE_WEIGHTS)), jax.vmap(component)(jnp.array(_NODES))
 
 
 def _clusters(weights: Array, means: Array, variances: Array, count: int) -> Int32[Array, " laws"]:
-    """Seed each cluster with the law that is so far worst served, by weight times distance."""
+    """A cluster label for each law, by greedy farthest-point clustering.
+
+    Each new seed is the law with the largest weight times distance to its nearest seed.
+    """
 
     def distances(seed: Array) -> Array:
         # The symmetric Kullback-Leibler divergence of each entry, which no change of units alters.
@@ -134,20 +153,20 @@ def _clusters(weights: Array, means: Array, variances: Array, count: int) -> Int
         terms = (own + gaps + floor) / (other + floor) + (other + gaps + floor) / (own + floor) - 2
         return jnp.log1p(jnp.sum(jnp.where(floor > 0, jnp.maximum(terms, 0), 0), 1))
 
-    def add(cluster: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_seed(cluster: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         nearest, labels = carry
         new = distances(jnp.argmax(jnp.where(weights > 0, weights * nearest, -1)))
         closer = new < nearest
         return jnp.where(closer, new, nearest), jnp.where(closer, cluster, labels).astype(jnp.int32)
 
     start = (distances(jnp.argmax(weights)), jnp.zeros(len(weights), jnp.int32))
-    return lax.fori_loop(1, count, add, start)[1]
+    return lax.fori_loop(1, count, add_seed, start)[1]
 
 
 def merge(
     log_weights: Array, laws: Gaussian, count: int, periods: Periods
 ) -> tuple[Array, Gaussian]:
-    """`count` laws and their log-weights, with the mean and covariance of the many given.
+    """Reduce a mixture to `count` laws and their log-weights, keeping its mean and covariance.
 
     Nothing is lost while at most `count` have any weight. Slots left over get a weight of zero.
     """
@@ -161,17 +180,19 @@ def merge(
         means = flatten(heaviest.mean) + wrapped(means - flatten(heaviest.mean), periods)
     labels = _clusters(*lax.stop_gradient((jax.nn.softmax(log_weights), means, variances)), count)
 
-    def matched(cluster: Array) -> tuple[Array, Gaussian]:
-        own = jnp.where(labels == cluster, log_weights, -jnp.inf)
-        total = log_sum(own)
-        # An empty slot copies the heaviest law, so that the model is never asked anything wild.
-        shares = jax.nn.softmax(jnp.where(total > -jnp.inf, own, _only_largest(log_weights)))
-        anchor = means[jnp.argmax(shares)]
-        mean = anchor + jnp.sum(shares[:, None] * (means - anchor), 0)
-        factor = side_by_side(pooled(laws.factor, shares), Factor((means - mean).T, shares))
-        return total, Gaussian(unflatten(mean, heaviest.mean), orthogonalize(factor))
+    def match_moments(cluster: Array) -> tuple[Array, Gaussian]:
+        log_members = jnp.where(labels == cluster, log_weights, -jnp.inf)
+        log_total = log_sum(log_members)
+        # An empty slot copies the heaviest law, so the model is only called at plausible states.
+        weights = jax.nn.softmax(
+            jnp.where(log_total > -jnp.inf, log_members, _only_largest(log_weights))
+        )
+        anchor = means[jnp.argmax(weights)]
+        mean = anchor + jnp.sum(weights[:, None] * (means - anchor), 0)
+        factor = side_by_side(pooled(laws.factor, weights), Factor((means - mean).T, weights))
+        return log_total, Gaussian(unflatten(mean, heaviest.mean), orthogonalize(factor))
 
-    return jax.vmap(matched)(jnp.arange(count))
+    return jax.vmap(match_moments)(jnp.arange(count))
 
 
 def _only_largest(log_weights: Array) -> Array:

@@ -1,4 +1,18 @@
-"""A normal law over a pytree, and its update by an observation."""
+"""A normal law over a pytree, and its Kalman update in factored form (Thornton and Bierman 1977).
+
+Weighted Gram-Schmidt factors the joint covariance of an observation y and a state x as L D L', with
+D diagonal, the rows of y first, and L_yy unit lower triangular:
+
+    L          = [[L_yy, 0], [L_xy, L_xx]]
+    e          = L_yy^{-1} (y - E[y])          independent innovations, with variances D_y
+    E[x | y]   = E[x] + L_xy e
+    Cov[x | y] = L_xx D_x L_xx'
+    log p(y)   = sum_k log N(e_k; 0, D_{y,k})
+
+This equals Kalman's (1960) update, but no covariance is formed or subtracted, so none can turn
+indefinite in float32 and any may be singular. In this package the `point` is x, the `value` is y,
+and a source is one of the independent scalar noises that the columns of a factor multiply.
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -21,8 +35,9 @@ from motes.numerics.small import apply, product, total
 Periods = Float[Array, " size"] | None
 """For each entry its period if it is an angle, and otherwise 0. None if there are no angles."""
 
-# In roundings of the terms behind an entry: a spread that is none, and an error that is none.
-_VANISHES, _AGREES = 3, 64
+# A standard deviation, or an innovation, counts as zero if it is within this many rounding errors
+# of the terms that were summed to give it.
+_SCALE_TOLERANCE, _ERROR_TOLERANCE = 3, 64
 
 
 def flatten(tree: PyTree) -> Float[Array, " size"]:
@@ -59,7 +74,7 @@ class Gaussian(NamedTuple):
         return self.mean, unflatten(self.factor.variances(), self.mean)
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
-        """Of each entry, with the levels along the first axis."""
+        """The quantiles of each entry, with the levels along the first axis."""
 
         def at(point: Array) -> PyTree:
             return jax.tree.map(lambda m, v: m + point * jnp.sqrt(v), *self.moments())
@@ -67,28 +82,28 @@ class Gaussian(NamedTuple):
         return jax.vmap(at)(ndtri(jnp.array(levels)))
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        """One value. An integer leaf has no variance, and stays as it is."""
+        """Draw one value. An integer leaf has no variance, and stays as it is."""
         noise = draws.normal(key, self.factor.weights.shape, self.factor.weights.dtype)
         shift = unflatten(apply(self.factor.columns(), noise), self.mean)
         return jax.tree.map(jnp.add, self.mean, laws.cast(shift, self.mean))
 
     def draw(self, key: PRNGKeyArray, count: int) -> PyTree:
-        """Independent values, from a derived key."""
+        """Draw independent values, with a key from `derive`."""
         return jax.vmap(self.sample)(per_particle(key, count))
 
 
 class Image(NamedTuple):
-    """The normal law of a value, jointly with the point that it was drawn from."""
+    """The joint normal law of a point x, and of a value y that is drawn given x."""
 
     value: Gaussian
     point: Gaussian
-    """Its sources of noise are the first of the value's."""
+    """The law of x. Its sources of noise are the first sources of `value`."""
     periods: Periods = None
     slope: Float[Array, "count size"] | None = None
-    """Of the value's mean in the point, if the value was made by that slope."""
+    """The Jacobian of E[y | x], if the law of y was computed from it."""
 
     def sizes(self) -> Gaussian:
-        """The value as it would be if none of the terms in it cancelled."""
+        """The mean and factor of y if none of their terms cancelled: the scale of its rounding."""
         mean, (root, weights) = jnp.abs(flatten(self.value.mean)), self.value.factor
         if self.slope is None:
             return Gaussian(mean, Factor(jnp.abs(root), weights))
@@ -105,7 +120,7 @@ class Image(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The joint covariance of an observation and a point, eliminated in that order.
+    """The Kalman update of a point x by an observation y, held as the joint factor L D L'.
 
     An entry with no noise of its own may be determined by the point and the entries before it. It
     then adds 0 to the log-likelihood if it agrees with them, and makes that `-inf` if not.
@@ -123,15 +138,15 @@ class Update(NamedTuple):
     ) -> "Update":
         """Condition on what is not NaN in `y`. `ordered` gives a triangular posterior factor."""
         y = flatten(laws.conform(y, image.value.mean))
-        seen, weights = image.value.factor
-        hidden = image.point.factor.widened(len(weights)).root
+        y_root, weights = image.value.factor
+        x_root = image.point.factor.widened(len(weights)).root
         # A missing entry has no variance and no residual, so the elimination passes it over.
-        root = jnp.vstack([jnp.where(is_observed(y)[:, None], seen, 0), hidden])
-        in_order = len(root) if ordered or gain_only else len(y)
-        noise = None if ordered else lax.stop_gradient(_rounding(image, is_observed(y), hidden))
+        root = jnp.vstack([jnp.where(is_observed(y)[:, None], y_root, 0), x_root])
+        num_ordered = len(root) if ordered or gain_only else len(y)
+        noise = None if ordered else lax.stop_gradient(_rounding(image, is_observed(y), x_root))
         turns = len(y) if gain_only else None
         return cls(
-            image, y, *gram_schmidt(Factor(root, weights), in_order, turns=turns, noise=noise)
+            image, y, *gram_schmidt(Factor(root, weights), num_ordered, turns=turns, noise=noise)
         )
 
     def _residual(self, predicted: PyTree) -> Array:
@@ -143,11 +158,11 @@ class Update(NamedTuple):
         return apply(invert(self.joint.root[:count, :count]), self._residual(predicted))
 
     def innovations(self) -> Float[Array, " count"]:
-        """Each entry's error, given the entries before it."""
+        """The innovations e: each entry's prediction error, given the entries before it."""
         return self._innovations(self.image.value.mean)
 
     def corrected(self, point: PyTree, predicted: PyTree) -> PyTree:
-        """A point, moved by the gain times the error in what it predicted."""
+        """`point + K (y - predicted)`, where K is the Kalman gain."""
         count = len(self.y)
         shift = apply(self.joint.root[count:, :count], self._innovations(predicted))
         return unflatten(flatten(point) + shift, point)
@@ -158,14 +173,19 @@ class Update(NamedTuple):
         return Gaussian(mean, Factor(root[count:, count:], weights[count:]))
 
     def log_evidence(self) -> Scalar:
-        count, observed, errors = len(self.y), is_observed(self.y), self.innovations()
+        """log p(y), over the entries that are observed."""
+        count, observed, innovations = len(self.y), is_observed(self.y), self.innovations()
         is_redundant = self.joint.weights[:count] == 0
-        spread = jnp.where(observed & ~is_redundant, self.joint.weights[:count], 1)
-        terms = -0.5 * (errors**2 / spread + jnp.log(spread)) - HALF_LOG_TWO_PI
+        variances = jnp.where(observed & ~is_redundant, self.joint.weights[:count], 1)
+        terms = -0.5 * (innovations**2 / variances + jnp.log(variances)) - HALF_LOG_TWO_PI
         sizes = jnp.where(observed, jnp.abs(self.y) + self.image.sizes().mean, 0)
         sizes = apply(jnp.abs(invert(self.joint.root[:count, :count])), sizes)
-        verdicts = jnp.where(jnp.abs(errors) > rounding(errors.dtype, _AGREES) * sizes, -jnp.inf, 0)
-        terms = jnp.where(is_redundant & jnp.isfinite(errors), verdicts, terms)
+        redundant_terms = jnp.where(
+            jnp.abs(innovations) > rounding(innovations.dtype, _ERROR_TOLERANCE) * sizes,
+            -jnp.inf,
+            0,
+        )
+        terms = jnp.where(is_redundant & jnp.isfinite(innovations), redundant_terms, terms)
         return total(jnp.where(observed, terms, 0))
 
     def standardized(self) -> Float[Array, " count"]:
@@ -175,10 +195,10 @@ class Update(NamedTuple):
         return jnp.where(is_observed(self.y), ratios, jnp.nan)
 
 
-def _rounding(image: Image, observed: Array, hidden: Array) -> Rounding:
+def _rounding(image: Image, observed: Array, x_root: Array) -> Rounding:
     means, sizes = image.sizes()
-    spreads = total(sizes.root * safe_sqrt(sizes.weights), axis=1) + means
+    scales = total(sizes.root * safe_sqrt(sizes.weights), axis=1) + means
     floors = jnp.where(
-        image.is_exact(observed), (rounding(spreads.dtype, _VANISHES) * spreads) ** 2, 0
+        image.is_exact(observed), (rounding(scales.dtype, _SCALE_TOLERANCE) * scales) ** 2, 0
     )
-    return Rounding(jnp.vstack([sizes.root, jnp.abs(hidden)]), jnp.pad(floors, (0, len(hidden))))
+    return Rounding(jnp.vstack([sizes.root, jnp.abs(x_root)]), jnp.pad(floors, (0, len(x_root))))

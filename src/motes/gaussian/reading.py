@@ -1,4 +1,12 @@
-"""Reading a model's laws as normal, and carrying a normal point through them."""
+"""The moments of a model's laws, and the joint normal law of a state and a value drawn from it.
+
+For x ~ N(m, P), and y given x normal with mean h(x) and covariance R(x), the linearisation of the
+extended Kalman filter is, with H the Jacobian of h at m:
+
+    E[y] = h(m),    Cov[y] = H P H' + R(m),    Cov[y, x] = H P
+
+`Taylor` applies this to any model. `Exact` applies it only if h is linear and R is constant.
+"""
 
 import abc
 import contextlib
@@ -49,14 +57,14 @@ class RefusalError(TypeError):
 
 
 def join(structure: Any, parts: Sequence[Gaussian]) -> Gaussian:
-    """Independent parts as one law."""
+    """The joint law of independent parts."""
     roots, weights = zip(*(part.factor for part in parts), strict=True)
     mean = structure.unflatten(part.mean for part in parts)
     return Gaussian(mean, Factor(block_diag(*roots), jnp.concatenate(weights)))
 
 
 class Linearization(eqx.Module):
-    """A way to give a normal law to a value that is drawn given a normal point."""
+    """A way to approximate the joint law of a normal point x and a value y by a normal law."""
 
     @abc.abstractmethod
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
@@ -88,9 +96,10 @@ class Linearization(eqx.Module):
 
 
 class Reading:
-    """A law as a function of a flattened point, and what its traced program shows about it.
+    """The conditional moments h(x) and R(x) of a law, as functions of a flattened point x.
 
-    Nothing is judged from values, so no choice of test points can be unlucky.
+    Whether they are linear or constant is read from the traced program. Nothing is judged from
+    values, so no choice of test points can be unlucky.
     """
 
     def __init__(self, linearization: Linearization, law_at: LawAt, point: PyTree) -> None:
@@ -129,39 +138,39 @@ class Reading:
         return periods_of(lambda: cast(Distribution, self._law_at(self._point)))
 
     def tangent(self, point: Gaussian, periods: Periods) -> Image:
-        """The image under the law's first-order expansion at the mean."""
+        """The joint law of x and y, under the first-order expansion of h at the mean."""
         slope, law = self.linearize(self.vector)
         root = point.factor.root
-        carried = cancelled(product(slope, root), product(jnp.abs(slope), jnp.abs(root)))
-        factor = side_by_side(Factor(carried, point.factor.weights), law.factor)
+        propagated = cancelled(product(slope, root), product(jnp.abs(slope), jnp.abs(root)))
+        factor = side_by_side(Factor(propagated, point.factor.weights), law.factor)
         return Image(Gaussian(law.mean, factor), point, periods, slope)
 
 
 @final
 class Exact(Linearization):
-    """No approximation: a law that is not linear-Gaussian is refused."""
+    """The exact joint law. A law that is not linear-Gaussian is refused."""
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
-        reading = Reading(self, law_at, point.mean)
-        image = reading.tangent(point, reading.periods(only_declared=True))
-        if not reading.mean_is_linear:
+        conditional = Reading(self, law_at, point.mean)
+        image = conditional.tangent(point, conditional.periods(only_declared=True))
+        if not conditional.mean_is_linear:
             raise UnsuitableError(f"the mean of {{}} is not linear in the {argument}")
-        if reading.variance_varies:
+        if conditional.variance_varies:
             raise UnsuitableError(f"the variance of {{}} depends on the {argument}")
         return image
 
 
 @final
 class Taylor(Linearization):
-    """The slope and the noise at the mean, by automatic differentiation."""
+    """The first-order expansion at the mean, with the Jacobian by automatic differentiation."""
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
-        reading = Reading(self, law_at, point.mean)
-        return reading.tangent(point, reading.periods())
+        conditional = Reading(self, law_at, point.mean)
+        return conditional.tangent(point, conditional.periods())
 
 
 def exact_image(law_at: LawAt, point: Gaussian) -> Image | None:
-    """The image if the law is linear-Gaussian, and otherwise None."""
+    """The joint law of x and y if the law is linear-Gaussian, and otherwise None."""
     try:
         return Exact().image(law_at, point)
     except UnsuitableError:

@@ -1,4 +1,17 @@
-"""The first-stage weights that add the least variance to one filter mean."""
+"""Optimal first-stage weights for one filter mean (Olsson, Moulines and Douc 2007).
+
+For the filter mean m of h(x_t), the auxiliary weight that adds the least asymptotic variance is
+
+    η_t(x_{t-1})^2 = E[G_t(x_{t-1}, x_t)^2 |h(x_t) - m|^2],    x_t ~ M_t(x_{t-1}, .)
+
+The unknown m is estimated from the current cloud. If h and y_t are linear in the transition's
+normal noise z, and M_t is the bootstrap or the optimal proposal, then z is normal under the law
+that is tilted by G_t^2. With E~ and Var~ for that law:
+
+    η_t^2 = E[G_t^2] (trace Var~[h] + |E~[h] - m|^2)
+
+Otherwise the expectation is an average over pilot draws from M_t.
+"""
 
 from collections.abc import Callable
 from typing import Any, final
@@ -31,10 +44,10 @@ from motes.runtime import memory
 class OptimalAllocation(Lookahead):
     """Favour parents by how much they would add to the error in the filter mean of `fn(x)`.
 
-    With w the next weight and m that mean, a parent's weight is the root of the expectation of
-    w^2 (fn(x) - m)^2 (Olsson, Moulines and Douc 2007). That has a closed form when `fn` and the
+    With w the next weight and m that mean, a parent's weight is the square root of the expectation
+    of w^2 (fn(x) - m)^2 (Olsson, Moulines and Douc 2007). That has a closed form when `fn` and the
     observation are linear in the transition's normal noise. Otherwise a pilot pass estimates it, at
-    the cost of `num_draws` more moves, and a tenth of the offspring go by the plain weights.
+    the cost of `num_draws` more moves, and about a tenth of the offspring are chosen without it.
 
     Args:
         fn: A function of the state. If it has several entries, their errors are summed.
@@ -51,10 +64,10 @@ class OptimalAllocation(Lookahead):
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
-        one = context_of(model, key, jax.tree.map(lambda leaf: leaf[0], cloud.particles), row)
+        context = context_of(model, key, jax.tree.map(lambda leaf: leaf[0], cloud.particles), row)
         is_optimal = isinstance(proposal, Automatic) and proposal.df is None
-        is_known = is_optimal or isinstance(proposal, Bootstrap)
-        if is_known and is_linear_gaussian(one) and self._reading(one).is_linear:
+        has_closed_form = is_optimal or isinstance(proposal, Bootstrap)
+        if has_closed_form and is_linear_gaussian(context) and self._reading(context).is_linear:
             return self._closed_form(model, is_optimal, key, cloud, row)
         return defended(self._pilot(model, proposal, key, cloud, row), cloud)
 
@@ -65,26 +78,33 @@ class OptimalAllocation(Lookahead):
     def _closed_form(
         self, model: Model, is_optimal: bool, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
-        def one(x: PyTree) -> tuple[Array, ...]:
+        def for_parent(x: PyTree) -> tuple[Array, ...]:
             context = context_of(model, key, x, row)
-            reading, size = self._reading(context), context.law.noise_size()
+            h, size = self._reading(context), context.law.noise_size()
             posterior = (context.exact() or Guide.standard(size)).or_standard()
-            evidence = context.log_evidence(posterior)
-            # Under the squared weight, the noise is normal again.
-            tilted, log_square = posterior, 2 * evidence
+            log_evidence = context.log_evidence(posterior)
+            # The optimal proposal has a constant G, so its tilted law is the posterior. The
+            # bootstrap has G = g, which turns the posterior precision P into 2 P - I.
+            tilted, log_second_moment = posterior, 2 * log_evidence
             if not is_optimal:
                 precision = product(posterior.inverse.T, posterior.inverse)
                 tilted = Guide.from_precision(
                     posterior.mean, posterior.mean, 2 * precision - jnp.eye(size)
                 ).or_standard()
-                log_square = context.log_evidence(tilted) + context.log_likelihood(tilted.mean)
-            spread = total(product(reading.linearize(tilted.mean)[0], tilted.root) ** 2)
-            means = (reading.at(guide.mean)[0] for guide in (posterior, tilted))
-            return evidence, log_square, spread, *means
+                log_second_moment = context.log_evidence(tilted) + context.log_likelihood(
+                    tilted.mean
+                )
+            variance = total(product(h.linearize(tilted.mean)[0], tilted.root) ** 2)
+            means = (h.at(guide.mean)[0] for guide in (posterior, tilted))
+            return log_evidence, log_second_moment, variance, *means
 
-        evidence, log_squares, spreads, means, tilted_means = jax.vmap(one)(cloud.particles)
-        target = _weighted_mean(cloud.weights.log_relative() + evidence, means)
-        return (log_squares + jnp.log(spreads + total((tilted_means - target) ** 2, 1))) / 2
+        log_evidence, log_second_moments, variances, means, tilted_means = jax.vmap(for_parent)(
+            cloud.particles
+        )
+        filter_mean = _weighted_mean(cloud.weights.log_relative() + log_evidence, means)
+        return (
+            log_second_moments + jnp.log(variances + total((tilted_means - filter_mean) ** 2, 1))
+        ) / 2
 
     def _pilot(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -96,15 +116,15 @@ class OptimalAllocation(Lookahead):
             arguments=cloud,
         )
 
-        def trial(number: Array) -> tuple[Array, Array]:
+        def pilot_move(number: Array) -> tuple[Array, Array]:
             keys = per_particle(derive(key, Stream.PILOT, number), len(cloud.weights.log))
             move = proposal.feynman_kac(model).move(keys, cloud.particles, row)
             return move.log_potentials, jax.vmap(lambda x: flatten(self.fn(x)))(move.particles)
 
-        potentials, values = jax.vmap(trial)(jnp.arange(self.num_draws))
-        joint = cloud.weights.log_relative() + potentials
-        target = _weighted_mean(joint.ravel(), values.reshape(joint.size, -1))
-        return log_sum(2 * potentials + jnp.log(total((values - target) ** 2, 2))) / 2
+        log_potentials, values = jax.vmap(pilot_move)(jnp.arange(self.num_draws))
+        log_weights = cloud.weights.log_relative() + log_potentials
+        filter_mean = _weighted_mean(log_weights.ravel(), values.reshape(log_weights.size, -1))
+        return log_sum(2 * log_potentials + jnp.log(total((values - filter_mean) ** 2, 2))) / 2
 
 
 def _weighted_mean(log_weights: Array, values: Array) -> Array:

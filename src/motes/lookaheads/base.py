@@ -1,4 +1,15 @@
-"""What a particle filter asks of a look-ahead, and the auxiliary filter that results."""
+"""The auxiliary particle filter (Pitt and Shephard 1999), and the base class of its look-aheads.
+
+A look-ahead gives each parent an auxiliary weight η_t(x_{t-1}), usually an approximation to
+p(y_t | x_{t-1}). The particle step resamples on the first-stage weights, and corrects for them:
+
+    a_t^i ~ V,    V^j ∝ W_{t-1}^j η_t(x_{t-1}^j)
+    w_t^i ∝ G_t(x_{t-1}^{a_t^i}, x_t^i) / η_t(x_{t-1}^{a_t^i})
+
+Two safeguards are not in the paper. Both use the floor c = 0.1 sum_j W_{t-1}^j η_t(x_{t-1}^j).
+An η of zero is replaced by c, which keeps the filter unbiased. An approximate η is replaced by
+η + c, a defensive mixture (Hesterberg 1995), which bounds 1 / η however wrong the approximation is.
+"""
 
 import abc
 import math
@@ -23,21 +34,21 @@ class Lookahead(eqx.Module):
     """First-stage weights for resampling (Pitt and Shephard 1999)."""
 
     acts_at_gaps: ClassVar[bool] = False
-    """Whether it may steer at a row with nothing observed."""
+    """Whether it may favour some parents at a row with nothing observed."""
 
     def planned(self, timeline: Timeline) -> "Lookahead":
-        """The look-ahead for these rows."""
+        """The look-ahead, prepared for a run over these rows."""
         return self
 
     def sees_anything(self, row: Row) -> Bool[Array, ""]:
         return any_observed(row.y)
 
     def applied(self, log_auxiliary: AuxiliaryWeights, cloud: Cloud, row: Row) -> AuxiliaryWeights:
-        """The log-weights as resampling uses them."""
+        """The auxiliary log-weights that the step uses: never `-inf`, and 0 if nothing is seen."""
         log_auxiliary = log_auxiliary.astype(float)
         # A parent that is never chosen, but could explain the row, would bias the filter.
         log_auxiliary = jnp.where(
-            log_auxiliary == -jnp.inf, _floor(log_auxiliary, cloud), log_auxiliary
+            log_auxiliary == -jnp.inf, _log_floor(log_auxiliary, cloud), log_auxiliary
         )
         return jnp.where(self.sees_anything(row) & row.moves, log_auxiliary, 0)
 
@@ -45,28 +56,29 @@ class Lookahead(eqx.Module):
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
-        """How much to favour each particle as a parent for this row."""
+        """log η_t for each particle: how much to favour it as a parent for this row."""
 
 
-def _floor(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> Scalar:
-    """The boost that would give the whole cloud the defensive share of the offspring."""
+def _log_floor(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> Scalar:
+    """log c, where c is `DEFENSIVE_SHARE` times the weighted mean of η."""
     terms = jnp.where(
         log_auxiliary < jnp.inf, cloud.weights.log_relative() + log_auxiliary, -jnp.inf
     )
-    level = log_sum(terms) + math.log(DEFENSIVE_SHARE / len(log_auxiliary))
-    return jnp.where(level > -jnp.inf, level, 0)
+    log_floor = log_sum(terms) + math.log(DEFENSIVE_SHARE / len(log_auxiliary))
+    return jnp.where(log_floor > -jnp.inf, log_floor, 0)
 
 
 def defended(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> AuxiliaryWeights:
-    """An approximate boost, raised so that the weights stay bounded however wrong it is."""
+    """log(η + c), in which an η of NaN or `+inf` counts as zero."""
     return jnp.logaddexp(
-        jnp.where(log_auxiliary < jnp.inf, log_auxiliary, -jnp.inf), _floor(log_auxiliary, cloud)
+        jnp.where(log_auxiliary < jnp.inf, log_auxiliary, -jnp.inf),
+        _log_floor(log_auxiliary, cloud),
     )
 
 
 @final
 class Auxiliary(BatchedFeynmanKac):
-    """A proposal's moves, from parents that a look-ahead favours."""
+    """The Feynman-Kac model of a proposal, with the auxiliary weights of a look-ahead."""
 
     model: Model
     proposal: Proposal

@@ -1,4 +1,15 @@
-"""Looking several rows ahead."""
+"""Look-ahead over several observations (Lin, Chen and Liu 2013).
+
+For a horizon of H rows, the auxiliary weight approximates p(y_{t:t+H-1} | x_{t-1}). Let G(z) be the
+product of g(y_s | x_s) over those rows, along the path from x_{t-1} that has the noise z:
+
+    All noise normal   η_t = G(m) exp(-|m|^2 / 2) det(P)^(-1/2)
+    Otherwise          η_t ∝ sqrt(sum_k G(z_k)),    for 16 pilot paths z_k
+
+The first is Laplace's approximation, with m the mode of log G(z) - |z|^2 / 2 and P the negative
+Hessian there. The square root in the second flattens a noisy estimate. The particle step corrects
+for any positive η, so neither choice biases the likelihood.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, final
@@ -32,18 +43,18 @@ class MultiStep(Lookahead):
     """The likelihood of the next few rows given each particle (Lin, Chen and Liu 2013).
 
     It acts at missing rows too. So where several rows of dynamics lie between observations, it
-    steers towards the next one at each (Del Moral and Murray 2015). It helps the likelihood and the
-    smoothed paths; a filter mean just ahead of a surprise becomes noisier.
+    looks to the next observation at each (Del Moral and Murray 2015). It helps the likelihood and
+    the smoothed paths; a filter mean just before an outlier becomes noisier.
 
     If all the noise of `transition` is normal, the likelihood is Laplace's approximation, at a cost
-    for each particle that is cubic in the number of normals within the horizon. Otherwise the root
-    of an average over 16 simulations stands for it. A tenth of the offspring go by the plain
-    weights. With `state=` it sees only the rows of each call, so pieces equal the whole only in
-    expectation.
+    for each particle that is cubic in the number of normals within the horizon. Otherwise the
+    square root of an average over 16 simulations stands for it. About a tenth of the offspring are
+    chosen without the look-ahead. With `state=` it sees only the rows of each call, so a series
+    that is filtered in pieces matches a single run only in expectation.
 
     Args:
         horizon: How many rows to look at, the coming one included.
-        fn: `fn(model, x, y, steps)` gives a log-weight of your own for the state `x` ahead of those
+        fn: `fn(model, x, y, steps)` gives a log-weight of your own for the state `x` before those
             rows. They are stacked in `y` and `steps`; `y` is NaN where missing or past the end.
     """
 
@@ -66,13 +77,13 @@ class MultiStep(Lookahead):
         return eqx.tree_at(lambda one: one._timeline, self, timeline, is_leaf=lambda x: x is None)
 
     def _rows(self, row: Row) -> Row:
-        """Those within the horizon. `moves` is false for any that are past the end."""
+        """The rows within the horizon. `moves` is false for any that are past the end."""
         timeline = self._timeline
         assert timeline is not None, "The filter must be planned first."
 
         def at(position: Array) -> Row:
-            found = timeline.row(jnp.minimum(position, timeline.length - 1))
-            return found._replace(moves=position < timeline.length)
+            later = timeline.row(jnp.minimum(position, timeline.length - 1))
+            return later._replace(moves=position < timeline.length)
 
         first = row.step.index - timeline.row(0).step.index
         return jax.vmap(at)(first + jnp.arange(self.horizon))
@@ -94,28 +105,30 @@ class MultiStep(Lookahead):
 
         def by_laplace(x: PyTree) -> Scalar:
             def log_joint(noise: Array) -> Scalar:
-                ahead = _log_likelihood(model, key, x, rows, noise.reshape(self.horizon, -1))
-                return ahead - total(noise**2) / 2
+                log_likelihood = _log_likelihood(
+                    model, key, x, rows, noise.reshape(self.horizon, -1)
+                )
+                return log_likelihood - total(noise**2) / 2
 
             guide = find_mode(log_joint, self.horizon * context.law.noise_size()).or_standard()
             return log_joint(guide.mean) + guide.log_volume
 
         def by_pilots(x: PyTree) -> Scalar:
-            # All particles share the pilots' draws, so luck hardly ranks them.
+            # All particles share the pilots' random numbers, so noise hardly affects their ranking.
             keys = per_particle(derive(key, Stream.PILOT), _PILOTS)
-            found = jax.vmap(lambda key: _log_likelihood(model, key, x, rows, None))(keys)
-            # In a tail one pilot decides, and the average is too sharp. Taking its root cut the
-            # variance of the log-likelihood to under a third, on a series with surprises.
-            return log_sum(jnp.where(found < jnp.inf, found, -jnp.inf)) / 2
+            log_likelihoods = jax.vmap(lambda key: _log_likelihood(model, key, x, rows, None))(keys)
+            # In a tail one pilot dominates, and the average is too sharp. Its square root gives
+            # under a third of the variance in the log-likelihood, on a series with outliers.
+            return log_sum(jnp.where(log_likelihoods < jnp.inf, log_likelihoods, -jnp.inf)) / 2
 
         is_normal = context.law.noise_size() > 0 and not has_other_noise(context)
         # Each particle has a Hessian and its factor, or a likelihood for each pilot at each row.
-        each = (
+        entries_per_particle = (
             2 * (self.horizon * context.law.noise_size()) ** 2
             if is_normal
             else _PILOTS * self.horizon
         )
-        self._require_room(each * memory.size_of(cloud.weights.log), cloud)
+        self._require_room(entries_per_particle * memory.size_of(cloud.weights.log), cloud)
         return defended(jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud)
 
 
@@ -126,15 +139,15 @@ def _blanked(row: Row) -> PyTree:
 def _log_likelihood(
     model: Model, key: PRNGKeyArray, x: PyTree, rows: Row, noise: Array | None
 ) -> Scalar:
-    """Of these rows, along one path from `x`."""
+    """The sum of log g(y_s | x_s) over these rows, along one path from `x`."""
 
     def visit(x: PyTree, item: tuple[Row, Array | None]) -> tuple[PyTree, Scalar]:
-        (step, y, exists), own = item
+        (step, y, exists), step_noise = item
         law = laws.transition(model, x, step)
-        x = laws.draw_state(law, derive(key, Stream.STEP, step.index), x, own).value
-        seen = laws.log_observation(
+        x = laws.draw_state(law, derive(key, Stream.STEP, step.index), x, step_noise).value
+        log_g = laws.log_observation(
             model, masked_stop_gradient(x, exists & any_observed(y)), y, step
         )
-        return x, jnp.where(exists, seen, 0).astype(float)
+        return x, jnp.where(exists, log_g, 0).astype(float)
 
     return lax.scan(visit, x, (rows, noise))[1].sum()

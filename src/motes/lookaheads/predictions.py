@@ -1,4 +1,13 @@
-"""Look-aheads that predict how well each particle will explain the next observation."""
+"""Look-aheads that approximate p(y_t | x_{t-1}) for each parent (Pitt and Shephard 1999).
+
+With x_t = F(x_{t-1}, z), and z standard normal:
+
+    PredictedMean   η_t = g(y_t | F(x_{t-1}, 0))
+    Predictive      η_t = g(y_t | F(x_{t-1}, m)) exp(-|m|^2 / 2) det L
+
+Here m is the mode of p(z | x_{t-1}, y_t), and L L' is the inverse of the curvature there. The
+second line is Laplace's approximation, and is exact if y_t is linear-Gaussian in z.
+"""
 
 import abc
 from collections.abc import Callable
@@ -41,16 +50,17 @@ def is_linear_gaussian(context: ProposalContext) -> bool:
 
 
 class Prediction(Lookahead):
-    """A look-ahead that scores each parent on its own, so that each may have its own model."""
+    """A look-ahead that treats each parent separately, so that each may have its own model."""
 
     @abc.abstractmethod
-    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar: ...
+    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+        """An approximation to log p(y_t | x_{t-1}) for the parent `x`."""
 
     @abc.abstractmethod
     def guarded(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
     ) -> AuxiliaryWeights:
-        """The log-weights, given every parent's score."""
+        """The auxiliary log-weights, from every parent's approximation and any safeguard."""
 
     def log_weights(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -64,9 +74,9 @@ class Prediction(Lookahead):
 class PredictedMean(Prediction):
     """The observation's density at each particle's predicted state (Pitt and Shephard 1999).
 
-    Normal noise is set to 0, and any other is averaged over eight draws. A tenth of the offspring
-    go by the plain weights. It suits a transition that is narrower than the observation; with a
-    sharper observation it does worse than no look-ahead, so use `Predictive` there.
+    Normal noise is set to 0, and any other is averaged over eight draws. About a tenth of the
+    offspring are chosen without the look-ahead. It suits a transition that is narrower than the
+    observation; with a sharper observation it does worse than no look-ahead, so use `Predictive`.
     """
 
     def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
@@ -94,7 +104,7 @@ class Predictive(Prediction):
 
     It needs normal noise in `transition`. It is exact if the observation is linear-Gaussian in that
     noise, and an automatic proposal then leaves all weights equal. Otherwise it is Laplace's
-    approximation, and a tenth of the offspring go by the plain weights.
+    approximation, and about a tenth of the offspring are chosen without the look-ahead.
     """
 
     def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:

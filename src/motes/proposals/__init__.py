@@ -1,7 +1,7 @@
 """How a particle filter draws each particle from its parent.
 
-`Bootstrap()` ignores the observation, which costs little until that is sharp. The others draw
-towards it: `Laplace()` for any smooth density, `Extended()` and `Unscented()` for normal noise.
+`Bootstrap()` ignores the observation, which loses little unless the observation is precise. The
+others use it: `Laplace()` for any smooth density, `Extended()` and `Unscented()` for normal noise.
 """
 
 from motes.proposals.automatic import Extended, Laplace, Unscented

@@ -1,4 +1,17 @@
-"""Proposals that approximate the optimal one, from the model's three methods alone."""
+"""Normal approximations to the optimal proposal (Doucet, Godsill and Andrieu 2000).
+
+With x_t = F(x_{t-1}, z) and φ the standard normal density, the optimal proposal for the noise is
+
+    p(z | x_{t-1}, y_t) ∝ φ(z) g(y_t | F(x_{t-1}, z))
+
+Each class approximates this by a normal law N(m, L L'), its guide, from the model's three methods
+alone. Where y_t is linear-Gaussian in z the guide is exact, and is itself the proposal. Elsewhere:
+
+    q(z) = 0.9 N(z; m, L L') + 0.1 φ(z)
+
+The paper has no such defensive mixture (Hesterberg 1995), which bounds the ratio φ / q. With `df`,
+z = m + L s has independent Student-t entries s in place of normal ones.
+"""
 
 import abc
 import math
@@ -20,14 +33,15 @@ from motes.proposals.noise import SMALLER, NoiseProposal
 from motes.runtime import memory
 
 DEFENSIVE_SHARE = 0.1
-"""Of the draws that ignore an approximation (Hesterberg 1995). However wrong that is, as when it
-misses a mode, no weight is then more than ten times what the bootstrap filter would give."""
+"""The fraction of draws that ignore an approximation. However wrong the approximation is, as when
+it misses a mode, no weight is then more than ten times what the bootstrap filter would give."""
 
+# A heavy-tailed draw beyond this many standard deviations is given a weight of zero.
 _FAR = 40
 
 
 class Automatic(NoiseProposal):
-    """The optimal proposal where the observation is linear-Gaussian, and a guess elsewhere."""
+    """The optimal proposal where the observation is linear-Gaussian, else an approximation."""
 
     df: eqx.AbstractVar[float | None]
 
@@ -40,29 +54,31 @@ class Automatic(NoiseProposal):
     ) -> tuple[Array, Scalar]:
         exact = context.exact()
         guide = self.approximate(context) if exact is None else exact
-        # Particles that share their guide do not multiply this.
+        # A guide that all particles share is counted once.
         what = f"The proposal's covariance in {len(normals):,} dimensions"
         memory.require(memory.size_of(guide), what, SMALLER, arguments=guide.root)
         usable = guide.is_finite() & any_observed(context.row.y)
         guide = guide.or_standard(usable)
+        # Draw z from the guide, or from φ with the defensive probability.
         standard = jnp.where(usable, self._stretched(context, normals), normals)
         noise = guide.mean + apply(guide.root, standard)
         if exact is None:
             noise = jnp.where(spare < DEFENSIVE_SHARE, normals, noise)
             standard = apply(guide.inverse, noise - guide.mean)
-        log_odds = self._log_shape(standard) - guide.log_volume + total(noise**2) / 2
+        # Evaluate q / φ at z.
+        log_q_over_phi = self._log_shape(standard) - guide.log_volume + total(noise**2) / 2
         if exact is None:
-            guided, plain = math.log1p(-DEFENSIVE_SHARE), math.log(DEFENSIVE_SHARE)
-            log_odds = jnp.logaddexp(log_odds + guided, plain)
-        log_ratio = jnp.where(usable, -log_odds, 0)
+            log_guided, log_defensive = math.log1p(-DEFENSIVE_SHARE), math.log(DEFENSIVE_SHARE)
+            log_q_over_phi = jnp.logaddexp(log_q_over_phi + log_guided, log_defensive)
+        log_ratio = jnp.where(usable, -log_q_over_phi, 0)
         if self.df is None:
             return noise, log_ratio
         # Heavy tails reach where a weight is zero in any precision, and the model may overflow.
-        is_lost = (total(standard**2) > _FAR**2) & (total(noise**2 - guide.mean**2) > _FAR**2)
-        return jnp.where(is_lost, guide.mean, noise), jnp.where(is_lost, -jnp.inf, log_ratio)
+        is_too_far = (total(standard**2) > _FAR**2) & (total(noise**2 - guide.mean**2) > _FAR**2)
+        return jnp.where(is_too_far, guide.mean, noise), jnp.where(is_too_far, -jnp.inf, log_ratio)
 
     def _stretched(self, context: ProposalContext, normals: Array) -> Array:
-        """Student's t in place of each normal, by the polar method (Bailey 1994)."""
+        """Turn each normal into a Student-t draw, by the polar method (Bailey 1994)."""
         if self.df is None:
             return normals
         others = draws.normal(derive(context.key, Stream.PILOT), normals.shape, normals.dtype)
@@ -88,8 +104,8 @@ class Extended(Automatic):
     """Draw from an extended Kalman update for each particle (Doucet, Godsill and Andrieu 2000).
 
     It needs normal noise in `transition` and in `observation`, additive or not. It is optimal if
-    the observation is linear in the transition's noise. Otherwise the update is made again with the
-    slope at its own result, and a tenth of the draws come from the transition, which bounds the
+    the observation is linear in the transition's noise. Otherwise the update is repeated with the
+    Jacobian at its own result, and a tenth of the draws come from the transition, which bounds the
     weights. It gains nothing where the state sets only the observation's variance. Costs
     O(N T d^3), for d entries of noise and observation.
     """
@@ -102,9 +118,10 @@ class Extended(Automatic):
 
 @final
 class Unscented(Automatic):
-    """As `Extended`, by sigma points (van der Merwe, Doucet, de Freitas and Wan 2000).
+    """Draw from an unscented Kalman update (van der Merwe, Doucet, de Freitas and Wan 2000).
 
-    It allows for the observation's curvature over the width of the transition.
+    It is like `Extended`, but its sigma points allow for the observation's curvature over the width
+    of the transition.
     """
 
     df: float | None = eqx.field(static=True, default=None, init=False, repr=False)

@@ -1,4 +1,10 @@
-"""What a particle filter asks of a proposal."""
+"""The base class of proposals, which define the guided filter (Doucet, Godsill and Andrieu 2000).
+
+    M_t = q(x_t | x_{t-1}, y_t)
+    G_t = f(x_t | x_{t-1}) g(y_t | x_t) / q(x_t | x_{t-1}, y_t)
+
+For any q that covers the support of f g, the normalising constant Z_t is p(y_{1:t}).
+"""
 
 import abc
 
@@ -16,9 +22,9 @@ class Proposal(eqx.Module):
 
     @abc.abstractmethod
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
-        """Its rows are those of a `Timeline`, and its first parents come from the initial law."""
+        """The kernel and potential, for rows of a `Timeline` and first parents drawn from μ."""
 
 
 def drawn_from(row: Row) -> Int32[Array, ""]:
-    """The method to blame for a faulty state at this row."""
+    """The error source for an invalid state at this row: the transition or the initial law."""
     return fault_if(row.moves, Fault.TRANSITION, Fault.INITIAL)

@@ -1,4 +1,10 @@
-"""The bootstrap proposal."""
+"""The bootstrap filter (Gordon, Salmond and Smith 1993).
+
+    M_t = f(x_t | x_{t-1})
+    G_t = g(y_t | x_t)
+
+At a first row that no transition leads to, each particle keeps its draw from the initial law.
+"""
 
 from typing import final
 
@@ -35,7 +41,7 @@ class Bootstrap(NoiseProposal):
 
 
 def draw_next(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> Draw:
-    """One state at this row, drawn without its observation. It is `valid` if it is sound."""
+    """Draw one state from the transition. It is not `valid` if the draw failed or is NaN."""
     drawn = laws.draw_state(laws.transition(model, parent, row.step), key, parent)
     # Discarding the first row's draw is cheaper than compiling that row apart.
     x = select(row.moves, drawn.value, parent)
@@ -44,12 +50,12 @@ def draw_next(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> Draw
 
 
 def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[PyTree, Array]:
-    """The state alone, and whether it is sound."""
+    """The state from `draw_next`, and whether it is valid."""
     return draw_next(model, key, parent, row)[:2]
 
 
 def weighed(drawn: Draw, log_potentials: Array, row: Row) -> Move:
-    """The move of a cloud that `draw_next` drew."""
+    """Build the `Move` of a cloud from the draws of `draw_next` and their log-potentials."""
     is_cut_short = jnp.any(drawn.is_cut_short & ~drawn.valid)
     error_source = fault_if(is_cut_short, Fault.EVENT_LIMIT, drawn_from(row))
     return Move(drawn.value, log_potentials, drawn.valid, error_source)
@@ -60,8 +66,8 @@ class _BootstrapKernel(BatchedFeynmanKac):
     model: Model
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        def one(key: PRNGKeyArray, parent: PyTree) -> tuple[Draw, Scalar]:
+        def move_particle(key: PRNGKeyArray, parent: PyTree) -> tuple[Draw, Scalar]:
             drawn = draw_next(self.model, key, parent, row)
             return drawn, laws.log_observation(self.model, drawn.value, row.y, row.step)
 
-        return weighed(*over_particles(one)(keys, parents), row)
+        return weighed(*over_particles(move_particle)(keys, parents), row)

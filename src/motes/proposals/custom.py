@@ -1,4 +1,4 @@
-"""A proposal that the user writes."""
+"""A guided filter with a proposal q that the user writes, and the potential f g / q."""
 
 from collections.abc import Callable
 from typing import Any, final
@@ -61,16 +61,18 @@ def _require_comparable(proposal: Distribution, law: Distribution, method: str, 
             f"The custom proposal gives states like {laws.describe(proposal.template())}, but the "
             f"model's are like {laws.describe(x)}. Give both the same structure and shapes."
         )
-    kinds = (jax.tree.leaves(one.template()) for one in (proposal, law))
-    if any((a.dtype.kind == "f") != (b.dtype.kind == "f") for a, b in zip(*kinds, strict=True)):
+    templates = (jax.tree.leaves(each.template()) for each in (proposal, law))
+    if any((a.dtype.kind == "f") != (b.dtype.kind == "f") for a, b in zip(*templates, strict=True)):
         raise TypeError(
             f"Only one of `{method}` and the custom proposal gives integers, so their densities "
             "cannot be compared. Use the same kind of distribution in both."
         )
 
 
-def _compared(proposal: Distribution, law: Distribution, x: PyTree) -> tuple[PyTree, Array, Array]:
-    """A proposed state, and its log-density under each law.
+def _log_densities(
+    proposal: Distribution, law: Distribution, x: PyTree
+) -> tuple[PyTree, Array, Array]:
+    """A proposed state, and its log-densities under the proposal and under the model's law.
 
     The model's own Dirac parts take the place of the proposal's, which rounding would rule out.
     """
@@ -81,9 +83,9 @@ def _compared(proposal: Distribution, law: Distribution, x: PyTree) -> tuple[PyT
         and isinstance(law, Joint)
         and proposal.structure == law.structure
     ):
-        found = map(_compared, proposal.parts, law.parts, law.structure.flatten_up_to(x))
-        values, own, prior = zip(*found, strict=True)
-        return law.structure.unflatten(values), jnp.stack(own).sum(), jnp.stack(prior).sum()
+        by_part = map(_log_densities, proposal.parts, law.parts, law.structure.flatten_up_to(x))
+        values, log_q, log_f = zip(*by_part, strict=True)
+        return law.structure.unflatten(values), jnp.stack(log_q).sum(), jnp.stack(log_f).sum()
     if proposal.is_singular() != law.is_singular():
         raise TypeError(
             "Only one of the model and the custom proposal has a Dirac part here, so their "
@@ -98,44 +100,47 @@ class _CustomKernel(BatchedFeynmanKac):
     proposal: Custom
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        model, step, first = self.model, row.step, self.proposal.initial
+        model, step, initial_fn = self.model, row.step, self.proposal.initial
 
-        def guided(method: str, pair: Callable[[PyTree, PyTree], tuple[Any, Distribution]]) -> Move:
-            def one(key: PRNGKeyArray, parent: PyTree) -> Move:
+        def guided(
+            method: str, laws_at: Callable[[PyTree, PyTree], tuple[Any, Distribution]]
+        ) -> Move:
+            def move_particle(key: PRNGKeyArray, parent: PyTree) -> Move:
                 y = laws.conform(row.y, laws.observation(model, parent, step).template())
-                proposal, law = pair(parent, y)
+                proposal, law = laws_at(parent, y)
                 proposal = adopt(proposal, "What a custom proposal returns")
                 _require_comparable(proposal, law, method, parent)
                 x, valid, _, _ = laws.draw_state(proposal, key, parent)
-                x, own, prior = _compared(proposal, law, x)
-                proposed = laws.is_valid(x) & valid & jnp.isfinite(own)
+                x, log_q, log_f = _log_densities(proposal, law, x)
+                proposal_ok = laws.is_valid(x) & valid & jnp.isfinite(log_q)
                 # A state that the model rules out has no weight, whatever the observation says.
-                seen = jnp.where(prior == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))
-                potential = (prior - own + seen).astype(float)
-                return Move(x, potential, proposed & (prior < jnp.inf), proposed)
+                log_g = jnp.where(log_f == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))
+                log_potential = (log_f - log_q + log_g).astype(float)
+                # Until the particles are pooled below, `error_source` holds `proposal_ok`.
+                return Move(x, log_potential, proposal_ok & (log_f < jnp.inf), proposal_ok)
 
-            move = over_particles(one)(keys, parents)
+            move = over_particles(move_particle)(keys, parents)
             return move._replace(
                 error_source=fault_if(all_of([move.error_source]), drawn_from(row), Fault.PROPOSAL)
             )
 
-        def plain() -> Move:
+        def bootstrap() -> Move:
             move = Bootstrap().feynman_kac(model).move(keys, parents, row)
             return move._replace(log_potentials=move.log_potentials.astype(float))
 
-        def moved() -> Move:
+        def guided_transition() -> Move:
             return guided(
                 "transition",
                 lambda x, y: (self.proposal.fn(model, x, y, step), laws.transition(model, x, step)),
             )
 
-        branches = [plain, moved]
-        if first is not None:
+        branches = [bootstrap, guided_transition]
+        if initial_fn is not None:
             branches.append(
                 lambda: guided(
-                    "initial", lambda _, y: (first(model, y, step), laws.initial(model, step))
+                    "initial", lambda _, y: (initial_fn(model, y, step), laws.initial(model, step))
                 )
             )
         complete = all_of(map(is_observed, jax.tree.leaves(row.y)))
-        choice = jnp.where(row.moves, 1, 0 if first is None else 2)
-        return lax.switch(jnp.where(complete, choice, 0), branches)
+        branch = jnp.where(row.moves, 1, 0 if initial_fn is None else 2)
+        return lax.switch(jnp.where(complete, branch, 0), branches)

@@ -1,4 +1,13 @@
-"""Proposals that choose the normal noise, and leave the rest of a draw to the model."""
+"""Proposals that choose the transition's normal noise, and leave the rest of a draw to the model.
+
+The model draws x_t = F(x_{t-1}, z), where z is standard normal, with density φ. The proposal draws
+z from another law q:
+
+    z ~ q(z | x_{t-1}, y_t),    x_t = F(x_{t-1}, z),    G_t = g(y_t | x_t) φ(z) / q(z)
+
+The usual guided filter proposes x_t itself. Proposing z needs no transition density, so it also
+serves singular and nonlinear transitions. Any other randomness in F is drawn as the model draws it.
+"""
 
 import abc
 from typing import final
@@ -32,9 +41,9 @@ class NoiseProposal(Proposal):
     def steer(
         self, context: ProposalContext, normals: Array, spare: Scalar
     ) -> tuple[Array, Scalar]:
-        """The noise, and the log-ratio of its own density to the proposal's.
+        """Map standard normals to a draw z from q, and return it with log(φ(z) / q(z)).
 
-        `spare` is a uniform, for choosing between the parts of a mixture.
+        `spare` is a uniform, for choosing between the components of a mixture.
         """
 
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
@@ -42,7 +51,7 @@ class NoiseProposal(Proposal):
 
 
 def noise_size(model: Model, x: PyTree, step: Step, user: str) -> int:
-    """How many normals the transition takes; refused, on behalf of `user`, if it takes none."""
+    """How many normals the transition takes. If it takes none, the error names `user`."""
     size = laws.transition(model, x, step).noise_size()
     if not size:
         raise TypeError(
@@ -60,9 +69,9 @@ class NoiseKernel(BatchedFeynmanKac):
     model: Model
     proposal: NoiseProposal
     user: str
-    """What to call the method in an error."""
+    """The name of the method, for error messages."""
     normals: Float[Array, "particles noise"] | None = None
-    """In place of random ones, with one more for the spare."""
+    """Normals to use in place of random ones, and one more that gives the mixture's uniform."""
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
         x = jax.tree.map(lambda leaf: leaf[0], parents)
@@ -70,7 +79,7 @@ class NoiseKernel(BatchedFeynmanKac):
         if row.moves is not True:
             width = max(width, laws.initial(self.model, row.step).noise_size())
 
-        def one(law: Distribution, key: PRNGKeyArray, given: Array | None) -> Move:
+        def propose(law: Distribution, key: PRNGKeyArray, given: Array | None) -> Move:
             size = law.noise_size()
             if given is None:
                 normals = draws.normal(key, (size,), jnp.result_type(float))
@@ -84,19 +93,25 @@ class NoiseKernel(BatchedFeynmanKac):
             state, valid, _, _ = laws.draw_state(law, key, x, noise)
             return Move(state, log_ratio, valid, noise=jnp.pad(noise, (0, width - size)))
 
-        def moved() -> Move:
+        def from_transition() -> Move:
             def from_parent(parent: PyTree, key: PRNGKeyArray, given: Array | None) -> Move:
-                return one(laws.transition(self.model, parent, row.step), key, given)
+                return propose(laws.transition(self.model, parent, row.step), key, given)
 
             return over_particles(from_parent)(parents, keys, self.normals)
 
-        def begun() -> Move:
+        def from_initial() -> Move:
             law = laws.initial(self.model, row.step)
-            return jax.vmap(lambda *own: one(law, *own))(keys, self.normals)
+            return jax.vmap(lambda *arguments: propose(law, *arguments))(keys, self.normals)
 
-        # Weighed outside the branch, so that XLA does not redo the draw within each density.
+        # g is evaluated outside the branch, so that XLA does not redo the draw within each density.
         with memory.own_batch(SMALLER):
-            move = moved() if row.moves is True else lax.cond(row.moves, moved, begun)
-        potentials = move.log_potentials + laws.log_observations(self.model, move.particles, row)
+            move = (
+                from_transition()
+                if row.moves is True
+                else lax.cond(row.moves, from_transition, from_initial)
+            )
+        log_potentials = move.log_potentials + laws.log_observations(
+            self.model, move.particles, row
+        )
         valid = move.valid & jax.vmap(laws.is_valid)(move.particles)
-        return Move(move.particles, potentials, valid, drawn_from(row), move.noise)
+        return Move(move.particles, log_potentials, valid, drawn_from(row), move.noise)

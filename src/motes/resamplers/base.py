@@ -1,4 +1,4 @@
-"""What every resampler does around its scheme."""
+"""The base class of the resampling schemes, which checks and normalises the weights."""
 
 import abc
 
@@ -26,13 +26,13 @@ class Resampler(eqx.Module):
     def choose(
         self, key: PRNGKeyArray, expected: Float[Array, " particles"], num_samples: int
     ) -> Int32[Array, " samples"]:
-        """Ancestors, given each particle's expected offspring, which sum to `num_samples`."""
+        """Draw ancestors, given the expected offspring counts, which sum to `num_samples`."""
 
     @entry_point
     def __call__(
         self, key: PRNGKeyArray, log_weights: ArrayLike, num_samples: int
     ) -> Int32[Array, " samples"]:
-        """Ancestors for log-weights, which need not be normalised.
+        """Draw ancestor indices from log-weights, which need not be normalised.
 
         Weights that are all zero, or hold NaN or `+inf`, are refused. Under `jit` or `vmap` they
         give -1 for every index.

@@ -1,4 +1,4 @@
-"""What a user writes: a Markov chain, with or without potentials."""
+"""The classes that a user subclasses: a Markov chain, with or without potentials."""
 
 import abc
 from typing import Any
@@ -81,7 +81,7 @@ def proposal(chain: Dynamics, x: PyTree, t: Time) -> Distribution | None:
 
 
 def truth(value: Any, name: str) -> Bool[Array, ""]:
-    """What the user's function `name` returned, as one boolean."""
+    """Check that the user's function `name` returned one boolean, and give it as a scalar."""
     if not (
         eqx.is_array_like(value) and jnp.size(value) == 1 and jnp.result_type(value) == jnp.bool
     ):

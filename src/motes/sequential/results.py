@@ -1,4 +1,4 @@
-"""What `smc` returns, and the tree of ancestors in it."""
+"""The result of `smc`, with the genealogy of its particles."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from motes.engine.weights import Cloud, Weights
 
 
 class History(NamedTuple):
-    """The cloud of each step. One smaller than the largest is padded, with weights of zero."""
+    """The cloud of each step. Clouds smaller than the largest are padded with weights of zero."""
 
     particles: PyTree
     log_weights: Float[Array, "steps particles"]
@@ -30,13 +30,13 @@ def expectation(fn: Callable[..., Any] | None, particles: PyTree, log_weights: A
     values = particles if fn is None else jax.vmap(options.function(fn, "fn", "x"))(particles)
     weights = Weights.of(log_weights)
 
-    def is_nan(leaf: Array, mean: Array) -> Array:
+    def nan_if_invalid(leaf: Array, mean: Array) -> Array:
         counted = (log_weights > -jnp.inf).reshape(-1, *[1] * mean.ndim)
         is_valid = jnp.isfinite(weights.peak) & ~jnp.any(counted & jnp.isnan(leaf), 0)
         return jnp.where(is_valid, mean, jnp.nan)
 
     values = jax.tree.map(lambda leaf: leaf.astype(float), values)
-    return jax.tree.map(is_nan, values, Cloud(values, weights).moments()[0])
+    return jax.tree.map(nan_if_invalid, values, Cloud(values, weights).moments()[0])
 
 
 @final
@@ -51,11 +51,11 @@ class SMCResult(Result):
     """Its Monte Carlo standard error, from this one run; infinite where that cannot tell."""
     particles: PyTree
     log_weights: Float[Array, " particles"]
-    """Normalised."""
+    """The logarithms of the normalised weights."""
     stopping_times: Int32[Array, " particles"] | None
-    """-1 for a particle that has not stopped; None if the model has no `stopped`."""
+    """The step at which each particle stopped, or -1. None if the model has no `stopped`."""
     log_increments: Float[Array, " steps"]
-    """Their running sums are the earlier targets' log-constants."""
+    """The estimates of log(Z_t / Z_{t-1}), whose running sums are the log-normalisers."""
     ess: Float[Array, " steps"]
     resampled: Bool[Array, " steps"]
     """Whether the step began by resampling."""
@@ -74,7 +74,7 @@ class SMCResult(Result):
         return expectation(fn, self.particles, self.log_weights)
 
     def lineages(self) -> Int32[Array, "particles steps"]:
-        """For each last particle, where its ancestor stood in each step."""
+        """For each final particle, the index of its ancestor at each step."""
         self._require_single()
         if self.ancestors is None:
             raise ValueError('This run kept no ancestors. Pass save="ancestors" to motes.smc.')
@@ -86,11 +86,11 @@ class SMCResult(Result):
         return 1 + jnp.sum(jnp.diff(jnp.sort(self.lineages(), 0), axis=0) != 0, 0)
 
     def paths(self) -> PyTree:
-        """The states of each last particle's ancestors, by particle and step."""
+        """The states of each final particle's ancestors, by particle and step."""
         if self.history is None or self.ancestors is None:
             raise ValueError('Paths need save=("particles", "ancestors") in motes.smc.')
-        places, steps = self.lineages(), jnp.arange(len(self.ancestors))
-        return jax.tree.map(lambda leaf: leaf[steps, places], self.history.particles)
+        indices, steps = self.lineages(), jnp.arange(len(self.ancestors))
+        return jax.tree.map(lambda leaf: leaf[steps, indices], self.history.particles)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.log_normalizer) > 0
@@ -103,7 +103,11 @@ class SMCResult(Result):
         return headline if self.status.ok else f"{headline}\n{self.status.message}"
 
     def _columns(self) -> dict[str, np.ndarray]:
-        own = {"log_increment": self.log_increments, "ess": self.ess, "resampled": self.resampled}
-        columns = {name: np.asarray(column) for name, column in own.items()}
+        per_step = {
+            "log_increment": self.log_increments,
+            "ess": self.ess,
+            "resampled": self.resampled,
+        }
+        columns = {name: np.asarray(column) for name, column in per_step.items()}
         columns |= quantile_columns("", self.quantiles, self.levels)
         return columns | tree_columns("value", self.values)

@@ -1,4 +1,4 @@
-"""The verb `smc`."""
+"""The function `smc`, which runs sequential Monte Carlo on a user's Feynman-Kac model."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -83,7 +83,7 @@ def smc(
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
     example = "an instance of your subclass of motes.FeynmanKac"
-    sweep = Steps(
+    stepper = Steps(
         options.instance(feynman_kac, FeynmanKac, "feynman_kac", example),
         as_key(key),
         checked_resampler(resampler),
@@ -96,7 +96,7 @@ def smc(
             "`log_normalizer_error`. Save particles, ancestors, quantiles or a function."
         )
     num_steps = options.whole_number(num_steps, "num_steps", least=0)
-    result = _smc(sweep, _segments(num_particles, num_steps + 1), save)
+    result = _smc(stepper, _segments(num_particles, num_steps + 1), save)
     if not is_traced(result):
         announce(result.status)
         _warn_of_the_unstopped(result)
@@ -104,7 +104,7 @@ def smc(
 
 
 def _segments(num_particles: Any, count: int) -> tuple[tuple[int, int], ...]:
-    """Each size in turn, and for how many steps it holds."""
+    """Each number of particles in turn, with the number of consecutive steps that use it."""
     if np.ndim(num_particles) == 0:
         return ((options.whole_number(num_particles, "num_particles"), count),)
     if len(num_particles) != count:
@@ -130,7 +130,7 @@ def _warn_of_the_unstopped(result: SMCResult) -> None:
 
 
 class _Entry(NamedTuple):
-    """What a step leaves on record, apart from its cloud."""
+    """The state after a step, with the parts of the step's result that may be saved."""
 
     progress: Progress
     increment: Scalar
@@ -143,8 +143,8 @@ class _Entry(NamedTuple):
         return cls(progress, increment, jnp.asarray(info.resampled), info.selection.ancestors)
 
     def kept(self, save: Save, most: int) -> dict[str, PyTree]:
-        walkers, weights = self.progress.run.belief[:2]
-        cloud, status = self.progress.run.belief._replace(particles=walkers.state), self.status()
+        particles, weights = self.progress.run.belief[:2]
+        cloud, status = self.progress.run.belief._replace(particles=particles.state), self.status()
         kept = of_cloud(save, cloud) | {"ess": weights.ess()}
         if save.quantiles:
             kept["quantiles"] = cloud.quantiles(save.quantiles)
@@ -168,33 +168,34 @@ def _padded(tree: PyTree, size: int, filler: float) -> PyTree:
 
 
 @filter_jit
-def _smc(sweep: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
-    most, can_stop = max(size for size, _ in segments), models.can_stop(sweep.chain)
+def _smc(stepper: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
+    max_size, can_stop = max(size for size, _ in segments), models.can_stop(stepper.chain)
 
     def visit(progress: Progress, t: Time) -> tuple[Progress, dict[str, PyTree]]:
         if can_stop:
-            places = lax.iota(jnp.int32, len(progress.run.belief.weights.log))
-            idle = _Entry(progress, jnp.zeros(()), jnp.array(False), places)
-            entry = lax.cond(
-                progress.goes_on(), lambda: _Entry.of(sweep.step(progress, t)), lambda: idle
+            identity = lax.iota(jnp.int32, len(progress.run.belief.weights.log))
+            idle = _Entry(progress, jnp.zeros(()), jnp.array(False), identity)
+            record = lax.cond(
+                progress.goes_on(), lambda: _Entry.of(stepper.step(progress, t)), lambda: idle
             )
         else:
-            entry = _Entry.of(sweep.step(progress, t))
-        return entry.progress, entry.kept(save, most)
+            record = _Entry.of(stepper.step(progress, t))
+        return record.progress, record.kept(save, max_size)
 
-    entry, pieces, start = _Entry.of(sweep.first(segments[0][0], most)), [], 0
-    progress, num_rows = entry.progress, sum(length for _, length in segments)
+    record, pieces, start = _Entry.of(stepper.first(segments[0][0], max_size)), [], 0
+    progress, num_rows = record.progress, sum(length for _, length in segments)
     memory.require(
-        memory.size_of(entry.kept(save, most)) * num_rows,
+        memory.size_of(record.kept(save, max_size)) * num_rows,
         f"Keeping the results of {num_rows:,} steps",
         "Save less, or lower `num_steps`.",
-        arguments=sweep,
+        arguments=stepper,
     )
+    # A scan needs fixed shapes, so the step that changes the size is taken outside it.
     for size, length in segments:
         if start:
-            entry = _Entry.of(sweep.step(progress, jnp.int32(start), size))
-        pieces.append(jax.tree.map(lambda leaf: leaf[None], entry.kept(save, most)))
-        progress = entry.progress
+            record = _Entry.of(stepper.step(progress, jnp.int32(start), size))
+        pieces.append(jax.tree.map(lambda leaf: leaf[None], record.kept(save, max_size)))
+        progress = record.progress
         if length > 1:
             times = jnp.arange(start + 1, start + length, dtype=jnp.int32)
             progress, kept = lax.scan(visit, progress, times)
@@ -204,13 +205,13 @@ def _smc(sweep: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> SMC
     kept = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
     if save.particles:
         kept["history"] = History(kept.pop("particles"), kept.pop("log_weights"))
-    status, (walkers, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
+    status, (particles, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
     result = SMCResult(
         log_normalizer=progress.run.log_likelihood(),
         log_normalizer_error=jnp.sqrt(progress.lineage.of_log_likelihood(progress.run)),
-        particles=walkers.state,
+        particles=particles.state,
         log_weights=status.mask(weights.log_normalized()),
-        stopping_times=walkers.stopping_time if can_stop else None,
+        stopping_times=particles.stopping_time if can_stop else None,
         status=status,
         levels=save.quantiles,
         **kept,

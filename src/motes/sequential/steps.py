@@ -1,4 +1,13 @@
-"""A user's Feynman-Kac model, carried along by the particle step."""
+"""A user's Feynman-Kac model (Del Moral 2004), in the form that the particle step takes.
+
+With μ the initial law, f the transition, q the optional proposal and G the user's potential:
+
+    t = 0        M_0 = μ,    G_0 = G(x_0)
+    t > 0        M_t = f,    G_t = G(x_{t-1}, x_t)
+    t > 0, q     M_t = q,    G_t = G(x_{t-1}, x_t) f(x_t | x_{t-1}) / q(x_t | x_{t-1})
+
+A particle that has stopped keeps its state and has G_t = 1. It still takes part in resampling.
+"""
 
 from typing import NamedTuple, final
 
@@ -30,7 +39,7 @@ _WORKING_VECTORS = 12
 
 
 class StoppedState(NamedTuple):
-    """A particle."""
+    """A particle: its state, and the step at which it stopped, or `RUNNING`."""
 
     state: PyTree
     stopping_time: Int32[Array, ""]
@@ -47,12 +56,14 @@ class _First(engine.BatchedFeynmanKac):
     def move(self, keys: PRNGKeyArray, parents: None, row: Time) -> Move:
         chain, like = self.chain, models.any_state(self.chain)
 
-        def one(key: PRNGKeyArray) -> tuple[StoppedState, Scalar, Array]:
+        def draw_particle(key: PRNGKeyArray) -> tuple[StoppedState, Scalar, Array]:
             x, valid, _, _ = laws.draw_state(models.initial(chain), key, like)
-            potential = options.log_weight(chain.initial_log_potential(x), "initial_log_potential")
-            return StoppedState.at(chain, x, row), potential, valid & laws.is_valid(x)
+            log_potential = options.log_weight(
+                chain.initial_log_potential(x), "initial_log_potential"
+            )
+            return StoppedState.at(chain, x, row), log_potential, valid & laws.is_valid(x)
 
-        return Move(*jax.vmap(one)(keys), error_source=Fault.INITIAL)
+        return Move(*jax.vmap(draw_particle)(keys), error_source=Fault.INITIAL)
 
 
 @final
@@ -62,31 +73,36 @@ class _Onward(engine.BatchedFeynmanKac):
     def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
         chain = self.chain
 
-        def one(
+        def move_particle(
             key: PRNGKeyArray, parent: StoppedState
         ) -> tuple[StoppedState, Scalar, Array, Array]:
-            old = parent.state
-            law, proposal = models.transition(chain, old, row), models.proposal(chain, old, row)
-            x, valid, _, _ = laws.draw_state(proposal or law, key, old)
-            potential = options.log_weight(chain.log_potential(old, x, row), "log_potential")
-            valid, is_misled = valid & laws.is_valid(x), jnp.array(False)
+            x_prev = parent.state
+            law, proposal = (
+                models.transition(chain, x_prev, row),
+                models.proposal(chain, x_prev, row),
+            )
+            x, valid, _, _ = laws.draw_state(proposal or law, key, x_prev)
+            log_potential = options.log_weight(chain.log_potential(x_prev, x, row), "log_potential")
+            valid, proposal_failed = valid & laws.is_valid(x), jnp.array(False)
             if proposal is not None:
-                own, proposed = law.log_prob(x), proposal.log_prob(x)
-                is_misled = ~(valid & jnp.isfinite(proposed))
-                valid = ~is_misled & (own < jnp.inf)
+                log_f, log_q = law.log_prob(x), proposal.log_prob(x)
+                proposal_failed = ~(valid & jnp.isfinite(log_q))
+                valid = ~proposal_failed & (log_f < jnp.inf)
                 # Where the chain cannot go, its potential need not be defined.
-                potential = jnp.where(own == -jnp.inf, own, potential + (own - proposed))
-            moved = (StoppedState.at(chain, x, row), potential, valid, is_misled)
+                log_potential = jnp.where(log_f == -jnp.inf, log_f, log_potential + (log_f - log_q))
+            moved = (StoppedState.at(chain, x, row), log_potential, valid, proposal_failed)
             frozen = (parent, jnp.zeros(()), jnp.array(True), jnp.array(False))
             return select(parent.stopping_time == RUNNING, moved, frozen)
 
-        walkers, potentials, valid, is_misled = over_particles(one)(keys, parents)
-        error_source = fault_if(is_misled.any(), Fault.PROPOSAL, Fault.TRANSITION)
-        return Move(walkers, potentials, valid, error_source)
+        particles, log_potentials, valid, proposal_failed = over_particles(move_particle)(
+            keys, parents
+        )
+        error_source = fault_if(proposal_failed.any(), Fault.PROPOSAL, Fault.TRANSITION)
+        return Move(particles, log_potentials, valid, error_source)
 
 
 class Progress(NamedTuple):
-    """A sweep part-way."""
+    """The state of a run between steps, with the genealogy for its variance estimate."""
 
     run: Run[Cloud]
     lineage: Lineage
@@ -105,7 +121,7 @@ Stepped = tuple[Progress, StepResult[Cloud, StepInfo]]
 
 @final
 class Steps(eqx.Module):
-    """Everything that a run does not change."""
+    """The steps of a run, with the model, key and settings that they all share."""
 
     chain: FeynmanKac
     key: PRNGKeyArray
@@ -113,7 +129,7 @@ class Steps(eqx.Module):
     trigger: Trigger
 
     def first(self, size: int, most: int) -> Stepped:
-        """Step 0, of a cloud that may grow to `most` particles."""
+        """Take step 0, for a cloud that may grow to `most` particles."""
         what, state = f"A cloud of {most:,} particles", models.any_state(self.chain)
         require_room(what, most, state, _WORKING_VECTORS, self)
         run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
@@ -123,7 +139,7 @@ class Steps(eqx.Module):
         return self._take(progress, _Onward(self.chain), t, self.trigger, size)
 
     def weigh(self, progress: Progress, kernel: engine.BatchedFeynmanKac, t: Time | int) -> Stepped:
-        """A step of this kernel, with no resampling."""
+        """Take a step of this kernel, with no resampling."""
         return self._take(progress, kernel, jnp.int32(t), ESS(0), None)
 
     def _take(
