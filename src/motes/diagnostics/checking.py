@@ -1,4 +1,4 @@
-"""The verb `check`."""
+"""The verb `check`, which looks for common mistakes in a model."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ _ROWS_NAMED = 5
 
 
 class Problem(NamedTuple):
-    """One mistake."""
+    """One mistake that `check` found."""
 
     kind: str
     """One of "shape", "sampler", "support", "unused", "frozen", "rounding" and "nan"."""
@@ -79,7 +79,7 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
     the data that the model cannot explain, NaN, draws from np.random, unused parameters, and data
     that float32 rounds too coarsely. It costs about one filter, and cannot run under `jit` or
-    `vmap`. Without a key it uses a fixed one. It judges the rows only if `observation` has a
+    `vmap`. Without a key it uses a fixed one. It checks the rows only if `observation` has a
     density. The report also says whether the filter runs as native code, and if not, why.
     """
     key = jax.random.key(0) if key is None else key
@@ -87,13 +87,19 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     if is_traced(call):
         raise TypeError("`check` reads values, so it cannot run under jit or vmap. Call it first.")
     try:
-        jax.eval_shape(lambda: _everything(call.model, call.timeline))
+        jax.eval_shape(lambda: _evaluate_laws(call.model, call.timeline))
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         words = "\n  ".join([str(error), *getattr(error, "__notes__", ())[:1]])
         return Report((Problem("shape", f"The model cannot run on this data. {words}"),))
     rounding = (Problem("rounding", text) for _, text in rounding_faults(call.model, call.timeline))
-    found = *rounding, *_frozen(call), *_unused(call), *_samplers(call), *_unexplained(call)
-    return Report(found, *_backend(call))
+    problems = (
+        *rounding,
+        *_frozen_draws(call),
+        *_unused_parameters(call),
+        *_sampler_mismatches(call),
+        *_unexplained_rows(call),
+    )
+    return Report(problems, *_backend(call))
 
 
 def _backend(call: Call) -> tuple[str | None, tuple[str, ...]]:
@@ -109,22 +115,24 @@ def _can_be_filtered(call: Call) -> bool:
     return law.has_density() and (not law.is_singular() or isinstance(law, Mixture))
 
 
-def _everything(model: Model, timeline: Timeline) -> list[PyTree]:
-    """Whatever any filter could read of the three laws."""
+def _evaluate_laws(model: Model, timeline: Timeline) -> list[PyTree]:
+    """Every sample and log-density that a filter could ask of the model's three laws."""
     x, row, key = laws.any_state(model, timeline), timeline.row(0), jax.random.key(0)
     observation = laws.observation(model, x, row.step)
     y = laws.conform(row.y, observation.template())
-    found = []
+    outputs = []
     for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
-        found += [law.sample(key), law.log_prob(x) if law.has_density() else None]
+        outputs += [law.sample(key), law.log_prob(x) if law.has_density() else None]
     if observation.has_density():
-        return [*found, observation.observed_log_prob(y)]
-    return [*found, observation.sample(key)]
+        return [*outputs, observation.observed_log_prob(y)]
+    return [*outputs, observation.sample(key)]
 
 
-def _frozen(call: Call) -> Iterator[Problem]:
-    """A draw from outside JAX is made once, as the model is traced, and differs between traces."""
-    programs = (jax.make_jaxpr(lambda: _everything(call.model, call.timeline))() for _ in range(2))
+def _frozen_draws(call: Call) -> Iterator[Problem]:
+    """Detect draws from outside JAX, which are made during tracing and so differ between traces."""
+    programs = (
+        jax.make_jaxpr(lambda: _evaluate_laws(call.model, call.timeline))() for _ in range(2)
+    )
     if len(set(map(fingerprints.of_program, programs))) > 1:
         yield Problem(
             "frozen",
@@ -133,25 +141,27 @@ def _frozen(call: Call) -> Iterator[Problem]:
         )
 
 
-def _unused(call: Call) -> Iterator[Problem]:
+def _unused_parameters(call: Call) -> Iterator[Problem]:
     space = Space(call.model, holds_zeros=False)
     values = space.values(call.model)
     leaves, structure = jax.tree.flatten(call.model)
 
     def traced(arrays: list[Array]) -> list[PyTree]:
-        given = dict(zip((one.position for one in space.free), arrays, strict=True))
-        model = structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))
-        return _everything(model, call.timeline)
+        given = dict(zip((parameter.position for parameter in space.free), arrays, strict=True))
+        model = structure.unflatten(given.get(index, leaf) for index, leaf in enumerate(leaves))
+        return _evaluate_laws(model, call.timeline)
 
     barriers = frozenset({"stop_gradient"})
-    reach = union(trace_dependencies(traced, (list(values.values()),), list(values), barriers))
+    dependencies = union(
+        trace_dependencies(traced, (list(values.values()),), list(values), barriers)
+    )
     for name in values:
-        if name not in reach.smooth | reach.rough:
+        if name not in dependencies.smooth | dependencies.rough:
             message = f"Nothing uses the parameter `{name}`. Remove it, or look for a slip of name."
             yield Problem("unused", message)
 
 
-def _laws_met(call: Call) -> Iterator[tuple[str, int, Distribution]]:
+def _laws_along_path(call: Call) -> Iterator[tuple[str, int, Distribution]]:
     """The initial law, and the others at the start and the end of one simulated path."""
     model, timeline = call.model, call.timeline
     initial = laws.initial(model, timeline.opening())
@@ -166,13 +176,13 @@ def _laws_met(call: Call) -> Iterator[tuple[str, int, Distribution]]:
         yield "observation", position, laws.observation(model, take(path.states, position), step)
 
 
-def _samplers(call: Call) -> Iterator[Problem]:
+def _sampler_mismatches(call: Call) -> Iterator[Problem]:
     reported = set()
-    for method, position, law in _laws_met(call):
-        for place, part in enumerate(untested_parts(law)):
-            if (method, place) in reported or not (fault := disagreement(part, call.key)):
+    for method, position, law in _laws_along_path(call):
+        for index, part in enumerate(untested_parts(law)):
+            if (method, index) in reported or not (fault := disagreement(part, call.key)):
                 continue
-            reported.add((method, place))
+            reported.add((method, index))
             name = type(part.law if isinstance(part, Adapter) else part).__name__
             yield Problem(
                 "sampler",
@@ -189,7 +199,7 @@ def _faults(call: Call) -> Array:
     return run_filter(call.step, call.begin(), call.timeline, keep=keep)[1]
 
 
-def _unexplained(call: Call) -> Iterator[Problem]:
+def _unexplained_rows(call: Call) -> Iterator[Problem]:
     if not _can_be_filtered(call):
         # No particle filter can run, so only a simulation can show NaN.
         try:

@@ -1,6 +1,7 @@
-"""Whether a law's sampler and its density describe the same law.
+"""A test of whether a law's sampler and its density agree, by the bridge sampling identity.
 
-Take any law r. If the sampler draws from the density p, then for any function f
+Take a reference law r, which we fit to separate draws from the sampler. If the sampler draws from
+the density p, then for any function f
 
     E_p[f r / (p + r)] = E_r[f p / (p + r)]
 
@@ -21,12 +22,12 @@ from motes.distributions.base import Distribution
 from motes.gaussian.normal import unflatten
 
 _DRAWS = 20_000
-# By chance this comes once in five hundred million comparisons.
+# A difference of so many standard errors arises by chance once in five hundred million comparisons.
 _STANDARD_ERRORS = 6
 
 
 def untested_parts(law: Distribution) -> Iterator[Distribution]:
-    """The parts that were written elsewhere, and have both a sampler and a density."""
+    """The parts of a law that are not motes' own, and have both a sampler and a density."""
     if isinstance(law, Joint | Mixture | Pushforward):
         for part in law.parts:
             yield from untested_parts(part)
@@ -36,16 +37,16 @@ def untested_parts(law: Distribution) -> Iterator[Distribution]:
 
 
 class _Reference:
-    """A law like the draws: their own frequencies in whole-numbered columns, and else normal."""
+    """The reference law r: the draws' empirical law in integer columns, and normal in the rest."""
 
     def __init__(self, draws: np.ndarray, is_integer: np.ndarray) -> None:
-        # Far from 0, every float32 is whole.
-        is_whole = (draws == np.round(draws)).all(0) & (np.abs(draws).max(0) < 2**23)
-        self.is_count = is_integer | is_whole | (draws == draws[0]).all(0)
+        # Far from 0, every float32 is a whole number.
+        has_no_fraction = (draws == np.round(draws)).all(0) & (np.abs(draws).max(0) < 2**23)
+        self.is_count = is_integer | has_no_fraction | (draws == draws[0]).all(0)
         self._counts = draws[:, self.is_count]
         rows, frequencies = np.unique(self._counts + 0.0, axis=0, return_counts=True)
         self._chances = dict(zip(map(bytes, rows), frequencies / len(draws), strict=True))
-        # Quartiles, because the draws may have no variance.
+        # Quartiles, because the law may have no finite variance.
         low, self.centre, high = np.quantile(draws, [0.25, 0.5, 0.75], 0)
         self.scale = np.where(high > low, (high - low) / 1.349, np.maximum(draws.std(0), 1e-30))
         reals = ((draws - self.centre) / self.scale)[:, ~self.is_count]
@@ -62,13 +63,13 @@ class _Reference:
 
     def log_prob(self, values: np.ndarray) -> np.ndarray:
         real = ~self.is_count
-        chances = [self._chances.get(bytes(row), 0) for row in values[:, self.is_count] + 0.0]
+        probs = [self._chances.get(bytes(row), 0) for row in values[:, self.is_count] + 0.0]
         noise = ((values - self.centre) / self.scale)[:, real] @ self._axes / self._spreads
-        volume = np.log(self._spreads * np.sqrt(2 * np.pi)).sum() + np.log(self.scale[real]).sum()
-        return np.log(chances) - np.sum(noise**2, 1) / 2 - volume
+        log_z = np.log(self._spreads * np.sqrt(2 * np.pi)).sum() + np.log(self.scale[real]).sum()
+        return np.log(probs) - np.sum(noise**2, 1) / 2 - log_z
 
     def features(self, values: np.ndarray) -> np.ndarray:
-        """Bounded functions that show a wrong mass, location, spread or correlation."""
+        """The bounded test functions f, which show a wrong mass, location, scale or correlation."""
         odd = np.tanh((values - self.centre) / self.scale)
         return np.hstack([np.ones((len(odd), 1)), odd, odd**2 - 0.4, odd[:, 1:] * odd[:, :-1]])
 
@@ -89,9 +90,9 @@ def _flat(values: PyTree) -> np.ndarray:
 
 
 def disagreement(law: Distribution, key: PRNGKeyArray) -> str | None:
-    """How the sampler and the density differ, if they do."""
-    own, other = jax.random.split(key)
-    values = _flat(jax.jit(lambda: jax.vmap(law.sample)(jax.random.split(own, 2 * _DRAWS)))())
+    """A message that says how the sampler and the density differ, or None if they agree."""
+    key_p, key_r = jax.random.split(key)
+    values = _flat(jax.jit(lambda: jax.vmap(law.sample)(jax.random.split(key_p, 2 * _DRAWS)))())
     if not np.isfinite(values).all():
         return "its sampler gives NaN or infinite values"
     like = law.template()
@@ -103,7 +104,7 @@ def disagreement(law: Distribution, key: PRNGKeyArray) -> str | None:
         return "its sampler gives values that its log_prob rules out, or makes NaN"
     if reference.is_flat:
         return None
-    proposed = reference.sample(np.random.default_rng(jax.random.key_data(other).tolist()), _DRAWS)
+    proposed = reference.sample(np.random.default_rng(jax.random.key_data(key_r).tolist()), _DRAWS)
     at_proposed = np.nan_to_num(np.asarray(density(proposed), float), nan=-np.inf, neginf=-np.inf)
     with np.errstate(all="ignore"):
         sides = [

@@ -1,4 +1,13 @@
-"""The verb `tune`."""
+"""The verb `tune`, which chooses the number of particles (Pitt, Silva, Giordani and Kohn 2012).
+
+The variance of the estimated log-likelihood l falls about as 1 / N. So each round measures it over
+independent runs of the filter, and sets
+
+    N <- N var(l) / target
+
+with the change limited to a factor of 16. The search ends when a round of many runs finds the
+variance within a factor of 1.3 of the target, or when N can change no further.
+"""
 
 import math
 from typing import Any
@@ -50,9 +59,9 @@ def tune(
         model: The state-space model.
         data: A series, a frame or a `motes.Data`.
         algorithm: Any particle filter; `ParticleFilter()` by default. Its size is tried first.
-        key: For the runs.
-        variance: The target.
-        max_particles: If these are too few, the result has this many, with a warning.
+        key: A JAX random key, for the runs.
+        variance: The variance to aim at.
+        max_particles: The upper limit. If it is too low, the result has this many, with a warning.
     """
     call = Call.of(model, data, algorithm, key)
     algorithm = call.algorithm
@@ -77,7 +86,7 @@ def tune(
         size = (
             tried
             if is_near and count == _FEW_RUNS
-            else min(max(_round(size * change), fewest), most)
+            else min(max(_rounded_size(size * change), fewest), most)
         )
         if (count == _MANY_RUNS and (is_near or size == tried)) or (tried == most and ratio > 4):
             break
@@ -93,14 +102,14 @@ def tune(
     return algorithm.resized(size)
 
 
-def _round(size: float) -> int:
-    """To within 7%, and to a multiple of 8 that cores can share evenly, if it is large."""
+def _rounded_size(size: float) -> int:
+    """Round a size by at most 7%: if it is large, to a multiple of 8 that cores can share."""
     grain = 2 ** max(math.floor(math.log2(max(size, 1))) - 3, 0)
     return max(round(size / grain), 1) * grain
 
 
 def _variance(call: Call, round_: int, count: int) -> float:
-    """Of the log-likelihood over fresh runs; infinite if any collapsed."""
+    """The variance of the log-likelihood over fresh runs. It is infinite if any run collapsed."""
     values, status = _replicates(call, jnp.int32(round_), jnp.int32(count))
     if status.is_error().any():
         call.report(take(status, jnp.argmax(status.kind)))
@@ -110,7 +119,7 @@ def _variance(call: Call, round_: int, count: int) -> float:
 
 @filter_jit
 def _replicates(call: Call, round_: Array, count: Array) -> tuple[Float[Array, " runs"], Status]:
-    def one(number: Array) -> tuple[Array, Status]:
+    def replicate(number: Array) -> tuple[Array, Status]:
         key = derive(call.key, Stream.PILOT, round_ * _MANY_RUNS + number)
         return lax.cond(
             number < count,
@@ -118,4 +127,4 @@ def _replicates(call: Call, round_: Array, count: Array) -> tuple[Float[Array, "
             lambda: (jnp.zeros(()), Status.clean()),
         )
 
-    return lax.map(one, jnp.arange(_MANY_RUNS))
+    return lax.map(replicate, jnp.arange(_MANY_RUNS))

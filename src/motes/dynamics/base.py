@@ -20,7 +20,7 @@ class Evolution(Distribution):
         return False
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        # Without the draw's score and validity, what stands behind a count must show in its value.
+        # `sample` returns neither `valid` nor `log_choices`, so a fault must show in the value.
         drawn = self.draw(key)
         is_known = drawn.valid & ~jnp.isnan(drawn.log_choices)
 
@@ -50,7 +50,7 @@ def checked_step(step: Any, owner: str) -> Step:
 
 
 def entries(x: Any, what: str) -> dict[str, Array]:
-    """A state's entries by name. `what` needs them."""
+    """A state's entries by name. `what` names the caller in the error for an unnamed state."""
     if isinstance(x, Mapping) or hasattr(x, "_asdict"):
         named = x if isinstance(x, Mapping) else x._asdict()
         return {name: jax.tree.map(jnp.asarray, value) for name, value in named.items()}
@@ -67,9 +67,9 @@ def replaced(x: Any, changes: Mapping[str, Array]) -> Any:
 
 def require_names(names: Iterable[Any], x: Any, what: str) -> None:
     known = entries(x, what)
-    if strays := [name for name in names if name not in known]:
+    if unknown := [name for name in names if name not in known]:
         raise ValueError(
-            f"{what} names {strays[0]!r}, but the state has only {list(known)}. Correct the name, "
+            f"{what} names {unknown[0]!r}, but the state has only {list(known)}. Correct the name, "
             "or add it to the state that `initial` gives."
         )
 
@@ -91,7 +91,7 @@ def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def zeroed(x: PyTree, reset: str | Iterable[str]) -> PyTree:
-    """The state with its counters at 0."""
+    """The state with the entries named in `reset` set to 0."""
     if not (names := as_names(reset)):
         return x
     require_names(names, x, "`reset`")
@@ -100,7 +100,7 @@ def zeroed(x: PyTree, reset: str | Iterable[str]) -> PyTree:
 
 
 def rate_fault(what: str, rate: Array) -> str | None:
-    """A sentence, if some entry of this concrete rate is no rate."""
+    """An error message if some entry of this concrete rate is negative or not finite."""
     if (valid := is_rate(rate)).all():
         return None
     value = float(rate.ravel()[jnp.argmin(valid.ravel())])
@@ -113,7 +113,7 @@ def rate_fault(what: str, rate: Array) -> str | None:
 
 
 def count_fault(x: Any, names: Iterable[str], remedy: str) -> str | None:
-    """A sentence, if one of these entries of a concrete state is negative."""
+    """An error message if one of these entries of a concrete state is negative."""
     known = entries(x, "A state")
     negative = (name for name in names if (known[name] < 0).any())
     return next((f"The count {one!r} is {known[one].min()}. {remedy}" for one in negative), None)

@@ -1,4 +1,16 @@
-"""Whole individuals that flow between compartments."""
+"""The Euler-multinomial scheme for compartment models (Bretó et al. 2009).
+
+A compartment holds n individuals, and its exit k has the rate r_k for each. In a sub-step dt:
+
+    e_k ~ Gamma(shape dt / sigma_k^2, mean 1), or e_k = 1 for a flow without noise
+    H_k = r_k e_k dt,    H = sum_k H_k
+    (n_1, ..., n_K, n_stay) ~ Multinomial(n; p_1, ..., p_K, exp(-H)),    p_k = (1 - exp(-H)) H_k / H
+
+A flow with no source brings Poisson(H_k) individuals. All flows are drawn from the counts at the
+start of the sub-step. The multinomial is drawn as a binomial for the number that leave, and then a
+binomial for each exit but the last. The log-probability of the counts is returned with them, for
+the score-function part of a gradient.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -30,8 +42,8 @@ from motes.numerics.keys import Stream, beside, derive
 Flow = tuple[str | None, str | None]
 _NAME = "EulerMultinomial"
 _EXAMPLE = '{("S", "I"): beta * x["I"] / population, ("I", "R"): gamma}'
-# Gamma noise with a larger shape than this is nothing, in either precision.
-_STILLEST = 1e30
+# Gamma noise with a larger shape than this rounds to 1, in either precision.
+_LARGEST_SHAPE = 1e30
 
 
 @final
@@ -123,33 +135,33 @@ def _shaped(flow: Flow, rate: ArrayLike, x: dict[str, Array]) -> Array:
     return jnp.broadcast_to(rate, shapes[0])
 
 
-def _white_noise(key: PRNGKeyArray, sigma: Array, dt: Scalar) -> Array:
-    acts = (sigma**2 * _STILLEST > dt) & (sigma < jnp.inf) & (dt > 0)
-    shape = jnp.where(acts, dt, 1) / jnp.where(acts, sigma, 1) ** 2
-    factor = jnp.where(acts, jnp.exp(gamma_draws.log_over_mean(key, shape)), 1)
+def _gamma_noise(key: PRNGKeyArray, sigma: Array, dt: Scalar) -> Array:
+    has_noise = (sigma**2 * _LARGEST_SHAPE > dt) & (sigma < jnp.inf) & (dt > 0)
+    shape = jnp.where(has_noise, dt, 1) / jnp.where(has_noise, sigma, 1) ** 2
+    factor = jnp.where(has_noise, jnp.exp(gamma_draws.log_over_mean(key, shape)), 1)
     return jnp.where(is_rate(sigma), factor, jnp.nan)
 
 
 def _exits(key: PRNGKeyArray, size: Array, hazards: list[Array]) -> tuple[list[Array], Scalar]:
-    """How many take each exit, and the log-probability of that, less a constant."""
-    later = list(itertools.accumulate(reversed(hazards)))[::-1]
-    total = later[0]
-    leaving = -jnp.expm1(-total)
-    left = count_draws.binomial(key, size, (leaving, jnp.exp(-total)))
-    log_mass = weighed_log(left, leaving) - jnp.sum((size - left) * total)
+    """Draw how many take each exit, and give the log-probability of that, less a constant."""
+    tail_sums = list(itertools.accumulate(reversed(hazards)))[::-1]
+    total = tail_sums[0]
+    p_leave = -jnp.expm1(-total)
+    unassigned = count_draws.binomial(key, size, (p_leave, jnp.exp(-total)))
+    log_mass = weighed_log(unassigned, p_leave) - jnp.sum((size - unassigned) * total)
     counts = []
-    for place, hazard in enumerate(hazards[:-1]):
-        both = jnp.where(later[place] > 0, later[place], 1)
-        chances = (hazard / both, later[place + 1] / both)
-        counts.append(count_draws.binomial(beside(key, 1 + place), left, chances))
-        left -= counts[-1]
-        log_mass += weighed_log(counts[-1], chances[0]) + weighed_log(left, chances[1])
-    return [*counts, left], log_mass
+    for k, hazard in enumerate(hazards[:-1]):
+        tail = jnp.where(tail_sums[k] > 0, tail_sums[k], 1)
+        p_exit, p_later = hazard / tail, tail_sums[k + 1] / tail
+        counts.append(count_draws.binomial(beside(key, 1 + k), unassigned, (p_exit, p_later)))
+        unassigned -= counts[-1]
+        log_mass += weighed_log(counts[-1], p_exit) + weighed_log(unassigned, p_later)
+    return [*counts, unassigned], log_mass
 
 
 @final
 class _Flows(Evolution):
-    """One sub-step."""
+    """The law of the state after one sub-step."""
 
     x: PyTree
     dt: Scalar
@@ -159,9 +171,9 @@ class _Flows(Evolution):
 
     def _hazards(self, key: PRNGKeyArray) -> dict[Flow, Array]:
         hazards = {flow: rate * self.dt for flow, rate in self.rates}
-        for place, (flow, sigma) in enumerate(self.noise):
+        for index, (flow, sigma) in enumerate(self.noise):
             sigma = jnp.broadcast_to(sigma, hazards[flow].shape)
-            hazards[flow] *= _white_noise(derive(key, Stream.MIXING, place), sigma, self.dt)
+            hazards[flow] *= _gamma_noise(derive(key, Stream.MIXING, index), sigma, self.dt)
         return hazards
 
     def explain(self, key: PRNGKeyArray) -> str | None:
@@ -178,23 +190,25 @@ class _Flows(Evolution):
     def draw(self, key: PRNGKeyArray) -> Draw:
         before, hazards = entries(self.x, _NAME), self._hazards(key)
         limits = {flow: np.inf if flow[0] else count_draws.largest_count() for flow in hazards}
-        usable = {flow: is_rate(one) & (one <= limits[flow]) for flow, one in hazards.items()}
-        hazards = {flow: jnp.where(usable[flow], one, 0) for flow, one in hazards.items()}
+        usable = {flow: is_rate(value) & (value <= limits[flow]) for flow, value in hazards.items()}
+        hazards = {flow: jnp.where(usable[flow], value, 0) for flow, value in hazards.items()}
 
+        # Draw how many take each flow. The exits of one compartment are drawn together.
         moved, log_choices = {}, jnp.zeros(())
         for flow, hazard in hazards.items():
-            # Each flow has a row of keys, which costs no hash.
-            source, own = flow[0], beside(key, len(moved))
+            # `beside` gives each flow its own key without the cost of a hash.
+            source, flow_key = flow[0], beside(key, len(moved))
             if source is None:
-                moved[flow] = count_draws.poisson(own, hazard)
+                moved[flow] = count_draws.poisson(flow_key, hazard)
                 log_choices += weighed_log(moved[flow], hazard) - jnp.sum(hazard)
             elif flow not in moved:
-                rivals = [other for other in hazards if other[0] == source]
+                competing = [other for other in hazards if other[0] == source]
                 size = jnp.maximum(before[source], 0)
-                counts, log_mass = _exits(own, size, [hazards[other] for other in rivals])
-                moved.update(zip(rivals, counts, strict=True))
+                counts, log_mass = _exits(flow_key, size, [hazards[other] for other in competing])
+                moved.update(zip(competing, counts, strict=True))
                 log_choices += log_mass
 
+        # Update the counters and the compartments.
         changes = [(name, moved[flow]) for name, flows in self.counters.items() for flow in flows]
         for (source, target), count in moved.items():
             changes += [(source, -count), (target, count)]

@@ -1,4 +1,4 @@
-"""Covariates that are known at times of their own."""
+"""Covariates that are known at times of their own, and interpolated linearly between them."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,8 @@ class Covariates(eqx.Module):
     `step.time`, it uses that time as it was before rounding.
 
     Args:
-        values: In any form that `motes.Data` takes, with nothing missing. A dict gives a dict.
+        values: The table, in any form that `motes.Data` takes, with nothing missing. If it is a
+            dict, a call returns a dict.
         times: Numbers or dates, on the scale of the data's. A date index serves.
     """
 
@@ -56,33 +57,33 @@ class Covariates(eqx.Module):
         return cls(Data.from_frame(frame, values, time=time))
 
     def __call__(self, time: ArrayLike) -> PyTree:
-        """A row of the values at this time."""
-        time, error = _in_two_words(time, self.times.dtype)
+        """The values at this time, interpolated between the two rows around it."""
+        time, error = _time_and_error(time, self.times.dtype)
         at = functools.reduce(lambda fn, _: jax.vmap(fn), time.shape, self._at)
         return at(time, jnp.broadcast_to(error, time.shape))
 
     def _at(self, time: Array, error: Array) -> PyTree:
         times, errors = self.times, self.time_errors
 
-        def since(row: Array) -> Array:
+        def time_since(row: Array) -> Array:
             return ((time - serial.read(times, row)) + error) - serial.read(errors, row)
 
-        # Rounding may give several rows one time. Their errors, which rise, then tell them apart.
-        early = _last_reached(lambda row: since(row) >= 0, len(times) - 1)
-        passed, left = since(early), -since(early + 1)
-        gap = passed + left
-        share = jnp.clip(passed / jnp.where(gap > 0, gap, 1), 0, 1)
+        # Rounding may give several rows one time. Their rounding errors then tell them apart.
+        row_before = _last_reached(lambda row: time_since(row) >= 0, len(times) - 1)
+        elapsed, remaining = time_since(row_before), -time_since(row_before + 1)
+        gap = elapsed + remaining
+        fraction = jnp.clip(elapsed / jnp.where(gap > 0, gap, 1), 0, 1)
         # A time that was worked out in the working precision may round to just beyond either end.
-        size = jnp.maximum(jnp.abs(times[0]), jnp.abs(times[-1]))
-        blur = jnp.minimum(4 * jnp.finfo(times.dtype).eps * size, gap / 2)
-        share = jnp.where(jnp.minimum(passed, left) >= -blur, share, jnp.nan)
-        # XLA would fuse a dynamic slice into the loop over particles, and a gather it does not.
-        ends = take(self.values, early), take(self.values, early + 1)
-        return jax.tree.map(lambda a, b: a + share * (b - a), *ends)
+        magnitude = jnp.maximum(jnp.abs(times[0]), jnp.abs(times[-1]))
+        tolerance = jnp.minimum(4 * jnp.finfo(times.dtype).eps * magnitude, gap / 2)
+        fraction = jnp.where(jnp.minimum(elapsed, remaining) >= -tolerance, fraction, jnp.nan)
+        # XLA would fuse a dynamic slice into the loop over particles, but does not fuse a gather.
+        ends = take(self.values, row_before), take(self.values, row_before + 1)
+        return jax.tree.map(lambda a, b: a + fraction * (b - a), *ends)
 
 
-def _in_two_words(time: Any, dtype: Any) -> tuple[Array, Array]:
-    """A time, and what rounding took from it as far as that can be known."""
+def _time_and_error(time: Any, dtype: Any) -> tuple[Array, Array]:
+    """A time in the working precision, and its rounding error as far as that can be known."""
     if not isinstance(time, jax.Array) and not is_traced(time):
         exact = np.asarray(time, np.float64)
         high = exact.astype(dtype)
@@ -93,7 +94,7 @@ def _in_two_words(time: Any, dtype: Any) -> tuple[Array, Array]:
 
 
 def _last_reached(is_reached: Callable[[Array], Array], count: int) -> Array:
-    """The last of so many rows that a time has reached, or else 0, by bisection.
+    """The last of `count` rows that a time has reached, or else 0, found by bisection.
 
     The body is kept small enough for XLA on CPU to compile the loop as a whole.
     """
@@ -108,6 +109,7 @@ def _last_reached(is_reached: Callable[[Array], Array], count: int) -> Array:
 
 
 def _require_resolved(table: Data) -> None:
+    """Refuse times so close together that a float and its rounding error cannot separate them."""
     words: Any = table.times, table.time_errors, table.time_residuals
     if is_traced(words):
         return

@@ -1,4 +1,11 @@
-"""Stochastic differential equations."""
+"""The Euler-Maruyama scheme for stochastic differential equations (Maruyama 1955).
+
+For dx = a(x, t) dt + b(x, t) dW, a sub-step of length dt from the time t is
+
+    x' = x + a(x, t) dt + b(x, t) sqrt(dt) ξ,    ξ ~ N(0, I)
+
+The diffusion b is diagonal, or with `num_noises` a matrix with that many columns.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import final
@@ -54,25 +61,27 @@ class EulerMaruyama(Stepped):
         self._set_course(x, step, step_size, num_steps, reset)
 
     def sub_law(self, x: PyTree, step: Step) -> Distribution:
-        extra = () if self.num_noises is None else (self.num_noises,)
+        noise_shape = () if self.num_noises is None else (self.num_noises,)
         drift = _like(self.drift(x, step), x, (), "drift")
-        diffusion = _like(self.diffusion(x, step), x, extra, "diffusion")
+        diffusion = _like(self.diffusion(x, step), x, noise_shape, "diffusion")
 
-        def moved(noise: PyTree) -> PyTree:
-            if extra:
-                shocks = jax.tree.map(lambda rows: _mixed(rows, noise), diffusion)
+        def euler_step(noise: PyTree) -> PyTree:
+            if noise_shape:
+                shocks = jax.tree.map(lambda rows: _matvec(rows, noise), diffusion)
             else:
                 shocks = jax.tree.map(jnp.multiply, diffusion, noise)
-            root = jnp.sqrt(step.dt)
-            return jax.tree.map(lambda x, a, b: x + (a * step.dt + b * root), x, drift, shocks)
+            sqrt_dt = jnp.sqrt(step.dt)
+            return jax.tree.map(lambda x, a, b: x + (a * step.dt + b * sqrt_dt), x, drift, shocks)
 
-        if extra:
-            return Pushforward(moved, Normal(jnp.zeros(extra), 1.0))
+        if noise_shape:
+            return Pushforward(euler_step, Normal(jnp.zeros(noise_shape), 1.0))
         standard = jax.tree.map(lambda leaf: Normal(jnp.zeros(leaf.shape), 1.0), x)
-        return Pushforward(moved, standard if isinstance(standard, Normal) else Joint(standard))
+        return Pushforward(
+            euler_step, standard if isinstance(standard, Normal) else Joint(standard)
+        )
 
 
-def _mixed(rows: Array, noise: Array) -> Array:
+def _matvec(rows: Array, noise: Array) -> Array:
     return jnp.sum(rows * noise, -1)
 
 

@@ -1,4 +1,16 @@
-"""Reaction networks, simulated one event at a time."""
+"""Exact simulation of a reaction network by the direct method (Gillespie 1977).
+
+With a_j(x) the rate of reaction j, v_j its change to the state, and a(x) = sum_j a_j(x), repeat
+until the next event would fall after the end of the time step:
+
+    tau ~ Exponential(a(x))
+    j   ~ Categorical(a_j(x) / a(x))
+    x  <- x + v_j
+
+The path's log-density is returned with it, for the score-function gradient. Each event adds
+log a_j(x) - a(x) tau, and the time s after the last event adds -a(x) s. The waiting times are taken
+off the time that remains by compensated summation, so that short ones are not lost to rounding.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -35,11 +47,13 @@ _EXAMPLE = '[(beta * x["S"] * x["I"], {"S": -1, "I": 1}), (gamma * x["I"], {"I":
 
 
 class _Path(NamedTuple):
+    """The state of the loop over events."""
+
     drawn: Draw
     left: Scalar
     """The time that remains."""
     lost: Scalar
-    """What rounding has kept from being taken off it."""
+    """The compensation term: elapsed time that rounding has kept from being subtracted."""
     is_over: Bool[Array, ""]
 
 
@@ -79,12 +93,12 @@ class Gillespie(Evolution):
         self.max_events = min(options.whole_number(max_events, "max_events"), 2**31 - 2)
 
     def _network(self, x: PyTree) -> tuple[list[Array], list[dict[str, Array]]]:
-        found = self.reactions(x)
-        if not (isinstance(found, Sequence) and found and all(map(_is_reaction, found))):
+        pairs = self.reactions(x)
+        if not (isinstance(pairs, Sequence) and pairs and all(map(_is_reaction, pairs))):
             raise TypeError(
                 f"`reactions` must return a list of scalar rates with changes, as in {_EXAMPLE}."
             )
-        changes = [{name: jnp.asarray(n) for name, n in change.items()} for _, change in found]
+        changes = [{name: jnp.asarray(n) for name, n in change.items()} for _, change in pairs]
         require_counts(itertools.chain(*changes), x, "Gillespie")
         known = entries(x, "Gillespie")
         for name, amount in itertools.chain(*map(dict.items, changes)):
@@ -93,7 +107,7 @@ class Gillespie(Evolution):
                     f"A reaction changes {name!r} by {amount.dtype}{list(amount.shape)}. Give "
                     "integers, as in 1 and not 1.0, in the shape of that entry."
                 )
-        return [as_float(rate).astype(float) for rate, _ in found], changes
+        return [as_float(rate).astype(float) for rate, _ in pairs], changes
 
     def explain(self, key: PRNGKeyArray) -> str | None:
         # A path ends at its first fault.
@@ -112,21 +126,24 @@ class Gillespie(Evolution):
         def has_counts(x: PyTree) -> Array:
             return all_of(entries(x, "Gillespie")[name] >= 0 for name in names)
 
-        def body(index: Array, old: _Path) -> _Path:
+        def next_event(index: Array, old: _Path) -> _Path:
             x = old.drawn.value
             rates, changes = self._network(x)
             # Summed from the last, so that `fine_uniform` resolves a rare reaction listed there.
-            tails = list(itertools.accumulate(reversed(rates)))[::-1]
-            total = tails[0]
+            tail_sums = list(itertools.accumulate(reversed(rates)))[::-1]
+            total = tail_sums[0]
             usable = lax.stop_gradient(all_of(map(is_rate, [*rates, total])))
-            fixed, dtype = lax.stop_gradient(tails), total.dtype
-            wait = draws.exponential(seeds, index, dtype) / fixed[0]
+            sums, dtype = lax.stop_gradient(tail_sums), total.dtype
+
+            # Draw the waiting time and the reaction.
+            wait = draws.exponential(seeds, index, dtype) / sums[0]
             left, lost = lax.stop_gradient((old.left, old.lost))
-            fires = usable & (fixed[0] > 0) & (wait + lost < left)
-            level = draws.fine_uniform(hash_words(seeds, 1, index), dtype) * (1 - 2.0**-23)
-            reached = [fires & (level * fixed[0] < tail) for tail in fixed] + [np.False_]
+            fires = usable & (sums[0] > 0) & (wait + lost < left)
+            u = draws.fine_uniform(hash_words(seeds, 1, index), dtype) * (1 - 2.0**-23)
+            reached = [fires & (u * sums[0] < tail) for tail in sums] + [np.False_]
             chosen = [here & ~beyond for here, beyond in itertools.pairwise(reached)]
 
+            # Apply the reaction.
             after = {name: entries(x, "Gillespie")[name] for name in names}
             for is_chosen, change in zip(chosen, changes, strict=True):
                 for name, amount in change.items():
@@ -134,18 +151,19 @@ class Gillespie(Evolution):
             x, is_cut_short = replaced(x, after), fires & (index >= self.max_events)
             valid = usable & has_counts(x) & ~is_cut_short
 
+            # Add to the path's log-density, and advance the clock.
             taken = jnp.where(fires, wait, 0)
-            rate = sum(jnp.where(one, rate, 0) for one, rate in zip(chosen, rates, strict=True))
-            stay = jnp.where(fires, wait, old.left - lost)
-            log_mass = weighed_log(fires, jnp.asarray(rate)) - total * stay
+            rate = sum(jnp.where(fired, rate, 0) for fired, rate in zip(chosen, rates, strict=True))
+            holding_time = jnp.where(fires, wait, old.left - lost)
+            log_mass = weighed_log(fires, jnp.asarray(rate)) - total * holding_time
             drawn = Draw(x, valid, old.drawn.log_choices + log_mass, is_cut_short)
-            owed = taken + lost
-            return _Path(drawn, old.left - owed, owed - (left - (left - owed)), ~(fires & valid))
+            used = taken + lost
+            return _Path(drawn, old.left - used, used - (left - (left - used)), ~(fires & valid))
 
         valid = has_counts(self.x) & is_rate(lax.stop_gradient(self.dt))
         start = Draw(self.x, valid, jnp.zeros(()), jnp.array(False))
         first = _Path(start, self.dt, jnp.zeros_like(self.dt), ~valid)
-        return repeat(lambda _, path: ~path.is_over, body, first).drawn
+        return repeat(lambda _, path: ~path.is_over, next_event, first).drawn
 
 
 def _is_reaction(item: object) -> bool:

@@ -1,4 +1,14 @@
-"""A loop of unknown length that reverse-mode differentiation can enter, in bounded memory."""
+"""A loop of unknown length that reverse-mode differentiation can enter, in bounded memory.
+
+For the loop s_{k+1} = body(k, s_k; c), where c is what the body closes over, the forward pass keeps
+only s_0 and the number of iterations n. The reverse pass carries the adjoints from k = n - 1 down:
+
+    adj(c)  += adj(s_{k+1}) d body / dc
+    adj(s_k) = adj(s_{k+1}) d body / ds
+
+It works through segments of a fixed length, last first, and recomputes the states of each segment
+from s_0.
+"""
 
 import operator
 from collections.abc import Callable
@@ -16,15 +26,15 @@ from motes.core.dependence import DIFFERENTIABLE_LOOP
 from motes.numerics import serial
 from motes.runtime.programs import ClosedJaxpr
 
-# The backward pass holds the states of so many turns. A longer loop is run again from its start
-# for each such stretch, which for n turns costs n / (2 * _STRETCH) forward passes.
-_STRETCH = 64
+# The reverse pass holds the states of so many iterations. A longer loop is run again from its start
+# for each such segment, which for n iterations costs n / (2 * _SEGMENT) forward passes.
+_SEGMENT = 64
 
 Body = Callable[[Int32[Array, ""], PyTree], PyTree]
 
 
 class _Closed(eqx.Module):
-    """A function whose leaves are what it closed over.
+    """A closure-converted function: a pytree whose leaves are the arrays that it closed over.
 
     Equinox's own form compares shardings, which differ for equal arrays inside a `shard_map`.
     """
@@ -51,7 +61,7 @@ def _reals(tree: PyTree) -> PyTree:
 def _unshared(state: PyTree) -> PyTree:
     """The state, in which `vmap` gives each member its own copy of every real entry.
 
-    The backward pass runs for each member, and would count a shared entry's gradient every time.
+    The reverse pass runs for each member, and would count a shared entry's gradient every time.
     """
     return state
 
@@ -86,43 +96,45 @@ def _(perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable) -> tuple
 
 @_loop.def_bwd
 def _(
-    count: Array, owed: PyTree, perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable
+    count: Array, adjoint: PyTree, perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable
 ) -> PyTree:
     body, first = given
     varying = eqx.filter(_reals(body), perturbed[0], is_leaf=lambda leaf: leaf is None)
 
     def backward_step(
-        index: Array, state: PyTree, owed: PyTree, total: PyTree
+        index: Array, state: PyTree, adjoint: PyTree, body_adjoint: PyTree
     ) -> tuple[PyTree, PyTree]:
-        def turn(varying: PyTree, reals: PyTree) -> PyTree:
+        def iteration(varying: PyTree, reals: PyTree) -> PyTree:
             return _reals(eqx.combine(varying, body)(index, eqx.combine(reals, state)))
 
-        in_body, owed = jax.vjp(turn, varying, _reals(state))[1](owed)
-        return owed, jax.tree.map(jnp.add, total, in_body)
+        contribution, adjoint = jax.vjp(iteration, varying, _reals(state))[1](adjoint)
+        return adjoint, jax.tree.map(jnp.add, body_adjoint, contribution)
 
-    def stretch(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        end, sums = carry
-        start = jnp.maximum(end - _STRETCH, 0)
+    def reverse_segment(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        end, adjoints = carry
+        start = jnp.maximum(end - _SEGMENT, 0)
 
         def record(index: Array, old: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             slot = jnp.maximum(index - start, 0)
-            kept = jax.tree.map(lambda rows, leaf: serial.write(rows, slot, leaf), *old)
-            return kept, body(index, old[1])
+            states = jax.tree.map(lambda rows, leaf: serial.write(rows, slot, leaf), *old)
+            return states, body(index, old[1])
 
-        blank = jax.tree.map(lambda leaf: jnp.zeros((_STRETCH, *leaf.shape), leaf.dtype), first)
-        kept, _ = lax.fori_loop(jnp.int32(0), end, record, (blank, first))
+        blank = jax.tree.map(lambda leaf: jnp.zeros((_SEGMENT, *leaf.shape), leaf.dtype), first)
+        states, _ = lax.fori_loop(jnp.int32(0), end, record, (blank, first))
 
-        def visit(number: Array, sums: PyTree) -> PyTree:
-            index = end - 1 - number
-            state = jax.tree.map(lambda rows: serial.read(rows, index - start), kept)
-            return backward_step(index, state, *sums)
+        def reverse_iteration(done: Array, adjoints: PyTree) -> PyTree:
+            index = end - 1 - done
+            state = jax.tree.map(lambda rows: serial.read(rows, index - start), states)
+            return backward_step(index, state, *adjoints)
 
-        return start, lax.fori_loop(jnp.int32(0), end - start, visit, sums)
+        return start, lax.fori_loop(jnp.int32(0), end - start, reverse_iteration, adjoints)
 
-    nothing = jax.tree.map(jnp.zeros_like, (varying, _reals(first)))
-    sums = (eqx.combine(_reals(owed), nothing[1]), nothing[0])
-    owed, total = lax.while_loop(lambda carry: carry[0] > 0, stretch, (count, sums))[1]
-    return total, owed
+    body_zeros, state_zeros = jax.tree.map(jnp.zeros_like, (varying, _reals(first)))
+    adjoints = (eqx.combine(_reals(adjoint), state_zeros), body_zeros)
+    adjoint, body_adjoint = lax.while_loop(
+        lambda carry: carry[0] > 0, reverse_segment, (count, adjoints)
+    )[1]
+    return body_adjoint, adjoint
 
 
 def repeat(
@@ -131,8 +143,8 @@ def repeat(
     """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything."""
 
     def whole(first: PyTree) -> PyTree:
-        test, turn = (_Closed.of(fn, jnp.int32(0), first) for fn in (goes_on, body))
-        return _loop((turn, first), test)
+        closed_test, closed_body = (_Closed.of(fn, jnp.int32(0), first) for fn in (goes_on, body))
+        return _loop((closed_body, first), closed_test)
 
     whole.__name__ = DIFFERENTIABLE_LOOP
     return jax.jit(whole)(jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), first))

@@ -21,13 +21,13 @@ from motes.dynamics.looping import repeat
 from motes.numerics.double_word import two_sum
 from motes.numerics.keys import Stream, as_key, derive, offset
 
-# A gap may exceed a whole number of sub-steps by this share, and by the rounding of its two times.
+# A gap may exceed a whole number of sub-steps by this fraction, and by its times' rounding.
 _SLACK = 1e-5
 _MOST_STEPS = 2**24
 
 
 class Stepped(Evolution):
-    """Equal sub-steps, each drawn from a law of its own."""
+    """A transition made of equal sub-steps, each drawn from the law that `sub_law` gives."""
 
     x: PyTree
     step: Step
@@ -55,18 +55,19 @@ class Stepped(Evolution):
         time, dt, size = lax.stop_gradient((rounded(self.step.time), self.step.dt, self.step_size))
         if size is None:
             return jnp.int32(self.num_steps), dt >= 0
-        blur = jnp.minimum(jnp.finfo(time.dtype).eps * jnp.abs(time) / size, 0.25)
-        count = jnp.maximum(jnp.ceil(dt / size * (1 - _SLACK) - blur), dt > 0)
+        rounding = jnp.minimum(jnp.finfo(time.dtype).eps * jnp.abs(time) / size, 0.25)
+        count = jnp.maximum(jnp.ceil(dt / size * (1 - _SLACK) - rounding), dt > 0)
         possible = (dt >= 0) & (size > 0) & (count <= _MOST_STEPS)
         return jnp.where(possible, count, 0).astype(jnp.int32), possible
 
     def _sub_step(self, index: Array | int, count: Array) -> Step:
-        whole = self.step
-        dt = whole.dt / jnp.maximum(count, 1)
-        back = whole.time_error - (count - index).astype(dt.dtype) * dt
-        time = two_sum(whole.time, back).high
-        error = lax.stop_gradient((rounded(whole.time) - rounded(time)) + back)
-        return Step(whole.index, time, dt, whole.inputs, error)
+        """The `Step` of one sub-step, whose start is measured back from the end of the gap."""
+        outer = self.step
+        dt = outer.dt / jnp.maximum(count, 1)
+        from_end = outer.time_error - (count - index).astype(dt.dtype) * dt
+        time = two_sum(outer.time, from_end).high
+        error = lax.stop_gradient((rounded(outer.time) - rounded(time)) + from_end)
+        return Step(outer.index, time, dt, outer.inputs, error)
 
     def template(self) -> PyTree:
         step = self._sub_step(0, jnp.int32(1))
@@ -78,8 +79,8 @@ class Stepped(Evolution):
             return law.draw(jax.random.key(0)).value
 
         # An integer may turn into a float, and that may turn another in the next sub-step.
-        x, shapes = self.x, None
-        while shapes != (shapes := jax.tree.map(lambda leaf: leaf.dtype, x)):
+        x, dtypes = self.x, None
+        while dtypes != (dtypes := jax.tree.map(lambda leaf: leaf.dtype, x)):
             new = jax.eval_shape(after, x)
             if laws.describe(new) != laws.describe(x):
                 raise ValueError(
@@ -149,7 +150,7 @@ class SubSteps(Stepped):
         x: The state that `transition` was given.
         step: The step that it was given.
         step_size: The longest sub-step. A gap takes as few as that allows.
-        num_steps: In place of `step_size`, how many every gap takes.
+        num_steps: In place of `step_size`, the number of sub-steps in every gap.
         reset: Names of entries of the state that start from 0 after each row, observed or not.
     """
 

@@ -1,4 +1,4 @@
-"""BlackJAX's kernels, seen through our own interface. This does not import BlackJAX."""
+"""An adapter that makes a BlackJAX algorithm one of our kernels, without importing BlackJAX."""
 
 import inspect
 from collections.abc import Callable
@@ -14,8 +14,10 @@ from motes.mcmc.positions import Vector, flatten, unflatten
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics.keys import Stream, derive
 
-_TUNED = frozenset({"step_size", "inverse_mass_matrix"})
-_OWN_PRIOR = frozenset({"loglikelihood_fn", "logprior_fn", "mean", "cov", "covariance", "cov_svd"})
+_TUNABLE_SETTINGS = frozenset({"step_size", "inverse_mass_matrix"})
+_PRIOR_SETTINGS = frozenset(
+    {"loglikelihood_fn", "logprior_fn", "mean", "cov", "covariance", "cov_svd"}
+)
 
 
 @final
@@ -45,21 +47,21 @@ class BlackJAX(Kernel):
                 f"{algorithm!r:.60}."
             )
         signature = inspect.signature(build)
-        if _OWN_PRIOR & signature.parameters.keys():
+        if _PRIOR_SETTINGS & signature.parameters.keys():
             raise TypeError(
                 "This BlackJAX algorithm takes only a likelihood, and multiplies it by a prior of "
                 "its own. It would be given the whole target, and so would sample another law. Use "
                 "one that takes a log-density, such as blackjax.nuts."
             )
         self.algorithm, self.settings = build, settings
-        self.tuned = _TUNED.intersection(signature.parameters).difference(settings)
+        self.tuned = _TUNABLE_SETTINGS.intersection(signature.parameters).difference(settings)
         try:
             signature.bind(None, **dict.fromkeys(self.tuned), **settings)
         except TypeError as error:
             raise TypeError(f"The settings do not suit this BlackJAX algorithm: {error}.") from None
 
     def has_units(self) -> bool:
-        return not self.tuned or not _TUNED.isdisjoint(self.settings)
+        return not self.tuned or not _TUNABLE_SETTINGS.isdisjoint(self.settings)
 
     def step(
         self,
@@ -71,40 +73,42 @@ class BlackJAX(Kernel):
     ) -> tuple[Point, Report]:
         x = flatten(point.position)
         preconditioner = Preconditioner.standard(len(x)) if self.has_units() else preconditioner
-        start = preconditioner.standardized(x - preconditioner.mean)
+        z_start = preconditioner.standardized(x - preconditioner.mean)
 
-        def position(standard: Vector) -> PyTree:
-            return unflatten(x + preconditioner.spread(standard - start), point.position)
+        def position(z: Vector) -> PyTree:
+            return unflatten(x + preconditioner.spread(z - z_start), point.position)
 
-        ours = {
+        tuned_settings = {
             "step_size": jnp.exp(adapted[0]) / len(x) ** 0.25,
             "inverse_mass_matrix": jnp.ones(len(x)),
         }
         sampler = self.algorithm(
-            lambda standard: target.fn(key, position(standard))[0],
-            **{name: ours[name] for name in self.tuned},
+            lambda z: target.fn(key, position(z))[0],
+            **{name: tuned_settings[name] for name in self.tuned},
             **self.settings,
         )
         takes_key = "rng_key" in inspect.signature(sampler.init).parameters
-        first = sampler.init(start, **{"rng_key": derive(key, Stream.INITIAL)} if takes_key else {})
-        state, info = sampler.step(derive(key, Stream.PART), first)
+        initial_state = sampler.init(
+            z_start, **{"rng_key": derive(key, Stream.INITIAL)} if takes_key else {}
+        )
+        state, info = sampler.step(derive(key, Stream.PART), initial_state)
         if "step_size" in self.tuned and not hasattr(info, "acceptance_rate"):
             raise TypeError(
                 "This BlackJAX algorithm has no acceptance rate to tune its step size by. Use one "
                 "with a Metropolis correction, such as blackjax.nuts."
             )
-        chance = jnp.nan_to_num(jnp.asarray(getattr(info, "acceptance_rate", 1), float))
-        report = Report(chance, jnp.int32(0), (chance - 0.8)[None])
+        acceptance = jnp.nan_to_num(jnp.asarray(getattr(info, "acceptance_rate", 1), float))
+        report = Report(acceptance, jnp.int32(0), (acceptance - 0.8)[None])
         return target.at(key, position(state.position)), report
 
 
 def is_kernel(value: Any) -> bool:
-    """Whether this is meant as a kernel, rightly written or not."""
+    """Whether the value is meant as a kernel, even if it is a class that was not instantiated."""
     return isinstance(value, Kernel | type) or hasattr(value, "build_kernel")
 
 
 def as_kernel(value: Any, name: str) -> Kernel:
-    """One of our kernels, or a bare BlackJAX algorithm as one."""
+    """The value as one of our kernels. A bare BlackJAX algorithm is wrapped in `BlackJAX`."""
     if hasattr(value, "build_kernel"):
         return BlackJAX(value)
     return options.instance(value, Kernel, name, "motes.mcmc.RandomWalk()")

@@ -1,4 +1,16 @@
-"""What a kernel is given and must do, and the one Metropolis step."""
+"""The interface of a Markov kernel, and the Metropolis-Hastings step (Hastings 1970).
+
+With π the target density and q the proposal, a chain at x draws x' ~ q(. | x), and moves there
+with probability
+
+    alpha = min(1, π(x') q(x | x') / (π(x) q(x' | x)))
+
+A kernel draws x' and gives the ratio of q, and `accept` does the rest. A `Point` carries log π(x),
+which is not evaluated again. With an unbiased estimate in place of π, the same step is therefore
+the pseudo-marginal algorithm (Andrieu and Roberts 2009).
+
+A proposal whose log-density is NaN or `+inf` is rejected, and counted so that the run can warn.
+"""
 
 import abc
 from collections.abc import Callable
@@ -22,10 +34,11 @@ from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import select
 
 AdaptationParameters = Float[Array, " dials"]
-"""What a kernel tunes by its own results, such as the logarithm of a step size. They start at 0."""
+"""What a kernel adapts from its own results, such as a log step size. Each entry starts at 0."""
 
-# A dial that nothing resists, as for booleans, must not overflow.
-_MOST_DIAL = 30
+# A step size grows without limit if the acceptance rate never falls, as for booleans. This bound on
+# the adaptation parameters keeps it from overflowing.
+_ADAPTATION_BOUND = 30
 
 IGNORES_ACCEPTANCE = (
     "Derivatives of this sampler would ignore which draws it accepts and resamples, and be wrong. "
@@ -54,7 +67,7 @@ class PseudoMarginal(eqx.Module):
 
 @final
 class LogDensity(eqx.Module):
-    """A user's function, distribution or `PseudoMarginal`, called in one way."""
+    """A user's function, distribution or `PseudoMarginal`, called as `log_density(key, x)`."""
 
     source: Any
     name: str = eqx.field(static=True)
@@ -81,12 +94,13 @@ class LogDensity(eqx.Module):
 
 
 class Point(NamedTuple):
-    """Where a chain stands, with what the target gave there."""
+    """The state of a chain: its position, and what the target returned at that position."""
 
     position: PyTree
     log_density: Scalar
     extra: PyTree
     slope: positions.Vector | None = None
+    """The gradient of the log-density, for a kernel that needs it."""
 
 
 class Target(NamedTuple):
@@ -103,16 +117,16 @@ class Target(NamedTuple):
 
 
 class Report(NamedTuple):
-    """How one step went."""
+    """The diagnostics of one step of a kernel."""
 
     acceptance: Scalar
-    """Its probability."""
+    """The acceptance probability."""
     failed: Int32[Array, ""]
     """How many proposals were rejected for a density of NaN or `+inf`."""
     push: AdaptationParameters
-    """The way to turn the dials. Its mean is 0 when they are right."""
+    """The direction in which to move the adaptation parameters. It has mean 0 once tuned."""
     impossible: Int32[ArrayLike, ""] = np.int32(0)
-    """How many were rejected for a density of zero."""
+    """How many proposals were rejected for a density of zero."""
 
 
 class Kernel(eqx.Module):
@@ -130,21 +144,24 @@ class Kernel(eqx.Module):
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
     ) -> tuple[Point, Report]:
-        """One move from a `prepared` point."""
+        """Make one move from a point that `prepared` has returned."""
 
     @abc.abstractmethod
     def has_units(self) -> bool:
-        """Whether a setting speaks of the user's own values, which must then not be transformed."""
+        """Whether a setting is on the user's scale, so that the values must not be transformed."""
 
     def num_adapted(self) -> int:
         return 1
 
     def scout(self) -> "Kernel":
-        """What finds the target early in a chain's warm-up. It has the same dials and points."""
+        """The kernel to use early in a chain's warm-up, until the chain has found the target.
+
+        It must have the same adaptation parameters and the same kind of point as this kernel.
+        """
         return self
 
     def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
-        """The point, with whatever else this kernel carries."""
+        """The point, with whatever else this kernel carries, such as a gradient."""
         return point
 
     def check(self, position: PyTree, target: Target) -> None:
@@ -191,27 +208,28 @@ class Kernel(eqx.Module):
 def accept(
     key: PRNGKeyArray, current: Point, proposed: Point, log_correction: ArrayLike
 ) -> tuple[Point, Report]:
-    """The Metropolis-Hastings choice, given log q(current | proposed) - log q(proposed | current).
+    """Accept or reject the proposal x', given `log_correction` = log q(x | x') - log q(x' | x).
 
     A rejected chain keeps its whole point, so an estimated density is never drawn again.
     """
-    exists = all_of(map(jnp.isfinite, jax.tree.leaves(proposed.position)))
+    is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(proposed.position)))
     valid = proposed.log_density < jnp.inf
     log_ratio = proposed.log_density - current.log_density + log_correction
-    chance = jnp.where(
-        exists & valid & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
+    acceptance = jnp.where(
+        is_finite & valid & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0
     )
-    accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < chance
+    accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < acceptance
     impossible = (proposed.log_density == -jnp.inf).astype(jnp.int32)
-    report = Report(chance, (exists & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
+    report = Report(acceptance, (is_finite & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
     return select(accepted, proposed, current), report
 
 
-def turned(adapted: AdaptationParameters, amounts: AdaptationParameters) -> AdaptationParameters:
-    return jnp.clip(adapted + amounts, -_MOST_DIAL, _MOST_DIAL)
+def turned(adapted: AdaptationParameters, increment: AdaptationParameters) -> AdaptationParameters:
+    """The adaptation parameters after one stochastic approximation step."""
+    return jnp.clip(adapted + increment, -_ADAPTATION_BOUND, _ADAPTATION_BOUND)
 
 
 def aiming(outcome: tuple[Point, Report], rate: ArrayLike) -> tuple[Point, Report]:
-    """The same outcome, which pushes a step size towards this rate of acceptance."""
+    """The same result, with an update that adapts the log step size to this acceptance rate."""
     point, report = outcome
     return point, report._replace(push=(report.acceptance - rate)[None])

@@ -1,4 +1,4 @@
-"""Running a kernel as a batch of chains."""
+"""The verb `sample`, which runs a kernel as a batch of chains."""
 
 import dataclasses
 import os
@@ -45,12 +45,12 @@ class Chains(Draws):
     """Draws from Markov chains, after their warm-up."""
 
     samples: PyTree
-    """Like `initial`, with the chain and the draw as first axes."""
+    """The draws, in the structure of `initial`, with the chain and the draw as first axes."""
     log_density: Float[Array, "chains draws"]
-    """For a `PseudoMarginal`, the estimate that each draw carries."""
+    """The log-density at each draw. For a `PseudoMarginal`, the estimate that the draw carries."""
     acceptance_rate: Float[Array, " chains"]
     num_failed: Int32[Array, ""]
-    """Proposals that were rejected for a density of NaN or `+inf`."""
+    """How many proposals were rejected for a density of NaN or `+inf`."""
     status: Status
 
     def _is_batched(self) -> bool:
@@ -88,12 +88,13 @@ def sample(
             `PseudoMarginal`. Values off the support give `-inf`.
         initial: Where every chain starts, or a distribution or dict of them to draw each start
             from. Python numbers become floats, and integer arrays stay integers.
-        kernel: `RandomWalk()` by default.
+        kernel: The Markov kernel; `RandomWalk()` by default.
         key: A JAX random key.
-        num_samples: To keep from each chain.
-        num_chains: How many.
-        num_warmup: Steps to tune in. By default 1,000, or 200 for each entry if more, up to 20,000.
-        thin: Steps for each sample that is kept.
+        num_samples: How many samples to keep from each chain.
+        num_chains: How many chains to run.
+        num_warmup: The number of warm-up steps. By default 1,000, or 200 for each entry if that is
+            more, up to 20,000.
+        thin: The number of steps for each sample that is kept.
         progress: Whether to show progress; by default, only in a terminal or a notebook.
         checkpoint: A file in which to keep the work so far. The same call carries on from it.
 
@@ -108,7 +109,7 @@ def sample(
     if not (size := positions.size_of(like)):
         raise ValueError("`initial` holds no values. Give a number, an array or a dict of them.")
     num_warmup = min(max(200 * size, 1000), 20_000) if num_warmup is None else num_warmup
-    plan = _Plan(
+    runner = _Plan(
         as_key(key),
         options.whole_number(num_samples, "num_samples"),
         options.whole_number(num_chains, "num_chains"),
@@ -117,12 +118,12 @@ def sample(
     )
     num_warmup = options.whole_number(num_warmup, "num_warmup", least=0)
     thin = options.whole_number(thin, "thin")
-    given = dict(log_density=log_density, initial=initial, kernel=plan.kernel, key=plan.key)
+    given = dict(log_density=log_density, initial=initial, kernel=runner.kernel, key=runner.key)
     given |= dict(num_samples=num_samples, num_chains=num_chains, num_warmup=num_warmup, thin=thin)
     with Watch("sample", progress, checkpoint, given) as watch:
-        state = plan.start(initial, jnp.int32(num_warmup), jnp.int32(thin))
+        state = runner.start(initial, jnp.int32(num_warmup), jnp.int32(thin))
         announce(state.status)
-        result = plan.finish(plan.run(state, "sample", watch))
+        result = runner.finish(runner.run(state, "sample", watch))
     if not is_traced(result):
         warn_of_failures(result.num_failed, "log_density")
         warn_of_poor_mixing(
@@ -137,6 +138,8 @@ def sample(
 
 
 class _Plan(Runner):
+    """The chains of `sample`, which apply one kernel to the user's density."""
+
     density: LogDensity
     kernel: Kernel
 
@@ -144,30 +147,32 @@ class _Plan(Runner):
     def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> Walk:
         target, kernel = self.density.target(), self.kernel
 
-        def begin(key: PRNGKeyArray) -> Point:
+        def initial_point(key: PRNGKeyArray) -> Point:
             position = initial.sample(key) if isinstance(initial, Distribution) else initial
             position = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), position)
             kernel.check(position, target)
             return kernel.prepared(key, target.at(key, position), target)
 
-        points = jax.vmap(begin)(per_particle(derive(self.key, Stream.INITIAL), self.num_chains))
+        points = jax.vmap(initial_point)(
+            per_particle(derive(self.key, Stream.INITIAL), self.num_chains)
+        )
         points = refuse_derivatives(points, IGNORES_ACCEPTANCE)
         # An estimate may be zero by chance, and the chain then takes the first one that is not.
-        usable = (points.log_density < jnp.inf) & (
+        valid = (points.log_density < jnp.inf) & (
             target.is_estimate | (points.log_density > -jnp.inf)
         )
-        values, whole = positions.by_chain(points.position)
-        usable &= jnp.isfinite(values).all(1)
-        status = _Status.clean().after(fault_if(~usable.all(), Fault.INITIAL), 0)
-        tuning = Tuning.at(values, whole, kernel.num_adapted())
+        values, is_integer = positions.by_chain(points.position)
+        valid &= jnp.isfinite(values).all(1)
+        status = _Status.clean().after(fault_if(~valid.all(), Fault.INITIAL), 0)
+        tuning = Tuning.at(values, is_integer, kernel.num_adapted())
         return self.opened(points, tuning, status, jnp.int32(0), num_warmup, thin)
 
     def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
         return by_kernel(self.kernel, lambda _: self.density.target(), keys, walk)
 
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
-        values, whole = positions.by_chain(after.points.position)
-        tuning = before.tuning.after(values, reports, whole, before.step, before.num_warmup)
+        values, is_integer = positions.by_chain(after.points.position)
+        tuning = before.tuning.after(values, reports, is_integer, before.step, before.num_warmup)
         return after._replace(tuning=tuning)
 
     def record(self, points: Point) -> PyTree:

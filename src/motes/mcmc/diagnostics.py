@@ -10,7 +10,7 @@ from motes.mcmc.results import by_entry
 from motes.runtime.warning import warn
 
 # Chains shorter than this always disagree.
-_FEWEST_TO_JUDGE = 100
+_FEWEST_DRAWS = 100
 _WORST_R_HAT = 1.1
 
 
@@ -31,21 +31,24 @@ def warn_of_poor_mixing(
     advice_if_still: str | None,
     least_ess: float = 0,
 ) -> None:
-    """Of chains that are stuck or disagree. The second advice is for one value that never moves."""
+    """Warn of chains that are stuck, that disagree, or that have too small an ESS.
+
+    `advice_if_still` replaces `advice` when the problem is one value that never moves.
+    """
     entries = by_entry(samples)
     length = max((draws.shape[1] for draws in entries.values()), default=0)
-    if length < _FEWEST_TO_JUDGE:
+    if length < _FEWEST_DRAWS:
         return
     r_hats = {name: np.fmax(convergence.r_hat(draws), 0) for name, draws in entries.items()}
     sizes = {name: np.fmin(convergence.ess(draws), np.inf) for name, draws in entries.items()}
     worst, slowest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
-    # Integers may rightly have nowhere to go.
+    # An integer that never moves may be right, since the target may allow only one value.
     reals = by_entry(eqx.filter(samples, eqx.is_inexact_array))
-    still = [name for name, draws in reals.items() if not np.ptp(draws, axis=1).any()]
+    unmoved = [name for name, draws in reals.items() if not np.ptp(draws, axis=1).any()]
     if np.min(acceptance_rate) * length < 1:
         problem = "A chain has accepted next to nothing"
-    elif still and advice_if_still:
-        problem, advice = f"`{still[0]}` never moves", advice_if_still
+    elif unmoved and advice_if_still:
+        problem, advice = f"`{unmoved[0]}` never moves", advice_if_still
     elif r_hats[worst] > _WORST_R_HAT:
         problem = f"The chains disagree about `{worst}`, with an R-hat of {r_hats[worst]:.3g}"
     elif sizes[slowest] < least_ess:

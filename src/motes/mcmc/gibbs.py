@@ -1,4 +1,15 @@
-"""Updating one block at a time."""
+"""The Gibbs sampler (Geman and Geman 1984), with Metropolis steps within it (Tierney 1994).
+
+One step is a systematic scan of the blocks. With π the target, x_b a block, x_-b the others, and
+q_b the law that the block's update returns, for each b in turn:
+
+    x_b'  ~ q_b(. | x)
+    alpha = min(1, π(x_b', x_-b) q_b(x_b | x_b', x_-b) / (π(x) q_b(x_b' | x)))
+
+If q_b is the full conditional π(x_b | x_-b), then alpha = 1, and this is the plain Gibbs sampler.
+We compute alpha whenever q_b has a density, so that q_b need not be exact. An update that is a
+kernel takes one step on π(x_b | x_-b).
+"""
 
 import itertools
 import operator
@@ -29,7 +40,7 @@ def _replaced(position: PyTree, name: Name, value: PyTree) -> PyTree:
     if isinstance(position, dict):
         return position | {name: value}
     children, structure = eqx.tree_flatten_one_level(position)
-    return structure.unflatten(value if i == name else one for i, one in enumerate(children))
+    return structure.unflatten(value if i == name else child for i, child in enumerate(children))
 
 
 def _blocks(position: PyTree) -> list[Name]:
@@ -40,7 +51,7 @@ def _blocks(position: PyTree) -> list[Name]:
 
 
 def _entries(position: PyTree, name: Name) -> np.ndarray:
-    """Where a block lies in the flattened position."""
+    """The indices of a block's entries in the flattened position."""
     leaves, structure = jax.tree.flatten(position)
     ends = itertools.accumulate(leaf.size for leaf in leaves)
     numbered = structure.unflatten(
@@ -50,7 +61,7 @@ def _entries(position: PyTree, name: Name) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(numbered[name])])
 
 
-def _conditional(target: Target, position: PyTree, name: Name) -> Target:
+def _conditional_target(target: Target, position: PyTree, name: Name) -> Target:
     return target._replace(fn=lambda key, x: target.fn(key, _replaced(position, name, x)))
 
 
@@ -79,23 +90,27 @@ class Gibbs(Kernel):
         named = dict(updates.items() if isinstance(updates, Mapping) else enumerate(updates))
         self.names = tuple(named)
         self.updates = tuple(
-            as_kernel(one, f"updates[{name!r}]")
-            if is_kernel(one)
-            else options.function(one, f"updates[{name!r}]", "values")
-            for name, one in named.items()
+            as_kernel(update, f"updates[{name!r}]")
+            if is_kernel(update)
+            else options.function(update, f"updates[{name!r}]", "values")
+            for name, update in named.items()
         )
 
     def has_units(self) -> bool:
-        return any(not isinstance(one, Kernel) or one.has_units() for one in self.updates)
+        return any(not isinstance(update, Kernel) or update.has_units() for update in self.updates)
 
     def num_adapted(self) -> int:
-        return sum(one.num_adapted() if isinstance(one, Kernel) else 1 for one in self.updates)
+        return sum(
+            update.num_adapted() if isinstance(update, Kernel) else 1 for update in self.updates
+        )
 
     def scout(self) -> Kernel:
-        scouts = [one.scout() if isinstance(one, Kernel) else one for one in self.updates]
-        if all(map(operator.is_, scouts, self.updates)):
+        early_updates = [
+            update.scout() if isinstance(update, Kernel) else update for update in self.updates
+        ]
+        if all(map(operator.is_, early_updates, self.updates)):
             return self
-        return eqx.tree_at(lambda gibbs: gibbs.updates, self, tuple(scouts))
+        return eqx.tree_at(lambda gibbs: gibbs.updates, self, tuple(early_updates))
 
     def check(self, position: PyTree, target: Target) -> None:
         blocks = _blocks(position)
@@ -125,23 +140,30 @@ class Gibbs(Kernel):
         adapted: AdaptationParameters,
     ) -> tuple[Point, Report]:
         reports = []
-        for place, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
-            whole, own = point.position, derive(key, Stream.PART, place)
-            block, given = point._replace(position=whole[name]), _conditional(target, whole, name)
+        for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
+            position, block_key = point.position, derive(key, Stream.PART, index)
+            block, conditional = (
+                point._replace(position=position[name]),
+                _conditional_target(target, position, name),
+            )
             if isinstance(update, Kernel):
-                used = sum(len(report.push) for report in reports)
+                offset = sum(len(report.push) for report in reports)
                 tuning = (
-                    preconditioner.part(_entries(whole, name)),
-                    adapted[used:][: update.num_adapted()],
+                    preconditioner.part(_entries(position, name)),
+                    adapted[offset:][: update.num_adapted()],
                 )
-                block, report = update.step(own, update.prepared(own, block, given), given, *tuning)
+                block, report = update.step(
+                    block_key, update.prepared(block_key, block, conditional), conditional, *tuning
+                )
             else:
-                block, report = _drawn(own, block, given, update, name, whole)
-            point = Point(_replaced(whole, name, block.position), block.log_density, block.extra)
+                block, report = _drawn(block_key, block, conditional, update, name, position)
+            point = Point(_replaced(position, name, block.position), block.log_density, block.extra)
             reports.append(report)
-        chances, failures, pushes, zeros = zip(*reports, strict=True)
-        failed, impossible = (jnp.stack(x).sum(dtype=jnp.int32) for x in (failures, zeros))
-        return point, Report(jnp.stack(chances).mean(), failed, jnp.concatenate(pushes), impossible)
+        acceptances, failures, directions, impossibles = zip(*reports, strict=True)
+        failed, impossible = (jnp.stack(x).sum(dtype=jnp.int32) for x in (failures, impossibles))
+        return point, Report(
+            jnp.stack(acceptances).mean(), failed, jnp.concatenate(directions), impossible
+        )
 
 
 def _law(update: Callable[..., Any], name: Name, position: PyTree) -> Distribution:
@@ -149,11 +171,14 @@ def _law(update: Callable[..., Any], name: Name, position: PyTree) -> Distributi
 
 
 def _drawn(
-    key: PRNGKeyArray, block: Point, target: Target, update: Any, name: Name, whole: PyTree
+    key: PRNGKeyArray, block: Point, target: Target, update: Any, name: Name, position: PyTree
 ) -> tuple[Point, Report]:
-    law = _law(update, name, whole)
+    """Draw a block from the law that its update returns, corrected if that law has a density."""
+    law = _law(update, name, position)
     if law.has_density():
-        return redrawn(key, block, target, lambda x: _law(update, name, _replaced(whole, name, x)))
+        return redrawn(
+            key, block, target, lambda x: _law(update, name, _replaced(position, name, x))
+        )
     proposed = target.at(key, laws.cast(law.sample(key), block.position))
     block, report = accept(key, block, proposed, jnp.inf)
     return block, report._replace(failed=report.failed | ~laws.is_valid(proposed.position))

@@ -1,4 +1,20 @@
-"""Four proposals for the Metropolis step."""
+"""Four Metropolis-Hastings kernels: random walk, independent, Crank-Nicolson and Langevin.
+
+With π the target in d dimensions, m and L L^T the mean and covariance of the preconditioner, ξ a
+standard normal vector and h the step size, the proposals are:
+
+    RandomWalk   x' = x + h L ξ                                  Metropolis et al. 1953
+    Independent  x' ~ q                                          Tierney 1994
+    PCN          x' = m + sqrt(1 - h^2) (x - m) + h L ξ          Cotter et al. 2013
+    MALA         x' = x + h^2 / 2 L L^T grad log π(x) + h L ξ    Roberts and Tweedie 1996
+
+Unless it is given, h is a default times exp(a), where a is the kernel's adaptation parameter. The
+default is 2.38 / sqrt(d) for the random walk, 1 / 2 for PCN, and 1.4 / d^(1/6) for MALA.
+
+For PCN, m and L are those of the normal `reference`. Without a reference, PCN preserves a fitted
+Student t law instead, whose heavier tails keep the chain from sticking: see `crank_nicolson`.
+`Independent` without a proposal takes that step with h = 1. MALA's drift is truncated.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,8 +42,8 @@ from motes.runtime.tracing import concrete
 StepResult = tuple[Point, Report]
 
 _PCN_RATE = 0.3
-# Of a Langevin drift, in lengths of its noise. Without a limit, a chain in a light tail overshoots
-# for ever (Roberts and Tweedie 1996).
+# The Langevin drift is truncated at this multiple of the typical length of the noise. Without a
+# limit, a chain in a light tail overshoots for ever (Roberts and Tweedie 1996).
 _LONGEST_DRIFT = 4.0
 
 
@@ -36,7 +52,7 @@ def _noise(key: PRNGKeyArray, point: Point) -> Vector:
 
 
 def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
-    """Positive numbers, which may be traced, or None."""
+    """Check a step size: a pytree of positive numbers, which may be traced, or None."""
     meaning = "above 0" + (f" and at most {high:g}" if high < math.inf else "")
     if not all(map(eqx.is_array_like, jax.tree.leaves(value))):
         raise TypeError(f"`{name}` must be a number {meaning}, but is {value!r:.60}.")
@@ -50,9 +66,9 @@ def checked_size(value: Any, name: str, high: float = math.inf) -> PyTree:
 
 
 def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Preconditioner:
-    """Independent steps of these sizes: one number, or a pytree like the position."""
+    """A diagonal preconditioner with these scales: one number, or a pytree like the position."""
     try:
-        spread = jax.tree.map(
+        scales = jax.tree.map(
             lambda size, part: jax.tree.map(lambda x: jnp.broadcast_to(size, x.shape), part),
             sizes,
             position,
@@ -62,7 +78,7 @@ def for_each_entry(sizes: PyTree, position: PyTree, name: str) -> Preconditioner
             f"`{name}` is like {laws.describe(sizes)}, but the values to move are like "
             f"{laws.describe(position)}. Give one number, or the same names and shapes."
         ) from None
-    return Preconditioner.diagonal(0 * flatten(spread), flatten(spread))
+    return Preconditioner.diagonal(0 * flatten(scales), flatten(scales))
 
 
 def require_like(law: Distribution, position: PyTree, name: str) -> None:
@@ -73,8 +89,8 @@ def require_like(law: Distribution, position: PyTree, name: str) -> None:
             f"`{name}` draws values like {laws.describe(template)}, but those to move are like "
             f"{laws.describe(position)}. Give both the same names and shapes."
         )
-    for drawn, own in zip(jax.tree.leaves(template), jax.tree.leaves(position), strict=True):
-        if jnp.issubdtype(drawn.dtype, jnp.inexact) and not eqx.is_inexact_array(own):
+    for drawn, current in zip(jax.tree.leaves(template), jax.tree.leaves(position), strict=True):
+        if jnp.issubdtype(drawn.dtype, jnp.inexact) and not eqx.is_inexact_array(current):
             raise TypeError(f"`{name}` draws real numbers for integers. Write the start as floats.")
 
 
@@ -134,53 +150,67 @@ class RandomWalk(Kernel):
         return aiming(accept(key, point, proposed, 0), walk_rate(len(noise), adapted[0], target))
 
 
-def walk_length(size: int, dial: ArrayLike) -> Scalar:
-    """At a dial of 0, the best for a normal target (Gelman, Roberts and Gilks 1996)."""
-    return jnp.exp(dial) * 2.38 / math.sqrt(size)
+def walk_length(size: int, log_scale: ArrayLike) -> Scalar:
+    """The step size of a random walk in `size` dimensions.
+
+    At a `log_scale` of 0 it is optimal for a normal target (Gelman, Roberts and Gilks 1996).
+    """
+    return jnp.exp(log_scale) * 2.38 / math.sqrt(size)
 
 
-def walk_rate(size: int, dial: Scalar, target: Target) -> ArrayLike:
+def walk_rate(size: int, log_scale: Scalar, target: Target) -> ArrayLike:
     """The acceptance rate at which to aim a random walk."""
-    return _attainable(0.23 + 0.21 / size, dial, target)
+    return _attainable(0.23 + 0.21 / size, log_scale, target)
 
 
-def _attainable(rate: float, dial: Scalar, target: Target) -> ArrayLike:
-    # Noise in an estimate lowers the rate however short the step, and the best length is then much
-    # the same (Sherlock et al. 2015). So a low rate may shorten the step only so far.
-    return rate * jnp.exp(jnp.minimum(2 * dial, 0)) if target.is_estimate else rate
+def _attainable(rate: float, log_scale: Scalar, target: Target) -> ArrayLike:
+    # Noise in an estimated density lowers the acceptance rate however short the step is, but hardly
+    # changes the best step size (Sherlock et al. 2015). So the rate to aim at falls as the step
+    # shrinks, which keeps the step from shrinking without limit.
+    return rate * jnp.exp(jnp.minimum(2 * log_scale, 0)) if target.is_estimate else rate
 
 
-def crank_nicolson_push(chance: Scalar, log_size: Scalar, target: Target) -> Scalar:
-    """The way to turn the logarithm of a step size, which past 0 does nothing, and must not run."""
-    return chance - _attainable(_PCN_RATE, log_size + 1, target) - jnp.maximum(log_size, 0) / 2
+def crank_nicolson_push(acceptance: Scalar, log_size: Scalar, target: Target) -> Scalar:
+    """The adaptation update of a Crank-Nicolson step's log step size.
+
+    The step size is capped at 1, so a `log_size` above 0 has no effect. The last term keeps it from
+    growing without limit there.
+    """
+    return acceptance - _attainable(_PCN_RATE, log_size + 1, target) - jnp.maximum(log_size, 0) / 2
 
 
 def crank_nicolson(
     key: PRNGKeyArray, x: Vector, preconditioner: Preconditioner, step_size: ArrayLike
 ) -> tuple[Vector, Scalar]:
-    """A proposal that is reversible for the geometry's Student t law, and its log-correction.
+    """A proposal that is reversible for the fitted Student t law, and its log-correction.
 
-    That law is a normal with a random variance, which is drawn given `x` (Grumitt, Karamanis and
-    Seljak 2024). With a step size of 1 the proposal is nearly independent of `x`.
+    That law is a normal with a random variance s, which is drawn given `x` (Grumitt, Karamanis and
+    Seljak 2024). With z the value of `x` standardised by the law's location and scale matrix:
+
+        s  ~ InverseGamma((d + df) / 2, (df + |z|^2) / 2)
+        z' = sqrt(1 - h^2) z + h sqrt(s) ξ
+
+    The log-correction is log t(z) - log t(z'), where t is the Student t density. With a step size
+    of h = 1 the proposal is nearly independent of `x`.
     """
     size, df = len(x), preconditioner.df
-    unit = jnp.sqrt((df - 2) / df)
+    t_scale = jnp.sqrt((df - 2) / df)
     noise = draws.normal(key, (size + 1,), float)
-    old = preconditioner.standardized(x - preconditioner.mean) / unit
-    # One try at a gamma draw (Marsaglia and Tsang 2000). It fails a few times in a hundred,
-    # whatever `x` is, and the chain may then simply stay.
-    level = (size + df) / 2 - 1 / 3
-    cube = (1 + noise[size] / jnp.sqrt(9 * level)) ** 3
-    bound = noise[size] ** 2 / 2 + level * (1 - cube + jnp.log(cube))
-    drawn = jnp.log(draws.uniform(derive(key, Stream.MIXING), (), float)) < bound
-    variance = (df + total(old**2)) / (2 * level * cube)
-    new = jnp.sqrt(1 - step_size**2) * old + step_size * jnp.sqrt(variance) * noise[:size]
-    correction = (size + df) / 2 * jnp.log((df + total(new**2)) / (df + total(old**2)))
-    proposal = x + preconditioner.spread(new - old) * unit
-    return jnp.where(drawn, proposal, x), jnp.where(drawn, correction, -jnp.inf)
+    z = preconditioner.standardized(x - preconditioner.mean) / t_scale
+    # One try at a gamma draw d v by rejection (Marsaglia and Tsang 2000). It fails a few times in a
+    # hundred, whatever `x` is, so the chain can stay where it is without harm to invariance.
+    gamma_d = (size + df) / 2 - 1 / 3
+    gamma_v = (1 + noise[size] / jnp.sqrt(9 * gamma_d)) ** 3
+    log_bound = noise[size] ** 2 / 2 + gamma_d * (1 - gamma_v + jnp.log(gamma_v))
+    has_gamma = jnp.log(draws.uniform(derive(key, Stream.MIXING), (), float)) < log_bound
+    variance = (df + total(z**2)) / (2 * gamma_d * gamma_v)
+    z_new = jnp.sqrt(1 - step_size**2) * z + step_size * jnp.sqrt(variance) * noise[:size]
+    correction = (size + df) / 2 * jnp.log((df + total(z_new**2)) / (df + total(z**2)))
+    proposal = x + preconditioner.spread(z_new - z) * t_scale
+    return jnp.where(has_gamma, proposal, x), jnp.where(has_gamma, correction, -jnp.inf)
 
 
-def _about_the_fit(
+def _student_t_step(
     key: PRNGKeyArray,
     point: Point,
     target: Target,
@@ -197,11 +227,11 @@ def redrawn(
     """A Metropolis-Hastings step that proposes from `law_at(position)`."""
     old, law = point.position, law_at(point.position)
     new = laws.cast(law.sample(key), old)
-    forth = law.log_prob(new)
+    log_forward = law.log_prob(new)
     point, report = accept(
-        key, point, target.at(key, new), law_at(new).proper_log_prob(old) - forth
+        key, point, target.at(key, new), law_at(new).proper_log_prob(old) - log_forward
     )
-    return point, report._replace(failed=report.failed | jnp.isnan(forth))
+    return point, report._replace(failed=report.failed | jnp.isnan(log_forward))
 
 
 @final
@@ -225,7 +255,7 @@ class Independent(Kernel):
         return self.proposal is not None
 
     def scout(self) -> Kernel:
-        # A law fitted to its own draws would stay about the start.
+        # A proposal fitted to the chain's own draws would keep the chain near its start.
         return RandomWalk() if self.proposal is None else self
 
     def check(self, position: PyTree, target: Target) -> None:
@@ -242,7 +272,7 @@ class Independent(Kernel):
         adapted: AdaptationParameters,
     ) -> StepResult:
         if (proposal := self.proposal) is None:
-            return _about_the_fit(key, point, target, preconditioner, 1.0)
+            return _student_t_step(key, point, target, preconditioner, 1.0)
         return redrawn(key, point, target, lambda _: proposal)
 
 
@@ -301,18 +331,18 @@ class PCN(Kernel):
         adapted: AdaptationParameters,
     ) -> StepResult:
         log_size = adapted[0] - math.log(2)
-        size = jnp.minimum(jnp.exp(log_size), 1) if self.step_size is None else self.step_size
-        if (law := self.reference) is None:
-            outcome = _about_the_fit(key, point, target, preconditioner, size)
+        h = jnp.minimum(jnp.exp(log_size), 1) if self.step_size is None else self.step_size
+        if (reference := self.reference) is None:
+            outcome = _student_t_step(key, point, target, preconditioner, h)
         else:
-            centre = flatten(law.draw_with(key, jnp.zeros(law.noise_size())).value)
-            old, fresh = flatten(point.position) - centre, flatten(law.sample(key)) - centre
-            new = unflatten(centre + jnp.sqrt(1 - size**2) * old + size * fresh, point.position)
-            correction = law.log_prob(point.position) - law.log_prob(new)
+            centre = flatten(reference.draw_with(key, jnp.zeros(reference.noise_size())).value)
+            old, fresh = flatten(point.position) - centre, flatten(reference.sample(key)) - centre
+            new = unflatten(centre + jnp.sqrt(1 - h**2) * old + h * fresh, point.position)
+            correction = reference.log_prob(point.position) - reference.log_prob(new)
             outcome = accept(key, point, target.at(key, new), correction)
         point, report = outcome
-        push = crank_nicolson_push(report.acceptance, log_size, target)
-        return point, report._replace(push=push[None])
+        log_size_update = crank_nicolson_push(report.acceptance, log_size, target)
+        return point, report._replace(push=log_size_update[None])
 
 
 @final
@@ -337,9 +367,9 @@ class MALA(Kernel):
         return self.step_size is not None
 
     def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
-        (value, extra), slope = jax.value_and_grad(target.fn, 1, has_aux=True)(key, point.position)
-        slope = flatten(slope)
-        return Point(point.position, value, extra, jnp.where(jnp.isfinite(slope), slope, 0))
+        (value, extra), grad = jax.value_and_grad(target.fn, 1, has_aux=True)(key, point.position)
+        grad = flatten(grad)
+        return Point(point.position, value, extra, jnp.where(jnp.isfinite(grad), grad, 0))
 
     def step(
         self,
@@ -350,20 +380,24 @@ class MALA(Kernel):
         adapted: AdaptationParameters,
     ) -> StepResult:
         noise = _noise(key, point)
-        length = jnp.exp(adapted[0]) * 1.4 / len(noise) ** (1 / 6)
+        step_size = jnp.exp(adapted[0]) * 1.4 / len(noise) ** (1 / 6)
         if self.step_size is not None:
-            preconditioner, length = (
+            preconditioner, step_size = (
                 for_each_entry(self.step_size, point.position, "step_size"),
                 1.0,
             )
 
         def drift(at: Point) -> Vector:
             assert at.slope is not None
-            pull = length / 2 * preconditioner.pulled_back(at.slope)
-            return pull / jnp.maximum(jnp.sqrt(total(pull**2) / len(pull)) / _LONGEST_DRIFT, 1)
+            untruncated = step_size / 2 * preconditioner.pulled_back(at.slope)
+            return untruncated / jnp.maximum(
+                jnp.sqrt(total(untruncated**2) / len(untruncated)) / _LONGEST_DRIFT, 1
+            )
 
+        # The drift and the step are in standardised units: x' = x + h L step.
         step = drift(point) + noise
-        position = positions.shifted(key, point.position, length * preconditioner.spread(step))
+        position = positions.shifted(key, point.position, step_size * preconditioner.spread(step))
         proposed = self.prepared(key, point._replace(position=position), target)
+        # The reverse move would need the noise -(step + drift(proposed)).
         correction = total(noise**2 - (step + drift(proposed)) ** 2) / 2
         return aiming(accept(key, point, proposed, correction), 0.574)

@@ -1,4 +1,4 @@
-"""A pytree of arrays as one vector."""
+"""Conversions between a position, which is a pytree of arrays, and a flat vector."""
 
 import itertools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ Vector = Float[Array, " size"]
 
 
 def as_position(value: Any) -> PyTree:
-    """Python numbers become floats, so only an integer array asks for a walk on the integers."""
+    """The value as arrays. Python numbers become floats, so only integer arrays are discrete."""
     for leaf in jax.tree.leaves(value):
         if not eqx.is_array_like(leaf) or jnp.iscomplexobj(leaf):
             raise TypeError(
@@ -65,12 +65,12 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
 
 
 def shifted(key: PRNGKeyArray, position: PyTree, step: Vector) -> PyTree:
-    """The position plus a step, which for an integer is rounded at random, and so symmetrically."""
-    if (whole := is_whole(position)).any():
+    """The position plus a step. An integer's step is rounded at random, so it stays symmetric."""
+    if (integers := is_whole(position)).any():
         # However long the step, a boolean flips at most half the time. Always flipping would cycle.
-        flags = _entries_where(lambda leaf: leaf.dtype == bool, position)
-        step = jnp.where(flags, jnp.clip(step, -0.5, 0.5), step)
-        step = jnp.where(whole, jnp.floor(step + draws.uniform(key, step.shape, float)), step)
+        booleans = _entries_where(lambda leaf: leaf.dtype == bool, position)
+        step = jnp.where(booleans, jnp.clip(step, -0.5, 0.5), step)
+        step = jnp.where(integers, jnp.floor(step + draws.uniform(key, step.shape, float)), step)
 
     def add(leaf: Array, piece: Array) -> Array:
         if leaf.dtype == bool:

@@ -1,4 +1,13 @@
-"""What a kernel knows of its target: a location, a covariance and the weight of the tails."""
+"""A kernel's approximation to its target: a mean, a covariance and the weight of the tails.
+
+From the covariance D R D of about n independent draws in d dimensions, where D holds the standard
+deviations and R the correlations, the fit is
+
+    L L^T = D ((1 - s) R + s I) D,    s = min(d / n, 1)^4
+
+The shrinkage s keeps the fit positive definite when the draws are too few to span the space. A
+kernel proposes in the standardised coordinates z = L^-1 (x - mean).
+"""
 
 from typing import NamedTuple
 
@@ -15,12 +24,12 @@ from motes.numerics.small import product, total
 MOST_DENSE = 256
 """Beyond this many entries, only their variances are fitted."""
 
-# An integer on which all draws agree must still be offered its neighbours.
-_LEAST_WHOLE_VARIANCE = 0.1
-_USUAL_DF = 8.0
+# An integer on which all draws agree must still get proposals of its neighbours.
+_LEAST_INTEGER_VARIANCE = 0.1
+_DEFAULT_DF = 8.0
 
 
-def _times(matrix: Array, vector: Vector) -> Vector:
+def _matvec(matrix: Array, vector: Vector) -> Vector:
     return matrix * vector if matrix.ndim == 1 else product(matrix, vector[:, None])[:, 0]
 
 
@@ -30,14 +39,15 @@ class Preconditioner(NamedTuple):
     mean: Vector
     root: Array
     inverse: Array
+    """The inverse of `root`."""
     df: Scalar
-    """Of a Student t law with tails as heavy."""
+    """The degrees of freedom of a Student t law whose tails are as heavy as the target's."""
     pool: Float[Array, "draws size"] | None = None
-    """Draws that do not depend on the particle being moved, if there is a cloud."""
+    """Particles from other folds of a cloud, if there is one, for differential evolution."""
 
     @classmethod
     def diagonal(cls, mean: Vector, scales: Vector) -> "Preconditioner":
-        return cls(mean, scales, 1 / scales, jnp.full((), _USUAL_DF, float))
+        return cls(mean, scales, 1 / scales, jnp.full((), _DEFAULT_DF, float))
 
     @classmethod
     def standard(cls, size: int) -> "Preconditioner":
@@ -47,38 +57,38 @@ class Preconditioner(NamedTuple):
     def fitted(
         cls, mean: Vector, covariance: Array, count: ArrayLike, whole: np.ndarray
     ) -> "Preconditioner":
-        """From the moments of about `count` independent draws, however few or degenerate."""
+        """A fit to the moments of about `count` independent draws, however few or degenerate."""
         size = len(mean)
         variances = covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
-        variances = jnp.where(whole, jnp.maximum(variances, _LEAST_WHOLE_VARIANCE), variances)
-        known = (variances > 0) & (variances < jnp.inf)
-        mean, variances = jnp.nan_to_num(mean), jnp.where(known, variances, 1)
+        variances = jnp.where(whole, jnp.maximum(variances, _LEAST_INTEGER_VARIANCE), variances)
+        is_usable = (variances > 0) & (variances < jnp.inf)
+        mean, variances = jnp.nan_to_num(mean), jnp.where(is_usable, variances, 1)
         # XLA would divide by a root in one way for one device, and in another for several.
-        scales, shrinks = jnp.sqrt(variances), lax.rsqrt(variances)
+        scales, inverse_scales = jnp.sqrt(variances), lax.rsqrt(variances)
         if covariance.ndim == 1:
-            return cls(mean, scales, shrinks, jnp.full((), _USUAL_DF, float))
-        # Correlations fade only as the draws become too few to span the space. Any more shrinking
+            return cls(mean, scales, inverse_scales, jnp.full((), _DEFAULT_DF, float))
+        # Correlations shrink only as the draws become too few to span the space. Any more shrinkage
         # would blur a narrow ridge.
-        fading = jnp.minimum(size / jnp.asarray(count), 1) ** 4
-        fading = jnp.maximum(fading, 4 * size * jnp.finfo(mean.dtype).eps)
+        shrinkage = jnp.minimum(size / jnp.asarray(count), 1) ** 4
+        shrinkage = jnp.maximum(shrinkage, 4 * size * jnp.finfo(mean.dtype).eps)
         identity = jnp.eye(size)
-        correlations = (1 - fading) * covariance * shrinks * shrinks[:, None]
+        correlations = (1 - shrinkage) * covariance * inverse_scales * inverse_scales[:, None]
         root = jnp.linalg.cholesky(jnp.where(identity == 1, 1, correlations))
         root = jnp.where(jnp.isfinite(root).all(), root, identity)
-        inverse = solve_triangular(root, identity, lower=True) * shrinks
-        return cls(mean, scales[:, None] * root, inverse, jnp.full((), _USUAL_DF, float))
+        inverse = solve_triangular(root, identity, lower=True) * inverse_scales
+        return cls(mean, scales[:, None] * root, inverse, jnp.full((), _DEFAULT_DF, float))
 
     def spread(self, noise: Vector) -> Vector:
-        """A step with this covariance, from standard noise."""
-        return _times(self.root, noise)
+        """L times `noise`: a step with this covariance, from standard normal noise."""
+        return _matvec(self.root, noise)
 
     def standardized(self, step: Vector) -> Vector:
         """The inverse of `spread`."""
-        return _times(self.inverse, step)
+        return _matvec(self.inverse, step)
 
     def pulled_back(self, slope: Vector) -> Vector:
-        """A gradient, as one in the standard noise."""
-        return _times(self.root.T, slope)
+        """L^T times a gradient: the same gradient in the standardised coordinates."""
+        return _matvec(self.root.T, slope)
 
     def scales(self) -> Vector:
         return self.root if self.root.ndim == 1 else jnp.sqrt(total(self.root**2, 1))
@@ -87,11 +97,11 @@ class Preconditioner(NamedTuple):
         return jnp.sum(jnp.log(self.root if self.root.ndim == 1 else jnp.diagonal(self.root)))
 
     def part(self, entries: np.ndarray) -> "Preconditioner":
-        """Of some entries, without their correlations."""
+        """The marginal law of some entries, without their correlations."""
         return Preconditioner.diagonal(self.mean[entries], self.scales()[entries])
 
     def given(self, known: Vector | None) -> "Preconditioner":
-        """Of the later entries, by linear regression on these first ones."""
+        """The law of the later entries given these first ones, by linear regression."""
         if known is None or not len(known):
             return self
         head, tail = slice(len(known)), slice(len(known), None)
@@ -99,8 +109,8 @@ class Preconditioner(NamedTuple):
             return self._replace(
                 mean=self.mean[tail], root=self.root[tail], inverse=self.inverse[tail]
             )
-        slopes = product(self.root[tail, head], self.inverse[head, head])
-        mean = self.mean[tail] + _times(slopes, known - self.mean[head])
+        coefficients = product(self.root[tail, head], self.inverse[head, head])
+        mean = self.mean[tail] + _matvec(coefficients, known - self.mean[head])
         return self._replace(
             mean=mean, root=self.root[tail, tail], inverse=self.inverse[tail, tail]
         )

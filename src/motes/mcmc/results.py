@@ -1,4 +1,4 @@
-"""What every result that holds draws can do."""
+"""The summary table and the export to ArviZ that all results with MCMC draws share."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _MOST_ROWS = 20
 
 
 def by_name(samples: PyTree) -> dict[str, np.ndarray]:
-    """Each leaf under its dotted path, or as `x` if it is the only thing."""
+    """Each leaf under its dotted path, or under `x` if the samples are a bare array."""
     return {
         jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)
         for path, leaf in jax.tree.leaves_with_path(samples)
@@ -23,7 +23,7 @@ def by_name(samples: PyTree) -> dict[str, np.ndarray]:
 
 
 def by_entry(samples: PyTree) -> dict[str, np.ndarray]:
-    """The draws of each number, by chain and draw."""
+    """The draws of each scalar entry under its name, as an array by chain and draw."""
     return {
         name + (str(list(entry)) if entry else ""): leaf[(..., *entry)].astype(float)
         for name, leaf in by_name(samples).items()
@@ -44,9 +44,9 @@ class Draws(Result):
         flat = np.reshape(entries, (len(entries), -1))
         low, high = np.quantile(flat, (0.05, 0.95), 1)
         columns = {"mean": flat.mean(1), "sd": flat.std(1), "5%": low, "95%": high}
-        columns["ess"] = np.round([convergence.ess(one) for one in entries])
+        columns["ess"] = np.round([convergence.ess(draws) for draws in entries])
         if len(entries[0]) > 1:
-            columns["r_hat"] = np.round([convergence.r_hat(one) for one in entries], 3)
+            columns["r_hat"] = np.round([convergence.r_hat(draws) for draws in entries], 3)
         return columns
 
     def _table(self) -> str:
@@ -68,5 +68,5 @@ class Draws(Result):
                 f"ArviZ names an axis {taken[0]!r}, and would drop the parameter of that name. "
                 "Rename the parameter, or read its draws from `.samples`."
             )
-        is_early = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)
+        is_before_1_0 = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_before_1_0 else arviz.from_dict(groups)

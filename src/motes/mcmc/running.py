@@ -21,35 +21,38 @@ from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 
-# Short rounds move a bar smoothly, and lose less to a kill. Each copies the draws so far.
+# How many compiled rounds a run is cut into. Short rounds move a progress bar smoothly, and lose
+# less work if the process is killed, but each round copies the draws so far.
 _ROUNDS, _SHORT_ROUNDS = 20, 200
-_SHARE_FOR_SCOUT = 0.7
+# For this fraction of the warm-up, a kernel's `scout` moves the chains in its place.
+_EARLY_FRACTION = 0.7
 
 
 class Walk(NamedTuple):
-    """A batch of chains part-way."""
+    """The state of a batch of chains during a run."""
 
     step: Int32[Array, ""]
     turn: Int32[Array, ""]
-    """Counts the steps of this call's warm-up, and then its draws."""
+    """How many warm-up steps and kept draws this call has made. A draw takes `thin` steps."""
     points: Point
     tuning: Any
     num_warmup: Int32[Array, ""]
     thin: Int32[Array, ""]
     kept: PyTree
-    """By draw and chain."""
+    """The draws that are kept, with the draw and the chain as first axes."""
     accepted: Float[Array, " chains"]
+    """The sum of the acceptance probabilities since the warm-up."""
     failed: Int32[Array, ""]
     impossible: Int32[Array, ""]
     status: Status
 
     def draws(self) -> PyTree:
-        """What was kept, by chain and draw."""
+        """The kept draws, with the chain and the draw as first axes."""
         return jax.tree.map(lambda x: mark_invalid(x.swapaxes(0, 1), self.status.ok), self.kept)
 
 
 class Runner(eqx.Module):
-    """Everything that a walk does not change. Randomness depends on the key and the step alone."""
+    """The fixed settings of a run of chains. Randomness depends on the key and the step alone."""
 
     key: PRNGKeyArray
     num_samples: int
@@ -57,22 +60,22 @@ class Runner(eqx.Module):
 
     @abc.abstractmethod
     def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
-        """One step of each chain."""
+        """Take one step of each chain."""
 
     @abc.abstractmethod
     def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
-        """What a step of the warm-up leaves."""
+        """The state after a warm-up step, with the kernel's tuning updated."""
 
     @abc.abstractmethod
     def record(self, points: Point) -> PyTree:
         """What to keep of a draw from each chain."""
 
     def values(self, kept: PyTree) -> PyTree:
-        """What the user is sampling, out of what was kept."""
+        """The part of the kept draws that the user is sampling."""
         return kept
 
     def require_room(self, num_bytes: int, arguments: PyTree = None) -> None:
-        """Refuse a run whose samples cannot be kept, if one from every chain takes these bytes."""
+        """Refuse a run whose samples cannot be kept. `num_bytes` is for one draw of all chains."""
         memory.require(
             2 * self.num_samples * num_bytes,
             f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
@@ -83,15 +86,15 @@ class Runner(eqx.Module):
     def opened(
         self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
     ) -> Walk:
-        """A walk at this step, which has kept nothing."""
-        draw, none = self.record(points), jnp.int32(0)
+        """The initial state of a run that starts at this step, with no draws kept yet."""
+        draw, zero = self.record(points), jnp.int32(0)
         self.require_room(memory.size_of(draw), arguments=(self, points))
         kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)
         accepted = jnp.zeros(self.num_chains)
-        return Walk(step, none, points, tuning, warmup, thin, kept, accepted, none, none, status)
+        return Walk(step, zero, points, tuning, warmup, thin, kept, accepted, zero, zero, status)
 
     def run(self, walk: Walk, stage: str, watch: Watch) -> Walk:
-        """A walk that is known to have failed takes no step."""
+        """Run the chains to the end. A run that is known to have failed takes no step."""
         if concrete(walk.status.kind):
             return walk
         rounds = jnp.int32(_SHORT_ROUNDS if watch.wants_short_rounds else _ROUNDS)
@@ -108,13 +111,13 @@ class Runner(eqx.Module):
 
     def _standing(self, walk: Walk) -> Standing:
         turn, warmup = int(walk.turn), int(walk.num_warmup)
-        place = "warming up" if turn <= warmup else f"{turn - warmup:,} of {self.num_samples:,}"
-        words = ", ".join([place, *in_brief(self._means(walk))])
-        return Standing(words, turn / (warmup + self.num_samples))
+        phase = "warming up" if turn <= warmup else f"{turn - warmup:,} of {self.num_samples:,}"
+        text = ", ".join([phase, *in_brief(self._means(walk))])
+        return Standing(text, turn / (warmup + self.num_samples))
 
     @filter_jit
     def _means(self, walk: Walk) -> PyTree:
-        """Of the draws so far. In the warm-up, the first row holds the latest points."""
+        """The means of the draws so far. In the warm-up, the first row holds the latest points."""
         is_kept = jnp.arange(self.num_samples) < jnp.maximum(walk.turn - walk.num_warmup, 1)
         return jax.tree.map(
             lambda leaf: jnp.mean(jnp.moveaxis(leaf.mean(1), 0, -1), -1, where=is_kept),
@@ -140,18 +143,19 @@ class Runner(eqx.Module):
         )
 
     def _turn(self, turn: Array, walk: Walk) -> Walk:
+        """Take one warm-up step, or `thin` steps after the warm-up, and record the draw."""
         # Under `vmap` the thinning may differ, and a loop that long would copy all it carries at
         # every step. So the draws, and what counts them, stay outside it.
-        is_warming, place = turn < walk.num_warmup, jnp.maximum(turn - walk.num_warmup, 0)
-        count = jnp.where(is_warming, 1, walk.thin)
+        is_warming, slot = turn < walk.num_warmup, jnp.maximum(turn - walk.num_warmup, 0)
+        num_steps = jnp.where(is_warming, 1, walk.thin)
         after = lax.fori_loop(
             jnp.int32(0),
-            count,
+            num_steps,
             lambda _, old: self._step(old, is_warming),
             walk._replace(kept=None),
         )
         kept = jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, place, 0),
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0),
             walk.kept,
             self.record(after.points),
         )
@@ -170,16 +174,16 @@ def by_kernel(
     walk: Walk,
     lanes: int | None = None,
 ) -> tuple[Point, Report]:
-    """A step of each chain, by the kernel's scout early in the warm-up."""
+    """Take one step of each chain. Early in the warm-up, the kernel's `scout` takes it."""
     preconditioner, adapted = walk.tuning.preconditioner, walk.tuning.adapted
 
-    def by(kernel: Kernel) -> tuple[Point, Report]:
+    def step_with(kernel: Kernel) -> tuple[Point, Report]:
         return sharded_map(
             lambda key, point: kernel.step(key, point, target_of(point), preconditioner, adapted),
             lanes,
         )(keys, walk.points)
 
-    if (scout := kernel.scout()) is kernel:
-        return by(kernel)
-    is_early = walk.step < _SHARE_FOR_SCOUT * walk.num_warmup
-    return lax.cond(is_early, lambda: by(scout), lambda: by(kernel))
+    if (early_kernel := kernel.scout()) is kernel:
+        return step_with(kernel)
+    is_early = walk.step < _EARLY_FRACTION * walk.num_warmup
+    return lax.cond(is_early, lambda: step_with(early_kernel), lambda: step_with(kernel))

@@ -1,4 +1,19 @@
-"""Tuning a kernel from the chains that it moves (Andrieu and Thoms 2008)."""
+"""Adaptive MCMC by stochastic approximation (Andrieu and Thoms 2008), during the warm-up.
+
+The chains share a mean m, a covariance C and the kernel's adaptation parameters a. At step t of n,
+with x their positions, u the kernel's update (such as the acceptance probability less the rate to
+aim at), and E an average over the chains:
+
+    m' = m + r_t E[x - m]
+    C' = (1 - r_t) (C + (m' - m) (m' - m)^T) + r_t E[(x - m') (x - m')^T]
+    a' = a + g_t E[u]
+
+    r_t = 4 / (t + 8),    g_t = min((t / 10 + 1)^(-1/2), (n - t) / (0.2 n))
+
+The paper adapts throughout the run. Here g_t falls to 0 and adaptation ends with the warm-up, so
+the kernel that gives the draws leaves the target exactly invariant. The preconditioner is refitted
+to m and C only at every tenth step, since that takes a Cholesky factorisation.
+"""
 
 from typing import NamedTuple
 
@@ -12,22 +27,23 @@ from motes.mcmc.base import AdaptationParameters, Report, turned
 from motes.mcmc.positions import Vector
 from motes.mcmc.preconditioner import Preconditioner, second_moments
 
-# Step t enters the moments with a weight in proportion to t^3, so that the way in is forgotten.
+# Step t enters the moments with a weight in proportion to t^3, so the transient is forgotten.
 _FORGETTING = 4
 _REFIT_EVERY = 10
-# The rest of the warm-up tunes only the dials, to the geometry that will be used.
-_SHARE_FOR_GEOMETRY = 0.9
+# The preconditioner is fixed after this fraction of the warm-up. The rest tunes only the adaptation
+# parameters, so that they suit the preconditioner that will be used.
+_REFIT_FRACTION = 0.9
 
 
 class Tuning(NamedTuple):
-    """What all chains share."""
+    """The state of the adaptation, which all chains share."""
 
     preconditioner: Preconditioner
     adapted: AdaptationParameters
     mean: Vector
     covariance: Array
     moves: Scalar
-    """How many were accepted."""
+    """The expected number of accepted moves so far, over all chains."""
 
     @classmethod
     def at(
@@ -37,7 +53,7 @@ class Tuning(NamedTuple):
         num_adapted: int,
         scales: ArrayLike = 1,
     ) -> "Tuning":
-        """For a target that is thought to have these standard deviations."""
+        """The initial state, for a target whose standard deviations are thought to be `scales`."""
         mean = starts.mean(0)
         covariance = second_moments(jnp.ones(1), starts[:1] * 0)
         variances = jnp.full_like(mean, jnp.square(scales))
@@ -48,15 +64,15 @@ class Tuning(NamedTuple):
     def after(
         self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: Array
     ) -> "Tuning":
-        """Once this step of the warm-up has brought the chains to these values."""
-        share, distances = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean
-        shift = share * distances.mean(0)
-        spread = second_moments(jnp.full(len(values), share / len(values)), distances - shift)
-        covariance = (1 - share) * (self.covariance + second_moments(jnp.ones(1), shift[None]))
-        mean, covariance = self.mean + shift, covariance + spread
+        """The state after this step of the warm-up, which brought the chains to `values`."""
+        rate, deviations = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean
+        shift = rate * deviations.mean(0)
+        scatter = second_moments(jnp.full(len(values), rate / len(values)), deviations - shift)
+        covariance = (1 - rate) * (self.covariance + second_moments(jnp.ones(1), shift[None]))
+        mean, covariance = self.mean + shift, covariance + scatter
         moves = self.moves + reports.acceptance.sum()
         preconditioner = lax.cond(
-            (step % _REFIT_EVERY == _REFIT_EVERY - 1) & (step < _SHARE_FOR_GEOMETRY * num_steps),
+            (step % _REFIT_EVERY == _REFIT_EVERY - 1) & (step < _REFIT_FRACTION * num_steps),
             lambda: Preconditioner.fitted(mean, covariance, moves / len(mean), whole),
             lambda: self.preconditioner,
         )

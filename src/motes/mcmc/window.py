@@ -1,4 +1,4 @@
-"""Which states a filter moves, and how."""
+"""The option that says which of its last states a filter moves by MCMC, and with which kernel."""
 
 from typing import Any, final
 
@@ -17,9 +17,10 @@ class Window(eqx.Module):
     state, and the cost is linear in `length`.
 
     Args:
-        kernel: By default, the one that `motes.temper` uses.
+        kernel: The Markov kernel. By default, the one that `motes.temper` uses.
         length: How many states to move.
-        num_moves: Of each state. By default, as many as it takes to forget where it was, up to 20.
+        num_moves: How many moves each state gets. By default, as many as it takes to decorrelate
+            the state from its start, up to 20.
     """
 
     kernel: Kernel | None

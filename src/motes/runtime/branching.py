@@ -1,4 +1,4 @@
-"""A branch that only the members of a batch that need it pay for.
+"""A batched `lax.cond`, whose costly branch runs only for the members that take it.
 
 Under `vmap`, `lax.cond` runs both branches for every member. Here the members that take the costly
 one are gathered, a block at a time, and their results are written over those of the cheap one.
@@ -23,7 +23,7 @@ from motes.runtime.programs import ClosedJaxpr
 Found = TypeVar("Found")
 _Branch = Callable[[list[Array]], list[Array]]
 
-# A turn of the loop costs as much as resampling a few hundred particles.
+# An iteration of the loop over blocks costs as much as resampling a few hundred particles.
 _ENTRIES_IN_BLOCK = 512
 
 
@@ -34,18 +34,18 @@ def batched_cond(
 
     Its gradient must be taken inside any `vmap`, as the rule of `log_likelihood` does.
     """
-    (first, shapes), second = (
+    (costly_jaxpr, shapes), cheap_jaxpr = (
         jax.make_jaxpr(costly, return_shape=True)(),
         jax.make_jaxpr(cheap)(),
     )
     # A batching rule sees only arguments, so what the branches close over is passed to them.
-    split = len(first.consts)
+    split = len(costly_jaxpr.consts)
     branches = (
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(first.jaxpr, operands[:split]))(),
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(second.jaxpr, operands[split:]))(),
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(costly_jaxpr.jaxpr, operands[:split]))(),
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(cheap_jaxpr.jaxpr, operands[split:]))(),
     )
-    operands = [*first.consts, *second.consts]
-    outputs: list[Any] = first.out_avals
+    operands = [*costly_jaxpr.consts, *cheap_jaxpr.consts]
+    outputs: list[Any] = costly_jaxpr.out_avals
     width = max(_ENTRIES_IN_BLOCK // max(1, *(output.size for output in outputs)), 1)
 
     @jax.custom_jvp
@@ -60,29 +60,31 @@ def batched_cond(
     return jax.tree.structure(shapes).unflatten(chosen(jnp.asarray(is_due), operands))
 
 
-def _batchable(branches: tuple[_Branch, _Branch], width: int, own: tuple[bool, ...]) -> Callable:
-    """The choice for a flat batch, in which the operands marked `own` differ between members."""
+def _batchable(
+    branches: tuple[_Branch, _Branch], width: int, is_batched: tuple[bool, ...]
+) -> Callable:
+    """The cond for a flat batch, where `is_batched` marks the operands that have a batch axis."""
 
     @custom_vmap
     def choose(is_due: Array, operands: list[Array]) -> list[Array]:
         if not is_due.ndim:
             return lax.cond(is_due, *branches, operands)
-        axes = ([0 if differs else None for differs in own],)
+        axes = ([0 if differs else None for differs in is_batched],)
         mapped = [jax.vmap(branch, axes, axis_size=len(is_due)) for branch in branches]
-        whole = partial(_for_all, mapped)
+        for_all = partial(_for_all, mapped)
         if len(is_due) <= width:
-            return whole(is_due, operands)
+            return for_all(is_due, operands)
         costly = jax.vmap(branches[0], axes, axis_size=width)
-        blocks = partial(_in_blocks, costly, mapped[1], width, own)
-        return dispatch(is_due, operands, cpu=blocks, accelerator=whole)
+        blocks = partial(_in_blocks, costly, mapped[1], width, is_batched)
+        return dispatch(is_due, operands, cpu=blocks, accelerator=for_all)
 
     @choose.def_vmap
     def _(size: int, mapped: PyTree, is_due: Array, operands: list[Array]) -> tuple[list, list]:
         inner = is_due.shape[mapped[0] :]
         if not inner and not mapped[0]:  # All members agree, so the branch stays a branch.
             axes = ([0 if differs else None for differs in mapped[1]],)
-            found = jax.vmap(partial(lax.cond, is_due, *branches), axes)(operands)
-            return found, [True] * len(found)
+            results = jax.vmap(partial(lax.cond, is_due, *branches), axes)(operands)
+            return results, [True] * len(results)
 
         def flat(leaf: Array, is_outer: bool, is_inner: bool) -> Array:
             if not (is_outer or is_inner):
@@ -92,17 +94,19 @@ def _batchable(branches: tuple[_Branch, _Branch], width: int, own: tuple[bool, .
             full = jnp.broadcast_to(leaf.reshape(*lead, *rest), (size, math.prod(inner), *rest))
             return lax.collapse(full, 0, 2)
 
-        differ = tuple(a or b for a, b in zip(mapped[1], own, strict=True))
-        found = _batchable(branches, width, differ)(
-            flat(is_due, mapped[0], bool(inner)), list(map(flat, operands, mapped[1], own))
+        now_batched = tuple(a or b for a, b in zip(mapped[1], is_batched, strict=True))
+        results = _batchable(branches, width, now_batched)(
+            flat(is_due, mapped[0], bool(inner)), list(map(flat, operands, mapped[1], is_batched))
         )
-        return [leaf.reshape(size, *inner, *leaf.shape[1:]) for leaf in found], [True] * len(found)
+        return [leaf.reshape(size, *inner, *leaf.shape[1:]) for leaf in results], [True] * len(
+            results
+        )
 
     return choose
 
 
 def _for_all(branches: list[_Branch], is_due: Array, operands: list[Array]) -> list[Array]:
-    """Both branches for every member, unless none is due."""
+    """Run both branches for every member and select, or only the cheap one if none is due."""
 
     def both(operands: list[Array]) -> list[Array]:
         pairs = zip(*(branch(operands) for branch in branches), strict=True)
@@ -115,19 +119,20 @@ def _in_blocks(
     costly: _Branch,
     cheap: _Branch,
     width: int,
-    own: tuple[bool, ...],
+    is_batched: tuple[bool, ...],
     is_due: Array,
     operands: list[Array],
 ) -> list[Array]:
+    """Run the cheap branch for all, and the costly one for those due, `width` members at a time."""
     size = len(is_due)
     # The last block is filled with members beyond the end, whose results are dropped.
     (queue,) = jnp.nonzero(is_due, size=size + width, fill_value=size)
 
-    def take_block(number: Array, found: list[Array]) -> list[Array]:
+    def run_block(number: Array, results: list[Array]) -> list[Array]:
         members = lax.dynamic_slice_in_dim(queue, number * width, width)
-        places = jnp.minimum(members, size - 1)
-        pairs = zip(operands, own, strict=True)
-        block = costly([take(leaf, places) if differs else leaf for leaf, differs in pairs])
-        return [a.at[members].set(b, mode="drop") for a, b in zip(found, block, strict=True)]
+        indices = jnp.minimum(members, size - 1)
+        pairs = zip(operands, is_batched, strict=True)
+        block = costly([take(leaf, indices) if differs else leaf for leaf, differs in pairs])
+        return [a.at[members].set(b, mode="drop") for a, b in zip(results, block, strict=True)]
 
-    return lax.fori_loop(0, -(-is_due.sum() // width), take_block, cheap(operands))
+    return lax.fori_loop(0, -(-is_due.sum() // width), run_block, cheap(operands))

@@ -30,22 +30,22 @@ class Standing(NamedTuple):
     """How far a run has got."""
 
     words: str
-    """Where it is, and the estimate so far."""
+    """The text of the progress bar: where the run is, and its estimate so far."""
     share: float | None = None
-    """Of the way, if the end is known."""
+    """The fraction of the run that is done, if the end is known."""
 
 
 def in_brief(values: PyTree) -> list[str]:
     """The first few numbers of an estimate, with their names."""
-    found = []
+    labels = []
     for path, leaf in jax.tree.leaves_with_path(values):
         name, array = (
             jax.tree_util.keystr(path, simple=True, separator=".") or "x",
             np.asarray(leaf),
         )
-        for place in itertools.islice(np.ndindex(array.shape), _MOST_SHOWN):
-            found.append(f"{name}{list(place) or ''} {array[place]:.3g}")
-    return found[:_MOST_SHOWN]
+        for index in itertools.islice(np.ndindex(array.shape), _MOST_SHOWN):
+            labels.append(f"{name}{list(index) or ''} {array[index]:.3g}")
+    return labels[:_MOST_SHOWN]
 
 
 def run_rounds(
@@ -108,7 +108,7 @@ def _on_host(
     watch: Watch,
     bar: tqdm,
 ) -> State:
-    """Until the end, or until a round proves to close over a traced value."""
+    """Run rounds until the end, or until a round proves to close over a traced value."""
     began = time.monotonic()
     for number in itertools.count():
         if finished(state):
@@ -121,7 +121,7 @@ def _on_host(
             memory.release_unused()
         watch.reached(state, lambda state: describe(state).words)
         if watch.is_shown:
-            words, share = describe(state)
-            bar.set_postfix_str(words, refresh=False)
-            bar.update(0 if share is None else min(share, 1) - bar.n)
+            text, fraction = describe(state)
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(0 if fraction is None else min(fraction, 1) - bar.n)
     return state

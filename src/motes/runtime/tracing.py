@@ -1,4 +1,4 @@
-"""Telling concrete values from traced ones, and steering derivatives."""
+"""Tests of whether values are concrete or traced, and ways to mask or refuse derivatives."""
 
 from typing import TypeVar
 
@@ -34,15 +34,15 @@ def masked_stop_gradient(tree: Tree, is_open: Bool[ArrayLike, "..."]) -> Tree:
     """The same values, with derivatives only where `is_open`.
 
     Discarding a result with `where` still lets a NaN in its derivative through, as 0 * NaN.
-    Gating the inputs of that result stops it.
+    Masking the derivatives of that result's inputs stops it.
     """
 
-    def gated(leaf: Array) -> Array:
+    def masked(leaf: Array) -> Array:
         if not eqx.is_inexact_array(leaf):
             return leaf
         return jnp.where(is_open, leaf, lax.stop_gradient(leaf))
 
-    return tree if is_open is True else jax.tree.map(gated, tree)
+    return tree if is_open is True else jax.tree.map(masked, tree)
 
 
 def refuse_derivatives(tree: Tree, message: str) -> Tree:

@@ -1,1 +1,1 @@
-"""Stages of weighing, resampling and MCMC moves, towards a target too far for one. Internal."""
+"""The parts of SMC samplers, which reach a target through intermediate ones. Internal."""

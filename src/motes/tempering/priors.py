@@ -1,7 +1,15 @@
-"""A prior on an unconstrained scale, which is read from the support of each of its parts.
+"""A prior on an unconstrained scale, which is chosen from the support of each of its parts.
+
+Kernels move a position u, whose value is θ = c(u). With p the prior density, u has the log-density
+
+    log p(c(u)) + log |det c'(u)|
+
+The map c is exp for a gamma, inverse gamma or log-normal law, and the logistic function for a beta
+law or, rescaled, a uniform one. A law from NumPyro uses NumPyro's bijection to its support.
 
 A vague gamma or beta law has much of its mass at values that round to an edge of the support. So
-those are drawn and weighed on the unconstrained scale. Only the likelihood sees the rounding.
+for those laws u is drawn, and its density evaluated, without forming θ. Only the likelihood sees
+the rounding.
 """
 
 import importlib
@@ -24,6 +32,8 @@ from motes.distributions.composed import as_law
 from motes.distributions.saddle_point import log_peak
 from motes.numerics.keys import Stream, derive
 
+# Beyond this many log-odds from its mode, a beta law's log-density is continued as a straight line,
+# so that exp does not overflow.
 _LINEAR_BEYOND = 60
 
 Drawn = tuple[PyTree, Bool[Array, ""]]
@@ -31,7 +41,7 @@ Drawn = tuple[PyTree, Bool[Array, ""]]
 
 
 class Scale(NamedTuple):
-    """A law of positions, and their map to values."""
+    """A parameterisation of a law: the law of the position u, and the maps to and from θ."""
 
     constrain: Callable[[PyTree], PyTree]
     unconstrain: Callable[[PyTree], PyTree]
@@ -40,7 +50,7 @@ class Scale(NamedTuple):
 
 
 def unchanged(law: Distribution) -> Scale:
-    """A position is simply a value."""
+    """The identity parameterisation, in which a position is the value itself."""
 
     def draw(key: PRNGKeyArray) -> Drawn:
         value, valid, _, _ = law.draw(key)
@@ -55,26 +65,28 @@ def through(
     unconstrain: Callable[[Array], Array],
     log_jacobian: Callable[[Array], Scalar],
 ) -> Scale:
-    """Positions by a change of variable."""
+    """The parameterisation by a change of variable, with its Jacobian."""
 
     def draw(key: PRNGKeyArray) -> Drawn:
         value, valid = unchanged(law).draw(key)
         return unconstrain(value), valid
 
     def log_density(free: Array) -> Scalar:
-        own, volume = law.proper_log_prob(constrain(free)), log_jacobian(free)
+        log_prob, log_det = law.proper_log_prob(constrain(free)), log_jacobian(free)
         # A position so far out that its value rounds to an edge of the support has no mass.
-        return jnp.where((volume == -jnp.inf) | (own == jnp.inf), -jnp.inf, own + volume)
+        return jnp.where(
+            (log_det == -jnp.inf) | (log_prob == jnp.inf), -jnp.inf, log_prob + log_det
+        )
 
     return Scale(constrain, unconstrain, draw, log_density)
 
 
 def _are_positive(*parameters: Array) -> Bool[Array, ""]:
-    return all_of((one > 0) & (one < jnp.inf) for one in parameters)
+    return all_of((parameter > 0) & (parameter < jnp.inf) for parameter in parameters)
 
 
 def _log_gamma(shape: Array, rate: Array, power: int) -> Scale:
-    """Of a gamma variable to the power of 1 or -1."""
+    """The law of the logarithm of a gamma variable, or of its inverse if `power` is -1."""
     shape, rate = jnp.broadcast_arrays(shape, rate)
     valid = _are_positive(shape, rate)
 
@@ -92,7 +104,7 @@ def _log_gamma(shape: Array, rate: Array, power: int) -> Scale:
 
 
 def _log_odds(a: Array, b: Array) -> Scale:
-    """Of a beta variable."""
+    """The law of the log-odds of a beta variable."""
     shapes = jnp.stack(jnp.broadcast_arrays(a, b))
     valid = _are_positive(shapes)
 
@@ -102,17 +114,17 @@ def _log_odds(a: Array, b: Array) -> Scale:
 
     def log_density(free: Array) -> Scalar:
         # Measured from the mode, in the odds of the rarer outcome.
-        least, both = shapes.min(0), shapes.sum(0)
+        smaller_shape, shape_sum = shapes.min(0), shapes.sum(0)
         offset = jnp.where(a < b, 1, -1) * (free - jnp.log(a / b))
-        near = jnp.minimum(offset, _LINEAR_BEYOND)
-        growth = jnp.log1p(least / both * jnp.expm1(near)) + (offset - near)
-        peak = log_peak(shapes).sum(0) - log_peak(both) + jnp.log(a / both * b)
-        return jnp.sum(peak) + jnp.sum(least * offset - both * growth)
+        capped = jnp.minimum(offset, _LINEAR_BEYOND)
+        growth = jnp.log1p(smaller_shape / shape_sum * jnp.expm1(capped)) + (offset - capped)
+        peak = log_peak(shapes).sum(0) - log_peak(shape_sum) + jnp.log(a / shape_sum * b)
+        return jnp.sum(peak) + jnp.sum(smaller_shape * offset - shape_sum * growth)
 
     return Scale(Interval(0, 1).constrain, Interval(0, 1).unconstrain, draw, log_density)
 
 
-def _between(law: Uniform) -> Scale:
+def _uniform_scale(law: Uniform) -> Scale:
     low, high = law.low, law.high
     unit, width = Interval(0, 1), high - low
 
@@ -132,20 +144,20 @@ def _between(law: Uniform) -> Scale:
     return through(law, constrain, unconstrain, log_jacobian)
 
 
-def _from_numpyro(law: Adapter) -> Scale:
-    numpyro, own = importlib.import_module("numpyro.distributions"), law.law
-    base = own.base_dist if type(own) is numpyro.ExpandedDistribution else own
+def _numpyro_scale(law: Adapter) -> Scale:
+    numpyro, wrapped = importlib.import_module("numpyro.distributions"), law.law
+    base = wrapped.base_dist if type(wrapped) is numpyro.ExpandedDistribution else wrapped
 
-    def ours(kind: Callable[[Array, Array], Distribution], a: Array, b: Array) -> Scale:
-        return _scale_of(kind(jnp.broadcast_to(a, own.batch_shape), jnp.asarray(b)))
+    def as_motes(kind: Callable[[Array, Array], Distribution], a: Array, b: Array) -> Scale:
+        return _scale_of(kind(jnp.broadcast_to(a, wrapped.batch_shape), jnp.asarray(b)))
 
     if type(base) is numpyro.Gamma:
-        return ours(Gamma, base.concentration, base.rate)
+        return as_motes(Gamma, base.concentration, base.rate)
     if type(base) is numpyro.InverseGamma:
-        return ours(InverseGamma, base.concentration, base.rate)
+        return as_motes(InverseGamma, base.concentration, base.rate)
     if type(base) is numpyro.Beta:
-        return ours(Beta, base.concentration1, base.concentration0)
-    bijection = numpyro.biject_to(own.support)
+        return as_motes(Beta, base.concentration1, base.concentration0)
+    bijection = numpyro.biject_to(wrapped.support)
     return through(
         law,
         bijection,
@@ -154,7 +166,7 @@ def _from_numpyro(law: Adapter) -> Scale:
     )
 
 
-def _jointly(law: Joint) -> Scale:
+def _joint_scale(law: Joint) -> Scale:
     scales, structure = [_scale_of(part) for part in law.parts], law.structure
 
     def each(method: str, free: PyTree) -> list[PyTree]:
@@ -174,16 +186,16 @@ def _jointly(law: Joint) -> Scale:
 
 
 def numpyro_support(law: Distribution) -> Any:
-    """What a law from NumPyro says of its support; None for any other."""
+    """The support of a law from NumPyro, or None for any other law."""
     support = getattr(law.law, "support", None) if isinstance(law, Adapter) else None
     return support if type(support).__module__.startswith("numpyro") else None
 
 
 def own_scale(law: Distribution) -> Scale | None:
-    """The scale that the law's support calls for, if that is known."""
+    """The parameterisation that the law's support calls for, or None if that is not known."""
     match law:
         case Joint():
-            return _jointly(law)
+            return _joint_scale(law)
         case Gamma():
             return _log_gamma(law.shape, law.rate, 1)
         case InverseGamma():
@@ -194,9 +206,9 @@ def own_scale(law: Distribution) -> Scale | None:
         case Beta():
             return _log_odds(law.a, law.b)
         case Uniform():
-            return _between(law)
+            return _uniform_scale(law)
         case Adapter() if not getattr(numpyro_support(law), "is_discrete", True):
-            return _from_numpyro(law)
+            return _numpyro_scale(law)
     return None
 
 
@@ -207,11 +219,11 @@ def _scale_of(law: Distribution) -> Scale:
 
 @final
 class Prior(eqx.Module):
-    """A law to draw from and to move within."""
+    """A prior, in the parameterisation in which particles are drawn and moved."""
 
     law: Distribution
     transforms: bool = eqx.field(static=True)
-    """If not, a position is simply a value."""
+    """Whether positions are unconstrained. If not, a position is the value itself."""
 
     def __init__(self, prior: Any, name: str, transforms: bool) -> None:
         self.law, self.transforms = as_law(prior, f"`{name}`"), transforms

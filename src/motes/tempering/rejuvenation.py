@@ -1,8 +1,17 @@
-"""Moving every particle of a cloud by MCMC, with a kernel that is tuned from the others.
+"""Rejuvenation: MCMC moves of every particle, by a kernel that is tuned from the cloud.
 
-A proposal fitted to the very particles that it moves biases the normalising constant, by about
-d^2 / N at each stage. So the cloud is cut into folds, and each is moved by a fit to the rest.
+The kernel's preconditioner is fitted to the weighted particles, as in Chopin (2002). But a proposal
+fitted to the very particles that it moves biases the normalising constant, by about d^2 / N at each
+stage in d dimensions. So the cloud is cut into folds, and each is moved by a fit to the rest.
 Resampling keeps the order, so a particle's relatives are in its own fold.
+
+The number of moves is adaptive. With L L^T the fitted covariance and x -> x' one move, the mean
+
+    j = mean_i |L^-1 (x'^i - x^i)|^2 / (2 d)
+
+estimates 1 less the autocorrelation of the positions. The same is measured for the log-density.
+Moves go on until the sum of j over the moves reaches 2 by both measures, and nearly every particle
+has moved some way. The kernel's adaptation parameters are updated after each move.
 """
 
 from collections.abc import Callable
@@ -26,53 +35,65 @@ from motes.numerics.small import total
 from motes.runtime.sharding import sharded_map
 
 FOLDS = 6
-_POOL_PER_FOLD = 48
+_POPULATION_PER_FOLD = 48
 _FEWEST_DF, _MOST_DF = 4, 100
-# Moves go on until the correlation with the start would be exp(-_ENOUGH), if it fell geometrically.
-_ENOUGH = 2.0
-# And until all but this share have gone some way. A small mode that the fit ignores would otherwise
-# never be moved, and die out.
-_FEW, _SOME_WAY = 0.004, 1.0
-# An acceptance rate falls by about a half for each unit of a dial, so this nearly corrects at once.
+# Moves go on until the correlation with the start, if it fell geometrically, would be
+# exp(-_ENOUGH_MIXING).
+_ENOUGH_MIXING = 2.0
+# They also go on until all but this fraction of the particles have travelled this far. A small mode
+# that the fit ignores would otherwise never be moved, and would die out.
+_LAGGING_FRACTION, _LEAST_TRAVEL = 0.004, 1.0
+# An acceptance rate falls by about a half for each unit of log step size, so this gain corrects the
+# step size in nearly one update.
 _GAIN = 1.5
 _FEWEST_FOR_FULL_GAIN = 30
 
 
 def fit_folds(
-    values: Float[Array, "particles size"], weights: Weights, whole: np.ndarray, num_known: int = 0
+    values: Float[Array, "particles size"],
+    weights: Weights,
+    is_integer: np.ndarray,
+    num_known: int = 0,
 ) -> Preconditioner:
-    """For each fold, a fit to the others. The first `num_known` entries will not be moved."""
-    shares = weights.normalized()
-    reached = jnp.cumsum(shares)
-    folds = jnp.floor(FOLDS * (reached - shares / 2))
-    comb = (jnp.arange(FOLDS * _POOL_PER_FOLD) + 0.5) / (FOLDS * _POOL_PER_FOLD)
-    pool = values[jnp.searchsorted(reached, comb * reached[-1])]
+    """For each fold, a preconditioner that is fitted to the other folds.
 
-    def without(fold: Array) -> Preconditioner:
-        # A trace of the fold itself keeps the rest from being empty.
-        rest = jnp.where(folds == fold, 1e-6, 1) * shares
-        rest /= rest.sum()
-        others = jnp.roll(pool, -fold * _POOL_PER_FOLD, 0)[_POOL_PER_FOLD:]
+    The first `num_known` entries will not be moved. So `df` and `pool` describe the residuals of
+    the other entries, after regression on those.
+    """
+    # Folds have equal weight. A systematic subsample has the same number of particles from each.
+    normalized = weights.normalized()
+    cumulative = jnp.cumsum(normalized)
+    folds = jnp.floor(FOLDS * (cumulative - normalized / 2))
+    grid = (jnp.arange(FOLDS * _POPULATION_PER_FOLD) + 0.5) / (FOLDS * _POPULATION_PER_FOLD)
+    subsample = values[jnp.searchsorted(cumulative, grid * cumulative[-1])]
+
+    def fit_without(fold: Array) -> Preconditioner:
+        # The fold itself keeps a tiny weight, in case the other folds are empty.
+        fit_weights = jnp.where(folds == fold, 1e-6, 1) * normalized
+        fit_weights /= fit_weights.sum()
+        others = jnp.roll(subsample, -fold * _POPULATION_PER_FOLD, 0)[_POPULATION_PER_FOLD:]
         # Measured from a particle, so that a small spread survives beside a large mean.
-        distances = jnp.where(rest[:, None] > 0, values - others[0], 0)
-        shift = jnp.sum(rest[:, None] * distances, 0)
-        covariance = second_moments(rest, distances - shift)
-        fit = Preconditioner.fitted(others[0] + shift, covariance, 1 / jnp.sum(rest**2), whole)
+        deviations = jnp.where(fit_weights[:, None] > 0, values - others[0], 0)
+        shift = jnp.sum(fit_weights[:, None] * deviations, 0)
+        covariance = second_moments(fit_weights, deviations - shift)
+        fit = Preconditioner.fitted(
+            others[0] + shift, covariance, 1 / jnp.sum(fit_weights**2), is_integer
+        )
 
         def residual(row: Array) -> tuple[Array, Scalar]:
-            given = fit.given(row[:num_known])
-            distance = row[num_known:] - given.mean
-            return distance, total(given.standardized(distance) ** 2)
+            conditional = fit.given(row[:num_known])
+            deviation = row[num_known:] - conditional.mean
+            return deviation, total(conditional.standardized(deviation) ** 2)
 
-        residuals, radii = jax.vmap(residual)(others)
-        return fit._replace(df=_degrees(radii, residuals.shape[1]), pool=residuals)
+        residuals, radii_sq = jax.vmap(residual)(others)
+        return fit._replace(df=_degrees_of_freedom(radii_sq, residuals.shape[1]), pool=residuals)
 
-    return jax.vmap(without)(jnp.arange(FOLDS))
+    return jax.vmap(fit_without)(jnp.arange(FOLDS))
 
 
-def _degrees(radii: Array, size: int) -> Scalar:
-    """Of the Student t law whose squared radii vary as much (Mardia 1970)."""
-    excess = jnp.mean(radii**2) / jnp.mean(radii) ** 2 * size / (size + 2) - 1
+def _degrees_of_freedom(squared_radii: Array, size: int) -> Scalar:
+    """The degrees of freedom of the Student t law with the same kurtosis (Mardia 1970)."""
+    excess = jnp.mean(squared_radii**2) / jnp.mean(squared_radii) ** 2 * size / (size + 2) - 1
     return jnp.clip(jnp.where(excess > 0, 4 + 2 / excess, _MOST_DF), _FEWEST_DF, _MOST_DF)
 
 
@@ -82,30 +103,30 @@ def by_fold(
     items: PyTree,
     lanes: int | None = None,
 ) -> PyTree:
-    """`fn` of each item and the fit for its fold."""
+    """Apply `fn(fit, item)` to each item, with the preconditioner of the item's fold."""
     size = len(jax.tree.leaves(items)[0])
     width = -(-size // FOLDS)
 
     def folded(leaf: Array) -> Array:
-        filler = take(leaf, np.zeros(FOLDS * width - size, np.int32))
-        return jnp.concatenate([leaf, filler]).reshape(FOLDS, width, *leaf.shape[1:])
+        padding = take(leaf, np.zeros(FOLDS * width - size, np.int32))
+        return jnp.concatenate([leaf, padding]).reshape(FOLDS, width, *leaf.shape[1:])
 
-    found = jax.vmap(lambda fit, own: sharded_map(partial(fn, fit), lanes)(own))(
+    results = jax.vmap(lambda fit, fold_items: sharded_map(partial(fn, fit), lanes)(fold_items))(
         fits, jax.tree.map(folded, items)
     )
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], results)
 
 
 class Summary(NamedTuple):
-    """How the moves of a stage went."""
+    """The diagnostics of a stage's moves, and the adaptation parameters after them."""
 
     adapted: AdaptationParameters
     num_moves: Int32[Array, ""]
     accepted: Scalar
-    """By the average particle."""
+    """The sum over moves of the particles' mean acceptance probability."""
     failed: Int32[Array, ""]
     mixing: Float[Array, " 2"]
-    """Sums over moves of 1 less the correlation across them: of the values, and the log-density."""
+    """The sums over moves of 1 less the autocorrelation, for the positions and the log-density."""
     impossible: Int32[Array, ""]
 
     @classmethod
@@ -114,6 +135,8 @@ class Summary(NamedTuple):
 
 
 class _Crowd(NamedTuple):
+    """The state of the loop over moves."""
+
     points: Point
     travelled: Float[Array, " particles"]
     """Each particle's own part in the first entry of `Summary.mixing`."""
@@ -121,7 +144,7 @@ class _Crowd(NamedTuple):
 
 
 class Rejuvenation(NamedTuple):
-    """A kernel, with what it needs for each particle."""
+    """A kernel, with the key, target and preconditioner that it needs for each particle."""
 
     kernel: Kernel
     fits: Preconditioner
@@ -130,43 +153,45 @@ class Rejuvenation(NamedTuple):
     context: PyTree = None
     """For each particle, what its target depends on."""
     known: Float[Array, "particles known"] | None = None
-    """The same, as the entries that the fits regress on."""
+    """The context as a vector: the entries on which the preconditioners regress."""
     lanes: int | None = None
     """The number of particles in the filter that a target runs, if it runs one."""
 
     def _gathered(self, points: Point, adapted: AdaptationParameters) -> _Crowd:
-        def one(key: PRNGKeyArray, point: Point, context: PyTree) -> Point:
+        def prepare(key: PRNGKeyArray, point: Point, context: PyTree) -> Point:
             self.kernel.check(point.position, self.target_of(context))
             return self.kernel.prepared(key, point, self.target_of(context))
 
-        points = jax.vmap(one)(self.keys, points, self.context)
+        points = jax.vmap(prepare)(self.keys, points, self.context)
         return _Crowd(points, jnp.zeros(len(self.keys)), Summary.fresh(adapted))
 
     def _once(self, crowd: _Crowd) -> _Crowd:
+        """Move every particle once, measure the mixing, and adapt the kernel."""
         points, travelled, so_far = crowd
 
-        def one(fit: Preconditioner, item: tuple) -> tuple[Point, Report, Scalar]:
+        def move_particle(fit: Preconditioner, item: tuple) -> tuple[Point, Report, Scalar]:
             key, old, context, known = item
             key, fit = derive(key, Stream.MOVE, so_far.num_moves), fit.given(known)
             new, report = self.kernel.step(key, old, self.target_of(context), fit, so_far.adapted)
             jump = fit.standardized(flatten(new.position) - flatten(old.position))
             return new, report, total(jump**2) / len(jump)
 
+        # `jumps` holds each particle's squared jump for each entry, in standardised units.
         moved, reports, jumps = by_fold(
-            one, self.fits, (self.keys, points, self.context, self.known), self.lanes
+            move_particle, self.fits, (self.keys, points, self.context, self.known), self.lanes
         )
         # Particles with targets of their own differ in log-density however well they mix.
-        sharded_map = jnp.var(points.log_density) if self.context is None else 0
-        change = jnp.mean((moved.log_density - points.log_density) ** 2) / sharded_map
-        mixing = jnp.stack([jumps.mean(), jnp.where(sharded_map > 0, change, jumps.mean())]) / 2
-        # The dials serve those that have yet to move.
-        need = jnp.exp(-travelled / _SOME_WAY * 3) + max(
-            _FEW, _FEWEST_FOR_FULL_GAIN / len(jumps) / 4
+        variance = jnp.var(points.log_density) if self.context is None else 0
+        change = jnp.mean((moved.log_density - points.log_density) ** 2) / variance
+        mixing = jnp.stack([jumps.mean(), jnp.where(variance > 0, change, jumps.mean())]) / 2
+        # The adaptation gives most weight to the particles that have yet to move.
+        priority = jnp.exp(-travelled / _LEAST_TRAVEL * 3) + max(
+            _LAGGING_FRACTION, _FEWEST_FOR_FULL_GAIN / len(jumps) / 4
         )
-        push = jnp.sum(need[:, None] * reports.push, 0) / need.sum()
+        mean_update = jnp.sum(priority[:, None] * reports.push, 0) / priority.sum()
         gain = _GAIN * min(len(jumps) / _FEWEST_FOR_FULL_GAIN, 1)
         summary = Summary(
-            turned(so_far.adapted, gain * push),
+            turned(so_far.adapted, gain * mean_update),
             so_far.num_moves + 1,
             so_far.accepted + reports.acceptance.mean(),
             so_far.failed + reports.failed.sum(dtype=jnp.int32),
@@ -183,33 +208,36 @@ class Rejuvenation(NamedTuple):
         most_moves: int,
         enough: float | None = None,
     ) -> tuple[Point, Summary]:
-        """So many moves, or else as many as the cloud needs to forget where it was.
+        """Make `num_moves` moves, or if that is None, as many as decorrelate the cloud.
 
-        Where moves are costly, it is `enough` that the values have mixed so much on average.
+        Where moves are costly, `enough` gives a cheaper rule: stop once the positions' entry of
+        `Summary.mixing` reaches it.
         """
 
-        def goes_on(crowd: _Crowd) -> Array:
-            so_far = crowd.summary
+        def should_continue(state: _Crowd) -> Array:
+            so_far = state.summary
             if num_moves is not None:
                 return so_far.num_moves < num_moves
             if enough is not None:
                 return (so_far.num_moves < most_moves) & (so_far.mixing[0] < enough)
-            lags = jnp.mean(crowd.travelled < _SOME_WAY) > _FEW
-            return (so_far.num_moves < most_moves) & (lags | (so_far.mixing.min() < _ENOUGH))
+            many_lag = jnp.mean(state.travelled < _LEAST_TRAVEL) > _LAGGING_FRACTION
+            return (so_far.num_moves < most_moves) & (
+                many_lag | (so_far.mixing.min() < _ENOUGH_MIXING)
+            )
 
-        end = lax.while_loop(goes_on, self._once, self._gathered(points, adapted))
+        end = lax.while_loop(should_continue, self._once, self._gathered(points, adapted))
         return end.points, end.summary
 
     def chains(
         self, points: Point, adapted: AdaptationParameters, length: int
     ) -> tuple[Point, Summary]:
-        """Every state of a chain from each point, by place and then chain."""
+        """Run a chain from each point, and return all its states, by step and then by chain."""
 
-        def visit(crowd: _Crowd, _: None) -> tuple[_Crowd, Point]:
-            crowd = self._once(crowd)
-            return crowd, crowd.points
+        def scan_step(state: _Crowd, _: None) -> tuple[_Crowd, Point]:
+            state = self._once(state)
+            return state, state.points
 
         first = self._gathered(points, adapted)
-        end, later = lax.scan(visit, first, length=length - 1)
+        end, later = lax.scan(scan_step, first, length=length - 1)
         joined = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first.points, later)
         return joined, end.summary

@@ -1,4 +1,16 @@
-"""Sequences of targets with one level each, and how far the next stage may go."""
+"""Sequences of targets that are indexed by a level, and the choice of the next level.
+
+A level λ is a temperature or, for splitting, a threshold. With μ the base law and s(x) a particle's
+score, the target at that level is π_λ(x) ∝ μ(x) h_λ(x):
+
+    tempering:  h_λ(x) = exp(λ s(x)),    s the log-likelihood,    λ from 0 to 1
+    splitting:  h_λ(x) = 1{s(x) >= λ},                            λ from -inf to the goal
+
+A stage from λ to λ' has the potential G = h_λ' / h_λ. Adaptive tempering (Jasra et al. 2011) finds
+by bisection the λ' at which the ESS of W^i G(x^i) is a given fraction of N. The bisection is on
+log(λ' - λ), because the increment may be of any order of magnitude. Adaptive splitting (Cérou et
+al. 2012) puts λ' just above the score that a given fraction of the particles exceed.
+"""
 
 import abc
 import math
@@ -15,9 +27,11 @@ from motes.engine.weights import Weights
 
 Scores = Float[Array, " particles"]
 
-# Halvings of the logarithm of a rise, which leave it within 1% in the worst case of float32.
+# So many bisections of its logarithm find an increment to within 1%, in the worst case of float32.
 _BISECTIONS = 14
-_LEAST_RISE = 1e-3
+# The smallest increment tried is this over the range of the scores, or this times what remains of
+# the way to 1 if that is smaller.
+_LEAST_INCREMENT = 1e-3
 
 
 def checked_fraction(value: float, name: str) -> float:
@@ -26,7 +40,7 @@ def checked_fraction(value: float, name: str) -> float:
 
 
 class Schedule(eqx.Module):
-    """Each target is a base law times a factor, which depends on a level and a particle's score."""
+    """A sequence of targets: a base law times a factor h that depends on a level and a score."""
 
     @abc.abstractmethod
     def first(self) -> Scalar:
@@ -37,7 +51,7 @@ class Schedule(eqx.Module):
 
     @abc.abstractmethod
     def log_ratio(self, old: Scalar, new: Scalar, scores: Array) -> Array:
-        """Of the factors at two levels. It is NaN or `+inf` for a score that is no use."""
+        """The log-potential log(h_new / h_old). It is NaN or `+inf` for an invalid score."""
 
     @abc.abstractmethod
     def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
@@ -45,7 +59,7 @@ class Schedule(eqx.Module):
 
 
 class _Powers(Schedule):
-    """The score is a log-likelihood, and the level its temperature."""
+    """Tempering: the score is a log-likelihood, and the level is its temperature."""
 
     def first(self) -> Scalar:
         return jnp.zeros(())
@@ -59,37 +73,40 @@ class _Powers(Schedule):
 
 @final
 class AdaptivePowers(_Powers):
-    """Each rise leaves this fraction of the particles effective (Jasra et al. 2011)."""
+    """Temperatures that are chosen so that each stage leaves an ESS of `fraction` times N."""
 
     fraction: float = eqx.field(static=True)
 
     def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
         alive = jnp.isfinite(scores) & (log_weights > -jnp.inf)
-        gaps = jnp.where(alive, scores - jnp.max(scores, where=alive, initial=-jnp.inf), 0)
-        log_weights, room = jnp.where(alive, log_weights, -jnp.inf), 1 - level
+        centred = jnp.where(alive, scores - jnp.max(scores, where=alive, initial=-jnp.inf), 0)
+        log_weights, most = jnp.where(alive, log_weights, -jnp.inf), 1 - level
 
-        def suffices(rise: Scalar) -> Array:
-            return Weights.of(log_weights + rise * gaps).ess() >= self.fraction * len(scores)
+        # The increment `delta` is at most `most`, which takes the temperature to 1.
+        def keeps_ess(delta: Scalar) -> Array:
+            return Weights.of(log_weights + delta * centred).ess() >= self.fraction * len(scores)
 
-        def halve(_: Array, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            middle = (ends[0] + ends[1]) / 2
-            holds = suffices(jnp.exp(middle))
-            return jnp.where(holds, middle, ends[0]), jnp.where(holds, ends[1], middle)
+        def bisect(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            low, high = bracket
+            middle = (low + high) / 2
+            holds = keeps_ess(jnp.exp(middle))
+            return jnp.where(holds, middle, low), jnp.where(holds, high, middle)
 
-        def partway() -> Scalar:
-            # The least rise only drops the impossible, if they are too many to allow more.
+        def by_bisection() -> Scalar:
+            # If so many particles have a likelihood of zero that no increment keeps the ESS, the
+            # least increment is taken, which does little but drop those particles.
             limits = jnp.finfo(level.dtype)
-            least = math.log(_LEAST_RISE) - jnp.log(jnp.maximum(-jnp.min(gaps), 1 / room))
-            ends = (jnp.maximum(least, math.log(2 * limits.tiny)), jnp.log(room))
-            rise = jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, ends)[0])
-            return jnp.minimum(level + jnp.maximum(rise, limits.eps * level), 1)
+            least = math.log(_LEAST_INCREMENT) - jnp.log(jnp.maximum(-jnp.min(centred), 1 / most))
+            bracket = (jnp.maximum(least, math.log(2 * limits.tiny)), jnp.log(most))
+            delta = jnp.exp(lax.fori_loop(0, _BISECTIONS, bisect, bracket)[0])
+            return jnp.minimum(level + jnp.maximum(delta, limits.eps * level), 1)
 
-        return lax.cond((room <= 0) | ~alive.any() | suffices(room), self.last, partway)
+        return lax.cond((most <= 0) | ~alive.any() | keeps_ess(most), self.last, by_bisection)
 
 
 @final
 class FixedPowers(_Powers):
-    """Rising temperatures that end at 1."""
+    """A given increasing sequence of temperatures that ends at 1."""
 
     temperatures: tuple[float, ...] = eqx.field(static=True)
 
@@ -100,11 +117,11 @@ class FixedPowers(_Powers):
 
 @final
 class Thresholds(Schedule):
-    """The factor is 1 for a score at or above the level, and otherwise 0 (Cérou et al. 2012)."""
+    """Splitting: the factor is 1 for a score at or above the level, and otherwise 0."""
 
     goal: Scalar
     fraction: float = eqx.field(static=True)
-    """Of the particles, to survive each stage."""
+    """The fraction of the particles that should survive each stage."""
 
     def first(self) -> Scalar:
         return jnp.full((), -jnp.inf, float)
@@ -116,12 +133,13 @@ class Thresholds(Schedule):
         return jnp.where(jnp.isnan(scores), jnp.nan, jnp.where(scores >= new, 0.0, -jnp.inf))
 
     def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
-        count = min(max(round(self.fraction * len(scores)), 1), len(scores) - 1)
+        num_survivors = min(max(round(self.fraction * len(scores)), 1), len(scores) - 1)
         ordered = jnp.sort(scores)
-        cut, tiny = ordered[-count - 1], jnp.finfo(scores.dtype).tiny
+        quantile, tiny = ordered[-num_survivors - 1], jnp.finfo(scores.dtype).tiny
         # The particle that sets the level must not survive it, or each stage would be biased.
-        above = jnp.maximum(jnp.nextafter(cut, jnp.inf), cut + tiny)
+        above = jnp.maximum(jnp.nextafter(quantile, jnp.inf), quantile + tiny)
         above = jnp.where(jnp.abs(above) < tiny, 0, above)
-        # If the best are tied they all survive. If all are, none has found a way up.
-        tied = jnp.where(ordered[0] < cut, cut, self.goal)
-        return jnp.minimum(jnp.where(ordered[-1] > cut, above, tied), self.goal)
+        # If the best scores are tied, they all survive. If all scores are tied, no particle has
+        # improved on the others, and the next level is the goal.
+        tied = jnp.where(ordered[0] < quantile, quantile, self.goal)
+        return jnp.minimum(jnp.where(ordered[-1] > quantile, above, tied), self.goal)

@@ -1,4 +1,19 @@
-"""A run of stages, from a law that can be drawn to the last level of a schedule."""
+"""The SMC sampler (Del Moral, Doucet and Jasra 2006), with adaptive levels.
+
+The targets are π_λ ∝ μ h_λ, for a level λ that is a temperature or a threshold: see `schedules`.
+Stage 1 draws x_1^i ~ μ. With M_t an MCMC kernel that leaves the target at λ_{t-1} invariant:
+
+    a_t^i ~ W_{t-1}                                resample, if t > 1
+    x_t^i ~ M_t(x_{t-1}^{a_t^i}, .)                rejuvenate, if t > 1
+    λ_t   = the schedule's next level, given x_t
+    w_t^i = h_{λ_t}(x_t^i) / h_{λ_{t-1}}(x_t^i)    reweight
+    Z_t   = Z_{t-1} mean_i w_t^i
+
+These are the paper's weights when the backward kernel is the time reversal of M_t. They depend only
+on x_t, so the level can be chosen after the move. Every stage resamples, by the systematic scheme.
+A closing stage resamples and moves at the last level, so that the final weights are equal. Since
+the levels and the kernels are chosen from the particles, Z is consistent but not unbiased.
+"""
 
 import abc
 from typing import NamedTuple, final
@@ -26,12 +41,16 @@ from motes.tempering.rejuvenation import Summary
 from motes.tempering.schedules import Schedule
 from motes.tempering.stage import Rejuvenated, stage
 
-# Before and after resampling, moved, proposed, and the weighted cloud that is kept.
+# A stage holds the cloud before and after resampling, the moved and the proposed particles, and the
+# weighted cloud that is kept.
 _COPIES_OF_CLOUD = 6
 
 
 class Problem(eqx.Module):
-    """How to draw particles, and renew them at a level. Their notes are a `Summary`."""
+    """How to draw particles from the base law, and how to rejuvenate them at a level.
+
+    The `notes` of what both methods return are a `Summary`.
+    """
 
     @abc.abstractmethod
     def draw(self, keys: PRNGKeyArray) -> Rejuvenated: ...
@@ -46,13 +65,14 @@ class Problem(eqx.Module):
         level: Scalar,
         adapted: AdaptationParameters,
     ) -> Rejuvenated:
-        """From parents that were resampled out of this weighted cloud."""
+        """Move parents that were resampled from the weighted `cloud`, at this level."""
 
     def num_chains(self, size: int) -> int | None:
+        """The number of chains if the sampler is waste-free, and otherwise None."""
         return None
 
     def is_stuck(self, particles: PyTree) -> Bool[Array, ""]:
-        """Whether moves have left the particles with no spread to work from."""
+        """Whether the particles have collapsed, so that no proposal can be fitted to them."""
         return jnp.array(False)
 
 
@@ -64,7 +84,7 @@ class Stages(NamedTuple):
     log_increment: Float[Array, " stages"]
     ess: Float[Array, " stages"]
     num_moves: Float[Array, " stages"]
-    """Of each particle, at the level before."""
+    """How many moves each particle made, at the level of the stage before."""
     acceptance_rate: Float[Array, " stages"]
 
     def trimmed(self, count: Array) -> "Stages":
@@ -74,30 +94,34 @@ class Stages(NamedTuple):
 
 
 class SMCState(NamedTuple):
-    """A ladder part-way. The last stage only renews, and leaves the weights equal."""
+    """The state of an SMC sampler between two stages."""
 
     run: Run[Cloud]
     weighted: Cloud
-    """As the stage before left it."""
+    """The weighted cloud from which the latest stage resampled."""
     level: Scalar
     num_stages: Int32[Array, ""]
-    """That rose."""
+    """How many stages raised the level."""
     is_closed: Bool[Array, ""]
+    """Whether the closing stage has run, which only rejuvenates and leaves the weights equal."""
     summary: Summary
     failed: Int32[Array, ""]
     least_mixing: Scalar
-    """Over the stages, by the kinder measure: moves within distant modes hardly change a value."""
+    """The least over the stages of the larger entry of `Summary.mixing`.
+
+    The larger is taken because moves within distant modes hardly decorrelate the positions.
+    """
     lineage: Lineage
     stages: Stages
 
     def variance(self) -> Scalar:
-        """Of the logarithm of the normalising constant, from the genealogy."""
+        """An estimate of the variance of log Z, from the genealogy."""
         return self.lineage.of_log_likelihood(self.run)
 
 
 @final
 class SMCSampler(eqx.Module):
-    """Everything that a climb does not change."""
+    """The fixed settings of an SMC sampler, and its loop over stages."""
 
     problem: Problem
     schedule: Schedule
@@ -106,11 +130,11 @@ class SMCSampler(eqx.Module):
     max_stages: int
 
     def climb(self, verb: str, estimate: str, watch: Watch) -> SMCState:
-        """`estimate` is what the bar calls the logarithm of the normalising constant."""
+        """Run all the stages. `estimate` is the name that the progress bar gives to log Z."""
 
         def describe(state: SMCState) -> Standing:
-            level, so_far = float(state.level), float(state.run.log_likelihood())
-            return Standing(f"level {level:.3g}, {estimate} {so_far:.2f}")
+            level, log_normalizer = float(state.level), float(state.run.log_likelihood())
+            return Standing(f"level {level:.3g}, {estimate} {log_normalizer:.2f}")
 
         return run_rounds(
             self._advance,
@@ -124,10 +148,11 @@ class SMCSampler(eqx.Module):
 
     @filter_jit
     def _start(self) -> SMCState:
+        """Run the first stage, which draws from the base law and reweights."""
         size, level = self.num_particles, self.schedule.first()
-        one = jax.eval_shape(lambda: self.problem.draw(per_particle(self.key, 1)).particles)
+        particle = jax.eval_shape(lambda: self.problem.draw(per_particle(self.key, 1)).particles)
         memory.require(
-            _COPIES_OF_CLOUD * size * memory.size_of((one, level)),
+            _COPIES_OF_CLOUD * size * memory.size_of((particle, level)),
             f"A cloud of {size:,} particles",
             "Lower `num_particles`.",
             arguments=self,
@@ -141,7 +166,7 @@ class SMCSampler(eqx.Module):
             Systematic(),
             resamples=False,
         )
-        cloud, none = outcome.belief, jnp.int32(0)
+        cloud, zero = outcome.belief, jnp.int32(0)
         memory.require(
             2 * len(Stages._fields) * self.max_stages * memory.size_of(level),
             f"A record of {self.max_stages:,} stages",
@@ -149,14 +174,15 @@ class SMCSampler(eqx.Module):
             arguments=cloud,
         )
         blank = Stages(*[jnp.full(self.max_stages, jnp.nan, float)] * len(Stages._fields))
+        _, summary = outcome.detail.notes
         state = SMCState(
             run=begin(cloud, Fault.NONE),
             weighted=cloud,
             level=level,
-            num_stages=none,
+            num_stages=zero,
             is_closed=jnp.array(False),
-            summary=outcome.detail.notes[1],
-            failed=none,
+            summary=summary,
+            failed=zero,
             least_mixing=jnp.full((), jnp.inf, float),
             lineage=Lineage.fresh(size),
             stages=blank,
@@ -165,6 +191,7 @@ class SMCSampler(eqx.Module):
 
     @filter_jit
     def _advance(self, state: SMCState) -> SMCState:
+        """Run a later stage, which resamples, rejuvenates and reweights."""
         cloud, level, problem = state.run.belief, state.level, self.problem
         adapted = state.summary.adapted
         outcome = stage(
@@ -179,19 +206,21 @@ class SMCSampler(eqx.Module):
             num_chains=problem.num_chains(self.num_particles),
         )
         is_stuck = problem.is_stuck(outcome.belief.particles)
+        _, summary = outcome.detail.notes
         state = state._replace(
             weighted=cloud,
             lineage=state.lineage.after(outcome.detail, outcome.belief),
-            least_mixing=jnp.minimum(state.least_mixing, outcome.detail.notes[1].mixing.max()),
+            least_mixing=jnp.minimum(state.least_mixing, summary.mixing.max()),
         )
         outcome = outcome._replace(fault=fault_if(is_stuck, Fault.STUCK, outcome.fault))
         return self._entered(state, outcome, level >= self.schedule.last())
 
     def _entered(self, state: SMCState, outcome: StepResult, closes: Array) -> SMCState:
+        """Record a stage's result in the state. The closing stage gets no row in `stages`."""
         (level, summary), count = outcome.detail.notes, state.num_stages + ~closes
         run, rate = state.run.after(outcome, state.num_stages), summary.accepted / summary.num_moves
-        is_short = (count >= self.max_stages) & (level < self.schedule.last())
-        status = run.status.after(fault_if(is_short, Fault.UNFINISHED), state.num_stages)
+        is_unfinished = (count >= self.max_stages) & (level < self.schedule.last())
+        status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), state.num_stages)
         row = Stages(
             level, outcome.increment, outcome.belief.weights.ess(), summary.num_moves, rate
         )

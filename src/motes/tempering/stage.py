@@ -1,4 +1,12 @@
-"""One stage, as a Feynman-Kac model for the particle step."""
+"""One stage of an SMC sampler, as a Feynman-Kac model for the particle step.
+
+The Markov kernel M_t is the rejuvenation at the present level λ. The potential is
+G_t(x) = h_λ'(x) / h_λ(x), where the schedule chooses the next level λ' from the moved particles.
+
+Waste-free SMC (Dau and Chopin 2022) resamples only M of the N particles, runs a chain of N / M
+states from each, and keeps every state. Here M need not divide N: the lengths of the chains then
+differ by one.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, final
@@ -21,7 +29,7 @@ from motes.triggers import ESS
 
 
 class Rejuvenated(NamedTuple):
-    """Particles that follow the present target."""
+    """Particles that follow the target at the present level, with their scores."""
 
     particles: PyTree
     scores: Scores
@@ -31,11 +39,11 @@ class Rejuvenated(NamedTuple):
 
 
 Rejuvenate = Callable[[PRNGKeyArray, PyTree], Rejuvenated]
-"""Given a key and a parent for each particle."""
+"""A function that rejuvenates a cloud, given a key and a parent for each particle."""
 
 
 def chain_places(size: int, num_chains: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each particle of a waste-free cloud, its chain and its place along it."""
+    """For each particle of a waste-free cloud, its chain and its index along that chain."""
     chains = np.arange(size) * num_chains // size
     return chains, np.arange(size) - np.searchsorted(chains, chains)
 
@@ -52,15 +60,15 @@ class _Stage(BatchedFeynmanKac):
     ) -> Array:
         if (count := self.num_chains) is None:
             return super().choose(resampler, key, cloud, weights, row)
-        founders = resampler.choose(key, weights.normalized() * count, count)
-        return take(founders, chain_places(len(weights.log), count)[0])
+        chain_ancestors = resampler.choose(key, weights.normalized() * count, count)
+        return take(chain_ancestors, chain_places(len(weights.log), count)[0])
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:
         new = self.rejuvenate(keys, parents)
-        level = self.schedule.following(row, self.log_weights, new.scores)
-        potentials = self.schedule.log_ratio(row, level, new.scores)
+        new_level = self.schedule.following(row, self.log_weights, new.scores)
+        log_potentials = self.schedule.log_ratio(row, new_level, new.scores)
         return Move(
-            new.particles, potentials, new.valid, new.error_source, notes=(level, new.notes)
+            new.particles, log_potentials, new.valid, new.error_source, notes=(new_level, new.notes)
         )
 
 
@@ -80,5 +88,8 @@ def stage(
     With `num_chains`, only so many are resampled, and each is the parent of a whole chain.
     """
     log_weights = jnp.zeros_like(cloud.weights.log) if resamples else cloud.weights.log_relative()
-    kernel, trigger = _Stage(schedule, rejuvenate, log_weights, num_chains), ESS(int(resamples))
-    return particle_step(kernel, cloud, level, key, resampler=resampler, trigger=trigger)
+    feynman_kac, trigger = (
+        _Stage(schedule, rejuvenate, log_weights, num_chains),
+        ESS(int(resamples)),
+    )
+    return particle_step(feynman_kac, cloud, level, key, resampler=resampler, trigger=trigger)

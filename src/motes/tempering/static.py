@@ -1,4 +1,8 @@
-"""A problem with no time in it: a prior, a score for each value, and MCMC moves."""
+"""An SMC sampler's problem for a static target: a prior, a score, and MCMC moves.
+
+At the level λ, the moves leave prior(x) h_λ(x) invariant, where the schedule gives h_λ from the
+score of x.
+"""
 
 import math
 from typing import Any, NamedTuple, final
@@ -32,6 +36,7 @@ from motes.tempering.stage import Rejuvenated, chain_places
 # A random walk needs about 7 moves for each entry to forget its start, and more with several modes.
 _MOVES_PER_ENTRY, _SPARE_MOVES = 30, 50
 _POOR_MIXING = 0.02
+# A cloud has collapsed if the range of some entry is within so many rounding errors.
 _FEWEST_ROUNDINGS = 4
 
 
@@ -71,18 +76,18 @@ class Static(Problem):
         return self.kernel or default_kernel(take(particles.position, 0))
 
     def draw(self, keys: PRNGKeyArray) -> Rejuvenated:
-        def one(key: PRNGKeyArray) -> tuple[Particle, Array]:
+        def draw_particle(key: PRNGKeyArray) -> tuple[Particle, Array]:
             position, valid = self.prior.draw(key)
             particle = self.at(derive(key, Stream.TARGET), position)
             return particle, valid & (particle.log_prior < jnp.inf)
 
-        particles, valid = sharded_map(one)(keys)
+        particles, valid = sharded_map(draw_particle)(keys)
         summary = Summary.fresh(jnp.zeros(self._kernel(particles).num_adapted()))
         return Rejuvenated(particles, particles.score, valid, Fault.INITIAL, summary)
 
     def fits(self, cloud: Cloud) -> Preconditioner:
-        values, whole = positions.by_chain(cloud.particles.position)
-        return fit_folds(values, cloud.weights, whole)
+        values, is_integer = positions.by_chain(cloud.particles.position)
+        return fit_folds(values, cloud.weights, is_integer)
 
     def num_chains(self, size: int) -> int | None:
         if not self.waste_free:
@@ -105,38 +110,41 @@ class Static(Problem):
         level: Scalar,
         adapted: AdaptationParameters,
     ) -> Rejuvenated:
-        def weighed(one: Particle) -> tuple[Scalar, tuple[Scalar, Scalar]]:
-            return one.log_prior + schedule.log_ratio(schedule.first(), level, one.score), one[1:]
+        def log_target(particle: Particle) -> tuple[Scalar, tuple[Scalar, Scalar]]:
+            _, log_prior, score = particle
+            log_factor = schedule.log_ratio(schedule.first(), level, score)
+            return log_prior + log_factor, (log_prior, score)
 
-        target = Target(lambda key, x: weighed(self.at(key, x)), self.score.is_estimate)
-        points, size = Point(parents.position, *weighed(parents)), len(keys)
-        stirring = Rejuvenation(self._kernel(parents), self.fits(cloud), lambda _: target, keys)
+        target = Target(lambda key, x: log_target(self.at(key, x)), self.score.is_estimate)
+        points, size = Point(parents.position, *log_target(parents)), len(keys)
+        rejuvenation = Rejuvenation(self._kernel(parents), self.fits(cloud), lambda _: target, keys)
         if (count := self.num_chains(size)) is None:
-            most = _MOVES_PER_ENTRY * positions.size_of(parents.position) // size + _SPARE_MOVES
-            points, summary = stirring.run(points, adapted, self.num_moves, most)
+            limit = _MOVES_PER_ENTRY * positions.size_of(parents.position) // size + _SPARE_MOVES
+            points, summary = rejuvenation.run(points, adapted, self.num_moves, limit)
         else:
-            chains, places = chain_places(size, count)
-            founders = np.flatnonzero(places == 0)
-            stirring = stirring._replace(keys=keys[:count])
-            points, summary = stirring.chains(take(points, founders), adapted, places.max() + 1)
-            points = jax.tree.map(lambda leaf: leaf[places, chains], points)
+            # Waste-free: run one chain from each resampled particle, and keep all its states.
+            chains, indices = chain_places(size, count)
+            starts = np.flatnonzero(indices == 0)
+            rejuvenation = rejuvenation._replace(keys=keys[:count])
+            points, summary = rejuvenation.chains(take(points, starts), adapted, indices.max() + 1)
+            points = jax.tree.map(lambda leaf: leaf[indices, chains], points)
         particles = Particle(points.position, *points.extra)
         return Rejuvenated(particles, particles.score, jnp.ones(size, bool), notes=summary)
 
     def is_stuck(self, particles: Particle) -> Bool[Array, ""]:
-        def is_flat(leaf: Array) -> Array:
+        def has_collapsed(leaf: Array) -> Array:
             limits, low, high = jnp.finfo(leaf.dtype), leaf.min(0), leaf.max(0)
-            grain = _FEWEST_ROUNDINGS * limits.eps * jnp.abs(high) + math.sqrt(limits.tiny)
-            return jnp.any(high - low <= grain)
+            resolution = _FEWEST_ROUNDINGS * limits.eps * jnp.abs(high) + math.sqrt(limits.tiny)
+            return jnp.any(high - low <= resolution)
 
         reals = filter(eqx.is_inexact_array, jax.tree.leaves(particles.position))
-        return jnp.any(jnp.array([False, *map(is_flat, reals)]))
+        return jnp.any(jnp.array([False, *map(has_collapsed, reals)]))
 
     def appraise(self, climb: SMCState) -> None:
         """Warn of moves that went badly, in a concrete run that finished."""
         warn_of_failures(climb.failed, self.score.name)
         leaves = jax.tree.leaves(climb.weighted.particles.position)
-        # Integers may rightly have nowhere to go.
+        # An integer that never moves may be right, since the target may allow only one value.
         if float(climb.least_mixing) < _POOR_MIXING and all(map(eqx.is_inexact_array, leaves)):
             warn(
                 "At some stage the moves hardly shifted the particles, so the results may rest on "
