@@ -1,4 +1,4 @@
-"""Which inputs of a function reach its outputs, and whether a derivative can follow them.
+"""Which inputs of a function its outputs depend on, and whether that dependence is differentiable.
 
 This reads the traced program, not its values, so it works under `jit` and `vmap`.
 """
@@ -17,7 +17,7 @@ from motes.runtime.programs import programs_in
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
 """The primitives with real values and no useful derivative."""
 NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
-"""These have a constant slope, and yet are not linear."""
+"""The primitives that have a constant derivative, and yet are not linear."""
 DIFFERENTIABLE_LOOP = "motes_loop"
 """The name of a jitted function whose own `while_loop` has a rule for its derivative."""
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
@@ -26,26 +26,27 @@ CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "
 
 @dataclasses.dataclass(frozen=True)
 class Dependency:
-    """The labels of the inputs that reach a value."""
+    """The labels of the inputs that a value depends on."""
 
     smooth: frozenset[Hashable] = frozenset()
-    """By some path that a derivative can follow."""
+    """The inputs that reach it by a differentiable path."""
     rough: frozenset[Hashable] = frozenset()
-    """By some path through a comparison, a rounding or an integer."""
+    """The inputs that reach it by a path through a comparison, a rounding or an integer."""
     jumps: frozenset[Hashable] = frozenset()
     """The switches on the way, each paired with a label. Only the search for jumps fills this."""
 
     def roughened(self) -> "Dependency":
+        """The dependency after an operation that has no useful derivative."""
         return Dependency(rough=self.smooth | self.rough)
 
 
 def union(tree: PyTree[Dependency]) -> Dependency:
-    """All that reaches any of these values."""
-    reaches = jax.tree.leaves(tree)
+    """Everything that any of these values depends on."""
+    dependencies = jax.tree.leaves(tree)
     return Dependency(
-        frozenset().union(*(one.smooth for one in reaches)),
-        frozenset().union(*(one.rough for one in reaches)),
-        frozenset().union(*(one.jumps for one in reaches)),
+        frozenset().union(*(leaf.smooth for leaf in dependencies)),
+        frozenset().union(*(leaf.rough for leaf in dependencies)),
+        frozenset().union(*(leaf.jumps for leaf in dependencies)),
     )
 
 
@@ -63,72 +64,77 @@ def contains(program: Jaxpr, primitive: str) -> bool:
     )
 
 
-def _entering(
-    equation: Any, body: Jaxpr, given: list[Dependency], joined: Dependency
+def _body_inputs(
+    equation: Any, body: Jaxpr, operands: list[Dependency], joined: Dependency
 ) -> list[Dependency]:
-    """What reaches each input of a loop's body: all that enters the loop, if it is carried."""
-    entering = [joined if is_real(variable) else Dependency() for variable in body.invars]
+    """The dependency of each input of a loop's body. A carry depends on all the loop's inputs."""
+    inputs = [joined if is_real(variable) else Dependency() for variable in body.invars]
     if equation.primitive.name == "scan":
-        for place, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
-            is_constant = place < equation.params.get("num_consts", 0)
+        for index, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
+            is_constant = index < equation.params.get("num_consts", 0)
             if is_constant or outer.aval.shape != getattr(inner.aval, "shape", None):
-                entering[place] = given[place]
-    return entering
+                inputs[index] = operands[index]
+    return inputs
 
 
 def _through_loop(
-    equation: Any, given: list[Dependency], barriers: frozenset[str]
+    equation: Any, operands: list[Dependency], barriers: frozenset[str]
 ) -> list[Dependency]:
-    """What reaches each result of a `while_loop` that is differentiated turn by turn."""
+    """The dependency of each result of a differentiable `while_loop`, iterated to a fixed point."""
     start = equation.params["cond_nconsts"]
     end = start + equation.params["body_nconsts"]
-    carried, body = given[end:], equation.params["body_jaxpr"]
+    carried, body = operands[end:], equation.params["body_jaxpr"]
     while True:
-        turned = _follow(getattr(body, "jaxpr", body), given[start:end] + carried, barriers)
-        grown = [union(pair) for pair in zip(carried, turned, strict=True)]
-        if grown == carried:
+        after_body = _propagate(
+            getattr(body, "jaxpr", body), operands[start:end] + carried, barriers
+        )
+        updated = [union(pair) for pair in zip(carried, after_body, strict=True)]
+        if updated == carried:
             return carried
-        carried = grown
+        carried = updated
 
 
-def _follow(
+def _propagate(
     program: Jaxpr, inputs: Sequence[Dependency], barriers: frozenset[str], *, in_loop: bool = False
 ) -> list[Dependency]:
+    """The dependency of each output of a program, given that of each input."""
     known = dict(zip(program.invars, inputs, strict=True))
 
     def read(atom: Any) -> Dependency:
         return Dependency() if isinstance(atom, Literal) else known.get(atom, Dependency())
 
     for equation in program.eqns:
-        given, name = [read(atom) for atom in equation.invars], equation.primitive.name
-        joined, inner = union(given), programs_in(equation.params)
+        operands, name = [read(atom) for atom in equation.invars], equation.primitive.name
+        joined, inner = union(operands), programs_in(equation.params)
         if joined == Dependency() or (name == "stop_gradient" and name not in barriers):
             continue
         if equation.params.get("name") in barriers:
             continue
         if in_loop and name == "while":
             known.update(
-                zip(equation.outvars, _through_loop(equation, given, barriers), strict=True)
+                zip(equation.outvars, _through_loop(equation, operands, barriers), strict=True)
             )
             continue
         if name == "custom_vmap_call" and not inner[0].eqns:
             # An identity with a batching rule, as after the differentiable loop, mixes no entries.
-            results = _follow(inner[0], given, barriers)
+            results = _propagate(inner[0], operands, barriers)
         elif name in CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):
-            results = _follow(inner[0], given, barriers, in_loop=True)
+            results = _propagate(inner[0], operands, barriers, in_loop=True)
         elif name in CALLS and len(inner) == 1:
             # A rule of the user's own gives a callback its derivative.
             inside = barriers - {"pure_callback"} if name.startswith("custom") else barriers
-            results = _follow(inner[0], given, inside)
+            results = _propagate(inner[0], operands, inside)
             if name.startswith("custom"):
                 results = [union([result, joined]) for result in results]
         elif name == "cond":
-            branches = zip(*(_follow(branch, given[1:], barriers) for branch in inner), strict=True)
-            results = [union([given[0], *options]) for options in branches]
+            branches = zip(
+                *(_propagate(branch, operands[1:], barriers) for branch in inner), strict=True
+            )
+            results = [union([operands[0], *options]) for options in branches]
         else:
             for body in inner:
-                entering = _entering(equation, body, given, joined)
-                joined = union([joined, *_follow(body, entering, barriers)])
+                body_inputs = _body_inputs(equation, body, operands, joined)
+                joined = union([joined, *_propagate(body, body_inputs, barriers)])
             results = [joined] * len(equation.outvars)
         for variable, result in zip(equation.outvars, results, strict=True):
             if name in barriers or not is_real(variable):
@@ -160,4 +166,4 @@ def trace_dependencies(
     """
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
     inputs = [Dependency(frozenset([label])) for label in labels]
-    return jax.tree.structure(shapes).unflatten(_follow(program.jaxpr, inputs, barriers))
+    return jax.tree.structure(shapes).unflatten(_propagate(program.jaxpr, inputs, barriers))

@@ -1,6 +1,6 @@
-"""How the things being differentiated reach the likelihood, read before any gradient is taken.
+"""Analysis of how the likelihood depends on what is differentiated, before any gradient is taken.
 
-An estimator is silently wrong if one of them moves an edge of a density's support, acts only
+An estimator is silently wrong if a parameter moves an edge of a density's support, acts only
 through something discrete, or moves a jump. The first two show in the traced model, and
 `motes.gradients.jumps` finds the third.
 """
@@ -32,7 +32,7 @@ Subject = tuple[Model, Timeline]
 
 # Reverse-mode differentiation cannot enter a `while_loop` or a callback.
 _BARRIERS = STEP_FUNCTIONS | {"while", "pure_callback"}
-# These jump, though their derivatives do not show it.
+# These have branch cuts, at which they jump although their derivatives do not show it.
 _CUTS = ("atan2", "atan", "rem")
 
 
@@ -41,19 +41,22 @@ class PartialGradientWarning(RuntimeWarning):
 
 
 class LawDependency(NamedTuple):
-    """What reaches the parts of one law. Labels are names, or the places of the state's leaves."""
+    """What each part of one law depends on. A label is a name, or the index of a state's leaf."""
 
     edges: Dependency
+    """The dependency of the bounds of the support."""
     density: Dependency
     draw: list[Dependency]
+    """The dependency of each leaf of a draw."""
     choices: Dependency
+    """The dependency of the log-probability of the discrete choices in a draw."""
     arguments: Dependency
-    """What the model computed in order to build the law."""
+    """The dependency of the arrays from which the model builds the law."""
 
 
 @dataclasses.dataclass(frozen=True)
 class DependencyAnalysis:
-    """The routes into a model's three laws."""
+    """What a model's three laws depend on, and the checks that follow from it."""
 
     initial: LawDependency
     transition: LawDependency
@@ -61,8 +64,9 @@ class DependencyAnalysis:
     initial_has_density: bool
     transition_has_density: bool
     essential: frozenset[str]
+    """The names in which a gradient must be right or fail. See `essential_names`."""
     state: PyTree
-    """Its shapes and dtypes."""
+    """The shapes and dtypes of the state."""
     is_opaque: bool
     """Whether a jump could hide: in a density that the user wrote, an angle or a remainder."""
     search: JumpSearch | None = None
@@ -72,10 +76,10 @@ class DependencyAnalysis:
     def is_smooth_in_state(self) -> bool:
         """Whether moving a real leaf of the state shows no jump in any later density."""
         leaves = enumerate(jax.tree.leaves(self.state))
-        real = {place for place, leaf in leaves if leaf.dtype.kind == "f"}
-        routes = (self.transition, self.observation)
-        edges = union([route.edges for route in routes])
-        rough = union([route.arguments for route in routes]).rough | edges.rough | edges.smooth
+        real = {index for index, leaf in leaves if leaf.dtype.kind == "f"}
+        later_laws = (self.transition, self.observation)
+        edges = union([law.edges for law in later_laws])
+        rough = union([law.arguments for law in later_laws]).rough | edges.rough | edges.smooth
         if self.is_opaque or rough & real:
             return False
         return self.search is None or not self.search.switches_on_state(DENSITIES)
@@ -93,10 +97,10 @@ class DependencyAnalysis:
         states = self.initial.draw
         while True:
             moved = [self.through(leaf, states) for leaf in self.transition.draw]
-            grown = [union(pair) for pair in zip(states, moved, strict=True)]
-            if grown == states:
+            updated = [union(pair) for pair in zip(states, moved, strict=True)]
+            if updated == states:
                 return states
-            states = grown
+            states = updated
 
     def jumps_in(self, parts: Collection[Part], states: list[Dependency] | None) -> list[Jump]:
         """The jumps in these parts that a parameter moves, itself or by way of `states`."""
@@ -109,30 +113,31 @@ class DependencyAnalysis:
         return self.jumps_in(_ALONG_DRAWS, self.along_paths())
 
     def _draw_reaches(self) -> tuple[Dependency, Dependency]:
-        """What reaches the objective, and the observation's edges, through the draws."""
-        choices = [route.choices for route in (self.initial, self.transition, self.observation)]
-        total, states = union([choices, self.observation.density]), self.along_paths()
-        return self.through(total, states), self.through(self.observation.edges, states)
+        """What the objective and the observation's edges depend on, through the draws."""
+        choices = [law.choices for law in (self.initial, self.transition, self.observation)]
+        objective, states = union([choices, self.observation.density]), self.along_paths()
+        return self.through(objective, states), self.through(self.observation.edges, states)
 
     def draws_are_differentiable(self) -> bool:
         """Whether `judge_draws` would neither refuse nor warn."""
-        total, edges = self._draw_reaches()
-        refused = (edges.smooth | (total.rough - total.smooth)) & self.essential
+        objective, edges = self._draw_reaches()
+        refused = (edges.smooth | (objective.rough - objective.smooth)) & self.essential
         return not refused and not self.jumps_along_draws()
 
     def judge_draws(self, *, blind: str | None = None) -> frozenset[Hashable]:
         """`judge` for an estimator that differentiates through the draws.
 
-        One that is `blind` to the odds of discrete draws gives the words in which to say so.
+        It also warns of any jumps. An estimator that ignores the probabilities of discrete draws
+        passes `blind`, which ends the error message for a parameter that sets one.
         """
-        routes = (self.initial, self.transition, self.observation)
-        states, choices = self.along_paths(), union([route.choices for route in routes])
-        unseen = frozenset() if blind is None else self.through(choices, states).smooth
-        if stranded := unseen & self.essential:
+        all_laws = (self.initial, self.transition, self.observation)
+        states, choices = self.along_paths(), union([law.choices for law in all_laws])
+        biased = frozenset() if blind is None else self.through(choices, states).smooth
+        if refused := biased & self.essential:
             raise ValueError(
-                f"{listing(stranded)} sets the odds of a discrete draw, which {blind} {_HOLD_FIXED}"
+                f"{listing(refused)} sets the odds of a discrete draw, which {blind} {_HOLD_FIXED}"
             )
-        unseen |= self.judge(*self._draw_reaches())
+        biased |= self.judge(*self._draw_reaches())
         jumps, remedy = self.jumps_along_draws(), ""
         if self.transition_has_density and jumps and not self.jumps_in(DENSITIES, None):
             remedy = "Use ParticleFilter() and gradients.Backward(), which holds the states still."
@@ -142,12 +147,13 @@ class DependencyAnalysis:
                 "Dirac in it, so that a particle filter's default gradient holds the states still."
             )
         warn_of(jumps, remedy)
-        return unseen
+        return biased
 
     def judge(self, total: Dependency, edges: Dependency) -> frozenset[Hashable]:
-        """Refuse a parameter, given what reaches an estimator's objective and what it cannot see.
+        """Refuse a parameter whose derivative would be wrong, and return any such constants.
 
-        Returns the constants whose derivatives would be wrong.
+        `total` is the dependency of the estimator's objective, and `edges` that of the
+        observation's support.
         """
         if moving := edges.smooth & self.essential:
             raise ValueError(
@@ -155,9 +161,9 @@ class DependencyAnalysis:
                 "in a Uniform, and no particle gradient sees the effect of that. Use a law with "
                 f"a fixed support, such as Normal or StudentT. {_HOLD_FIXED}"
             )
-        if stranded := (total.rough - total.smooth) & self.essential:
+        if unreached := (total.rough - total.smooth) & self.essential:
             raise ValueError(
-                f"No gradient reaches {listing(stranded)}, which acts on the data only through a "
+                f"No gradient reaches {listing(unreached)}, which acts on the data only through a "
                 f"discrete draw, a comparison, a rounding, a while_loop or a callback. {_REMEDY} "
                 f"{_HOLD_FIXED}"
             )
@@ -165,7 +171,7 @@ class DependencyAnalysis:
 
 
 DENSITIES = tuple(Part(method, "density") for method in ("initial", "transition", "observation"))
-"""The parts that an estimator differentiates if it holds the states still."""
+"""The parts that an estimator differentiates if it holds the states fixed."""
 _ALONG_DRAWS = (
     *(Part(law, aspect) for law in ("initial", "transition") for aspect in ("draw", "choices")),
     Part("observation", "density"),
@@ -211,6 +217,7 @@ def direct(reach: Dependency) -> Dependency:
 
 
 def listing(names: frozenset[Hashable]) -> str:
+    """The names in backticks, for a message."""
     return ", ".join(f"`{name}`" for name in sorted(map(str, names)))
 
 
@@ -223,11 +230,11 @@ def leaf_names(free: Subject) -> list[str]:
 def essential_names(free: Subject) -> frozenset[str]:
     """The leaves in which a gradient must be right or fail: parameters and data, if any are free.
 
-    `jax.grad` differentiates a model's constants too. Trouble with one of those spoils only its own
-    derivative.
+    `jax.grad` differentiates a model's constants too. If the derivative in one of those would be
+    wrong, only that derivative is NaN.
     """
     names = frozenset(leaf_names(free))
-    return names & {"data", *(one.name for one in parameters(free[0]))} or names
+    return names & {"data", *(parameter.name for parameter in parameters(free[0]))} or names
 
 
 def essential_leaves(tree: Subject, essential: frozenset[str]) -> list[Array]:
@@ -258,21 +265,23 @@ def analyse(free: Subject, rest: Subject) -> DependencyAnalysis:
 
     def parts(free: Subject, x: PyTree) -> list[tuple]:
         model, timeline = eqx.combine(free, rest)
-        row, key, none = timeline.row(0), jax.random.key(0), jnp.zeros(())
-        found = []
+        row, key, zero = timeline.row(0), jax.random.key(0), jnp.zeros(())
+        outputs = []
         for law in (laws.initial(model, timeline.opening()), laws.transition(model, x, row.step)):
             has_density.append(laws.is_regular(law))
             value, _, choices, _ = laws.draw_state(law, key, template)
-            density = law.log_prob(x) if has_density[-1] else none
-            found.append((law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law)))
+            density = law.log_prob(x) if has_density[-1] else zero
+            outputs.append(
+                (law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law))
+            )
         law = laws.observation(model, x, row.step)
         for method in (laws.transition, laws.observation):
             opaque.append(_is_opaque(functools.partial(method, model, x, row.step)))
-        density = laws.log_observation(model, x, row.y, row.step) if law.has_density() else none
+        density = laws.log_observation(model, x, row.y, row.step) if law.has_density() else zero
         if law.has_sampler() and not laws.is_regular(law):
-            # A filter that reads the observation's moments feels whatever moves a draw.
+            # A filter that uses the observation's moments depends on whatever a draw depends on.
             density += flatten(law.sample(key)).sum()
-        return [*found, (law.bounds(), density, [], none, _arguments(law))]
+        return [*outputs, (law.bounds(), density, [], zero, _arguments(law))]
 
     labels = [*leaf_names(free), *range(len(jax.tree.leaves(template)))]
     initial, transition, observation = (

@@ -1,4 +1,14 @@
-"""The score by Fisher's identity, on paths through the filter's particles."""
+"""The score by Fisher's identity, averaged over N paths through the filter's particles.
+
+With x_t^i the state of path i, and the gradient in θ:
+
+    ∇l ≈ 1/N sum_i [∇log μ(x_0^i) + sum_t ∇log f(x_t^i | x_{t-1}^i) + sum_t ∇log g(y_t | x_t^i)]
+
+The paths end at a systematic sample of the last cloud. `Path` follows their true ancestors back,
+which is the O(N) estimator of Poyiadjis, Doucet and Singh (2011). `Backward` makes one Metropolis
+move on the backward kernel at each step (Dau and Chopin 2023). It also adds the control variate of
+`motes.gradients.noncentring`, which neither paper has, to lower the variance.
+"""
 
 import abc
 from typing import NamedTuple, final
@@ -27,20 +37,21 @@ from motes.smoothers.paths import last_slots
 
 
 class _Paths(eqx.Module):
-    """Where each path stands at one step."""
+    """The particle index and the state of each path at one time step, with its adjoint."""
 
     slots: Int32[Array, " paths"]
     states: PyTree
     adjoint: PyTree | None
     """The derivative in `states` of the terms after them, if anything will need it."""
     coefficients: list[Array]
-    """Of the non-centred form; empty if there is no blending."""
+    """The running average of the non-centring coefficients. It is empty if the score is centred."""
     redraws: bool = eqx.field(static=True)
+    """Whether the first state is differentiated through its draw."""
 
 
 class _Parents(NamedTuple):
     slots: Int32[Array, " paths"]
-    """In the cloud after resampling."""
+    """The parents' indices in the cloud after resampling."""
     states: PyTree
 
 
@@ -76,26 +87,32 @@ class _AlongPaths(Fisher):
         return _Paths(slots, states, adjoint, coefficients, redraws)
 
     def backward_step(self, call: Call, trace: _Paths, record: Record, row: Row) -> Term:
-        selection, adjoint, blend = record.selection, None, None
+        selection, adjoint, non_centring = record.selection, None, None
+        # Choose each path's parent.
         chosen = self.step_back(
             call, trace, WeightedAncestors(selection.log_weights, selection.parents), row
         )
+        # Add this step's observation to the adjoint, and fit the non-centring coefficients.
         if trace.adjoint is not None:
-            seen = eqx.filter_grad(lambda x: laws.log_observations(call.model, x, row).sum())
-            adjoint = jax.tree.map(jnp.add, trace.adjoint, seen(trace.states))
+            observation_gradient = eqx.filter_grad(
+                lambda x: laws.log_observations(call.model, x, row).sum()
+            )
+            adjoint = jax.tree.map(jnp.add, trace.adjoint, observation_gradient(trace.states))
         if trace.coefficients:
             paths = (chosen.states, trace.states, eqx.combine(adjoint, trace.states))
-            blend = noncentring.NonCentring.of(
+            non_centring = noncentring.NonCentring.of(
                 lambda x: laws.transition(call.model, x, row.step), *paths, trace.coefficients
             )
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
-            moving, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
-            moves = log_transitions(moving, before, trace.states, step)
-            if blend is not None:
-                moves += blend.correction(lambda x: laws.transition(moving, x, step), before)
-            seen = laws.log_observations(model, trace.states, row)
-            return jnp.mean(jnp.where(row.moves, moves, 0) + seen)
+            masked_model, before, step = masked_stop_gradient((model, parents, row.step), row.moves)
+            log_f = log_transitions(masked_model, before, trace.states, step)
+            if non_centring is not None:
+                log_f += non_centring.correction(
+                    lambda x: laws.transition(masked_model, x, step), before
+                )
+            log_g = laws.log_observations(model, trace.states, row)
+            return jnp.mean(jnp.where(row.moves, log_f, 0) + log_g)
 
         def resume(derivatives: PyTree) -> _Paths:
             earlier = None
@@ -103,7 +120,7 @@ class _AlongPaths(Fisher):
                 count = len(trace.slots)
                 earlier = select(row.moves, jax.tree.map(lambda x: x * count, derivatives), adjoint)
             slots = take(selection.ancestors, chosen.slots)
-            coefficients = [] if blend is None else blend.remembered
+            coefficients = [] if non_centring is None else non_centring.remembered
             # With no transition a path keeps its state, which a filter's move may have replaced.
             states = select(row.moves, chosen.states, trace.states)
             return _Paths(slots, states, earlier, coefficients, trace.redraws)
@@ -133,10 +150,10 @@ class Backward(_AlongPaths):
     O(N T) in time. Memory is O(N T) for a short series, and O(N sqrt(T)) for a long one.
 
     Where the transition has normal or log-normal noise and the model shows no jump in the state,
-    each step is partly differentiated along its noise, by the share that lowers the error most.
+    each step is partly differentiated along its noise, in the proportion that minimises the error.
 
     Args:
-        centred: Hold the states still throughout, which is quicker and noisier.
+        centred: Hold the states fixed throughout, which is quicker and noisier.
     """
 
     centred: bool = eqx.field(static=True)

@@ -1,4 +1,4 @@
-"""What `log_likelihood` and the backward sweep ask of a gradient estimator."""
+"""The base classes of the estimators of a particle filter's score."""
 
 import abc
 from collections.abc import Callable, Hashable
@@ -19,17 +19,18 @@ from motes.gradients.analysis import DependencyAnalysis
 from motes.smoothers.history import Record
 
 Redraw = Callable[[Int32[Array, " slots"]], Draw]
-"""Gives the first draws of these particles again, differentiably."""
+"""A function that draws the initial states of the given particles again, differentiably."""
 
 
 class Term(NamedTuple):
-    """One step's share of the score, as a function to differentiate."""
+    """One time step's term of the score, as a function to differentiate."""
 
     objective: Callable[[Model, Row, PyTree], Scalar]
+    """A function whose derivative in the model and the row is the term."""
     states: PyTree
     """The objective's last argument. The derivative in its real leaves goes to `resume`."""
     resume: Callable[[PyTree], PyTree]
-    """Gives the estimator's trace for the step before."""
+    """A function from that derivative to the estimator's `trace` at the step before."""
 
 
 class Gradient(eqx.Module):
@@ -44,15 +45,18 @@ class Gradient(eqx.Module):
 
     @abc.abstractmethod
     def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
-        """Refuse a parameter that this estimator would be wrong in, and name any such constants."""
+        """Refuse a parameter whose derivative would be wrong, and return any such constants."""
 
 
 class ReversePassGradient(Gradient):
-    """An estimator that walks back through a filter's history, carrying a trace."""
+    """An estimator that sums its terms in a reverse pass over the filter's history.
+
+    It carries a `trace` from each step to the one before, such as smoothed paths or adjoints.
+    """
 
     @abc.abstractmethod
     def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> PyTree:
-        """The trace after the last row."""
+        """The `trace` with which the reverse pass starts, from the filter's last cloud."""
 
     @abc.abstractmethod
     def backward_step(self, call: Call, trace: PyTree, record: Record, row: Row) -> Term:
@@ -60,7 +64,7 @@ class ReversePassGradient(Gradient):
 
     @abc.abstractmethod
     def opening(self, trace: PyTree, law: Distribution, redraw: Redraw) -> Scalar:
-        """The objective for the initial law."""
+        """The objective whose derivative is the initial law's term of the score."""
 
 
 def real_part(states: PyTree) -> PyTree:
@@ -69,6 +73,6 @@ def real_part(states: PyTree) -> PyTree:
 
 
 def pairing(adjoint: PyTree, states: PyTree) -> Scalar:
-    """An objective whose derivative in `states` is `adjoint`."""
+    """The inner product of `adjoint` and `states`, whose derivative in `states` is `adjoint`."""
     products = jax.tree.map(lambda a, x: jnp.sum(a * x), adjoint, real_part(states))
     return sum(jax.tree.leaves(products), jnp.zeros(()))

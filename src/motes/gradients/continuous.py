@@ -1,4 +1,12 @@
-"""Continuous resampling."""
+"""Continuous resampling (Malik and Pitt 2011).
+
+Sort the particles, so that x^1 <= ... <= x^N. Their step distribution function is replaced by a
+piecewise linear one, F, which is inverted at the points of systematic resampling:
+
+    mass spread evenly between x^k and x^{k+1}  = (W^k + W^{k+1}) / 2
+    mass at x^1 and at x^N                      = W^1 / 2 and W^N / 2
+    new x^i  = F^{-1}((i - U) / N),             with one uniform U, and the weight 1 / N
+"""
 
 from typing import ClassVar, final
 
@@ -41,14 +49,16 @@ class Continuous(Relaxation):
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
         points = jax.vmap(flatten)(cloud.particles)[:, 0]
         order, size = quasi.spatial_order(lax.stop_gradient(points)[:, None]), len(points)
-        points, masses = take((points, cloud.weights.expected_offspring()), order)
+        points, weights = take((points, cloud.weights.expected_offspring()), order)
         # Half of each weight spreads towards each neighbour. At either end, it stays at the point.
-        lengths = (jnp.pad(masses, (1, 0)) + jnp.pad(masses, (0, 1))) / 2
+        masses = (jnp.pad(weights, (1, 0)) + jnp.pad(weights, (0, 1))) / 2
         edges = jnp.pad(points, 1, mode="edge")
-        gaps = Systematic().choose(key, lax.stop_gradient(lengths), size)
-        teeth = 1 - draws.uniform_from_bits(draws.bits(key))
-        # Counted from the gap's own index, so that float32 keeps the fraction in a large cloud.
-        ahead = take(jnp.cumsum(lengths - 1) - (lengths - 1), gaps)
-        within = (lax.iota(jnp.int32, size) - gaps + teeth - ahead) / take(lengths, gaps)
-        low, high = take(edges, gaps), take(edges, gaps + 1)
-        return equally_weighted((low + jnp.clip(within, 0, 1) * (high - low))[:, None], cloud)
+        intervals = Systematic().choose(key, lax.stop_gradient(masses), size)
+        uniform = 1 - draws.uniform_from_bits(draws.bits(key))
+        # The mass before each interval is summed less the interval's index, so that float32 keeps
+        # the fraction in a large cloud.
+        excess_before = take(jnp.cumsum(masses - 1) - (masses - 1), intervals)
+        mass_inside = lax.iota(jnp.int32, size) - intervals + uniform - excess_before
+        fraction = mass_inside / take(masses, intervals)
+        low, high = take(edges, intervals), take(edges, intervals + 1)
+        return equally_weighted((low + jnp.clip(fraction, 0, 1) * (high - low))[:, None], cloud)

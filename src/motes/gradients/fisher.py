@@ -1,4 +1,12 @@
-"""Fisher's identity: the score is the smoothed mean of the gradient of the joint log-density."""
+"""Fisher's identity, and the checks that the estimators which rest on it share.
+
+The score is the smoothed mean of the gradient in θ of the joint log-density:
+
+    ∇l = E[∇log μ(x_0) + sum_t ∇log f(x_t | x_{t-1}) + sum_t ∇log g(y_t | x_t) | y_{0:T}]
+
+It holds only if θ moves no edge of a support. If θ moves an edge of μ, or μ has no density, then
+x_0 is differentiated through its draw instead.
+"""
 
 from collections.abc import Hashable
 
@@ -15,7 +23,7 @@ _USE_DRAWS = "The draws do not jump, so use ParticleFilter() and gradient=gradie
 
 
 class Fisher(ReversePassGradient):
-    """An estimator that differentiates densities, and holds the states still."""
+    """An estimator that differentiates the densities, with the states held fixed."""
 
     def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
         if not algorithm.holds_states:
@@ -50,21 +58,25 @@ class Fisher(ReversePassGradient):
             )
         initial, later = analysis.initial, (analysis.transition, analysis.observation)
         first = initial.choices if redraws_initial(analysis) else direct(initial.density)
-        total = union([first, [route.density for route in later]])
-        unseen = analysis.judge(_felt(analysis, total), _felt(analysis, analysis.observation.edges))
+        objective = union([first, [law.density for law in later]])
+        biased = analysis.judge(
+            _felt(analysis, objective),
+            _felt(analysis, analysis.observation.edges),
+        )
         jumps = missed_jumps(analysis)
-        is_better = bool(jumps) and analysis.draws_are_differentiable()
-        warn_of(jumps, _USE_DRAWS if is_better else "")
-        return _moving_edges(analysis) | unseen
+        draws_avoid_jumps = bool(jumps) and analysis.draws_are_differentiable()
+        warn_of(jumps, _USE_DRAWS if draws_avoid_jumps else "")
+        return _moving_edges(analysis) | biased
 
 
 def applies(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> bool:
+    """Whether Fisher's identity can give the score of this model under this filter."""
     has_paths = algorithm.holds_states and analysis.transition_has_density
     return has_paths and not _moving_edges(analysis) & analysis.essential
 
 
 def missed_jumps(analysis: DependencyAnalysis) -> list[Jump]:
-    """The jumps that a parameter moves although the states, but for a redrawn first, are still."""
+    """The jumps that a parameter moves with the path fixed, apart from a redrawn first state."""
     if not redraws_initial(analysis):
         return analysis.jumps_in(DENSITIES, None)
     parts = [Part("initial", "draw"), Part("initial", "choices"), *DENSITIES[1:]]
@@ -76,12 +88,12 @@ def redraws_initial(analysis: DependencyAnalysis) -> bool:
     return not analysis.initial_has_density or bool(analysis.initial.edges.smooth)
 
 
-def _felt(analysis: DependencyAnalysis, reach: Dependency) -> Dependency:
-    """The names in `reach` when the path is held still, but for a first state that is redrawn."""
+def _felt(analysis: DependencyAnalysis, dependency: Dependency) -> Dependency:
+    """The names in `dependency` when the path is held fixed, apart from a redrawn first state."""
     return (
-        analysis.through(reach, analysis.initial.draw)
+        analysis.through(dependency, analysis.initial.draw)
         if redraws_initial(analysis)
-        else direct(reach)
+        else direct(dependency)
     )
 
 

@@ -1,4 +1,19 @@
-"""The observed information, by Louis's identity."""
+"""The observed information, by Louis's identity (Louis 1982).
+
+With S and H the gradient and the Hessian in θ of log p(x_{0:T}, y_{0:T}), and with means taken over
+the path given the data:
+
+    ∇l      = E[S]
+    -∇²l    = E[S] E[S]' - E[S S' + H]
+
+A forward-only smoother carries both means (Poyiadjis, Doucet and Singh 2011). With s and h the
+gradient and the Hessian of one step's log f + log g, and Q = S S' + H, a path is extended by
+
+    S_t = S_{t-1} + s,      Q_t = Q_{t-1} + h + S_{t-1} s' + s S_t'
+
+The information does not change if S is shifted by a constant. So ours subtracts the score up to the
+step before, which keeps the difference above from cancelling in float32.
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -40,7 +55,7 @@ class Information(Result):
     score: Float[Array, " size"]
     status: Status
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    """Of the rows and columns: each entry that is not held fixed."""
+    """The names of the rows and columns, one for each entry that is not held fixed."""
 
     def _is_batched(self) -> bool:
         return np.ndim(self.score) > 1
@@ -93,19 +108,19 @@ def observed_information(
             raise TypeError(
                 "FixedLag cannot give a variance along the path. Use PaRIS() or FFBSm()."
             )
-        found = _by_louis(call, space, chosen or FFBSm())
+        estimates = _by_louis(call, space, chosen or FFBSm())
     elif chosen is None:
-        found = _by_autodiff(call, space)
+        estimates = _by_autodiff(call, space)
     else:
         raise ValueError(f"{type(call.algorithm).__name__} has no use for `method`. Drop it.")
-    call.report(found[-1])
-    if space.holds and concrete(found[-1].ok & ~jnp.isfinite(found[0]).all()):
+    call.report(estimates[-1])
+    if space.holds and concrete(estimates[-1].ok & ~jnp.isfinite(estimates[0]).all()):
         raise ValueError(
             "The second derivatives are not finite. If the model takes the root or the logarithm "
             "of an array with a fixed entry of 0, make that entry a parameter of its own, or take "
             "the standard errors from motes.fit."
         )
-    return Information(*found, space.names()).labelled(call.timeline.data.labels)
+    return Information(*estimates, space.names()).labelled(call.timeline.data.labels)
 
 
 def _natural(space: Space) -> tuple[Array, Any]:
@@ -123,8 +138,10 @@ def _by_autodiff(call: Call, space: Space) -> tuple[Array, Array, Status]:
     vector, model_at = _natural(space)
 
     def score(vector: Array) -> tuple[Array, tuple[Array, Status]]:
-        at = jax.grad(lambda own: evaluate(call._replace(model=model_at(own)), None), has_aux=True)
-        slope, status = at(vector)
+        gradient = jax.grad(
+            lambda values: evaluate(call._replace(model=model_at(values)), None), has_aux=True
+        )
+        slope, status = gradient(vector)
         return slope, (slope, status)
 
     hessian, (slope, status) = jax.jacfwd(score, has_aux=True)(vector)
@@ -132,9 +149,10 @@ def _by_autodiff(call: Call, space: Space) -> tuple[Array, Array, Status]:
 
 
 class _Moments(NamedTuple):
-    """Of a path's score S, less what has been booked, and its Hessian H."""
+    """The statistics of a path, from its shifted score S and its Hessian H."""
 
     first: list[Array]
+    """The entries of S."""
     second: list[Array]
     """The lower triangle of S S' + H, as scalars, which XLA fuses where it would not a matrix."""
 
@@ -143,48 +161,51 @@ class _Moments(NamedTuple):
 def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array, Array, Status]:
     call = call.undifferentiated()
     joint.require_scores(call, space, "Louis's identity", "motes.fit gives standard errors.")
-    tracker, first, (vector, model_at) = choice.tracker(call, method), call.begin(), _natural(space)
+    smoother, first = choice.tracker(call, method), call.begin()
+    vector, model_at = _natural(space)
     call, opening = call.planned(first), call.timeline.opening()
     rows, columns = np.tril_indices(len(vector))
 
-    def grown(old: _Moments, log_density: Any, booked: Array) -> _Moments:
-        def at(entries: list[Array]) -> Scalar:
+    def add_term(old: _Moments, log_density: Any, shift: Array) -> _Moments:
+        def term_at(entries: list[Array]) -> Scalar:
             return log_density(model_at(jnp.stack(entries)))
 
-        slope, hessian = jax.grad(at)(list(vector)), jax.hessian(at)(list(vector))
-        step = [one - shift for one, shift in zip(slope, booked, strict=True)]
+        s, h = jax.grad(term_at)(list(vector)), jax.hessian(term_at)(list(vector))
+        shifted = [entry - offset for entry, offset in zip(s, shift, strict=True)]
         second = [
-            was + hessian[i][j] + old.first[i] * step[j] + step[i] * (old.first[j] + step[j])
-            for was, i, j in zip(old.second, rows, columns, strict=True)
+            q + h[i][j] + old.first[i] * shifted[j] + shifted[i] * (old.first[j] + shifted[j])
+            for q, i, j in zip(old.second, rows, columns, strict=True)
         ]
-        return _Moments(list(map(jnp.add, old.first, step)), second)
+        return _Moments(list(map(jnp.add, old.first, shifted)), second)
 
     def visit(carry: tuple[Run, PyTree, Array, Array], row: Row, _: None) -> tuple[tuple, None]:
-        before, carried, total, booked = carry
+        before, tau, total_shift, shift = carry
         run, outcome = advance(call.step, before, row)
 
         def extend(old: _Moments, parent: PyTree, x: PyTree) -> _Moments:
-            return grown(old, lambda model: joint.of_move(model, parent, x, row), booked)
+            return add_term(old, lambda model: joint.of_move(model, parent, x, row), shift)
 
-        def begin(x: PyTree) -> _Moments:
-            return grown(blank, lambda model: joint.of_first(model, x, row, opening), booked)
+        def first_row(x: PyTree) -> _Moments:
+            return add_term(empty, lambda model: joint.of_first(model, x, row, opening), shift)
 
-        carried, fault = tracker.step(call, carried, before.belief, outcome, row, extend, begin)
-        gained = jnp.stack(tracker.mean(carried, run.belief).first)
-        fault = fault_if(~jnp.isfinite(gained).all() & (fault == Fault.NONE), Fault.GRADIENT, fault)
+        tau, fault = smoother.step(call, tau, before.belief, outcome, row, extend, first_row)
+        increment = jnp.stack(smoother.mean(tau, run.belief).first)
+        fault = fault_if(
+            ~jnp.isfinite(increment).all() & (fault == Fault.NONE), Fault.GRADIENT, fault
+        )
         run = run._replace(status=run.status.after(fault, row.step.index))
-        return (run, carried, total + booked, gained), None
+        return (run, tau, total_shift + shift, increment), None
 
-    def begun(x: PyTree) -> _Moments:
-        return grown(blank, lambda model: joint.of_initial(model, x, opening), zero)
+    def initial_law(x: PyTree) -> _Moments:
+        return add_term(empty, lambda model: joint.of_initial(model, x, opening), zero)
 
     zero = jnp.zeros(len(vector))
-    blank = _Moments(list(zero), [zero[0]] * len(rows))
-    start = (first, tracker.opened(first.belief, begun), zero, zero)
-    (run, carried, total, gained), _ = over_rows(visit, start, call.timeline, lanes=call.lanes)
-    lower = (
-        jnp.diag(zero).at[rows, columns].set(jnp.stack(tracker.mean(carried, run.belief).second))
+    empty = _Moments(list(zero), [zero[0]] * len(rows))
+    start = (first, smoother.opened(first.belief, initial_law), zero, zero)
+    (run, tau, total_shift, increment), _ = over_rows(visit, start, call.timeline, lanes=call.lanes)
+    lower = jnp.diag(zero).at[rows, columns].set(jnp.stack(smoother.mean(tau, run.belief).second))
+    matrix = jnp.outer(increment, increment) - lower - jnp.tril(lower, -1).T
+    matrix, score = (
+        jnp.where(run.status.ok, x, jnp.nan) for x in (matrix, total_shift + increment)
     )
-    matrix = jnp.outer(gained, gained) - lower - jnp.tril(lower, -1).T
-    matrix, score = (jnp.where(run.status.ok, x, jnp.nan) for x in (matrix, total + gained))
     return matrix, score, run.status

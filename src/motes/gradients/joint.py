@@ -1,4 +1,7 @@
-"""The log-density of a path and the data together, one row at a time."""
+"""The joint log-density of a path and the data, one time step at a time.
+
+log p(x_{0:T}, y_{0:T}) = log μ(x_0) + sum_t log f(x_t | x_{t-1}) + sum_t log g(y_t | x_t)
+"""
 
 import equinox as eqx
 import jax
@@ -23,46 +26,48 @@ def of_observation(model: Model, x: PyTree, row: Row) -> Scalar:
 
 
 def of_move(model: Model, parent: PyTree, x: PyTree, row: Row) -> Scalar:
-    """The term of a row that a transition leads to."""
+    """log f(x_t | x_{t-1}) + log g(y_t | x_t), the term of a row that a transition leads to."""
     return laws.transition(model, parent, row.step).log_prob(x) + of_observation(model, x, row)
 
 
 def of_initial(model: Model, x: PyTree, opening: Step) -> Scalar:
-    """Nothing for a law with no density, which `require_scores` allows if it is constant."""
+    """log μ(x_0). It is 0 for a law with no density, which `require_scores` allows if constant."""
     law = laws.initial(model, opening)
     return law.log_prob(x).astype(float) if laws.is_regular(law) else jnp.zeros(())
 
 
 def of_first(model: Model, x: PyTree, row: Row, opening: Step) -> Scalar:
-    """The term of a row at which the initial law holds."""
+    """log μ(x_0) + log g(y_0 | x_0), the term of a row at which the initial law holds."""
     return of_initial(model, x, opening) + of_observation(model, x, row)
 
 
 def analysis_of(call: Call, space: Space) -> DependencyAnalysis:
-    """How the free parameters reach the likelihood."""
+    """The analysis of how the likelihood depends on the free parameters."""
     is_free = (space.is_free(), jax.tree.map(lambda _: False, call.timeline))
     return analyse(*eqx.partition((call.model, call.timeline), is_free))
 
 
 def require_scores(call: Call, space: Space, user: str, remedy: str) -> None:
-    """Refuse a model in which the gradient of these terms is not the whole story."""
-    routes = analysis_of(call, space)
+    """Refuse a model in which the gradient of these terms misses part of a parameter's effect."""
+    analysis = analysis_of(call, space)
     x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
     if not (
-        routes.transition_has_density and laws.is_regular(laws.observation(call.model, x, step))
+        analysis.transition_has_density and laws.is_regular(laws.observation(call.model, x, step))
     ):
         raise TypeError(
             f"{user} needs densities for `transition` and `observation`, and one of them returns "
             f"a Simulator, a Pushforward or a law with a Dirac in it. {remedy}"
         )
-    hidden = routes.transition.edges.smooth & routes.essential
-    if redraws_initial(routes):
-        drawn = [direct(one) for one in (*routes.initial.draw, routes.initial.choices)]
-        moved = frozenset().union(*(one.smooth | one.rough for one in drawn))
-        hidden |= routes.initial.edges.smooth if routes.initial_has_density else moved
+    hidden = analysis.transition.edges.smooth & analysis.essential
+    if redraws_initial(analysis):
+        drawn = [
+            direct(dependency) for dependency in (*analysis.initial.draw, analysis.initial.choices)
+        ]
+        moved = frozenset().union(*(dependency.smooth | dependency.rough for dependency in drawn))
+        hidden |= analysis.initial.edges.smooth if analysis.initial_has_density else moved
     if hidden:
         raise ValueError(
             f"{listing(hidden)} sets a state exactly, or an edge of its support, which {user} "
             f"cannot move. Hold it with `fixed=`. {remedy}"
         )
-    Path().check_parameters(routes)
+    Path().check_parameters(analysis)

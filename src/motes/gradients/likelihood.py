@@ -1,4 +1,4 @@
-"""The verb `log_likelihood`, whose derivative is an estimate of the score."""
+"""`log_likelihood`, whose derivative under `jax.grad` is an estimate of the score."""
 
 from collections.abc import Hashable
 from functools import partial
@@ -98,7 +98,7 @@ def log_likelihood(
 
 
 def _for_singular_noise(call: Call) -> Gradient | None:
-    """`MOP(1.0)` if the values at hand leave the transition with no density to differentiate."""
+    """`MOP(1.0)` if the transition has no density at the current parameters, or else None."""
     can_replay = isinstance(call.algorithm, ParticleAlgorithm) and _can_replay(call.algorithm)
     return MOP(1.0) if can_replay and laws.is_singular(call.model, call.timeline) else None
 
@@ -116,29 +116,29 @@ def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
 
 @filter_jit
 def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
-    """The differentiable log-likelihood of a checked call, and its status, unannounced."""
+    """The differentiable log-likelihood of a checked call, and its status, left unreported."""
     subject = (call.model, call.timeline)
     if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
-        routes = analyse(*eqx.partition(subject, False))
-        gradient.check_model(routes)
-        gradient.check_filter(call.algorithm, routes)
+        analysis = analyse(*eqx.partition(subject, False))
+        gradient.check_model(analysis)
+        gradient.check_filter(call.algorithm, analysis)
     return _estimate(subject, call.algorithm, call.key, gradient=gradient)
 
 
 @filter_jit
 def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """As `evaluate`, summed over the series."""
-    places = jnp.arange(len(call.panel), dtype=jnp.int32)
-    return call.total(*sharded_map(lambda place: evaluate(call.member(place), gradient))(places))
+    indices = jnp.arange(len(call.panel), dtype=jnp.int32)
+    return call.total(*sharded_map(lambda index: evaluate(call.member(index), gradient))(indices))
 
 
 def chosen_gradient(
-    gradient: Gradient | None, algorithm: ParticleAlgorithm, routes: DependencyAnalysis
+    gradient: Gradient | None, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis
 ) -> tuple[Gradient, frozenset[Hashable]]:
-    """The estimator, and the constants that it is wrong in. One that cannot serve is refused."""
-    gradient = gradient or _default_gradient(algorithm, routes)
-    gradient.check_filter(algorithm, routes)
-    return gradient, gradient.check_parameters(routes)
+    """The estimator, and the constants whose derivatives it gets wrong. It raises if unsuitable."""
+    gradient = gradient or _default_gradient(algorithm, analysis)
+    gradient.check_filter(algorithm, analysis)
+    return gradient, gradient.check_parameters(analysis)
 
 
 def _can_replay(algorithm: ParticleAlgorithm) -> bool:
@@ -146,11 +146,15 @@ def _can_replay(algorithm: ParticleAlgorithm) -> bool:
     return not algorithm.moves_states and custom_proposal(algorithm) is None
 
 
-def _default_gradient(algorithm: ParticleAlgorithm, routes: DependencyAnalysis) -> Gradient:
+def _default_gradient(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> Gradient:
     """Fisher's identity where it applies, unless it would miss a jump that the draws avoid."""
-    if not algorithm.moves_states and not fisher.applies(algorithm, routes):
+    if not algorithm.moves_states and not fisher.applies(algorithm, analysis):
         return MOP(1.0)
-    if _can_replay(algorithm) and fisher.missed_jumps(routes) and routes.draws_are_differentiable():
+    if (
+        _can_replay(algorithm)
+        and fisher.missed_jumps(analysis)
+        and analysis.draws_are_differentiable()
+    ):
         return MOP(1.0)
     return Backward() if algorithm.keeps_parents else Marginal()
 
@@ -166,7 +170,7 @@ def run_call(call: Call) -> tuple[Scalar, Status]:
     if isinstance(call.algorithm, ParticleAlgorithm) and not isinstance(call.algorithm, Relaxed):
         run = call.run()
     else:
-        # These are differentiated through their steps, each rebuilt to keep only its belief.
+        # JAX differentiates these through their steps. A checkpoint stores only each step's belief.
         call = call.planned(first := call.begin())
         step = jax.checkpoint(lambda *args: call.step(*args))
         run, _ = run_filter(step, first, call.timeline, lanes=call.lanes)
@@ -196,12 +200,12 @@ def _estimate_jvp(
     if isinstance(algorithm, ParticleAlgorithm):
         value, status, score = _particle_score(call, is_free, gradient)
     else:
-        unseen = frozenset()
+        biased = frozenset()
         if algorithm.is_random:
             blind = "this filter's gradient cannot see. Use ParticleFilter()."
-            unseen = analyse(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
-        value, status, score = _traced_score(call, is_free, None, unseen)
-    slope = _slope(score, jax.tree.leaves(real_part(direction)), status)
+            biased = analyse(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
+        value, status, score = _autodiff_score(call, is_free, None, biased)
+    slope = _directional_derivative(score, jax.tree.leaves(real_part(direction)), status)
     return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
 
 
@@ -215,19 +219,19 @@ def _particle_score(
         "motes.observed_information, or KalmanFilter() for exact derivatives of any order.",
     )
     free, rest = eqx.partition((call.model, call.timeline), is_free[0])
-    routes = analyse(free, rest)
-    gradient, unseen = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), routes)
+    analysis = analyse(free, rest)
+    gradient, biased = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), analysis)
     if not isinstance(gradient, ReversePassGradient):
-        return _traced_score(call, is_free, gradient, unseen)
-    run, score = native.run(partial(reverse_pass, gradient, call, routes, free), lanes=call.lanes)
+        return _autodiff_score(call, is_free, gradient, biased)
+    run, score = native.run(partial(reverse_pass, gradient, call, analysis, free), lanes=call.lanes)
     status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
-    return run.log_likelihood(), status, _spoilt((score.model, score.timeline), unseen)
+    return run.log_likelihood(), status, _nan_where_biased((score.model, score.timeline), biased)
 
 
-def _traced_score(
-    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None, unseen: frozenset
+def _autodiff_score(
+    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None, biased: frozenset
 ) -> tuple[Scalar, Status, list[Array]]:
-    """The derivative of the filter's own arithmetic."""
+    """The log-likelihood, the status and the score, by differentiating the filter as it stands."""
     free, rest = eqx.partition(((call.model, call.timeline), call.algorithm), is_free)
     memory.require(
         call.timeline.num_rows * memory.size_of(jax.eval_shape(lambda: call.begin().belief)),
@@ -241,25 +245,27 @@ def _traced_score(
         (model, timeline), algorithm = eqx.combine(free, rest)
         return run_call(_relaxed(Call(model, timeline, algorithm, call.key), gradient))
 
-    both = partial(jax.value_and_grad(value_of, has_aux=True), free)
-    (value, status), (score, own) = native.run(both, lanes=call.lanes)
-    own = jax.tree.leaves(own)
-    finite = all_of(map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + own))
+    value_and_score = partial(jax.value_and_grad(value_of, has_aux=True), free)
+    (value, status), (score, in_algorithm) = native.run(value_and_score, lanes=call.lanes)
+    in_algorithm = jax.tree.leaves(in_algorithm)
+    finite = all_of(
+        map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + in_algorithm)
+    )
     status = status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0)
-    return value, status, _spoilt(score, unseen) + own
+    return value, status, _nan_where_biased(score, biased) + in_algorithm
 
 
-def _spoilt(score: Subject, unseen: frozenset[Hashable]) -> list[Array]:
+def _nan_where_biased(score: Subject, biased: frozenset[Hashable]) -> list[Array]:
     """The score's leaves, with NaN for the constants in which it would be wrong."""
     pairs = zip(leaf_names(score), jax.tree.leaves(score), strict=True)
-    return [leaf * jnp.nan if name in unseen else leaf for name, leaf in pairs]
+    return [leaf * jnp.nan if name in biased else leaf for name, leaf in pairs]
 
 
-def _slope(score: list[Array], direction: list[Array], status: Status) -> Scalar:
+def _directional_derivative(score: list[Array], direction: list[Array], status: Status) -> Scalar:
     """The score along a direction: 0 after a collapse, and NaN for what failed.
 
     A failure must show as NaN, yet not reach the rest of a batch as 0 * NaN. A product cannot do
-    both. A linear solve is the one public way to give JAX a map that it transposes unopened.
+    both. A linear solve is the one public way to give JAX a map that it transposes as a whole.
     """
     failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
     terms = [
@@ -267,7 +273,9 @@ def _slope(score: list[Array], direction: list[Array], status: Status) -> Scalar
         for leaf, tangent, is_nan in zip(score, direction, failed, strict=True)
     ]
 
-    def spoil(_: Any, x: Array) -> Array:
+    def nan_where_failed(_: Any, x: Array) -> Array:
         return jnp.where(jnp.stack(failed) & (x != 0), jnp.nan, x)
 
-    return lax.custom_linear_solve(lambda x: x, jnp.stack(terms), spoil, symmetric=True).sum()
+    return lax.custom_linear_solve(
+        lambda x: x, jnp.stack(terms), nan_where_failed, symmetric=True
+    ).sum()

@@ -1,4 +1,17 @@
-"""The score by Fisher's identity, over every pair of particles."""
+"""The score by Fisher's identity over all pairs of particles (Poyiadjis, Doucet and Singh 2011).
+
+With W_{t|T} and B_t the smoothed weights and the backward kernel of FFBSm, the term of step t is
+
+    sum_j W_{t|T}^j [sum_i B_{t-1}(j, i) ∇log f(x_t^j | x_{t-1}^i) + ∇log g(y_t | x_t^j)]
+
+which is the gradient in θ, with the weights held constant, of
+
+    sum_j W_{t|T}^j [log sum_i W_{t-1}^i f(x_t^j | x_{t-1}^i) + log g(y_t | x_t^j)]
+
+The derivative of the same function in log W_{t-1}^i is W_{t-1|T}^i, so one reverse-mode derivative
+gives both the term and the smoother's step. The paper computes the same sum forwards, with a vector
+of derivatives for each particle. Going backwards needs only one such vector in all.
+"""
 
 from typing import final
 
@@ -23,13 +36,14 @@ from motes.smoothers.history import Record
 
 
 class _Smoothed(eqx.Module):
-    """One row's particles, weighted by the whole series."""
+    """The particles of one time step, with their smoothed weights W_{t|T}."""
 
     states: PyTree
     weights: Float[Array, " particles"]
     adjoint: PyTree
     """The derivative in `states` of the terms after them."""
     redraws: bool = eqx.field(static=True)
+    """Whether the first state is differentiated through its draw."""
 
 
 @final
@@ -46,25 +60,30 @@ class Marginal(Fisher):
         return _Smoothed(cloud.particles, weights, zeros, redraws_initial(analysis))
 
     def backward_step(self, call: Call, trace: _Smoothed, record: Record, row: Row) -> Term:
-        pool = WeightedAncestors.of(record.before)
-        parents = take(pool.parents, living(pool.log_weights > -jnp.inf, pool.log_weights))
+        filtered = WeightedAncestors.of(record.before)
+        parents = take(
+            filtered.parents, living(filtered.log_weights > -jnp.inf, filtered.log_weights)
+        )
         states = take(trace.states, living(trace.weights > 0, trace.weights))
 
         def objective(model: Model, row: Row, points: tuple[WeightedAncestors, PyTree]) -> Scalar:
-            # The derivative of log sum_j W_j f_j is the mean of that of log f_j under the backward
-            # kernel. In log W_j it is the kernel itself, and so gives the smoothed weights.
-            moving, before, step = masked_stop_gradient((model, points[0], row.step), row.moves)
+            candidates, particles = points
+            masked_model, before, step = masked_stop_gradient(
+                (model, candidates, row.step), row.moves
+            )
 
             @jax.checkpoint
-            def visit(total: Scalar, block: tuple[PyTree, Array], counted: Array) -> tuple:
-                predictive = Block.of(before.weigh_all(moving, block[0], step)).log_total
-                return total + jnp.sum(jnp.where(counted, block[1] * predictive, 0)), None
+            def add_block(total: Scalar, block: tuple[PyTree, Array], counted: Array) -> tuple:
+                block_states, block_weights = block
+                kernel = Block.of(before.weigh_all(masked_model, block_states, step))
+                terms = jnp.where(counted, block_weights * kernel.log_total, 0)
+                return total + jnp.sum(terms), None
 
-            moves, _ = over_blocks(
-                visit, jnp.zeros(()), (states, trace.weights), len(trace.weights)
+            transition_term, _ = over_blocks(
+                add_block, jnp.zeros(()), (states, trace.weights), len(trace.weights)
             )
-            seen = jnp.sum(trace.weights * laws.log_observations(model, points[1], row))
-            return jnp.where(row.moves, moves, 0) + seen
+            observation_term = jnp.sum(trace.weights * laws.log_observations(model, particles, row))
+            return jnp.where(row.moves, transition_term, 0) + observation_term
 
         def resume(derivatives: tuple[WeightedAncestors, PyTree]) -> _Smoothed:
             (weights, in_parents), in_states = derivatives
@@ -73,7 +92,7 @@ class Marginal(Fisher):
             stayed = _Smoothed(states, trace.weights, adjoint, trace.redraws)
             return select(row.moves, moved, stayed)
 
-        return Term(objective, (WeightedAncestors(pool.log_weights, parents), states), resume)
+        return Term(objective, (WeightedAncestors(filtered.log_weights, parents), states), resume)
 
     def opening(self, trace: _Smoothed, law: Distribution, redraw: Redraw) -> Scalar:
         slots = living(trace.weights > 0, trace.weights)

@@ -1,4 +1,22 @@
-"""The score of the measurement off-parameter filter, which needs no transition density."""
+"""MOP-alpha, the measurement off-parameter filter (Tan, Hooker and Ionides 2024).
+
+Each particle is a differentiable function of θ, its parent and fixed noise. With sg for
+stop-gradient, and m_t^i the log of g(y_t | x_t^i) times the probability of any discrete draws:
+
+    v_t^i  = alpha u_{t-1}^{a_t^i}
+    l_t    = logsumexp(v_t + m_t) - logsumexp(v_t)
+    u_t^i  = v_t^i + m_t^i - sg(m_t^i)
+
+This is for resampling at every step, on sg(m). The log-weights u are 0 in value, so sum_t l_t is
+the bootstrap filter's log-likelihood, and only its derivative differs.
+
+The paper differentiates that program as it stands. Ours runs the ordinary filter, with any trigger,
+and then the adjoint recursion over a history that can be checkpointed to save memory. With V_t
+the normalised weights before the move, and u* the derivative in u of the later increments:
+
+    c_t^i       = W_t^i + u*_t^i                                the derivative in m_t^i
+    u*_{t-1}^j  = alpha sum_{i: a_t^i = j} (c_t^i - V_t^i)
+"""
 
 import abc
 import warnings
@@ -29,7 +47,7 @@ from motes.smoothers.history import Record
 
 
 class _Adjoint(NamedTuple):
-    """The derivative of the later steps' increments, in one step's log-weights and particles."""
+    """The derivative of the later log-likelihood increments in one step's u and particles."""
 
     log_weights: Float[Array, " particles"]
     particles: PyTree
@@ -62,9 +80,10 @@ class _Discounting(ReversePassGradient):
 
     def backward_step(self, call: Call, trace: _Adjoint, record: Record, row: Row) -> Term:
         selection, size = record.selection, len(record.log_weights)
-        credit = jnp.exp(record.log_weights) / size + trace.log_weights
-        # A particle with no weight earns no credit, but its derivative may be NaN, and 0 * NaN is
-        # NaN. The best particle is replayed in its place.
+        # c_t = W_t + u*_t.
+        coefficients = jnp.exp(record.log_weights) / size + trace.log_weights
+        # A particle with no weight has c = 0, but its derivative may be NaN, and 0 * NaN is NaN.
+        # The particle with the largest weight is replayed in its place.
         alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
         slots = living(alive, record.log_weights)
         keys, noise = offset(step_key(call.key, row.step), slots), take(record.noise, slots)
@@ -72,12 +91,17 @@ class _Discounting(ReversePassGradient):
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
             particles, terms = algorithm.replay(model, keys, parents, noise, row)
-            return jnp.sum(credit * terms) + pairing(trace.particles, particles)
+            return jnp.sum(coefficients * terms) + pairing(trace.particles, particles)
 
         def resume(derivatives: PyTree) -> _Adjoint:
-            kept = jnp.where(row.moves, self.discount(size), 1)
-            owed = _Adjoint(kept * (credit - jax.nn.softmax(selection.log_weights)), derivatives)
-            return jax.tree.map(lambda x: jnp.zeros_like(x).at[selection.ancestors].add(x), owed)
+            alpha = jnp.where(row.moves, self.discount(size), 1)
+            by_offspring = _Adjoint(
+                alpha * (coefficients - jax.nn.softmax(selection.log_weights)), derivatives
+            )
+            # Each ancestor sums the adjoints of its offspring.
+            return jax.tree.map(
+                lambda x: jnp.zeros_like(x).at[selection.ancestors].add(x), by_offspring
+            )
 
         return Term(objective, take(selection.parents, slots), resume)
 
@@ -89,14 +113,14 @@ class _Discounting(ReversePassGradient):
 
 @final
 class MOP(_Discounting):
-    """Differentiate through the draws, with weights that remember their derivative on resampling.
+    """Differentiate through the draws, with weights that keep their derivative on resampling.
 
     This is MOP-alpha (Tan, Hooker and Ionides 2024). It needs samplers that are differentiable in
     the parameters; a draw from one of the count distributions is differentiated by its score. Time
     and memory are of the same order as for `Backward`, and the variance grows as T^2 / N.
 
     Args:
-        alpha: The share of its derivative that a weight keeps from step to step. Only 1 is
+        alpha: The fraction of its derivative that a weight keeps from step to step. Only 1 is
             consistent. Less lowers the variance, and adds a bias that no N removes.
     """
 
@@ -111,10 +135,10 @@ class MOP(_Discounting):
 
 @final
 class RisingMOP(_Discounting):
-    """MOP with alpha = 1 - 1 / sqrt(N), which is consistent as N grows; or else with alpha = 1.
+    """MOP with alpha = 1 - 1 / sqrt(N) if `discounts` is true, and with alpha = 1 otherwise.
 
-    The choice is an array, so one compiled program serves both. It does not warn of a jump, since
-    `fit` tests it against differences of the likelihood.
+    Both are consistent as N grows. The choice is an array, so one compiled program serves both. It
+    does not warn of a jump, since `fit` tests it against differences of the likelihood.
     """
 
     discounts: Array = eqx.field(converter=jnp.asarray)

@@ -1,11 +1,16 @@
-"""Combining the centred and the non-centred form of the score, at each step.
+"""Partial non-centring, which combines the centred and the non-centred score at each step.
 
-A parameter may be seen as changing the density of a state that stays put (centred), or as moving
-a state whose noise e stays put (non-centred). The first is noisy when the transition is narrow,
-and the second when the later data pin the state down. With r the slope in e of the whole path's
-log-density, and s the scale of e, they differ by the derivative of r e - log s, whose mean is 0
-by Stein's identity. Each entry of the noise takes the share of that which least squares gives
-over the paths. In a linear-Gaussian model this integrates out a step's noise exactly.
+A parameter may be seen as changing the density of a state that stays put (centred), or as moving a
+state whose noise e stays put (non-centred). The first is noisy when the transition is narrow, and
+the second when the later data pin the state down. With r the slope in e of the whole path's
+log-density, and s the scale of e, they differ by the derivative of r e - log s, whose mean is 0 by
+Stein's identity. Each entry of the noise takes a coefficient c of that, which least squares gives
+over the paths i:
+
+    term   = ∇log f(x_t | x_{t-1}) + c (∇log s - r ∇e)
+    c      = -sum_i e^i r^i / sum_i (r^i)^2,        clipped to [0, 1]
+
+In a linear-Gaussian model this integrates out a step's noise exactly.
 """
 
 from collections.abc import Callable
@@ -24,32 +29,32 @@ from motes.distributions.base import Distribution, Scalar
 from motes.numerics.factors import invert
 from motes.numerics.small import apply, total
 
-# A share fitted to the very paths that it weighs would treble the bias. So it is a running average
-# over the later steps, cut back only where this step clearly wants less.
+# A coefficient fitted to the very paths that it multiplies would treble the bias. So it is a
+# running average over the later steps, capped at a multiple of this step's own fit.
 _GAIN = 0.5
-_MOST_OVER_OWN = 1.5
+_MOST_OVER_FITTED = 1.5
 
 LawOf = Callable[[PyTree], Distribution]
 """The law of a state, given its parent."""
 
 
 class _Noise(NamedTuple):
-    """The standard normals behind part of a state."""
+    """The standard normal noise e that gives part of a state, and its log-scale log s."""
 
     values: Float[Array, "..."]
     log_scales: Float[Array, "..."]
     pull: Float[Array, "..."]
-    """The slope in them of the terms that come after."""
+    """The derivative in e of the later terms of the log-density. r is this minus e."""
 
 
 def _noises(law: Distribution, x: PyTree, adjoint: PyTree) -> list[_Noise]:
-    """One for each part of the law whose draw can be undone."""
+    """The noise of each part of the law whose draw can be inverted."""
     match law:
         case Normal() | LogNormal():
-            level, stretch = (x, 1) if isinstance(law, Normal) else (jnp.log(x), x)
-            values = (level - law.loc) * (1 / law.scale)
+            normal, jacobian = (x, 1) if isinstance(law, Normal) else (jnp.log(x), x)
+            values = (normal - law.loc) * (1 / law.scale)
             log_scales = jnp.broadcast_to(jnp.log(law.scale), values.shape)
-            return [_Noise(values, log_scales, adjoint * stretch * law.scale)]
+            return [_Noise(values, log_scales, adjoint * jacobian * law.scale)]
         case MultivariateNormal():
             root, variances = law.factor()
             scales = jnp.sqrt(variances)
@@ -57,29 +62,31 @@ def _noises(law: Distribution, x: PyTree, adjoint: PyTree) -> list[_Noise]:
             return [_Noise(values, jnp.log(scales), apply(root.T, adjoint) * scales)]
         case Joint():
             pieces = (law.structure.flatten_up_to(tree) for tree in (x, adjoint))
-            return [one for found in map(_noises, law.parts, *pieces) for one in found]
+            return [noise for noises in map(_noises, law.parts, *pieces) for noise in noises]
     return []
 
 
-def _of_paths(law_of: LawOf, parents: PyTree, states: PyTree, adjoint: PyTree) -> list[_Noise]:
-    return jax.vmap(lambda parent, *own: _noises(law_of(parent), *own))(parents, states, adjoint)
+def _noises_of_paths(
+    law_of: LawOf, parents: PyTree, states: PyTree, adjoint: PyTree
+) -> list[_Noise]:
+    return jax.vmap(lambda parent, *rest: _noises(law_of(parent), *rest))(parents, states, adjoint)
 
 
 def no_coefficients(model: Model, x: PyTree, step: Step) -> list[Array]:
-    """NaN for each entry of the noise, as no share is known yet. Empty with none to blend."""
-    found = jax.eval_shape(lambda: _noises(laws.transition(model, x, step), x, x))
-    return [jnp.full(one.values.shape, jnp.nan, float) for one in found]
+    """NaN for each entry of the noise, as none is fitted yet. Empty if no noise can be inverted."""
+    noises = jax.eval_shape(lambda: _noises(laws.transition(model, x, step), x, x))
+    return [jnp.full(noise.values.shape, jnp.nan, float) for noise in noises]
 
 
 class NonCentring(NamedTuple):
-    """The shares at one step, and the paths that they are for."""
+    """The coefficients c at one time step, and the paths that they apply to."""
 
     states: PyTree
     adjoint: PyTree
-    """The slope of each path's later terms in its state."""
+    """The derivative of each path's later terms in its state."""
     coefficients: list[Array]
     remembered: list[Array]
-    """For the step before."""
+    """The running average of the fitted coefficients, which the step before uses."""
 
     @classmethod
     def of(
@@ -90,25 +97,25 @@ class NonCentring(NamedTuple):
         adjoint: PyTree,
         later: list[Array] | None,
     ) -> "NonCentring":
-        """`later` is what the step after remembered, if it had the same noise."""
+        """Fit c. `later` is the running average from the step after, if that has the same noise."""
         coefficients, remembered = [], []
-        noises = lax.stop_gradient(_of_paths(law_of, parents, states, adjoint))
-        for noise, old in zip(noises, later or [jnp.nan] * len(noises), strict=True):
-            slope = noise.pull - noise.values
-            own = -jnp.sum(noise.values * slope, 0) / jnp.sum(slope * slope, 0)
+        noises = lax.stop_gradient(_noises_of_paths(law_of, parents, states, adjoint))
+        for noise, average in zip(noises, later or [jnp.nan] * len(noises), strict=True):
+            r = noise.pull - noise.values
+            fitted = -jnp.sum(noise.values * r, 0) / jnp.sum(r * r, 0)
             # A slope that is not finite leaves the step centred, which does not need it.
-            own = jnp.where(own > 0, jnp.minimum(own, 1), 0).astype(float)
-            old = jnp.where(jnp.isnan(old), own, old)
-            coefficients.append(jnp.minimum(old, _MOST_OVER_OWN * own))
-            remembered.append(old + _GAIN * (own - old))
+            fitted = jnp.where(fitted > 0, jnp.minimum(fitted, 1), 0).astype(float)
+            average = jnp.where(jnp.isnan(average), fitted, average)
+            coefficients.append(jnp.minimum(average, _MOST_OVER_FITTED * fitted))
+            remembered.append(average + _GAIN * (fitted - average))
         return cls(states, adjoint, coefficients, remembered)
 
     def correction(self, law_of: LawOf, parents: PyTree) -> Float[Array, " paths"]:
-        """What to add to each path's log-density."""
+        """c (log s - r e) with r held constant, which is added to each path's log-density."""
 
-        def term(noise: _Noise, share: Array) -> Scalar:
-            slope = jnp.where(share > 0, lax.stop_gradient(noise.pull - noise.values), 0)
-            return jax.vmap(total)(share * (noise.log_scales - slope * noise.values))
+        def term(noise: _Noise, c: Array) -> Scalar:
+            r = jnp.where(c > 0, lax.stop_gradient(noise.pull - noise.values), 0)
+            return jax.vmap(total)(c * (noise.log_scales - r * noise.values))
 
-        found = _of_paths(law_of, parents, self.states, self.adjoint)
-        return sum(map(term, found, self.coefficients), jnp.zeros(()))
+        noises = _noises_of_paths(law_of, parents, self.states, self.adjoint)
+        return sum(map(term, noises, self.coefficients), jnp.zeros(()))

@@ -1,4 +1,16 @@
-"""Three differentiable ways to resample."""
+"""Resampling by entropic optimal transport (Corenflos, Thornton, Deligiannidis and Doucet 2021).
+
+With z the particles standardised entry by entry, and C_ij = |z^i - z^j|^2 / 2, Sinkhorn's iteration
+finds the plan P whose rows sum to 1 and whose columns sum to N W^j:
+
+    u_i      = -logsumexp_j(log(N W^j) + (v_j - C_ij) / epsilon)
+    v_j      = -epsilon logsumexp_i(u_i - C_ij / epsilon)
+    P_ij     ∝ W^j exp((v_j - C_ij) / epsilon)          normalised over j
+    new x^i  = sum_j P_ij x^j,                          with the weight 1 / N
+
+The paper iterates until convergence. Ours makes a fixed number of iterations, of order 1 / epsilon,
+so that JAX can differentiate through them.
+"""
 
 import math
 from typing import final
@@ -20,9 +32,9 @@ from motes.numerics.small import product, total
 from motes.resamplers.base import Resampler
 from motes.runtime import memory
 
-# Sinkhorn's iteration closes a share of about epsilon of its gap each time.
-_SWEEPS_OVER_EPSILON = 6
-_FEWEST_SWEEPS = 10
+# Each Sinkhorn iteration removes a fraction of about epsilon of the remaining error.
+_ITERATIONS_TIMES_EPSILON = 6
+_FEWEST_ITERATIONS = 10
 _WORKING_MATRICES = 6
 
 
@@ -36,7 +48,7 @@ class OptimalTransport(Relaxation):
     in time and O(N^2) in memory, so a hundred or so particles is usual.
 
     Args:
-        epsilon: How far the plan blurs, as a share of the cloud's variance in each entry.
+        epsilon: The entropic regularisation, as a fraction of the cloud's variance in each entry.
     """
 
     epsilon: float = eqx.field(static=True)
@@ -48,7 +60,7 @@ class OptimalTransport(Relaxation):
         require_real(analysis, "OptimalTransport")
 
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
-        points, wanted = jax.vmap(flatten)(cloud.particles), cloud.weights.log_relative()
+        points, log_weights = jax.vmap(flatten)(cloud.particles), cloud.weights.log_relative()
         memory.require(
             _WORKING_MATRICES * len(points) ** 2 * points.dtype.itemsize,
             f"OptimalTransport with {len(points):,} particles",
@@ -56,17 +68,20 @@ class OptimalTransport(Relaxation):
             arguments=cloud,
         )
         centre, variance = points.mean(0), points.var(0)
-        scaled = (points - centre) * lax.rsqrt(jnp.where(variance > 0, variance, 1))
-        costs = total((scaled[:, None] - scaled) ** 2, 2) / 2
+        z = (points - centre) * lax.rsqrt(jnp.where(variance > 0, variance, 1))
+        costs = total((z[:, None] - z) ** 2, 2) / 2
 
         @jax.checkpoint
-        def sweep(sources: Array, blur: Array) -> tuple[Array, None]:
-            targets = -jax.nn.logsumexp(wanted + (sources - costs) / blur, 1)
-            return -blur * jax.nn.logsumexp(targets - costs / blur, 1), None
+        def sinkhorn_step(v: Array, epsilon: Array) -> tuple[Array, None]:
+            u = -jax.nn.logsumexp(log_weights + (v - costs) / epsilon, 1)
+            return -epsilon * jax.nn.logsumexp(u - costs / epsilon, 1), None
 
-        # A wide blur moves mass far in few sweeps, so the first half narrows down from one.
-        count = max(math.ceil(_SWEEPS_OVER_EPSILON / self.epsilon), _FEWEST_SWEEPS)
-        blurs = self.epsilon * max(1 / self.epsilon, 1) ** np.maximum(np.linspace(1, -1, count), 0)
-        sources, _ = lax.scan(sweep, jnp.zeros_like(wanted), jnp.asarray(blurs, wanted.dtype))
-        plan = jax.nn.softmax(wanted + (sources - costs) / self.epsilon, 1)
+        # A large epsilon converges quickly, so the first half of the iterations anneal it from 1.
+        count = max(math.ceil(_ITERATIONS_TIMES_EPSILON / self.epsilon), _FEWEST_ITERATIONS)
+        powers = np.maximum(np.linspace(1, -1, count), 0)
+        epsilons = self.epsilon * max(1 / self.epsilon, 1) ** powers
+        v, _ = lax.scan(
+            sinkhorn_step, jnp.zeros_like(log_weights), jnp.asarray(epsilons, log_weights.dtype)
+        )
+        plan = jax.nn.softmax(log_weights + (v - costs) / self.epsilon, 1)
         return equally_weighted(centre + product(plan, points - centre), cloud)

@@ -1,4 +1,4 @@
-"""A particle filter whose resampling is differentiable, so that JAX can follow it as it stands."""
+"""A particle filter with a differentiable resampling, which JAX differentiates as it stands."""
 
 import abc
 from collections.abc import Hashable
@@ -39,7 +39,7 @@ def require_no_trigger(algorithm: ParticleAlgorithm, user: str) -> None:
 
 
 class Relaxation(Gradient):
-    """An estimator that puts a resampling of its own in the filter."""
+    """An estimator that replaces the filter's resampling with a differentiable one."""
 
     uses_resampler: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False
@@ -81,7 +81,7 @@ class Relaxation(Gradient):
 
 @final
 class Relaxed(ParticleAlgorithm):
-    """A `ParticleFilter` under a relaxation."""
+    """A `ParticleFilter` whose resampling is that of a `Relaxation`."""
 
     plain: ParticleFilter
     relaxation: Relaxation
@@ -89,8 +89,10 @@ class Relaxed(ParticleAlgorithm):
     trigger: Trigger
     resampler: Resampler
     corrects_bias: bool = eqx.field(static=True)
-    """Whether to add half the relative variance of each step's mean weight (Pitt 2002), by which
-    its logarithm is low."""
+    """Whether to correct the downward bias of the logarithm of each step's mean weight.
+
+    The correction adds half the relative variance of that mean (Pitt 2002).
+    """
 
     def __init__(
         self, plain: ParticleFilter, relaxation: Relaxation, trigger: Trigger, corrects_bias: bool
@@ -114,12 +116,14 @@ class Relaxed(ParticleAlgorithm):
         outcome = super().step(model, key, belief, row)
         if not self.corrects_bias or self.num_particles == 1:
             return outcome
-        spread = (self.num_particles / self.ess(outcome) - 1) / (self.num_particles - 1)
-        return outcome._replace(increment=outcome.increment + spread / 2)
+        relative_variance = (self.num_particles / self.ess(outcome) - 1) / (self.num_particles - 1)
+        return outcome._replace(increment=outcome.increment + relative_variance / 2)
 
 
 @final
 class _Kernel(BatchedFeynmanKac):
+    """The plain filter's Feynman-Kac model, with a differentiable move and resampling."""
+
     model: Model
     algorithm: Relaxed
     inner: BatchedFeynmanKac
@@ -128,7 +132,8 @@ class _Kernel(BatchedFeynmanKac):
         move = self.inner.move(keys, parents, row)
         if not isinstance(self.algorithm.plain.proposal, Bootstrap):
             return move
-        # The bootstrap's own move lets through the derivatives of what it discards.
+        # The bootstrap move lets through the derivatives of values that it discards, which may be
+        # NaN. So the derivative is taken from a replay of the move.
         particles, terms = self.algorithm.replay(self.model, keys, parents, None, row)
         tangent = jnp.where(jnp.isfinite(terms), terms - lax.stop_gradient(terms), 0)
         potentials = lax.stop_gradient(move.log_potentials) + tangent
@@ -137,7 +142,7 @@ class _Kernel(BatchedFeynmanKac):
     def resample(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
     ) -> Selection:
-        # A particle with no weight may be NaN, and would spoil an average of its neighbours.
+        # A particle with no weight may be NaN, and so would any average that includes it.
         particles = take(cloud.particles, living(weights.log > -jnp.inf, weights.log))
         return self.algorithm.relaxation.resample(resampler, key, Cloud(particles, weights))
 
@@ -151,7 +156,7 @@ def require_real(analysis: DependencyAnalysis, name: str) -> None:
 
 
 def equally_weighted(points: Float[Array, "particles size"], cloud: Cloud) -> Selection:
-    """Parents that are new points, and so have no ancestors to speak of."""
+    """These new points as equally weighted parents. Their ancestor indices are placeholders."""
     like, size = take(cloud.particles, 0), len(points)
     parents = jax.vmap(lambda point: laws.cast(unflatten(point, like), like))(points)
     return Selection(parents, jnp.zeros(size), lax.iota(jnp.int32, size))

@@ -1,4 +1,4 @@
-"""Summing a gradient estimator's terms, back through a particle filter's history."""
+"""The reverse pass, which sums a gradient estimator's terms over a particle filter's history."""
 
 from typing import NamedTuple, cast
 
@@ -34,7 +34,7 @@ class _Carry(NamedTuple):
     total: Model
     failed_at: Int32[Array, ""]
     noise: Array | None
-    """Of the row last visited."""
+    """The particles' noise at the row that was visited last, for redrawing the first states."""
 
 
 def reverse_pass(
@@ -52,10 +52,10 @@ def reverse_pass(
     def visit(call: Call, carry: _Carry, row: Row, record: Record) -> tuple[_Carry, PyTree]:
         term = gradient.backward_step(call, carry.trace, record, row)
         given = (call.model, row, term.states)
-        moving = (free_model, real_part(row), real_part(term.states))
+        variables = (free_model, real_part(row), real_part(term.states))
         in_model, in_row, in_states = jax.grad(
-            lambda moving: term.objective(*eqx.combine(moving, given))
-        )(moving)
+            lambda variables: term.objective(*eqx.combine(variables, given))
+        )(variables)
         in_row = in_row if wants_rows else None
         failed_at = note_failure(carry.failed_at, (in_model, None), row.step.index)
         total = jax.tree.map(jnp.add, carry.total, in_model)
@@ -68,7 +68,7 @@ def reverse_pass(
 
     run, carry, in_rows = walk_back(call, start, visit)
 
-    def remainder(free: Subject) -> Scalar:
+    def initial_and_data_terms(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))
         algorithm = cast(ParticleAlgorithm, call.algorithm)
 
@@ -80,7 +80,7 @@ def reverse_pass(
             return objective
         return objective + pairing(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))
 
-    in_model, in_timeline = jax.grad(remainder)(free)
+    in_model, in_timeline = jax.grad(initial_and_data_terms)(free)
     earliest = jnp.maximum(carry.failed_at, 0)
     failed_at = note_failure(carry.failed_at, (in_model, in_timeline), earliest)
     return run, Score(jax.tree.map(jnp.add, carry.total, in_model), in_timeline, failed_at)

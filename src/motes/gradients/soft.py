@@ -1,4 +1,15 @@
-"""Soft resampling."""
+"""Soft resampling (Karkus, Hsu and Lee 2018).
+
+Ancestors are drawn from a mixture of the weights and the uniform law, and importance weights
+correct for that:
+
+    P(a^i = j)  = Q^j = alpha W^j + (1 - alpha) / N
+    w^i         = W^{a^i} / Q^{a^i}
+
+The derivative passes through w and the parents, but not through the choice of a. The paper
+normalises w. Ours keeps its value, so that the likelihood stays unbiased, and removes only the
+derivative of its sum.
+"""
 
 from typing import ClassVar, final
 
@@ -25,7 +36,7 @@ class Soft(Relaxation):
     reaches a proposal's own parameters, and so can train one. Costs O(N T) in time and memory.
 
     Args:
-        alpha: The share of the true weights in the mix. At 1 the derivative ignores resampling, as
+        alpha: The true weights' part of the mixture. At 1 the derivative ignores resampling, as
             in variational SMC (Naesseth, Linderman, Ranganath and Blei 2018). Less lowers the bias
             and raises the variance.
     """
@@ -37,12 +48,12 @@ class Soft(Relaxation):
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
 
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
-        mixed = self.alpha * cloud.weights.expected_offspring() + (1 - self.alpha)
-        ancestors = resampler.choose(key, lax.stop_gradient(mixed), len(mixed))
-        parents, own, chance = take(
-            (cloud.particles, cloud.weights.log_relative(), mixed), ancestors
+        mixture = self.alpha * cloud.weights.expected_offspring() + (1 - self.alpha)
+        ancestors = resampler.choose(key, lax.stop_gradient(mixture), len(mixture))
+        parents, log_weights, parent_mixture = take(
+            (cloud.particles, cloud.weights.log_relative(), mixture), ancestors
         )
-        # The mean of these weights is 1 whatever the parameters, so its derivative is only error.
-        level = jax.nn.logsumexp(own - jnp.log(chance))
-        level = jnp.where(level > -jnp.inf, level - lax.stop_gradient(level), 0)
-        return Selection(parents, own - jnp.log(chance) - level, ancestors)
+        # These weights have expectation 1 for all θ, so the derivative of their sum is only error.
+        log_sum = jax.nn.logsumexp(log_weights - jnp.log(parent_mixture))
+        log_sum = jnp.where(log_sum > -jnp.inf, log_sum - lax.stop_gradient(log_sum), 0)
+        return Selection(parents, log_weights - jnp.log(parent_mixture) - log_sum, ancestors)

@@ -53,19 +53,19 @@ def _odds(law: Distribution, *, is_drawn: bool) -> list[Array]:
         case Joint() | Mixture() | Pushforward():
             # A mixture's density has the derivative in a weight of 0, but its draws do not.
             parts = [*law.parts, law.choice] if is_drawn and isinstance(law, Mixture) else law.parts
-            return [one for part in parts for one in _odds(part, is_drawn=is_drawn)]
+            return [odds for part in parts for odds in _odds(part, is_drawn=is_drawn)]
     return []
 
 
 def _odds_of_step(model: Model, parent: PyTree, x: PyTree, step: Step) -> tuple[list, list]:
-    moving, seeing = laws.transition(model, parent, step), laws.observation(model, x, step)
-    return _odds(moving, is_drawn=True), _odds(seeing, is_drawn=False)
+    transition, observation = laws.transition(model, parent, step), laws.observation(model, x, step)
+    return _odds(transition, is_drawn=True), _odds(observation, is_drawn=False)
 
 
-def _holding(model: Model, values: dict[str, Array]) -> Model:
+def _with_values(model: Model, values: dict[str, Array]) -> Model:
     leaves, structure = jax.tree.flatten(model)
-    for one in parameters(model):
-        leaves[one.position] = values.get(one.name, leaves[one.position])
+    for parameter in parameters(model):
+        leaves[parameter.position] = values.get(parameter.name, leaves[parameter.position])
     return structure.unflatten(leaves)
 
 
@@ -73,7 +73,7 @@ def _holding(model: Model, values: dict[str, Array]) -> Model:
 def _moves_zero_odds(
     model: Model, timeline: Timeline, names: tuple[str, ...]
 ) -> dict[str, Bool[Array, ""]]:
-    """For each of these parameters that sets any odds, whether it would move some that are 0."""
+    """For each of `names` that sets a probability or a rate, whether it moves one that is 0."""
     leaves, x = jax.tree.leaves(model), laws.any_state(model, timeline)
     values = {one.name: leaves[one.position] for one in parameters(model) if one.name in names}
 
@@ -81,26 +81,30 @@ def _moves_zero_odds(
         return _odds(laws.initial(model, timeline.opening()), is_drawn=True)
 
     def any_odds(values: dict[str, Array]) -> PyTree:
-        varied = _holding(model, values)
+        varied = _with_values(model, values)
         return first_odds(varied), _odds_of_step(varied, x, x, timeline.row(0).step)
 
-    setting = union(trace_dependencies(any_odds, (values,), sorted(values), frozenset())).smooth
-    if not setting:
+    relevant = union(trace_dependencies(any_odds, (values,), sorted(values), frozenset())).smooth
+    if not relevant:
         return {}
     parents, states, rows = laws.pilot(model, timeline)
     num_states = np.prod(jax.tree.leaves(states)[0].shape[:2])
 
     def total_of_zeros(values: dict[str, Array]) -> Array:
-        varied = _holding(model, values)
+        varied = _with_values(model, values)
         of_step = functools.partial(_odds_of_step, varied)
-        moving, seeing = jax.vmap(jax.vmap(of_step, (0, 0, None)))(parents, states, rows.step)
-        moving = [one[0 if timeline.moves_first else 1 :] for one in moving]
-        odds = jnp.concatenate([one.ravel() for one in (*first_odds(varied), *moving, *seeing)])
+        of_transition, of_observation = jax.vmap(jax.vmap(of_step, (0, 0, None)))(
+            parents, states, rows.step
+        )
+        of_transition = [one[0 if timeline.moves_first else 1 :] for one in of_transition]
+        odds = jnp.concatenate(
+            [one.ravel() for one in (*first_odds(varied), *of_transition, *of_observation)]
+        )
         # The coefficients differ so that the slopes of two entries cannot cancel.
         coefficients = np.random.default_rng(0).uniform(1, 2, odds.size) / num_states
         return jnp.sum(jnp.where(odds == 0, coefficients * odds, 0))
 
-    slopes = jax.grad(total_of_zeros)({name: values[name] for name in values if name in setting})
+    slopes = jax.grad(total_of_zeros)({name: values[name] for name in values if name in relevant})
     return {name: jnp.any(jnp.abs(slope) > _LEAST_SLOPE) for name, slope in slopes.items()}
 
 
@@ -133,5 +137,5 @@ def _(primals: tuple[Model, tuple[Model, Timeline]], tangents: tuple) -> tuple[M
 
 
 def watch_zero_odds(model: Model, call: Call) -> Model:
-    """The same model, whose derivative warns if it would miss odds of 0 in this call."""
+    """The same model, whose derivative warns if it misses a probability or rate of 0 here."""
     return _watched(model, (call.model, call.timeline))

@@ -1,6 +1,12 @@
-"""The backward kernel: the law of a state's parent, in proportion to weight times transition.
+"""The backward kernel, which is the law of a particle's parent given the particle.
 
-It is either weighed in full, for all pairs, or sampled at a fixed cost from the true ancestor.
+With W_t the filter's weights and f the transition density:
+
+    B_t(j, i) = W_t^i f(x_{t+1}^j | x_t^i) / sum_k W_t^k f(x_{t+1}^j | x_t^k)
+
+`Block` and `over_blocks` evaluate it for all N^2 pairs, and `draw_exactly` samples it
+at that cost. `metropolis` samples it at a fixed cost for each j, by starting from the true ancestor
+(Dau and Chopin 2023).
 """
 
 import math
@@ -30,18 +36,18 @@ Carry = TypeVar("Carry")
 
 # 2**32 over the golden ratio. Its multiples spread evenly over the 32-bit words.
 _GOLDEN = np.uint32(0x9E3779B9)
-# So do those of 2**32 (sqrt(2) - 1), and the two together cover the square.
+# The multiples of 2**32 (sqrt(2) - 1) do too, and pairs of the two spread evenly over the square.
 _SILVER = np.uint32(0x6A09E667)
 # A block of this many pairs stays in the cache.
 _BLOCK = 2**17
-# An accelerator launches kernels for each block, and would take longer to launch than to run those.
+# An accelerator launches kernels for each block, and on small blocks the launches would dominate.
 _ACCELERATOR_BLOCK = 2**22
 # With fewer states in a block, building each parent's law again would take most of the time.
 _FEWEST_IN_BLOCK = 8
 
 
 class WeightedAncestors(NamedTuple):
-    """Weighted states, any of which may be a parent."""
+    """The particles x_t^i and their log-weights, as candidates for the parent of a later state."""
 
     log_weights: Float[Array, " particles"]
     parents: PyTree
@@ -51,32 +57,35 @@ class WeightedAncestors(NamedTuple):
         return cls(cloud.weights.log_relative(), cloud.particles)
 
     def weigh(self, model: Model, states: PyTree, step: Step) -> Float[Array, " particles"]:
-        """The kernel's unnormalised logarithm, from each state to the parent in the same place."""
+        """log W_t^j f(x_{t+1}^j | x_t^j) for each j, up to a constant."""
         return self._with(log_transitions(model, self.parents, states, step))
 
     def weigh_all(
         self, model: Model, states: PyTree, step: Step
     ) -> Float[Array, "states particles"]:
-        """The same from each state to every parent."""
+        """log W_t^i f(x_{t+1}^j | x_t^i) in row j and column i, up to a constant."""
 
-        def towards(x: PyTree) -> Array:
+        def log_densities_of(x: PyTree) -> Array:
             return jax.vmap(lambda a: laws.transition(model, a, step).log_prob(x))(self.parents)
 
-        return self._with(jax.vmap(towards)(states))
+        return self._with(jax.vmap(log_densities_of)(states))
 
     def _with(self, log_densities: Array) -> Array:
-        # A parent with no weight is out of the filter, and may be NaN.
-        found = self.log_weights + log_densities.astype(self.log_weights.dtype)
-        return jnp.where(self.log_weights == -jnp.inf, -jnp.inf, found)
+        # A parent with zero weight may be NaN, so its density is ignored.
+        log_products = self.log_weights + log_densities.astype(self.log_weights.dtype)
+        return jnp.where(self.log_weights == -jnp.inf, -jnp.inf, log_products)
 
 
 def log_transitions(model: Model, parents: PyTree, states: PyTree, step: Step) -> Array:
     return jax.vmap(lambda a, b: laws.transition(model, a, step).log_prob(b))(parents, states)
 
 
-def living(alive: Bool[Array, " particles"], merit: Array) -> Int32[Array, " particles"]:
-    """Slots with the best particle in place of each dead one, whose derivative may be NaN."""
-    return jnp.where(alive, lax.iota(jnp.int32, len(alive)), jnp.argmax(merit))
+def living(alive: Bool[Array, " particles"], weights: Array) -> Int32[Array, " particles"]:
+    """Each particle's own index, or that of the largest weight if the particle is not `alive`.
+
+    A particle with zero weight may have a derivative of NaN, so it must not be evaluated.
+    """
+    return jnp.where(alive, lax.iota(jnp.int32, len(alive)), jnp.argmax(weights))
 
 
 def count_of(states: PyTree) -> int:
@@ -84,20 +93,24 @@ def count_of(states: PyTree) -> int:
 
 
 class Block(NamedTuple):
-    """The kernel from a few states to every parent."""
+    """Some rows j of the backward kernel, before they are normalised."""
 
     scaled: Float[Array, "states particles"]
-    """Over the largest in its row."""
+    """W_t^i f(x_{t+1}^j | x_t^i), divided by the largest entry in its row."""
     total: Float[Array, " states"]
+    """The sum of each row of `scaled`."""
     log_total: Float[Array, " states"]
-    """Of the unnormalised row: the state's predictive density. Not finite for a faulty row."""
+    """The log of each row's sum before scaling. It is not finite for an invalid row.
+
+    Up to a constant, the sum is the predictive density of x_{t+1}^j.
+    """
 
     @classmethod
     def of(cls, logs: Float[Array, "states particles"]) -> "Block":
-        peak = lax.stop_gradient(jnp.max(logs, 1))
-        scaled = jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)[:, None])
+        row_max = lax.stop_gradient(jnp.max(logs, 1))
+        scaled = jnp.exp(logs - jnp.where(row_max == -jnp.inf, 0, row_max)[:, None])
         total = jnp.sum(scaled, 1)
-        return cls(scaled, total, peak + jnp.log(total))
+        return cls(scaled, total, row_max + jnp.log(total))
 
 
 def over_blocks(
@@ -106,93 +119,103 @@ def over_blocks(
     items: PyTree,
     width: int,
 ) -> tuple[Carry, PyTree]:
-    """`visit(carry, some_items, counted)` in turn, where each item makes `width` pairs.
+    """Scan `visit(carry, block, counted)` over blocks of the items.
 
-    The last block is filled up with repeats, which are not `counted`.
+    Each item makes `width` pairs. The last block is padded with repeats, at which the mask
+    `counted` is False.
     """
-    few, many = (
+    accelerator_blocks, cpu_blocks = (
         -(-count_of(items) // max(pairs // width, _FEWEST_IN_BLOCK))
         for pairs in (_ACCELERATOR_BLOCK, _BLOCK)
     )
-    split = partial(_in_blocks, visit, carry, items)
-    if few == many:
-        return split(many)
-    return dispatch(cpu=partial(split, many), accelerator=partial(split, few))
+    scan_in = partial(_in_blocks, visit, carry, items)
+    if accelerator_blocks == cpu_blocks:
+        return scan_in(cpu_blocks)
+    return dispatch(
+        cpu=partial(scan_in, cpu_blocks), accelerator=partial(scan_in, accelerator_blocks)
+    )
 
 
 def _in_blocks(
     visit: Callable[[Carry, PyTree, Array], tuple[Carry, PyTree]],
     carry: Carry,
     items: PyTree,
-    count: int,
+    num_blocks: int,
 ) -> tuple[Carry, PyTree]:
     size = count_of(items)
-    if count == 1:
+    if num_blocks == 1:
         return visit(carry, items, jnp.ones(size, bool))
-    places = lax.iota(jnp.int32, count * -(-size // count)).reshape(count, -1)
-    places = left_to_xla(places, "blocks of all pairs of particles")
-    blocks = (take(items, jnp.minimum(places, size - 1)), places < size)
-    carry, kept = lax.scan(lambda carry, block: visit(carry, *block), carry, blocks)
-    return carry, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], kept)
+    positions = lax.iota(jnp.int32, num_blocks * -(-size // num_blocks)).reshape(num_blocks, -1)
+    positions = left_to_xla(positions, "blocks of all pairs of particles")
+    blocks = (take(items, jnp.minimum(positions, size - 1)), positions < size)
+    carry, outputs = lax.scan(lambda carry, block: visit(carry, *block), carry, blocks)
+    return carry, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], outputs)
 
 
 def draw_exactly(
-    model: Model, key: PRNGKeyArray, pool: WeightedAncestors, states: PyTree, step: Step
+    model: Model, key: PRNGKeyArray, candidates: WeightedAncestors, states: PyTree, step: Step
 ) -> tuple[Int32[Array, " states"], Bool[Array, ""]]:
-    """A parent's slot for each state, and whether every density was sound.
+    """An exact draw of each state's parent index, and whether every density was valid.
 
-    A group of parents is chosen first, and then one within it, so few random numbers are needed.
+    The parents are split into groups of about sqrt(N). The Gumbel-max trick chooses a group and
+    then a parent in it, so a draw needs about 2 sqrt(N) random numbers and not N.
     """
-    size = len(pool.log_weights)
-    width = math.isqrt(size)
-    places = lax.iota(jnp.int32, width * -(-size // width))
-    pool = take(pool, jnp.minimum(places, size - 1))
-    pool = pool._replace(log_weights=jnp.where(places < size, pool.log_weights, -jnp.inf))
+    size = len(candidates.log_weights)
+    group_size = math.isqrt(size)
+    positions = lax.iota(jnp.int32, group_size * -(-size // group_size))
+    candidates = take(candidates, jnp.minimum(positions, size - 1))
+    candidates = candidates._replace(
+        log_weights=jnp.where(positions < size, candidates.log_weights, -jnp.inf)
+    )
 
-    def gumbel_max(weights: Array, paths: Array, first: int) -> Array:
-        words = hash_counter(key, paths[:, None], first + lax.iota(jnp.int32, weights.shape[1]))[0]
+    def gumbel_max(weights: Array, paths: Array, offset: int) -> Array:
+        words = hash_counter(key, paths[:, None], offset + lax.iota(jnp.int32, weights.shape[1]))[0]
         return jnp.argmax(weights / -jnp.log(draws.uniform_from_bits(words)), 1).astype(jnp.int32)
 
-    def visit(_: None, block: tuple[PyTree, Array], counted: Array) -> tuple[None, tuple]:
-        kernel, paths = Block.of(pool.weigh_all(model, block[0], step)), block[1]
-        groups = kernel.scaled.reshape(len(paths), -1, width)
-        totals = groups.sum(2)
-        group = gumbel_max(totals, paths, width)
+    def draw_block(_: None, block: tuple[PyTree, Array], counted: Array) -> tuple[None, tuple]:
+        next_states, paths = block
+        kernel = Block.of(candidates.weigh_all(model, next_states, step))
+        groups = kernel.scaled.reshape(len(paths), -1, group_size)
+        group_weights = groups.sum(2)
+        group = gumbel_max(group_weights, paths, group_size)
         within = gumbel_max(jax.vmap(take)(groups, group), paths, 0)
-        return None, (group * width + within, totals.sum(1) > 0)
+        return None, (group * group_size + within, group_weights.sum(1) > 0)
 
     items = (states, lax.iota(jnp.int32, count_of(states)))
-    slots, valid = over_blocks(visit, None, items, size)[1]
+    _, (slots, valid) = over_blocks(draw_block, None, items, size)
     return jnp.minimum(slots, size - 1), valid.all()
 
 
-def _scatter(word: UInt32[Array, ""], pool: PyTree, count: int) -> tuple[Array, PyTree]:
+def _scatter(word: UInt32[Array, ""], candidates: PyTree, count: int) -> tuple[Array, PyTree]:
+    """`count` uniform indices from a randomly shifted lattice, and the candidates at them."""
     words = lax.iota(jnp.uint32, count) * _SILVER + word
-    slots = draws.index_from_bits(words, count_of(pool)).astype(jnp.int32)
-    return slots, take(pool, slots)
+    slots = draws.index_from_bits(words, count_of(candidates)).astype(jnp.int32)
+    return slots, take(candidates, slots)
 
 
 def propose(call: Call, word: UInt32[Array, ""], pool: PyTree) -> tuple[Array, PyTree]:
-    """For each slot another, uniform over the pool, and what is there. All share one random word.
+    """For each particle a uniform index into the candidates, and the candidate at that index.
 
-    That suits a mean over particles, to which only each one's own law matters.
+    All particles share one random word, usually as a cyclic shift, so the indices are not
+    independent. That suits a mean over particles, which depends only on the marginal law of each
+    index.
     """
     size = count_of(pool)
     if cast(ParticleAlgorithm, call.algorithm).sorts_states:
-        # One turn would move every path the same way, and no N would average that out.
+        # In a sorted cloud, one shift would move all paths alike, and no N would average that out.
         return _scatter(word, pool, size)
-    turn = draws.index_from_bits(word, size).astype(jnp.int32)
-    turned = lax.iota(jnp.int32, size) + turn
+    shift = draws.index_from_bits(word, size).astype(jnp.int32)
+    shifted = lax.iota(jnp.int32, size) + shift
 
     def rolled(leaf: Array) -> Array:
         twice = lax.collapse(lax.broadcast(leaf, (2,)), 0, 2)
-        return lax.dynamic_slice_in_dim(twice, turn, size, allow_negative_indices=False)
+        return lax.dynamic_slice_in_dim(twice, shift, size, allow_negative_indices=False)
 
-    return jnp.where(turned < size, turned, turned - size), jax.tree.map(rolled, pool)
+    return jnp.where(shifted < size, shifted, shifted - size), jax.tree.map(rolled, pool)
 
 
 class Choice(NamedTuple):
-    """A parent for each path."""
+    """A draw from the backward kernel: the index and the state of a parent for each path."""
 
     slots: Int32[Array, " paths"]
     parents: PyTree
@@ -208,26 +231,39 @@ def metropolis(
     *,
     move: Array | None = None,
 ) -> Choice:
-    """One move from the parents in `slots` (Dau and Chopin 2023), which leaves the kernel as it is.
+    """One Metropolis move from the parents at `slots` (Dau and Chopin 2023).
 
-    The proposal is uniform over the cloud after resampling, whose weights are near enough equal to
-    be left to the acceptance ratio. All paths share two random words: one shifts the proposals,
-    and one a lattice of uniforms. Given the number of a `move` the proposals are scattered, so that
-    no two paths go alike. Without, there must be one path for each particle.
+    It leaves the backward kernel invariant. From the parent i it proposes k, and accepts with the
+    probability
+
+        min(1, W_t^k f(x_{t+1} | x_t^k) / (W_t^i f(x_{t+1} | x_t^i)))
+
+    The paper proposes from the weights. Ours proposes uniformly from the cloud after resampling,
+    whose weights are nearly equal and can be left to the acceptance ratio. All paths share two
+    random words: one shifts the proposals, and the other shifts a lattice of uniforms. If the
+    number of the `move` is given, the proposals come from a lattice too, so that no two paths move
+    alike. Otherwise there must be one path for each particle.
     """
     key = call.key if move is None else derive(call.key, Stream.PART, move)
     word, shift = hash_counter(key, Stream.BACKWARD, step.index)
-    own, chances = take(pool, slots), lax.iota(jnp.uint32, len(slots)) * _GOLDEN + shift
-    proposed, other = (
+    current = take(pool, slots)
+    uniform_bits = lax.iota(jnp.uint32, len(slots)) * _GOLDEN + shift
+    proposed_index, proposed = (
         propose(call, word, pool) if move is None else _scatter(word, pool, len(slots))
     )
 
-    def decide() -> Choice:
-        new, old = other.weigh(call.model, states, step), own.weigh(call.model, states, step)
-        accepted = draws.uniform_from_bits(chances) < jnp.exp(new - old)
-        chosen = jax.vmap(select)(accepted, (proposed, other.parents), (slots, own.parents))
-        return Choice(*chosen, jnp.all((new < jnp.inf) & (old < jnp.inf)) & jnp.any(old > -jnp.inf))
+    def accept_or_reject() -> Choice:
+        log_new = proposed.weigh(call.model, states, step)
+        log_old = current.weigh(call.model, states, step)
+        accepted = draws.uniform_from_bits(uniform_bits) < jnp.exp(log_new - log_old)
+        chosen = jax.vmap(select)(
+            accepted, (proposed_index, proposed.parents), (slots, current.parents)
+        )
+        valid = jnp.all((log_new < jnp.inf) & (log_old < jnp.inf)) & jnp.any(log_old > -jnp.inf)
+        return Choice(*chosen, valid)
 
     # The first row needs no move. The branch also keeps the gathers above from fusing with the
     # densities, which XLA would then compile without vector instructions.
-    return lax.cond(step.index > 0, decide, lambda: Choice(slots, own.parents, jnp.array(True)))
+    return lax.cond(
+        step.index > 0, accept_or_reject, lambda: Choice(slots, current.parents, jnp.array(True))
+    )

@@ -1,4 +1,14 @@
-"""Backward sampling."""
+"""Forward filtering, backward sampling (Godsill, Doucet and West 2004).
+
+Each path is (x_0^{b_0}, ..., x_T^{b_T}), with the indices drawn from t = T down:
+
+    P(b_T = i)              = W_T^i
+    P(b_t = i | b_{t+1})    ∝ W_t^i f(x_{t+1}^{b_{t+1}} | x_t^i)
+
+The paper draws b_t exactly, at a cost of O(N) for each path, and so does `exact=True`. By default
+b_t starts at the true ancestor of particle b_{t+1}, and makes Metropolis moves that leave this law
+invariant, at a cost of O(1) (Dau and Chopin 2023). The b_T are drawn by systematic resampling.
+"""
 
 from typing import final
 
@@ -26,10 +36,10 @@ class BackwardSampling(PathSmoother):
     M paths, and is consistent. With a Gaussian or finite-state filter the draws are exact.
 
     Args:
-        num_paths: M; by default N, or 1,000 with a filter that has no particles.
-        num_moves: For each path at each step; 1 by default. More help where few are accepted, as
-            when the transition is far narrower than the filter's spread.
-        exact: Weigh every parent for every path instead, at a cost of O(N M T).
+        num_paths: The number of paths M; by default N, or 1,000 if the filter has no particles.
+        num_moves: The number of moves for each path at each step; 1 by default. More help where
+            few are accepted, as when the transition is far narrower than the filter's spread.
+        exact: Draw from the backward kernel exactly instead, at a cost of O(N M T).
     """
 
     num_paths: int | None = eqx.field(static=True)
@@ -48,18 +58,17 @@ class BackwardSampling(PathSmoother):
         self, call: Call, estimate: Paths, record: Record, row: Row
     ) -> tuple[Paths, ArrayLike]:
         if self.exact:
-            key, pool = (
-                derive(call.key, Stream.BACKWARD, row.step.index),
-                WeightedAncestors.of(record.before),
-            )
-            slots, valid = draw_exactly(call.model, key, pool, estimate.states, row.step)
-            return Paths(slots, take(pool.parents, slots)), valid
-        pool = WeightedAncestors(record.selection.log_weights, record.selection.parents)
+            key = derive(call.key, Stream.BACKWARD, row.step.index)
+            filtered = WeightedAncestors.of(record.before)
+            slots, valid = draw_exactly(call.model, key, filtered, estimate.states, row.step)
+            return Paths(slots, take(filtered.parents, slots)), valid
+        # In the cloud after resampling, a particle's true ancestor has the particle's own index.
+        resampled = WeightedAncestors(record.selection.log_weights, record.selection.parents)
 
         def move(number: Array, old: Choice) -> Choice:
-            new = metropolis(call, pool, old.slots, estimate.states, row.step, move=number)
+            new = metropolis(call, resampled, old.slots, estimate.states, row.step, move=number)
             return new._replace(valid=old.valid & new.valid)
 
-        moves, start = self.num_moves or 1, Choice(*estimate, jnp.array(True))
-        slots, parents, valid = lax.fori_loop(0, moves, move, start, unroll=moves == 1)
+        num_moves, start = self.num_moves or 1, Choice(*estimate, jnp.array(True))
+        slots, parents, valid = lax.fori_loop(0, num_moves, move, start, unroll=num_moves == 1)
         return Paths(take(record.selection.ancestors, slots), parents), valid

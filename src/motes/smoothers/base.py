@@ -1,4 +1,4 @@
-"""What the verbs and the estimators ask of a smoother."""
+"""The base classes of the smoothers, and the weighted means that they share."""
 
 import abc
 from collections.abc import Callable
@@ -19,9 +19,9 @@ from motes.runtime import memory
 from motes.smoothers.history import Record, walk_back
 
 Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
-"""A path's statistic, from the one it had, its state before and its state now.
+"""`extend(tau, x_prev, x)` gives a path's statistic after one more transition.
 
-It is affine in the first, as a running sum is.
+It is affine in tau, as the running sum tau + s(x_prev, x) is.
 """
 
 
@@ -32,7 +32,7 @@ class Smoother(eqx.Module):
 
 
 class Marginals(NamedTuple):
-    """What a smoother says of the state at a row."""
+    """The smoothed law of the state at a time step, as moments and any paths or probabilities."""
 
     mean: PyTree
     variance: PyTree
@@ -41,7 +41,7 @@ class Marginals(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The smoothed law of the states before and at a row, as weighted points."""
+    """The smoothed law of (x_{t-1}, x_t), as weighted points."""
 
     parents: PyTree
     states: PyTree
@@ -49,48 +49,50 @@ class Pairs(NamedTuple):
 
 
 class Offline(Smoother):
-    """A smoother that describes the state at every row."""
+    """A smoother that gives the marginal law of the state at every time step."""
 
     @abc.abstractmethod
     def marginals(self, call: Call) -> tuple[Run, Marginals]:
-        """The finished run, with any fault of the smoother's, and a description of each row."""
+        """The finished run, whose status includes any fault in smoothing, and the marginals."""
 
 
 class BackwardSmoother(Offline):
-    """A smoother that carries an estimate back through the filter's history."""
+    """A smoother that makes a backward pass over the filter's history, carrying an estimate."""
 
     @abc.abstractmethod
     def last(self, call: Call, belief: Any) -> Any:
-        """The estimate at the last row."""
+        """The estimate at the last time step, where smoothing and filtering agree."""
 
     @abc.abstractmethod
     def backward_step(
         self, call: Call, estimate: Any, record: Record, row: Row
     ) -> tuple[Any, Bool[ArrayLike, ""]]:
-        """The estimate for the state before this row, and whether every density was sound."""
+        """The estimate of the state before this row, and whether every density was valid."""
 
     @abc.abstractmethod
     def describe(self, call: Call, estimate: Any) -> Marginals: ...
 
     def pair(self, call: Call, earlier: Any, estimate: Any, record: Record, row: Row) -> Pairs:
-        """The pairs at this row, for a smoother that EM can use."""
+        """The smoothed law of (x_{t-1}, x_t) at this row. EM needs it."""
         raise NotImplementedError
 
     def marginals(self, call: Call) -> tuple[Run, Marginals]:
         return self._walk(call, lambda call, _, estimate, *__: self.describe(call, estimate))
 
     def pairs(self, call: Call) -> tuple[Run, Pairs]:
-        """At a row that no transition leads to, the parents mean nothing."""
+        """The pairs at every row. Where no transition leads to a row, its parents mean nothing."""
         return self._walk(call, self.pair)
 
     def moves(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
-        """The states before and at each row, by row and path, for a smoother that draws paths."""
+        """The states x_{t-1} and x_t, by row and by path, for a smoother that draws paths."""
         return self._walk(
             call,
             lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2]),
         )
 
     def _walk(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
+        """Run the backward pass, and stack `keep(call, earlier, estimate, record, row)` by row."""
+
         def visit(call: Call, carry: tuple[Any, Status], row: Row, record: Record) -> tuple:
             estimate, status = carry
             earlier, valid = self.backward_step(call, estimate, record, row)
@@ -107,7 +109,7 @@ class BackwardSmoother(Offline):
 
 
 def require_room(call: Call, kept: PyTree) -> None:
-    """Refuse to keep this much of every row if it cannot fit."""
+    """Raise if there is not enough memory to store `kept` for every row."""
     memory.require(
         memory.size_of(kept) * call.timeline.num_rows,
         f"Keeping the smoother's results for {call.timeline.num_rows:,} rows",
@@ -117,10 +119,14 @@ def require_room(call: Call, kept: PyTree) -> None:
 
 
 class ForwardSmoother(Smoother):
-    """A smoother that carries, forwards only, a statistic's mean given the present state."""
+    """A forward-only smoother of a statistic of the path, such as a sum of terms s(x_{t-1}, x_t).
+
+    It carries tau_t(x) = E[statistic | x_t = x, y_{0:t}], whose mean under the filter is the
+    estimate.
+    """
 
     def opened(self, belief: Any, statistic: Callable[[PyTree], PyTree]) -> PyTree:
-        """What to carry, for a statistic that is a function of the present state."""
+        """The initial tau, for a statistic that is a function of the current state alone."""
         return jax.vmap(statistic)(belief.particles)
 
     @abc.abstractmethod
@@ -133,7 +139,7 @@ class ForwardSmoother(Smoother):
         row: Row,
         extend: Extend,
     ) -> tuple[PyTree, Bool[ArrayLike, ""]]:
-        """What to carry after a transition, and whether every density was sound."""
+        """The new tau after a transition, and whether every density was valid."""
 
     def mean(self, carried: PyTree, belief: Any) -> PyTree:
         """The statistic's smoothed mean."""
@@ -149,27 +155,33 @@ class ForwardSmoother(Smoother):
         extend: Extend,
         first: Callable[[PyTree], PyTree],
     ) -> tuple[PyTree, Array]:
-        """What to carry after a row, and any fault. `first` serves where no transition leads."""
+        """The new tau after a row, and any fault. With no transition, `first` is the statistic."""
 
-        def moved() -> tuple[PyTree, Array]:
-            found, valid = self.extended(call, carried, before, outcome, row, extend)
-            return found, fault_if(valid, Fault.NONE, Fault.DENSITY)
+        def after_transition() -> tuple[PyTree, Array]:
+            tau, valid = self.extended(call, carried, before, outcome, row, extend)
+            return tau, fault_if(valid, Fault.NONE, Fault.DENSITY)
 
         if row.moves is True:
-            return moved()
+            return after_transition()
         return lax.cond(
-            row.moves, moved, lambda: (self.opened(outcome.belief, first), jnp.int32(Fault.NONE))
+            row.moves,
+            after_transition,
+            lambda: (self.opened(outcome.belief, first), jnp.int32(Fault.NONE)),
         )
 
 
 def weighted_sum(weights: Array, values: PyTree) -> PyTree:
-    """Over the last axis of `weights`, whose axes lead in each leaf. A zero weight hides a NaN."""
+    """The sum of `weights * values` over the last axis of `weights`.
 
-    def one(leaf: Array) -> Array:
-        shares = weights.reshape(weights.shape + (1,) * (leaf.ndim - weights.ndim))
-        return jnp.sum(jnp.where(shares == 0, 0, shares * leaf), weights.ndim - 1)
+    The axes of `weights` are the leading axes of each leaf. A value with zero weight is ignored,
+    even if it is NaN.
+    """
 
-    return jax.tree.map(one, values)
+    def sum_leaf(leaf: Array) -> Array:
+        aligned = weights.reshape(weights.shape + (1,) * (leaf.ndim - weights.ndim))
+        return jnp.sum(jnp.where(aligned == 0, 0, aligned * leaf), weights.ndim - 1)
+
+    return jax.tree.map(sum_leaf, values)
 
 
 def weighted_mean(values: PyTree, cloud: Cloud) -> PyTree:
@@ -179,9 +191,10 @@ def weighted_mean(values: PyTree, cloud: Cloud) -> PyTree:
 def debiased(values: PyTree, cloud: Cloud) -> PyTree:
     """The values, all shifted by the jackknife's correction to their mean (Quenouille 1956).
 
-    A weighted mean is a ratio, and leans towards the proposal by a term of order 1 / N.
+    A weighted mean m is a ratio, and is biased towards the proposal by a term of order 1 / N. The
+    correction is sum_i (W^i)^2 / (1 - W^i) (value^i - m).
     """
     weights, mean = cloud.weights.normalized(), weighted_mean(values, cloud)
-    pull = weights**2 / jnp.maximum(1 - weights, 1e-3)
-    shift = weighted_sum(pull, jax.tree.map(jnp.subtract, values, mean))
+    coefficients = weights**2 / jnp.maximum(1 - weights, 1e-3)
+    shift = weighted_sum(coefficients, jax.tree.map(jnp.subtract, values, mean))
     return jax.tree.map(jnp.add, values, shift)

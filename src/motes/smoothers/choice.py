@@ -1,4 +1,4 @@
-"""Which smoother serves a filter and a model, and what to say when none does."""
+"""Choosing a smoother for a filter and a model, and the errors for one that does not suit them."""
 
 from typing import Any, TypeVar
 
@@ -20,20 +20,20 @@ Kind = TypeVar("Kind", bound=Smoother)
 
 
 def checked_smoother(method: Any, name: str) -> Any:
-    """Any smoother, or None. Whether it suits the verb is for `offline` or `tracker` to say."""
+    """Check that `method` is a smoother or None, but not yet that it suits the call."""
     if method is None:
         return None
     return options.instance(method, Smoother, name, "motes.smoothers.FFBSm()")
 
 
 def has_density(call: Call) -> bool:
-    """Whether the transition can weigh a parent other than the true one."""
+    """Whether the transition has a density, which the backward kernel needs."""
     x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
     return laws.is_regular(laws.transition(call.model, x, step))
 
 
 def requested_smoother(call: Call, method: Any) -> Any:
-    """A verb's `method`, or `Genealogy()` in place of a default that would meet singular noise."""
+    """The user's `method`. If none is given, `Genealogy()` for singular noise, or else None."""
     if method is not None:
         return checked_smoother(method, "method")
     algorithm = call.algorithm
@@ -62,7 +62,7 @@ def exact_smoother(call: Call) -> RTS | FFBSm | None:
 
 
 def require_filtering(call: Call, user: str) -> None:
-    """Refuse a filter whose clouds say little until its last row."""
+    """Refuse a filter whose clouds approximate the filtering law only at the last time step."""
     if call.algorithm.companion() is not None:
         raise TypeError(
             f"{type(call.algorithm).__name__} steers by the whole series, and {user} needs "
@@ -70,7 +70,8 @@ def require_filtering(call: Call, user: str) -> None:
         )
 
 
-def _served(call: Call, method: Kind | None, default: Kind, num_paths: int | None = None) -> Any:
+def _resolve(call: Call, method: Kind | None, default: Kind, num_paths: int | None = None) -> Any:
+    """The exact filter's own smoother, or else `method` once it is checked, or else a default."""
     if (exact := exact_smoother(call)) is not None:
         if method is not None and not isinstance(method, type(exact)):
             raise ValueError(
@@ -96,7 +97,7 @@ def _moves_states(call: Call) -> bool:
     return isinstance(call.algorithm, ParticleAlgorithm) and call.algorithm.moves_states
 
 
-def _misled(method: Smoother, remedy: str) -> TypeError:
+def _moves_error(method: Smoother, remedy: str) -> TypeError:
     return TypeError(
         f"{type(method).__name__} follows states that this filter's moves replace. Use "
         f"motes.smoothers.{remedy}, or ParticleFilter() with no `move`."
@@ -104,28 +105,28 @@ def _misled(method: Smoother, remedy: str) -> TypeError:
 
 
 def offline(call: Call, method: Smoother | None, num_paths: int | None = None) -> Offline:
-    """The smoother that describes each row; by default, one that draws so many paths."""
+    """The smoother for the marginals at every time step. The default draws `num_paths` paths."""
     if not isinstance(method, Offline | None):
         raise TypeError(
             f"{type(method).__name__} smooths only sums. Call motes.smooth_sum, or use "
             "motes.smoothers.BackwardSampling()."
         )
     has_parents = not isinstance(call.algorithm, ParticleAlgorithm) or call.algorithm.keeps_parents
-    follows = isinstance(method, Genealogy) or (
+    follows_ancestors = isinstance(method, Genealogy) or (
         isinstance(method, BackwardSampling) and not method.exact
     )
     if method is not None and (
-        (follows and not has_parents)
+        (follows_ancestors and not has_parents)
         or (isinstance(method, FixedLag | TwoFilter) and _moves_states(call))
     ):
-        raise _misled(method, "BackwardSampling(exact=True) or FFBSm()")
-    return _served(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
+        raise _moves_error(method, "BackwardSampling(exact=True) or FFBSm()")
+    return _resolve(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
 
 
 def tracker(
     call: Call, method: Smoother | None, default: ForwardSmoother | None = None
 ) -> ForwardSmoother:
-    """The smoother that carries a statistic forwards."""
+    """The forward-only smoother for a statistic of the path."""
     if not isinstance(method, ForwardSmoother | None):
         raise TypeError(
             f"{type(method).__name__} walks backwards, and cannot keep a running sum. Use "
@@ -134,7 +135,7 @@ def tracker(
     if isinstance(method, Genealogy) and method.num_paths is not None:
         raise ValueError("A sum follows every particle, and draws no paths. Drop `num_paths`.")
     if not _moves_states(call):
-        return _served(call, method, default or PaRIS())
+        return _resolve(call, method, default or PaRIS())
     if not isinstance(method, FFBSm | None):
-        raise _misled(method, "FFBSm()")
+        raise _moves_error(method, "FFBSm()")
     return FFBSm()

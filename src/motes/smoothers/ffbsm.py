@@ -1,4 +1,21 @@
-"""Smoothers that weigh every pair of particles at neighbouring rows."""
+"""Forward filtering, backward smoothing (Doucet, Godsill and Andrieu 2000).
+
+With W_t the filter's weights and f the transition density, from W_{T|T} = W_T and t = T - 1 down:
+
+    B_t(j, i)  ∝ W_t^i f(x_{t+1}^j | x_t^i)           normalised over i
+    W_{t|T}^i  = sum_j W_{t+1|T}^j B_t(j, i)
+
+The pair (x_t^i, x_{t+1}^j) has the smoothed weight W_{t+1|T}^j B_t(j, i).
+
+A sum of terms s(x_t, x_{t+1}) needs no backward pass (Del Moral, Doucet and Singh 2010). Each
+particle carries tau, the mean of the sum over the paths that end at it:
+
+    tau_{t+1}^j        = sum_i B_t(j, i) [tau_t^i + s(x_t^i, x_{t+1}^j)]
+    E[sum | y_{0:t}]   ≈ sum_i W_t^i tau_t^i
+
+Both recursions are as in the papers. B_t is evaluated for a block of j at a time, so that the
+N by N matrix need not be stored.
+"""
 
 from typing import final
 
@@ -29,9 +46,9 @@ from motes.smoothers.history import Record
 class FFBSm(BackwardSmoother, ForwardSmoother):
     """Forward filtering, backward smoothing (Doucet, Godsill and Andrieu 2000).
 
-    `smooth` reweights each row's particles. `smooth_sum` runs forwards only (Del Moral, Doucet and
-    Singh 2010), with a bias and a variance of order T / N. It needs a density for `transition`.
-    Costs O(N^2 T) in time; pairs are taken in blocks, so memory is not N^2. With
+    `smooth` reweights the particles of each time step. `smooth_sum` runs forwards only (Del Moral,
+    Doucet and Singh 2010), with a bias and a variance of order T / N. It needs a density for
+    `transition`. Costs O(N^2 T) in time; pairs are taken in blocks, so memory is not N^2. With
     `FiniteStateFilter` it is the exact forward-backward algorithm.
     """
 
@@ -41,31 +58,40 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
     def backward_step(
         self, call: Call, estimate: Cloud, record: Record, row: Row
     ) -> tuple[Cloud, Array]:
-        pool = WeightedAncestors.of(record.before)
+        """The cloud at t with the weights W_{t|T}, from the cloud at t + 1 with W_{t+1|T}."""
+        filtered = WeightedAncestors.of(record.before)
 
-        def visit(found: Array, block: tuple[PyTree, Array], counted: Array) -> tuple[Array, None]:
-            kernel = Block.of(pool.weigh_all(call.model, block[0], row.step))
-            shares = jnp.where(counted & (block[1] > 0), block[1] / kernel.total, 0)
-            return found + weighted_sum(shares, kernel.scaled), None
+        def add_block(
+            partial_sum: Array, block: tuple[PyTree, Array], counted: Array
+        ) -> tuple[Array, None]:
+            next_states, next_weights = block
+            # The backward weights W_t^i f(x_{t+1}^j | x_t^i), with a row for each j.
+            kernel = Block.of(filtered.weigh_all(call.model, next_states, row.step))
+            # Normalise each row, and average the rows under W_{t+1|T}.
+            row_weights = jnp.where(counted & (next_weights > 0), next_weights / kernel.total, 0)
+            return partial_sum + weighted_sum(row_weights, kernel.scaled), None
 
-        items, size = (estimate.particles, estimate.weights.normalized()), len(pool.log_weights)
-        weights, _ = over_blocks(visit, jnp.zeros(size), items, size)
-        return Cloud(pool.parents, Weights.of(jnp.log(weights))), jnp.isfinite(weights.sum())
+        next_cloud = (estimate.particles, estimate.weights.normalized())
+        size = len(filtered.log_weights)
+        smoothed_weights, _ = over_blocks(add_block, jnp.zeros(size), next_cloud, size)
+        smoothed = Cloud(filtered.parents, Weights.of(jnp.log(smoothed_weights)))
+        return smoothed, jnp.isfinite(smoothed_weights.sum())
 
     def describe(self, call: Call, estimate: Cloud) -> Marginals:
-        lists_states = not isinstance(call.algorithm, ParticleAlgorithm)
-        chances = estimate.weights.normalized() if lists_states else None
-        return Marginals(*estimate.moments(), probabilities=chances)
+        is_finite_state = not isinstance(call.algorithm, ParticleAlgorithm)
+        probabilities = estimate.weights.normalized() if is_finite_state else None
+        return Marginals(*estimate.moments(), probabilities=probabilities)
 
     def pair(self, call: Call, earlier: Cloud, estimate: Cloud, record: Record, row: Row) -> Pairs:
-        size, shares = len(estimate.weights.log), estimate.weights.normalized()[:, None]
+        """All N^2 pairs (x_t^i, x_{t+1}^j), with the weights W_{t+1|T}^j B_t(j, i)."""
+        size, next_weights = len(estimate.weights.log), estimate.weights.normalized()[:, None]
         kernel = Block.of(
             WeightedAncestors.of(record.before).weigh_all(call.model, estimate.particles, row.step)
         )
         backward = jnp.where(row.moves, kernel.scaled / kernel.total[:, None], jnp.eye(size))
-        now, then = jnp.indices((size, size)).reshape(2, -1)
-        weights = jnp.where(shares > 0, shares * backward, 0).ravel()
-        return Pairs(take(earlier.particles, then), take(estimate.particles, now), weights)
+        j, i = jnp.indices((size, size)).reshape(2, -1)
+        weights = jnp.where(next_weights > 0, next_weights * backward, 0).ravel()
+        return Pairs(take(earlier.particles, i), take(estimate.particles, j), weights)
 
     def extended(
         self,
@@ -76,21 +102,25 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
         row: Row,
         extend: Extend,
     ) -> tuple[PyTree, Array]:
-        pool, cloud = WeightedAncestors.of(before), outcome.belief
-        from_all = jax.vmap(extend, (0, 0, None))
+        """tau_{t+1}, from tau_t in `carried`. `extend` gives tau + s."""
+        filtered, cloud = WeightedAncestors.of(before), outcome.belief
+        extend_all = jax.vmap(extend, (0, 0, None))
 
-        def visit(_: None, states: PyTree, counted: Array) -> tuple[None, tuple[PyTree, Array]]:
-            kernel = Block.of(pool.weigh_all(call.model, states, row.step))
-            sums = weighted_sum(
-                kernel.scaled, jax.vmap(lambda x: from_all(carried, pool.parents, x))(states)
-            )
-            means = jax.vmap(lambda own, total: jax.tree.map(lambda leaf: leaf / total, own))
-            return None, (means(sums, kernel.total), kernel.total > 0)
+        def update_block(
+            _: None, next_states: PyTree, counted: Array
+        ) -> tuple[None, tuple[PyTree, Array]]:
+            # The backward weights W_t^i f(x_{t+1}^j | x_t^i), with a row for each j.
+            kernel = Block.of(filtered.weigh_all(call.model, next_states, row.step))
+            # Sum tau_t^i + s(x_t^i, x_{t+1}^j) over i under those weights, and normalise.
+            terms = jax.vmap(lambda x: extend_all(carried, filtered.parents, x))(next_states)
+            sums = weighted_sum(kernel.scaled, terms)
+            divide = jax.vmap(lambda tree, divisor: jax.tree.map(lambda leaf: leaf / divisor, tree))
+            return None, (divide(sums, kernel.total), kernel.total > 0)
 
-        size = len(pool.log_weights)
+        size = len(filtered.log_weights)
         entries = sum(leaf.size for leaf in jax.tree.leaves(carried))
         memory.require(
             8 * memory.size_of(carried), "FFBSm on this statistic", "Use PaRIS().", arguments=call
         )
-        found, valid = over_blocks(visit, None, cloud.particles, max(size, entries // 4))[1]
-        return found, jnp.all(valid | (cloud.weights.log == -jnp.inf))
+        _, (tau, valid) = over_blocks(update_block, None, cloud.particles, max(size, entries // 4))
+        return tau, jnp.all(valid | (cloud.weights.log == -jnp.inf))

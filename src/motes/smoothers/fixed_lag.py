@@ -1,4 +1,12 @@
-"""Smoothing on the genealogy of the last few rows."""
+"""Fixed-lag smoothing (Kitagawa and Sato 2001).
+
+With L the lag and u = min(t + L, T), the state at t is read from the genealogy at u:
+
+    p(x_t | y_{0:T})  ≈  p(x_t | y_{0:u})  ≈  sum_i W_u^i δ(ancestor at t of x_u^i)
+
+Each particle carries a circular window of its last L + 1 states, which is resampled with it. For a
+sum the window holds the terms, and the weighted mean of each is final when it leaves the window.
+"""
 
 from typing import ClassVar, NamedTuple, final
 
@@ -20,14 +28,14 @@ from motes.smoothers.base import Extend, ForwardSmoother, Marginals, Offline, we
 
 class _Sums(NamedTuple):
     window: PyTree
-    """The terms of the last rows, for each particle."""
+    """The last `lag` + 1 terms along each particle's path."""
     settled: PyTree
-    """The sum of those before."""
+    """The sum of the smoothed means of the terms that have left the window."""
 
 
 @final
 class FixedLag(Offline, ForwardSmoother):
-    """Estimate each row from the genealogy `lag` rows later (Kitagawa and Sato 2001).
+    """Estimate each state from the genealogy `lag` time steps later (Kitagawa and Sato 2001).
 
     It ignores all observations after those, so it has a bias that no N removes, and that falls as
     the lag outlasts the model's memory. Too long a lag degenerates as `Genealogy` does. It needs no
@@ -45,7 +53,7 @@ class FixedLag(Offline, ForwardSmoother):
         return FixedLag(min(self.lag, call.timeline.num_rows - 1))
 
     def _blank(self, values: PyTree) -> PyTree:
-        """A window, in which the value of row t has place t modulo its length."""
+        """A window of zeros, in which row t has the position t modulo the window's length."""
         memory.require(
             2 * memory.size_of(values) * (self.lag + 1),
             f"FixedLag({self.lag:,})",
@@ -60,11 +68,10 @@ class FixedLag(Offline, ForwardSmoother):
         return index % (self.lag + 1)
 
     def _entered(self, window: PyTree, values: PyTree, outcome: StepResult, row: Row) -> PyTree:
-        window, place = (
-            take(window, outcome.detail.selection.ancestors),
-            self._place(row.step.index),
-        )
-        return jax.tree.map(lambda old, new: old.at[:, place].set(new), window, values)
+        """Resample the windows, and write this row's values over the oldest ones."""
+        window = take(window, outcome.detail.selection.ancestors)
+        position = self._place(row.step.index)
+        return jax.tree.map(lambda old, new: old.at[:, position].set(new), window, values)
 
     def _at(self, window: PyTree, index: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[:, self._place(index)], window)
@@ -74,8 +81,9 @@ class FixedLag(Offline, ForwardSmoother):
         call = call.planned(first)
 
         def visit(carry: tuple[Run, PyTree], row: Row, _: None) -> tuple[tuple, PyTree]:
-            run, outcome = advance(call.step, carry[0], row)
-            window = self._entered(carry[1], run.belief.particles, outcome, row)
+            before, window = carry
+            run, outcome = advance(call.step, before, row)
+            window = self._entered(window, run.belief.particles, outcome, row)
             oldest = self._at(window, row.step.index - self.lag)
             return (run, window), Cloud(oldest, run.belief.weights).moments()
 
@@ -84,14 +92,14 @@ class FixedLag(Offline, ForwardSmoother):
         )
         recent = Cloud(window, run.belief.weights).moments()
 
-        def at(index: Array) -> PyTree:
+        def moments_at(index: Array) -> PyTree:
             later = take(lagged, jnp.minimum(index + self.lag, timeline.num_rows - 1))
-            found = select(
+            moments = select(
                 index + self.lag < timeline.length, later, take(recent, self._place(index))
             )
-            return select(index < timeline.length, found, jax.tree.map(jnp.zeros_like, found))
+            return select(index < timeline.length, moments, jax.tree.map(jnp.zeros_like, moments))
 
-        return run, Marginals(*jax.vmap(at)(jnp.arange(timeline.num_rows)))
+        return run, Marginals(*jax.vmap(moments_at)(jnp.arange(timeline.num_rows)))
 
     def opened(self, belief: Cloud, statistic: PyTree) -> _Sums:
         values = super().opened(belief, statistic)
@@ -106,7 +114,7 @@ class FixedLag(Offline, ForwardSmoother):
         row: Row,
         extend: Extend,
     ) -> tuple[_Sums, bool]:
-        # This serves only plain sums, whose term is what extends a sum of 0.
+        # Only a plain sum can be smoothed here. Extending a sum of 0 gives its term.
         leaving = weighted_mean(self._at(carried.window, row.step.index), before)
         zero = jax.tree.map(jnp.zeros_like, leaving)
         parents, states = outcome.detail.selection.parents, outcome.belief.particles

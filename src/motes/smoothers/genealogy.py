@@ -1,4 +1,13 @@
-"""Smoothing on the genealogy."""
+"""Smoothing on the genealogy, also called the filter-smoother (Kitagawa 1996).
+
+With a_t^i the ancestor of particle i, a path (x_0^{b_0}, ..., x_T^{b_T}) follows the ancestors
+back. A sum of terms s follows them forwards, in a statistic tau for each particle:
+
+    P(b_T = i) = W_T^i,     b_{t-1} = a_t^{b_t}
+    tau_t^i    = tau_{t-1}^{a_t^i} + s(x_{t-1}^{a_t^i}, x_t^i)
+
+The paper resamples whole paths at each step. Ours traces them once at the end, which is cheaper.
+"""
 
 from typing import ClassVar, final
 

@@ -1,4 +1,8 @@
-"""Running a filter forwards, and then back through what it left behind."""
+"""Running a filter forwards, and then making a backward pass over its history.
+
+A history that is too large to store is checkpointed. The forward pass keeps the filter's state at
+the start of each segment, and the backward pass runs each segment again before it goes through it.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,25 +27,25 @@ from motes.runtime import memory
 Carry = TypeVar("Carry")
 
 HISTORY_BUDGET = 2**27
-"""Bytes of history to store. A longer one is rebuilt in segments, which costs one more filter."""
+"""The most bytes of history to store whole. A longer history costs a second run of the filter."""
 
 
 class Record(NamedTuple):
-    """What a filter left behind at one step. Parts that nothing reads are not stored."""
+    """The filter's history at one time step. Parts that nothing reads are not stored."""
 
     before: Any
-    """The belief ahead of the step."""
+    """The filter's belief before the step."""
     selection: Selection
     log_weights: Float[Array, " particles"]
-    """After the step, scaled so that the weights average 1."""
+    """The log-weights after the step, scaled so that the weights average 1."""
     noise: Float[Array, "particles noise"] | None
-    """The normals behind the particles, if the filter chose them."""
+    """The standard normal draws that gave the particles, if the filter chose them."""
     kernel: Any = None
     """A Gaussian filter's `BackwardKernel`."""
 
     @classmethod
     def of(cls, before: Any, outcome: StepResult) -> "Record":
-        """An exact filter leaves its belief, and a Gaussian one also its way back."""
+        """An exact filter records only its belief, and a Gaussian one also its backward kernel."""
         if not isinstance(outcome.detail, StepInfo):
             nothing: Any = None
             kernel = (
@@ -53,19 +57,19 @@ class Record(NamedTuple):
 
 
 def _segment_length(call: Call, record: Record) -> int:
-    """All rows if their history is within budget, and otherwise no fewer than sqrt(T)."""
+    """The rows in a segment: all if the history is within budget, otherwise at least sqrt(T)."""
     num_rows = call.timeline.num_rows
-    # A walk reads the cloud either before resampling or after it.
-    each = memory.size_of(record if record.selection is None else record._replace(before=None))
-    length = min(max(HISTORY_BUDGET // each, math.isqrt(num_rows)), num_rows)
-    count = -(-num_rows // length)
+    # A backward pass reads the cloud either before resampling or after it, so only one is stored.
+    row_bytes = memory.size_of(record if record.selection is None else record._replace(before=None))
+    length = min(max(HISTORY_BUDGET // row_bytes, math.isqrt(num_rows)), num_rows)
+    num_segments = -(-num_rows // length)
     memory.require(
-        each * (length + count),
+        row_bytes * (length + num_segments),
         f"Walking back through {num_rows:,} rows of this filter",
         "Lower `num_particles`.",
         arguments=call,
     )
-    return -(-num_rows // count)
+    return -(-num_rows // num_segments)
 
 
 def walk_back(
@@ -73,15 +77,17 @@ def walk_back(
     start: Callable[[Run, Record], Carry],
     visit: Callable[[Call, Carry, Row, Record], tuple[Carry, PyTree]],
 ) -> tuple[Run, Carry, PyTree]:
-    """The finished run, the carry once the first row is visited, and what each visit kept.
+    """Run the filter, and then scan `visit` over its history from the last row to the first.
 
-    `start` is given the finished run and the shapes of a record, and `visit` the planned call.
+    It returns the finished run, the final carry, and the stacked outputs of `visit`. `start` gives
+    the first carry from the finished run and the shapes of a record. `visit` is given the planned
+    call.
     """
     # Compiled as one, the two passes keep the history in memory that is already mapped.
-    return native.run(partial(_there_and_back, call, start, visit), lanes=call.lanes)
+    return native.run(partial(_forward_backward, call, start, visit), lanes=call.lanes)
 
 
-def _there_and_back(
+def _forward_backward(
     call: Call,
     start: Callable[[Run, Record], Carry],
     visit: Callable[[Call, Carry, Row, Record], tuple[Carry, PyTree]],
@@ -98,7 +104,7 @@ def _there_and_back(
 
     def backwards(carry: Carry, history: Record, span: tuple[Array, int] | None) -> tuple:
         return over_rows(
-            lambda *own: visit(call, *own),
+            lambda *arguments: visit(call, *arguments),
             carry,
             timeline,
             span=span,
@@ -113,14 +119,18 @@ def _there_and_back(
         run, history = forwards(first, None)
         return run, *backwards(start(run, shapes), history, None)
 
-    def ahead(run: Run, position: Array) -> tuple[Run, Run]:
+    def checkpoint_segment(run: Run, position: Array) -> tuple[Run, Run]:
         return forwards(run, (position, length))[0], run
 
-    def back(carry: Carry, saved: tuple[Array, Run]) -> tuple[Carry, PyTree]:
-        span = (saved[0], length)
-        return backwards(carry, forwards(saved[1], span)[1], span)
+    def reverse_segment(carry: Carry, saved: tuple[Array, Run]) -> tuple[Carry, PyTree]:
+        position, checkpoint = saved
+        span = (position, length)
+        _, segment = forwards(checkpoint, span)
+        return backwards(carry, segment, span)
 
     positions = jnp.arange(0, timeline.num_rows, length)
-    run, checkpoints = lax.scan(ahead, first, positions)
-    carry, kept = lax.scan(back, start(run, shapes), (positions, checkpoints), reverse=True)
-    return run, carry, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: timeline.num_rows], kept)
+    run, checkpoints = lax.scan(checkpoint_segment, first, positions)
+    carry, outputs = lax.scan(
+        reverse_segment, start(run, shapes), (positions, checkpoints), reverse=True
+    )
+    return run, carry, jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: timeline.num_rows], outputs)

@@ -1,4 +1,4 @@
-"""Smoothers that draw whole paths through the filter's particles."""
+"""The base class of the smoothers that draw whole paths through the filter's particles."""
 
 from typing import NamedTuple
 
@@ -19,14 +19,14 @@ from motes.smoothers.history import Record
 
 
 class Paths(NamedTuple):
-    """Where each path stands at one step."""
+    """The particle index and the state of each path at one time step."""
 
     slots: Int32[Array, " paths"]
     states: PyTree
 
 
 def last_slots(call: Call, cloud: Cloud, count: int) -> Int32[Array, " paths"]:
-    """Where so many paths end."""
+    """The final particle indices of `count` paths, by systematic resampling of the cloud."""
     key = derive(call.key, Stream.BACKWARD, -1)
     return Systematic().choose(key, cloud.weights.normalized() * count, count)
 
@@ -36,19 +36,19 @@ def checked_paths(num_paths: int | None) -> int | None:
 
 
 class PathSmoother(BackwardSmoother):
-    """Equally weighted paths, whose moments describe each row."""
+    """A smoother that draws equally weighted paths, and takes each marginal from them."""
 
     num_paths: eqx.AbstractVar[int | None]
 
     def last(self, call: Call, belief: Cloud) -> Paths:
         count = self.num_paths or len(belief.weights.log)
-        row = jax.tree.map(
+        row_shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype),
             belief.particles,
         )
-        require_room(call, row)
+        require_room(call, row_shapes)
         slots = last_slots(call, belief, count)
-        # Shuffled, so that any few of the paths are a fair sample too.
+        # Shuffle, so that any subset of the paths is a fair sample too.
         slots = jax.random.permutation(derive(call.key, Stream.BACKWARD, -2), slots)
         return Paths(slots, take(belief.particles, slots))
 

@@ -1,6 +1,6 @@
-"""Smoothing for the filters whose belief is one normal law.
+"""The Rauch-Tung-Striebel smoother (1965), for the filters whose belief is one normal law.
 
-The result is that of Rauch, Tung and Striebel (1965), under the filter's own linearisation. Their
+The result is that of the paper, under the filter's own linearisation. But the paper's smoother
 gain inverts the predicted covariance, and may magnify rounding at every step. So the recursion runs
 on the filter's noise z_t, where x_t = m_t + L_t z_t, by the kernel of `motes.gaussian.backward`:
 
@@ -29,15 +29,15 @@ from motes.smoothers.base import BackwardSmoother, Extend, ForwardSmoother, Marg
 from motes.smoothers.history import Record
 
 
-def _points(law: Gaussian) -> PyTree:
-    """Two equally weighted values for each source of noise, exact for cubic functions."""
+def _cubature_points(law: Gaussian) -> PyTree:
+    """Two equally weighted points for each source of noise, which integrate cubics exactly."""
     offsets = math.sqrt(len(law.factor.weights)) * law.factor.columns().T
     vectors = flatten(law.mean) + jnp.vstack([offsets, -offsets])
     return jax.vmap(lambda vector: unflatten(vector, law.mean))(vectors)
 
 
 class _SmoothedNoise(NamedTuple):
-    """The filter's belief at a row, and what the whole series says of the noise z in it."""
+    """The filter's belief at a time step, and the law of its noise z given the whole series."""
 
     belief: Gaussian
     noise: Gaussian
@@ -45,33 +45,33 @@ class _SmoothedNoise(NamedTuple):
 
 
 class _Quadratic(NamedTuple):
-    """A statistic as a function of the belief's noise z."""
+    """A statistic as a quadratic function of the belief's noise z."""
 
     value: PyTree
     slope: PyTree
     curvature: PyTree
     is_in_noise: PyTree
-    """Ones. In a state from the first release it is zeros, and the function is one of x - m."""
+    """All ones, or zeros in a state saved by the first release, whose function is of x - m."""
 
     def at(self, z: Noise, distance: Array) -> PyTree:
-        def one(value: Array, slope: Array, curvature: Array, is_in_noise: Array) -> Array:
+        def evaluate(value: Array, slope: Array, curvature: Array, is_in_noise: Array) -> Array:
             u = jnp.where(is_in_noise[..., None] > 0, z, distance)
             return value + jnp.sum((slope + jnp.sum(curvature * u[..., None, :], -1) / 2) * u, -1)
 
-        return jax.tree.map(one, *self)
+        return jax.tree.map(evaluate, *self)
 
     @classmethod
     def of(cls, statistic: Callable[[Noise], PyTree], belief: Gaussian) -> "_Quadratic":
         def value(z: Noise) -> tuple[PyTree, PyTree]:
-            found = statistic(z)
-            return found, found
+            result = statistic(z)
+            return result, result
 
         def slope(z: Noise) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-            found, level = jax.jacfwd(value, has_aux=True)(z)
-            return found, (level, found)
+            jacobian, value_at_mean = jax.jacfwd(value, has_aux=True)(z)
+            return jacobian, (value_at_mean, jacobian)
 
-        curvature, (level, slopes) = jax.jacfwd(slope, has_aux=True)(noise_of(belief).mean)
-        return cls(level, slopes, curvature, jax.tree.map(jnp.ones_like, level))
+        curvature, (value_at_mean, slopes) = jax.jacfwd(slope, has_aux=True)(noise_of(belief).mean)
+        return cls(value_at_mean, slopes, curvature, jax.tree.map(jnp.ones_like, value_at_mean))
 
 
 @final
@@ -114,9 +114,10 @@ class RTS(BackwardSmoother, ForwardSmoother):
         row: Row,
     ) -> Pairs:
         before = state_under(record.before, record.kernel.over(estimate.noise))
-        count, (mean, factor) = len(before.factor.weights), state_under(*estimate[:2])
-        states = _points(Gaussian(mean, factor.widened(count)))
-        parents = select(row.moves, _points(before), states)
+        count = len(before.factor.weights)
+        mean, factor = state_under(estimate.belief, estimate.noise)
+        states = _cubature_points(Gaussian(mean, factor.widened(count)))
+        parents = select(row.moves, _cubature_points(before), states)
         return Pairs(parents, states, jnp.full(2 * count, 0.5 / count))
 
     def opened(self, belief: Gaussian, statistic: Callable[[PyTree], PyTree]) -> _Quadratic:
@@ -133,21 +134,21 @@ class RTS(BackwardSmoother, ForwardSmoother):
     ) -> tuple[_Quadratic, bool]:
         kernel = BackwardKernel.of(before, outcome.detail)
 
-        def given(z: Noise) -> PyTree:
-            def through(earlier: Noise) -> PyTree:
+        def tau_at(z: Noise) -> PyTree:
+            def extend_from(earlier: Noise) -> PyTree:
                 parent = state_at(before, earlier)
                 old = carried.at(earlier, flatten(parent) - flatten(before.mean))
                 return extend(old, parent, state_at(outcome.belief, z))
 
-            found = jax.vmap(through)(_points(kernel.given(z)))
-            return jax.tree.map(lambda leaf: leaf.mean(0), found)
+            terms = jax.vmap(extend_from)(_cubature_points(kernel.given(z)))
+            return jax.tree.map(lambda leaf: leaf.mean(0), terms)
 
-        return _Quadratic.of(given, outcome.belief), True
+        return _Quadratic.of(tau_at, outcome.belief), True
 
     def mean(self, carried: _Quadratic, belief: Gaussian) -> PyTree:
         variances = noise_of(belief).factor.weights
 
-        def one(value: Array, curvature: Array) -> Array:
+        def expectation(value: Array, curvature: Array) -> Array:
             return value + jnp.sum(jnp.diagonal(curvature, 0, -2, -1) * variances, -1) / 2
 
-        return jax.tree.map(one, carried.value, carried.curvature)
+        return jax.tree.map(expectation, carried.value, carried.curvature)

@@ -1,4 +1,4 @@
-"""The verb `smooth`."""
+"""`smooth`, which estimates the state at each time step given the whole series."""
 
 import dataclasses
 from typing import Any, final
@@ -35,9 +35,9 @@ class SmoothResult(Result):
     mean: PyTree
     variance: PyTree
     paths: PyTree
-    """Equally weighted, with axes for the draw and the row; None unless the method draws them."""
+    """Equally weighted paths, with axes for the draw and the row. None if the method draws none."""
     probabilities: Float[Array, "time states"] | None
-    """With `FiniteStateFilter`, of each state, in the order of its saved particles."""
+    """With `FiniteStateFilter`, each state's probability, in the order of its saved particles."""
     log_likelihood: Float[Array, ""]
     status: Status
     _method: str = dataclasses.field(metadata={"static": True})
@@ -90,7 +90,7 @@ def smooth(
 
 
 def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | None]:
-    """What gives the moments, and what gives the paths if that is another."""
+    """The smoother that gives the moments, and the one that draws the paths if it is another."""
     exact = choice.exact_smoother(call)
     if exact is None or not isinstance(method, BackwardSampling):
         return choice.offline(call, method), None
@@ -106,10 +106,12 @@ def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | N
 def _smooth(call: Call, method: Offline | None) -> SmoothResult:
     call = call.undifferentiated()
     smoother, sampler = _smoothers(call, method)
-    run, found = smoother.marginals(call)
-    paths = found.paths if sampler is None else sampler.marginals(call)[1].paths
-    found = found._replace(paths=jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths))
-    found = jax.tree.map(lambda leaf: mark_invalid(leaf, ~run.status.is_error()), found)
-    mean, variance, paths, chances = found
+    run, marginals = smoother.marginals(call)
+    paths = marginals.paths if sampler is None else sampler.marginals(call)[1].paths
+    marginals = marginals._replace(paths=jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths))
+    marginals = jax.tree.map(lambda leaf: mark_invalid(leaf, ~run.status.is_error()), marginals)
+    mean, variance, paths, probabilities = marginals
     name = type(smoother).__name__
-    return SmoothResult(mean, variance, paths, chances, run.log_likelihood(), run.status, name)
+    return SmoothResult(
+        mean, variance, paths, probabilities, run.log_likelihood(), run.status, name
+    )

@@ -1,4 +1,11 @@
-"""The verb `smooth_sum`."""
+"""`smooth_sum`, which smooths an additive functional in one forward pass.
+
+    S_t = E[sum_{k <= t} s(x_{k-1}, x_k, y_k) | y_{0:t}]
+
+The smoother carries tau_t, the mean of the sum given x_t as well. In float32 a growing sum would
+swamp the differences between the particles' values. So they carry tau_t - S_{t-1}, whose mean is
+the increment S_t - S_{t-1}.
+"""
 
 import dataclasses
 import functools
@@ -92,7 +99,7 @@ def smooth_sum(
 
 
 def term_of(fn: Summand, model: Model, parent: PyTree, x: PyTree, row: Row) -> PyTree:
-    """What a user's function gives at this row, as floats."""
+    """The summand `fn` at this row, as floats."""
     y = laws.conform(row.y, laws.observation(model, x, row.step).template())
     found = fn(parent, x, y, row.step)
     leaves = jax.tree.leaves(found)
@@ -102,12 +109,12 @@ def term_of(fn: Summand, model: Model, parent: PyTree, x: PyTree, row: Row) -> P
 
 
 def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user: str) -> None:
-    def at(vector: Array) -> Array:
+    def flat_term(vector: Array) -> Array:
         return flatten(term(*unflatten(vector, (x, x))))
 
     vector = flatten((x, x))
-    jumps = union(trace_dependencies(at, (vector,), ["states"], NOT_POLYNOMIAL)).rough
-    if jumps or varies(jax.jacfwd(jax.jacfwd(at)), vector):
+    jumps = union(trace_dependencies(flat_term, (vector,), ["states"], NOT_POLYNOMIAL)).rough
+    if jumps or varies(jax.jacfwd(jax.jacfwd(flat_term)), vector):
         raise TypeError(
             f"{user} smooths only sums of terms that are quadratic in the states, such as "
             "x_prev * x or (y - x)**2. Use ParticleFilter(), or average over the paths that "
@@ -117,42 +124,42 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
 
 @filter_jit
 def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult:
-    """The result of a checked call, unannounced."""
+    """`smooth_sum` for a call that is already checked. It neither raises nor warns of a fault."""
     call = call.undifferentiated()
     choice.require_filtering(call, "smooth_sum")
-    tracker, first, timeline = choice.tracker(call, method), call.begin(), call.timeline
+    smoother, first, timeline = choice.tracker(call, method), call.begin(), call.timeline
     call, x = call.planned(first), laws.any_state(call.model, timeline)
 
     def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:
         return term_of(fn, call.model, parent, x, row)
 
-    sample = functools.partial(term, row=timeline.row(0))
-    if isinstance(tracker, RTS):
-        _require_quadratic(sample, x, type(call.algorithm).__name__)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(sample, x, x))
+    first_term = functools.partial(term, row=timeline.row(0))
+    if isinstance(smoother, RTS):
+        _require_quadratic(first_term, x, type(call.algorithm).__name__)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_term, x, x))
     require_room(call, zero)
 
     def visit(carry: tuple[Run, PyTree, PyTree, PyTree], row: Row, _: None) -> tuple:
-        # Particles carry only their difference from the sum so far, which float32 would swamp.
-        before, carried, total, booked = carry
+        before, tau, total, last_increment = carry
         run, outcome = advance(call.step, before, row)
 
         def extend(old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
-            return jax.tree.map(lambda a, b, c: (a - b) + c, old, booked, term(parent, x, row))
+            return jax.tree.map(
+                lambda a, b, c: (a - b) + c, old, last_increment, term(parent, x, row)
+            )
 
-        carried, fault = tracker.step(
-            call, carried, before.belief, outcome, row, extend, lambda _: zero
-        )
-        gained = tracker.mean(carried, run.belief)
-        finite = all_of(map(jnp.isfinite, jax.tree.leaves(gained)))
+        tau, fault = smoother.step(call, tau, before.belief, outcome, row, extend, lambda _: zero)
+        increment = smoother.mean(tau, run.belief)
+        finite = all_of(map(jnp.isfinite, jax.tree.leaves(increment)))
         status = run.status.after(fault, row.step.index)
         status = status.after(fault_if(~finite, Fault.SUMMAND), row.step.index)
-        grown = jax.tree.map(jnp.add, total, gained)
-        booked = jax.tree.map(jnp.subtract, grown, total)
-        kept = jax.tree.map(lambda leaf: mark_invalid(leaf, ~status.is_error()), grown)
-        return (run._replace(status=status), carried, grown, booked), kept
+        new_total = jax.tree.map(jnp.add, total, increment)
+        # The next step subtracts what the total really gained, so that rounding does not build up.
+        last_increment = jax.tree.map(jnp.subtract, new_total, total)
+        reported = jax.tree.map(lambda leaf: mark_invalid(leaf, ~status.is_error()), new_total)
+        return (run._replace(status=status), tau, new_total, last_increment), reported
 
-    start = (first, tracker.opened(first.belief, lambda _: zero), zero, zero)
+    start = (first, smoother.opened(first.belief, lambda _: zero), zero, zero)
     (run, *_), running = over_rows(visit, start, timeline, lanes=call.lanes)
     return SumResult(
         take(running, jnp.asarray(timeline.length) - 1), running, run.log_likelihood(), run.status

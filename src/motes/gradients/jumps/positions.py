@@ -19,7 +19,7 @@ from motes.runtime.programs import programs_in
 Positions = UInt32[Array, " switches"]
 """A hash for each switch, of all the discrete results that it has given."""
 
-_MOST_TURNS = 16
+_MOST_ITERATIONS = 16
 _LARGEST_EXPONENT = {"exp": 60.0, "logistic": 15.0}
 
 
@@ -51,7 +51,7 @@ def _closed_in(equation: JaxprEqn) -> Any:
 
 
 def _needed(program: Jaxpr, wanted: Sequence[Any]) -> set[int]:
-    """The places of the equations that these of the program's outputs are computed from."""
+    """The indices of the equations that these outputs of the program are computed from."""
     live, places = set(map(id, wanted)), set()
     for place, equation in reversed(list(enumerate(program.eqns))):
         if live.intersection(map(id, equation.outvars)):
@@ -128,14 +128,14 @@ class Recorder:
     ) -> tuple[list[Array], Positions]:
         (start, count), options = scan_layout(equation), equation.params
 
-        def turn(carry: tuple[list[Array], Positions], rows: list[Array]) -> tuple[tuple, list]:
+        def body(carry: tuple[list[Array], Positions], rows: list[Array]) -> tuple[tuple, list]:
             inputs = [*operands[:start], *carry[0], *rows]
             results, positions = self._run(_closed_in(equation), inputs, carry[1], address)
             return (results[:count], positions), results[count:]
 
         first, rows = (operands[start : start + count], positions), operands[start + count :]
         (last, positions), stacked = lax.scan(
-            turn, first, rows, length=options["length"], reverse=options["reverse"]
+            body, first, rows, length=options["length"], reverse=options["reverse"]
         )
         return [*last, *stacked], positions
 
@@ -145,12 +145,14 @@ class Recorder:
         options = equation.params
         start, end = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
 
-        def goes_on(carry: tuple[Array, list[Array], Positions]) -> Array:
-            (wanted,), _ = Recorder(())(options["cond_jaxpr"], [*operands[:start], *carry[1]], [0])
-            return jnp.any(wanted) & (carry[0] < _MOST_TURNS)
+        def condition(carry: tuple[Array, list[Array], Positions]) -> Array:
+            (continues,), _ = Recorder(())(
+                options["cond_jaxpr"], [*operands[:start], *carry[1]], [0]
+            )
+            return jnp.any(continues) & (carry[0] < _MOST_ITERATIONS)
 
-        def turn(carry: tuple[Array, list[Array], Positions]) -> tuple:
+        def body(carry: tuple[Array, list[Array], Positions]) -> tuple:
             inputs = [*operands[start:end], *carry[1]]
             return carry[0] + 1, *self._run(options["body_jaxpr"], inputs, carry[2], address)
 
-        return lax.while_loop(goes_on, turn, (jnp.int32(0), operands[end:], positions))[1:]
+        return lax.while_loop(condition, body, (jnp.int32(0), operands[end:], positions))[1:]

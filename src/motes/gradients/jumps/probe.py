@@ -21,17 +21,17 @@ from motes.gradients.jumps.switches import Address
 from motes.gradients.jumps.traced import TracedLaws
 from motes.runtime.programs import cost_of
 
-# The points are this share of a segment apart, which is about a hundred roundings of a float32.
+# The points are this fraction of a segment apart, which is about a hundred roundings of a float32.
 _SPACING = 2.0**-16
 _BISECTIONS = 19
 _OFFSETS = _SPACING * (np.arange(8) - 3.5)
-# A model whose arrays are large gets fewer segments, so that they hold about so many entries.
+# A model whose arrays are large gets fewer segments, so that they hold about `_ENTRIES` entries.
 _MOST_SEGMENTS, _FEWEST_SEGMENTS, _ENTRIES = 2048, 32, 2**21
 _LEAST_REPEATS, _MAGNIFICATIONS = 8, 2
 
 
 class Evidence(NamedTuple):
-    """What the test found. The last two have a row for each switch and a column for each output."""
+    """The test's results. The last two have a row for each switch and a column for each output."""
 
     changes: np.ndarray
     """Whether each switch was seen to change at all."""
@@ -41,19 +41,19 @@ class Evidence(NamedTuple):
 
 
 class _Crossing(NamedTuple):
-    """A change of a switch on each segment. The last two have a column for each output."""
+    """Where a switch changes on each segment. The last two fields have a column for each output."""
 
     centres: np.ndarray
-    """The share of the way along the segment at which it lies."""
+    """The fraction of the way along the segment at which the change lies."""
     is_tested: np.ndarray
     heights: np.ndarray
     """The height of the jump, which is 0 if there is none."""
 
 
-def _compared(values: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each segment, whether an output can be judged, and the largest jump in any entry."""
-    steps = np.diff(values, axis=0)
-    middle, others = steps[3], np.delete(steps, 3, 0)
+def _jump_heights(values: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each segment, whether an output could be tested, and the largest jump in any entry."""
+    differences = np.diff(values, axis=0)
+    middle, others = differences[3], np.delete(differences, 3, 0)
     low, high, size = others.min(0), others.max(0), np.abs(values).max(0)
     # Two approximations to one function, such as a series and a formula, meet only so closely.
     rounding = 1e-5 * size + 1e-4 * np.minimum(size, 1) + 1e-6 * typical
@@ -62,8 +62,8 @@ def _compared(values: np.ndarray, typical: np.ndarray) -> tuple[np.ndarray, np.n
     # A log-density that falls to -inf by degrees is continuous. One that is level until then jumps.
     sides = (values[:4], values[4:])
     is_level = [np.ptp(side, axis=0) < 0.05 + 1e-5 * np.abs(side).max(0) for side in sides]
-    is_void = [np.isinf(side).all(0) for side in sides]
-    has_edge = (is_level[0] & is_void[1]) | (is_void[0] & is_level[1])
+    is_infinite = [np.isinf(side).all(0) for side in sides]
+    has_edge = (is_level[0] & is_infinite[1]) | (is_infinite[0] & is_level[1])
     is_finite = np.isfinite(np.stack(sides)).all(1)
     return np.any(is_finite, axis=(0, 2)), np.where(has_edge, np.inf, heights).max(1, initial=0)
 
@@ -77,7 +77,7 @@ class Probe:
     def __init__(self, traced: TracedLaws, addresses: Sequence[Address], *, draws: bool) -> None:
         self.traced, self.num_switches, self.draws = traced, len(addresses), draws
         self.random, inputs = np.random.default_rng(0), traced.inputs
-        sizes = [math.prod(one.shape) for one in inputs if not one.is_shared]
+        sizes = [math.prod(spec.shape) for spec in inputs if not spec.is_shared]
         widest = max(cost_of(traced.closed.jaxpr).widest, *sizes)
         self.count = int(np.clip(_ENTRIES // widest, _FEWEST_SEGMENTS, _MOST_SEGMENTS))
         parts = enumerate(traced.outputs)
@@ -85,22 +85,22 @@ class Probe:
 
         def run(inputs: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
             outputs, positions = Recorder(addresses)(traced.closed, inputs, wanted)
-            found = dict(zip(wanted, outputs, strict=True))
-            return [jnp.asarray(found.get(k, 0)) for k in range(len(traced.outputs))], positions
+            by_index = dict(zip(wanted, outputs, strict=True))
+            return [jnp.asarray(by_index.get(k, 0)) for k in range(len(traced.outputs))], positions
 
-        axes = [None if one.is_shared else 0 for one in inputs]
+        axes = [None if spec.is_shared else 0 for spec in inputs]
         shapes = [
             jax.ShapeDtypeStruct(
-                one.shape if one.is_shared else (self.count, *one.shape), one.dtype
+                spec.shape if spec.is_shared else (self.count, *spec.shape), spec.dtype
             )
-            for one in inputs
+            for spec in inputs
         ]
         self.compiled = jax.jit(jax.vmap(run, (axes,))).lower(shapes).compile()
 
     def _run(self, points: Points) -> tuple[list[np.ndarray], np.ndarray]:
         """The outputs, and the position of each switch, at each point."""
         pairs = zip(points, self.traced.inputs, strict=True)
-        arrays = [(x[0] if one.is_shared else x).astype(one.dtype) for x, one in pairs]
+        arrays = [(x[0] if spec.is_shared else x).astype(spec.dtype) for x, spec in pairs]
         return jax.device_get(self.compiled(arrays))
 
     @functools.cached_property
@@ -108,8 +108,8 @@ class Probe:
         """The median magnitude of each entry of each output at inputs of order 1, up to 1."""
         is_wide = np.zeros(self.count, bool)
         outputs, _ = self._run(draw_segments(self.traced.inputs, {}, is_wide, self.random).starts)
-        sizes = (np.nan_to_num(np.abs(one).astype(float), posinf=0) for one in outputs)
-        return [np.minimum(np.median(one, 0).ravel(), 1) for one in sizes]
+        sizes = (np.nan_to_num(np.abs(output).astype(float), posinf=0) for output in outputs)
+        return [np.minimum(np.median(output, 0).ravel(), 1) for output in sizes]
 
     def _positive_entries(self) -> dict[int, np.ndarray]:
         """The entries of the state that start positive, and that a transition keeps positive."""
@@ -140,7 +140,7 @@ class Probe:
         return low
 
     def _comparisons(self, window: list[Points]) -> tuple[list, np.ndarray, np.ndarray, np.ndarray]:
-        """The outputs and positions across a window, and `_compared` by segment and output."""
+        """The outputs and positions across a window, and `_jump_heights` by segment and output."""
         outputs, positions = zip(*map(self._run, window), strict=True)
         verdicts = []
         described = zip(self.traced.outputs, self._typical_sizes, strict=True)
@@ -150,12 +150,12 @@ class Probe:
             if part.aspect == "draw":
                 # An infinite draw has overflowed, and is no edge of a support.
                 values[np.isinf(values)] = np.nan
-            verdicts.append(_compared(values, typical))
+            verdicts.append(_jump_heights(values, typical))
         is_tested, heights = np.transpose(verdicts, (1, 2, 0))
         return list(outputs), np.stack(positions), is_tested > 0, heights
 
     def _felt(self, window: list[Points], outputs: list, method: str) -> np.ndarray:
-        """How far the laws that read a drawn state jump with it, which periodic ones do not."""
+        """The jump that a drawn state causes in the laws that read it. Periodic laws have none."""
         later, (seed,) = [list(points) for points in window], self.traced.places("seed")
         for points, results in zip(later, outputs, strict=True):
             points[seed] = points[seed] + 1
@@ -171,13 +171,17 @@ class Probe:
         centres = self._located(segments, targets)
         window = [segments.at(centres + offset) for offset in _OFFSETS]
         outputs, positions, is_tested, heights = self._comparisons(window)
-        own = positions[:, np.arange(self.count), targets]
-        is_alone = (own[:4] == own[0]).all(0) & (own[4:] == own[7]).all(0) & (own[0] != own[7])
-        heights[~is_alone] = 0
+        target_positions = positions[:, np.arange(self.count), targets]
+        changes_once = (
+            (target_positions[:4] == target_positions[0]).all(0)
+            & (target_positions[4:] == target_positions[7]).all(0)
+            & (target_positions[0] != target_positions[7])
+        )
+        heights[~changes_once] = 0
         for method in ("initial", "transition"):
             if (moves := heights[:, (drawn := self.traced.drawn(method))] > 0).any():
                 heights[:, drawn] = np.where(moves, self._felt(window, outputs, method)[:, None], 0)
-        return _Crossing(centres, is_tested & is_alone[:, None], heights)
+        return _Crossing(centres, is_tested & changes_once[:, None], heights)
 
     def _confirmed(self, segments: Segments, targets: np.ndarray, jumps: np.ndarray) -> np.ndarray:
         """The jumps that recur on most nearby segments, and keep their height when magnified."""
@@ -204,21 +208,23 @@ class Probe:
         return confirmed
 
     def evidence(self) -> Evidence:
-        """Test every switch, on as many batches of segments as it takes to give each its share."""
+        """Test every switch, on enough batches of segments to give each switch a fair number."""
         shape = (self.num_switches, len(self.traced.outputs))
-        found = Evidence(np.zeros(shape[0], bool), np.zeros(shape, bool), np.zeros(shape, bool))
+        results = Evidence(np.zeros(shape[0], bool), np.zeros(shape, bool), np.zeros(shape, bool))
         positive = self._positive_entries() if self.draws else {}
         is_wide = np.arange(self.count) % 2 == 1
         for _ in range(int(np.clip(128 * self.num_switches // self.count, 1, 4))):
             segments = draw_segments(self.traced.inputs, positive, is_wide, self.random)
             changes = self._run(segments.starts)[1] != self._run(segments.ends)[1]
-            # A switch that seldom changes has the first claim on the segments where it does.
-            claims = changes * self.random.exponential(size=changes.shape) / (1 + changes.sum(0))
-            targets = claims.argmax(1)
+            # A switch that rarely changes has priority on the segments where it does.
+            priorities = (
+                changes * self.random.exponential(size=changes.shape) / (1 + changes.sum(0))
+            )
+            targets = priorities.argmax(1)
             _, is_tested, heights = self._across(segments, targets)
             if (jumps := heights > 0).any():
                 jumps = self._confirmed(segments, targets, jumps)
-            found.changes[changes.any(0)] = True
-            np.logical_or.at(found.is_tested, targets, is_tested)
-            np.logical_or.at(found.jumps, targets, jumps)
-        return found
+            results.changes[changes.any(0)] = True
+            np.logical_or.at(results.is_tested, targets, is_tested)
+            np.logical_or.at(results.jumps, targets, jumps)
+        return results

@@ -18,8 +18,8 @@ from motes.runtime import fingerprints
 from motes.runtime.tracing import is_traced
 
 # A fit traces one model several times, and each probe would cost a compilation.
-_remembered: dict[Hashable, Evidence | None] = {}
-_MOST_REMEMBERED = 64
+_evidence_cache: dict[Hashable, Evidence | None] = {}
+_CACHE_SIZE = 64
 
 
 class Jump(NamedTuple):
@@ -31,7 +31,7 @@ class Jump(NamedTuple):
     method: str
     """The model's method in which it lies."""
     is_direct: bool
-    """Whether they would move it even if the states were held still."""
+    """Whether the parameters would move it even if the states were held fixed."""
     is_proven: bool
     """False if the numerical test could not tell it from a kink."""
 
@@ -50,42 +50,49 @@ class JumpSearch:
 
     @functools.cached_property
     def _found(self) -> tuple[dict[Address, Switch], list[frozenset[Any]]]:
-        return find_switches(self._traced.closed.jaxpr, [one.label for one in self._traced.inputs])
+        """The switches by address, and the crossings that each output depends on."""
+        return find_switches(
+            self._traced.closed.jaxpr, [spec.label for spec in self._traced.inputs]
+        )
 
     @functools.cached_property
     def _identity(self) -> Hashable:
-        """What two searches share if a probe would find the same in both."""
+        """A cache key, which two searches share if the numerical test gives the same in both."""
         closed, inputs, outputs = self._traced
         # Switches are known by their places in the text, which also shows addresses in memory.
         text = re.sub(r" at 0x\w+", "", str(closed.jaxpr))
         return hash(text), fingerprints.of_program(closed), tuple(inputs), tuple(outputs)
 
     def _in_doubt(self, *, draws: bool) -> tuple[Address, ...]:
-        """The switches that only a test can decide, and that reach a density or any `draws`."""
+        """The switches that need the numerical test, and affect a density or any `draws`."""
         switches, crossings = self._found
         pairs = zip(self._traced.outputs, crossings, strict=True)
         reaching = {
-            x for part, found in pairs if draws or part.aspect == "density" for x, _ in found
+            x
+            for part, of_output in pairs
+            if draws or part.aspect == "density"
+            for x, _ in of_output
         }
         return tuple(sorted(address for address in reaching if not switches[address].is_certain))
 
     def _evidence(self, addresses: tuple[Address, ...], *, draws: bool) -> Evidence | None:
-        """The result of the numerical test, or None if the laws cannot be run apart from a call."""
+        """The result of the numerical test, or None if the laws cannot be run on their own."""
         if is_traced(self._traced.closed.consts):
             return None
         key = (self._identity, addresses, draws)
-        if key not in _remembered:
-            if len(_remembered) >= _MOST_REMEMBERED:
-                _remembered.clear()
+        if key not in _evidence_cache:
+            if len(_evidence_cache) >= _CACHE_SIZE:
+                _evidence_cache.clear()
             no_mesh = jax.sharding.AbstractMesh((), ())
             try:
                 with jax.sharding.use_abstract_mesh(no_mesh), np.errstate(all="ignore"):
-                    _remembered[key] = Probe(self._traced, addresses, draws=draws).evidence()
+                    _evidence_cache[key] = Probe(self._traced, addresses, draws=draws).evidence()
             except (AttributeError, TypeError, ValueError, RuntimeError):
-                _remembered[key] = None
-        return _remembered[key]
+                _evidence_cache[key] = None
+        return _evidence_cache[key]
 
     def _tested(self, address: Address, outputs: list[int], *, draws: bool) -> bool | None:
+        """Whether the numerical test finds a jump in these outputs, or None if it cannot tell."""
         switch, addresses = self._found[0][address], self._in_doubt(draws=draws)
         if (evidence := self._evidence(addresses, draws=draws)) is not None:
             changes, is_tested, jumps = (rows[addresses.index(address)] for rows in evidence)
@@ -102,7 +109,7 @@ class JumpSearch:
             return True
         if all(self._traced.outputs[output].aspect == "density" for output in outputs):
             verdict = self._tested(address, outputs, draws=False)
-            # Only the draws can show that the state never reaches what a guard is there for.
+            # Only the draws can show that the state never takes the value that a guard tests for.
             if verdict is False or not switch.is_guard:
                 return verdict
         return self._tested(address, outputs, draws=True)

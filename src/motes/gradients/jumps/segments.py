@@ -22,18 +22,18 @@ class Segments(NamedTuple):
     ends: Points
 
     def at(self, shares: np.ndarray) -> Points:
-        """The point at this share of the way along each segment."""
+        """The point at this fraction of the way along each segment."""
         return [
             start if start is end else start + _along(shares, start) * (end - start)
             for start, end in zip(self.starts, self.ends, strict=True)
         ]
 
     def around(self, shares: np.ndarray, reach: float) -> "Segments":
-        """The piece of each segment that lies within `reach` of this share of the way."""
+        """The piece of each segment within `reach` of this fraction of the way along it."""
         return Segments(self.at(shares - reach), self.at(shares + reach))
 
     def varied(self, chosen: np.ndarray, random: np.random.Generator) -> "Segments":
-        """The segments at these places, each with its ends moved by about a hundredth."""
+        """The segments at these indices, each with its ends moved by about a hundredth."""
 
         def moved(values: np.ndarray) -> np.ndarray:
             return values[chosen] * random.uniform(0.99, 1.01, values[chosen].shape)
@@ -64,34 +64,36 @@ def _constants(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarra
     return values
 
 
-def _ends(one: Input, is_wide: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Values for one input, by end and then by segment."""
-    count, shape = len(is_wide), (2, len(is_wide), *one.shape)
+def _ends(spec: Input, is_wide: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Random values for one input, with an axis for the two ends and one for the segments."""
+    count, shape = len(is_wide), (2, len(is_wide), *spec.shape)
 
     def each(values: np.ndarray) -> np.ndarray:
-        return values.reshape(count, *[1] * len(one.shape))
+        return values.reshape(count, *[1] * len(spec.shape))
 
     def sometimes(chance: float) -> np.ndarray:
         return each(random.random(count) < chance)
 
     widened = each(is_wide) & sometimes(0.5)
-    if one.role == "seed":
+    if spec.role == "seed":
         return random.integers(2**31, size=shape)
-    if one.dtype.kind != "f":
-        large = widened | (one.role == "time") & sometimes(0.5)
-        return random.integers(np.where(large, 300, 4 if one.dtype.kind != "b" else 2), size=shape)
-    if one.role == "constant":
+    if spec.dtype.kind != "f":
+        large = widened | (spec.role == "time") & sometimes(0.5)
+        return random.integers(np.where(large, 300, 4 if spec.dtype.kind != "b" else 2), size=shape)
+    if spec.role == "constant":
         return np.broadcast_to(_constants(shape[1:], random), shape)
-    if one.role == "gap":
+    if spec.role == "gap":
         return np.where(sometimes(0.5), 1.0, random.uniform(0.05, 1.0, shape))
     values = random.normal(size=shape)
-    if one.role == "unconstrained":
+    if spec.role == "unconstrained":
         return values * np.where(widened, each(random.uniform(1, 8, count)), 1)
     exponents = np.where(
         widened, each(random.uniform(-4, 7, count)), each(random.uniform(-0.5, 0.7, count))
     )
-    values = np.where(sometimes(0.3) | (one.role == "time"), np.abs(values), values) * 10**exponents
-    is_whole = sometimes(0.3) & (one.role in ("value", "time") and one.label is None)
+    values = (
+        np.where(sometimes(0.3) | (spec.role == "time"), np.abs(values), values) * 10**exponents
+    )
+    is_whole = sometimes(0.3) & (spec.role in ("value", "time") and spec.label is None)
     return np.where(is_whole, np.round(np.abs(values)), values)
 
 
@@ -101,11 +103,14 @@ def draw_segments(
     is_wide: np.ndarray,
     random: np.random.Generator,
 ) -> Segments:
-    """A segment for each entry of `is_wide`. `positive` marks entries of inputs, by their place."""
+    """A random segment for each entry of `is_wide`.
+
+    `positive` maps the index of an input to a mask of the entries that must be positive.
+    """
     segments = Segments([], [])
-    for place, one in enumerate(inputs):
-        values = _ends(one, is_wide[:1] if one.is_shared else is_wide, random)
+    for place, spec in enumerate(inputs):
+        values = _ends(spec, is_wide[:1] if spec.is_shared else is_wide, random)
         start, end = np.where(positive[place], abs(values), values) if place in positive else values
         segments.starts.append(start)
-        segments.ends.append(end if one.label is not None and one.dtype.kind == "f" else start)
+        segments.ends.append(end if spec.label is not None and spec.dtype.kind == "f" else start)
     return segments

@@ -22,7 +22,7 @@ from motes.distributions.marks import SEAMLESS, UNSCORED
 from motes.runtime.programs import programs_in
 
 Address = tuple[int, ...]
-"""The place of an equation, after those of the equations and branches that enclose it."""
+"""The index of an equation, after the indices of the equations and branches that enclose it."""
 
 DISCRETE_DRAW = "a discrete draw inside a Simulator"
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
@@ -55,7 +55,7 @@ class Switch(NamedTuple):
     is_guard: bool = False
     """Whether it is harmless if no input is found to change it, as a test for 0 is."""
     has_rule: bool = False
-    """Whether it lies in a function with its own derivative, and so is harmless unless it jumps."""
+    """Whether it is in a function with a custom derivative, and so is harmless unless it jumps."""
 
 
 class _Scope(NamedTuple):
@@ -65,7 +65,7 @@ class _Scope(NamedTuple):
     is_seamless: bool = False
     has_rule: bool = False
     in_own_loop: bool = False
-    """Whether the next `while_loop` is one that motes differentiates turn by turn."""
+    """Whether the next `while_loop` is one that motes differentiates through its iterations."""
     in_jax: bool = False
     """Whether it is in a jitted function of JAX's, which keeps the traceback of its first call."""
 
@@ -85,7 +85,7 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
 
 
 def _literal(equation: JaxprEqn) -> float | None:
-    """The size of the number that an operation has written into it, if there is one."""
+    """The absolute value of an operation's literal operand, if it has one."""
     numbers = [atom.val for atom in equation.invars if isinstance(atom, Literal)]
     return float(np.abs(numbers[0])) if numbers else None
 
@@ -111,11 +111,13 @@ def _as_switch(equation: JaxprEqn, magnitudes: set[Any]) -> Switch | None:
 
 def _in_smooth_function(equation: JaxprEqn) -> bool:
     traceback = equation.source_info.traceback
-    return traceback is not None and any(one.file_name in _SMOOTH_FILES for one in traceback.frames)
+    return traceback is not None and any(
+        frame.file_name in _SMOOTH_FILES for frame in traceback.frames
+    )
 
 
 class _Finder:
-    """One pass over a program. The `jumps` of a reach here are pairs of an address and a label."""
+    """One pass over a program. Here a dependency's `jumps` are pairs of an address and a label."""
 
     def __init__(self) -> None:
         self.switches: dict[Address, Switch] = {}
@@ -211,14 +213,14 @@ class _Finder:
     def _through_loop(
         self, body: Jaxpr, given: list[Dependency], start: int, count: int, scope: _Scope
     ) -> list[Dependency]:
-        """Follow a body until no more reaches the `count` inputs that it carries from `start`."""
+        """Iterate a loop's body to a fixed point of its carry, the `count` inputs from `start`."""
         carried = given[start : start + count]
         while True:
-            turned = self.follow(body, given[:start] + carried + given[start + count :], scope)
-            grown = [union(pair) for pair in zip(carried, turned[:count], strict=True)]
-            if grown == carried:
-                return carried + turned[count:]
-            carried = grown
+            after_body = self.follow(body, given[:start] + carried + given[start + count :], scope)
+            updated = [union(pair) for pair in zip(carried, after_body[:count], strict=True)]
+            if updated == carried:
+                return carried + after_body[count:]
+            carried = updated
 
 
 def find_switches(
@@ -230,4 +232,4 @@ def find_switches(
     """
     finder = _Finder()
     inputs = [Dependency(frozenset([label]) - {None}) for label in labels]
-    return finder.switches, [one.jumps for one in finder.follow(program, inputs, _Scope())]
+    return finder.switches, [output.jumps for output in finder.follow(program, inputs, _Scope())]

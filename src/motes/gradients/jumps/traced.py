@@ -47,7 +47,7 @@ class Input(NamedTuple):
     dtype: Any
     role: Role
     label: Hashable | None = None
-    """The name of what is differentiated, or the place of a leaf of the state."""
+    """The name of what is differentiated, or the index of a leaf of the state."""
 
     @property
     def is_shared(self) -> bool:
@@ -63,26 +63,29 @@ class TracedLaws(NamedTuple):
     outputs: list[Part]
 
     def places(self, role: Role) -> list[int]:
-        return [place for place, one in enumerate(self.inputs) if one.role == role]
+        return [place for place, spec in enumerate(self.inputs) if spec.role == role]
 
     def drawn(self, method: str) -> list[int]:
-        """The outputs that hold the state which this method draws."""
+        """The indices of the outputs that hold the state which this method draws."""
         return [place for place, part in enumerate(self.outputs) if part == (method, "draw")]
 
 
 def is_named(law: Distribution) -> bool:
-    """Whether it is one of our laws whose density is continuous in its arrays, but for `bounds`."""
+    """Whether it is a built-in law whose density is continuous in its arrays, but for `bounds`."""
     kinds = Entrywise | MultivariateNormal | Categorical | Multinomial | Dirac
     return isinstance(law, kinds) and type(law).__module__.startswith("motes.")
 
 
-def _determinants(law: Distribution, value: PyTree) -> list[Array]:
+def _density_arguments(law: Distribution, value: PyTree) -> list[Array]:
     """Arrays that jump if the law's density at this value does."""
     if isinstance(law, Joint):
         pieces = law.structure.flatten_up_to(value)
-        return [one for found in map(_determinants, law.parts, pieces) for one in found]
+        return [one for arrays in map(_density_arguments, law.parts, pieces) for one in arrays]
     if isinstance(law, Mixture):
-        return [law.choice.chances, *(x for one in law.parts for x in _determinants(one, value))]
+        return [
+            law.choice.chances,
+            *(x for one in law.parts for x in _density_arguments(one, value)),
+        ]
     if isinstance(law, WrappedNormal):
         return [jnp.cos(law.loc), jnp.sin(law.loc), law.scale]
     if is_named(law):
@@ -112,7 +115,7 @@ def _row_inputs(timeline: Timeline, free: Timeline) -> tuple[Step, PyTree]:
     return described, _described(row.y, "value", label(data.observations))
 
 
-def _traced_apart(fn: Callable, shapes: tuple) -> tuple[Any, PyTree]:
+def _trace_in_thread(fn: Callable, shapes: tuple) -> tuple[Any, PyTree]:
     """The program and its results' shapes, traced in a thread of their own.
 
     Inside a rule for a derivative, JAX gives every equation the traceback of the call that is being
@@ -156,16 +159,16 @@ def trace_laws(
         model = structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))
         step = dataclasses.replace(step, time_error=jnp.zeros_like(step.time))
         law, key = laws.observation(model, x, step), jax.random.key(seed)
-        found = {Part("observation", "density"): _determinants(law, _conformed(y, law))}
+        outputs = {Part("observation", "density"): _density_arguments(law, _conformed(y, law))}
         for method, law in (
             ("initial", laws.initial(model, step)),
             ("transition", laws.transition(model, x, step)),
         ):
             drawn, part = laws.draw_state(law, key, template), functools.partial(Part, method)
-            found[part("density")] = _determinants(law, value) if law.has_density() else []
-            found[part("draw")] = jax.tree.leaves(drawn.value)
-            found[part("choices")] = [drawn.log_choices]
-        return found
+            outputs[part("density")] = _density_arguments(law, value) if law.has_density() else []
+            outputs[part("draw")] = jax.tree.leaves(drawn.value)
+            outputs[part("choices")] = [drawn.log_choices]
+        return outputs
 
     kinds, layout = jax.tree.flatten(template)
     state = layout.unflatten(_described(kind, "state", place) for place, kind in enumerate(kinds))
@@ -173,7 +176,7 @@ def trace_laws(
     arguments = (given, *_row_inputs(timeline, free[1]), state, _described(template, "value"), seed)
     inputs, nesting = jax.tree.flatten(arguments, is_leaf=lambda node: isinstance(node, Input))
     shapes = nesting.unflatten(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in inputs)
-    closed, results = _traced_apart(parts, shapes)
+    closed, results = _trace_in_thread(parts, shapes)
     return TracedLaws(closed, inputs, [part for part in sorted(results) for _ in results[part]])
 
 
