@@ -21,7 +21,7 @@ from motes.filters.call import Call
 from motes.gradients.base import Gradient
 from motes.mcmc.base import Kernel
 from motes.proposals.base import Proposal
-from motes.samplers.base import Problem, Sampler
+from motes.samplers.base import InferenceProblem, Sampler
 from motes.smoothers.base import Smoother
 from tests.dynamics.test_causes import CASES, Outbreak
 from tests.models import Autoregression, Chain, SimulatedAutoregression, series, switching, variant
@@ -321,7 +321,7 @@ def test_each_method_that_a_refusal_names_takes_the_model(call, arguments, words
 
 
 def advice_for(model, data, algorithm):
-    problem = Problem(
+    problem = InferenceProblem(
         Call(model, Timeline(motes.Data(data) if data is Y else data), algorithm, KEY), None
     )
     return samplers.PMMH().advice(problem)

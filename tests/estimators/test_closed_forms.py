@@ -44,7 +44,7 @@ def test_the_closed_form_levels_the_expected_log_density(make, fixed, key, float
     model = jax.tree.map(lambda leaf: np.asarray(leaf, float), make())
     call = Call.of(model, series_of(model, key), motes.ParticleFilter(30), key)
     space = Space(call.model, fixed)
-    assert closed_form.serves(Objective(call, space, None))
+    assert closed_form.is_available(Objective(call, space, None))
 
     @jax.jit
     def slopes(point):
@@ -87,7 +87,7 @@ def test_statistics_are_not_used_for_another_model(key):
     )
     for model in (changed, StochasticVolatility(leverage=-0.5)):
         call = Call.of(model, np.zeros(3), None, key)
-        assert not closed_form.serves(Objective(call, Space(call.model), None))
+        assert not closed_form.is_available(Objective(call, Space(call.model), None))
 
 
 @pytest.mark.slow

@@ -47,8 +47,8 @@ def moved(kernel, target, start, preconditioner):
 
 def poor_fit():
     """Off centre and of the wrong shape, so that every correction matters."""
-    pool = np.random.default_rng(1).exponential(size=(50, 2))
-    parts = ([1.0, -0.3], ROOT, np.linalg.inv(ROOT), 5.0, pool)
+    population = np.random.default_rng(1).exponential(size=(50, 2))
+    parts = ([1.0, -0.3], ROOT, np.linalg.inv(ROOT), 5.0, population)
     return Preconditioner(*(jnp.asarray(part, float) for part in parts))
 
 
@@ -63,7 +63,7 @@ def assert_skewed(start, end):
 
 def check(kernel):
     start = jax.tree.map(jnp.asarray, exact_draws())
-    target = Target(lambda _, x: (skewed(x), None), is_stated=True)
+    target = Target(lambda _, x: (skewed(x), None), is_user_density=True)
     end = moved(kernel, target, Point(start, skewed(start), None), poor_fit())
     np.testing.assert_allclose(end.log_density, skewed(end.position), atol=1e-4)
     assert_skewed(start, end.position)

@@ -196,7 +196,7 @@ def test_what_a_long_first_round_freed_goes_back_to_the_system(monkeypatch):
         advance,
         np.int32(0),
         finished=lambda count: count == 2,
-        describe=lambda count: loop.Standing(""),
+        describe=lambda count: loop.RunProgress(""),
         stage="",
         label="",
         watch=Watch(),

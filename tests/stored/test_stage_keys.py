@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from motes.runtime.batch_runs import run_batch
-from motes.runtime.loop import Standing, run_rounds
+from motes.runtime.loop import RunProgress, run_rounds
 from motes.runtime.watch import Watch
 
 
@@ -23,7 +23,7 @@ def count(path, last, **names):
             advance,
             np.int32(0),
             finished=lambda number: number >= last,
-            describe=lambda _: Standing(""),
+            describe=lambda _: RunProgress(""),
             watch=watch,
             program=lambda: jax.make_jaxpr(jnp.negative)(1.0),
             **names,

@@ -22,7 +22,7 @@ from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.engine.rounding import rounding_faults
 from motes.engine.scan import Run, StepResult, run_filter
-from motes.engine.simulation import run_on, simulate
+from motes.engine.simulation import simulate, simulate_from
 from motes.engine.status import Fault, ModelError, Status
 from motes.filters.call import Call
 from motes.filters.particle.particle_filter import ParticleFilter
@@ -167,7 +167,9 @@ def _laws_along_path(call: Call) -> Iterator[tuple[str, int, Distribution]]:
     initial = laws.initial(model, timeline.opening())
     yield "initial", 0, initial
     first = laws.draw_state(initial, call.key, laws.state_template(model, timeline)).value
-    path = filter_jit(run_on)(model, timeline, call.key, first, Status.clean(), observes=False)
+    path = filter_jit(simulate_from)(
+        model, timeline, call.key, first, Status.clean(), observes=False
+    )
     last = int(jnp.where(path.status.ok, timeline.length, path.status.step)) - 1
     for position in sorted({min(1, last), last} - {-1}):
         step = timeline.row(position).step

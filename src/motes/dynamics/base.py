@@ -123,6 +123,6 @@ def is_rate(rate: Array) -> Array:
     return (rate >= 0) & (rate < jnp.inf)
 
 
-def weighed_log(count: Array, value: Array) -> Scalar:
+def sum_xlogy(count: Array, value: Array) -> Scalar:
     """The sum of count * log(value), with a finite derivative where both are 0."""
     return jnp.sum(count * jnp.log(jnp.where(count > 0, value, 1)))

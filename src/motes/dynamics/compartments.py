@@ -34,7 +34,7 @@ from motes.dynamics.base import (
     rate_fault,
     replaced,
     require_counts,
-    weighed_log,
+    sum_xlogy,
 )
 from motes.dynamics.stepping import Stepped
 from motes.numerics.keys import Stream, beside, derive
@@ -88,7 +88,7 @@ class EulerMultinomial(Stepped):
         self.counters = {name: _as_list(flows) for name, flows in counters.items()}
         self.noise = [(flow, as_float(sigma)) for flow, sigma in noise.items()]
         require_counts(self.counters, x, f"{_NAME}'s `counters`")
-        self._set_course(x, step, step_size, num_steps, self.counters)
+        self._set_sub_steps(x, step, step_size, num_steps, self.counters)
 
     def sub_law(self, x: PyTree, step: Step) -> Distribution:
         rates = self.rates(x, step)
@@ -148,14 +148,14 @@ def _exits(key: PRNGKeyArray, size: Array, hazards: list[Array]) -> tuple[list[A
     total = tail_sums[0]
     p_leave = -jnp.expm1(-total)
     unassigned = count_draws.binomial(key, size, (p_leave, jnp.exp(-total)))
-    log_mass = weighed_log(unassigned, p_leave) - jnp.sum((size - unassigned) * total)
+    log_mass = sum_xlogy(unassigned, p_leave) - jnp.sum((size - unassigned) * total)
     counts = []
     for k, hazard in enumerate(hazards[:-1]):
         tail = jnp.where(tail_sums[k] > 0, tail_sums[k], 1)
         p_exit, p_later = hazard / tail, tail_sums[k + 1] / tail
         counts.append(count_draws.binomial(beside(key, 1 + k), unassigned, (p_exit, p_later)))
         unassigned -= counts[-1]
-        log_mass += weighed_log(counts[-1], p_exit) + weighed_log(unassigned, p_later)
+        log_mass += sum_xlogy(counts[-1], p_exit) + sum_xlogy(unassigned, p_later)
     return [*counts, unassigned], log_mass
 
 
@@ -200,7 +200,7 @@ class _Flows(Evolution):
             source, flow_key = flow[0], beside(key, len(moved))
             if source is None:
                 moved[flow] = count_draws.poisson(flow_key, hazard)
-                log_choices += weighed_log(moved[flow], hazard) - jnp.sum(hazard)
+                log_choices += sum_xlogy(moved[flow], hazard) - jnp.sum(hazard)
             elif flow not in moved:
                 competing = [other for other in hazards if other[0] == source]
                 size = jnp.maximum(before[source], 0)

@@ -58,7 +58,7 @@ class EulerMaruyama(Stepped):
         self.num_noises = (
             None if num_noises is None else options.whole_number(num_noises, "num_noises")
         )
-        self._set_course(x, step, step_size, num_steps, reset)
+        self._set_sub_steps(x, step, step_size, num_steps, reset)
 
     def sub_law(self, x: PyTree, step: Step) -> Distribution:
         noise_shape = () if self.num_noises is None else (self.num_noises,)

@@ -34,7 +34,7 @@ from motes.dynamics.base import (
     rate_fault,
     replaced,
     require_counts,
-    weighed_log,
+    sum_xlogy,
     zeroed,
 )
 from motes.dynamics.looping import repeat
@@ -155,7 +155,7 @@ class Gillespie(Evolution):
             taken = jnp.where(fires, wait, 0)
             rate = sum(jnp.where(fired, rate, 0) for fired, rate in zip(chosen, rates, strict=True))
             holding_time = jnp.where(fires, wait, old.left - lost)
-            log_mass = weighed_log(fires, jnp.asarray(rate)) - total * holding_time
+            log_mass = sum_xlogy(fires, jnp.asarray(rate)) - total * holding_time
             drawn = Draw(x, valid, old.drawn.log_choices + log_mass, is_cut_short)
             used = taken + lost
             return _Path(drawn, old.left - used, used - (left - (left - used)), ~(fires & valid))

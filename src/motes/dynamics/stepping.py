@@ -34,7 +34,9 @@ class Stepped(Evolution):
     step_size: float | Array | None
     num_steps: int | None
 
-    def _set_course(self, x: PyTree, step: Any, step_size: Any, num_steps: Any, reset: Any) -> None:
+    def _set_sub_steps(
+        self, x: PyTree, step: Any, step_size: Any, num_steps: Any, reset: Any
+    ) -> None:
         name = type(self).__name__
         if (step_size is None) == (num_steps is None):
             raise TypeError(
@@ -167,7 +169,7 @@ class SubSteps(Stepped):
         reset: str | Iterable[str] = (),
     ) -> None:
         self.fn = options.function(fn, "fn", "x", "step")
-        self._set_course(x, step, step_size, num_steps, reset)
+        self._set_sub_steps(x, step, step_size, num_steps, reset)
 
     def sub_law(self, x: PyTree, step: Step) -> Distribution:
         return adopt(self.fn(x, step), "What a sub-step returns")

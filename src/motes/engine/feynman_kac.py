@@ -34,7 +34,7 @@ class Move(NamedTuple):
     """The fault to report for such a particle."""
     noise: Float[Array, "particles noise"] | None = None
     """The normals that the model's sampler maps to the particles, if a proposal chose them."""
-    notes: PyTree = None
+    aux: PyTree = None
     """Any extra output of the move, such as a temperature, for the caller of the step."""
 
 

@@ -48,11 +48,11 @@ class MonteCarloVariance(NamedTuple):
 class _Families(NamedTuple):
     """The particles, grouped by their ancestor in one starting generation."""
 
-    founders: Int32[Array, " particles"]
+    eve_indices: Int32[Array, " particles"]
     """The Eve index of each particle."""
     offsets: Float[Array, " families"]
     """e_k - S_k for each family, which reweighting does not change."""
-    crowding: Scalar
+    coalescence: Scalar
     """c, the probability that two particles were of one family just after the last resampling."""
     squares: Scalar
     """The sum of e_k^2 at that time."""
@@ -66,7 +66,7 @@ class _Families(NamedTuple):
     def totals(self, values: Array) -> Array:
         """The sum of `values` over the particles of each family."""
         zeros = jnp.zeros_like(values, shape=(len(self.offsets), *values.shape[1:]))
-        return zeros.at[self.founders].add(values, mode="promise_in_bounds")
+        return zeros.at[self.eve_indices].add(values, mode="promise_in_bounds")
 
     def errors(self, weights: Weights) -> Array:
         return self.offsets + self.totals(weights.normalized())
@@ -76,17 +76,17 @@ class _Families(NamedTuple):
 
         The errors sum to 0, which costs one family's worth of variance. The divisor restores it.
         """
-        added = (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.crowding)
+        added = (jnp.sum(self.errors(weights) ** 2) - self.squares) / (1 - self.coalescence)
         return jnp.where(weights.ess() < _MIN_ESS, jnp.inf, added)
 
     def resampled(self, first_stage: Weights, ancestors: Array) -> "_Families":
         errors, offspring = (
             self.errors(first_stage),
-            self._replace(founders=take(self.founders, ancestors)),
+            self._replace(eve_indices=take(self.eve_indices, ancestors)),
         )
         family_weights = offspring.totals(jnp.full(len(ancestors), 1 / len(ancestors)))
         return _Families(
-            offspring.founders,
+            offspring.eve_indices,
             errors - family_weights,
             jnp.sum(family_weights**2),
             jnp.sum(errors**2),
@@ -98,7 +98,7 @@ class Lineage(NamedTuple):
 
     older: _Families
     younger: _Families
-    settled: Scalar
+    past_variance: Scalar
     """The variance of the log-likelihood up to the last resampling."""
 
     @classmethod
@@ -113,38 +113,38 @@ class Lineage(NamedTuple):
             lineage = self._resampled(info) if info.resampled else self
         else:
             lineage = lax.cond(info.resampled, lambda: self._resampled(info), lambda: self)
-        if cloud.weights is info.weighed:
+        if cloud.weights is info.new_weights:
             return lineage
         # The filter changed the weights after the step. Like resampling, that is left out of e_k.
-        change = cloud.weights.normalized() - info.weighed.normalized()
+        change = cloud.weights.normalized() - info.new_weights.normalized()
         generations = (
             families._replace(offsets=families.offsets - families.totals(change))
             for families in lineage[:2]
         )
-        return Lineage(*generations, settled=lineage.settled)
+        return Lineage(*generations, past_variance=lineage.past_variance)
 
     def _resampled(self, info: StepInfo) -> "Lineage":
         first_stage, ancestors = info.first_stage, info.selection.ancestors
         older, younger = (families.resampled(first_stage, ancestors) for families in self[:2])
         fresh = _Families.fresh(len(ancestors), len(older.offsets))
-        is_thinned = younger.crowding > 1 / math.sqrt(len(ancestors))
+        is_thinned = younger.coalescence > 1 / math.sqrt(len(ancestors))
         older, younger = select(is_thinned, (younger, fresh), (older, younger))
-        older = select(older.crowding > _MAX_COALESCENCE, fresh, older)
-        return Lineage(older, younger, self.settled + self.older.growth(first_stage))
+        older = select(older.coalescence > _MAX_COALESCENCE, fresh, older)
+        return Lineage(older, younger, self.past_variance + self.older.growth(first_stage))
 
     def of_log_likelihood(self, run: Run[Cloud]) -> Scalar:
         """The variance of log Z, or NaN for a run that failed."""
-        variance = jnp.maximum(self.settled + self.older.growth(run.belief.weights), 0)
+        variance = jnp.maximum(self.past_variance + self.older.growth(run.belief.weights), 0)
         return jnp.where(run.status.ok, variance, jnp.nan)
 
     def of_mean(self, cloud: Cloud, mean: PyTree) -> PyTree:
         """The variance of each entry of the filter mean."""
-        crowding = jnp.sum(self.older.totals(cloud.weights.normalized()) ** 2)
+        coalescence = jnp.sum(self.older.totals(cloud.weights.normalized()) ** 2)
 
         def of_leaf(values: Array, centre: Array) -> Array:
             weights = cloud.weights.normalized().reshape(-1, *[1] * centre.ndim)
             errors = self.older.totals(jnp.where(weights > 0, weights * (values - centre), 0))
-            variance = jnp.sum(errors**2, 0) / (1 - crowding)
-            return jnp.where(crowding * _MIN_ESS > 1, jnp.inf, variance)
+            variance = jnp.sum(errors**2, 0) / (1 - coalescence)
+            return jnp.where(coalescence * _MIN_ESS > 1, jnp.inf, variance)
 
         return jax.tree.map(of_leaf, cloud.centres(), mean)

@@ -37,18 +37,20 @@ class Run(NamedTuple, Generic[Belief]):
 
     belief: Belief
     total: Float[Array, ""]
-    excess: Float[Array, ""]
+    compensation: Float[Array, ""]
     """Kahan's compensation: the amount that rounding has added to `total`."""
     status: Status
 
     def log_likelihood(self) -> Float[Array, ""]:
-        return self.status.mask(self.total - self.excess)
+        return self.status.mask(self.total - self.compensation)
 
     def after(self, outcome: StepResult, index: ArrayLike) -> "Run":
-        term = jnp.where(outcome.fault == Fault.NONE, outcome.increment, 0) - self.excess
+        term = jnp.where(outcome.fault == Fault.NONE, outcome.increment, 0) - self.compensation
         total = self.total + term
-        excess = lax.stop_gradient(jnp.where(jnp.isfinite(total), (total - self.total) - term, 0))
-        return Run(outcome.belief, total, excess, self.status.after(outcome.fault, index))
+        compensation = lax.stop_gradient(
+            jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
+        )
+        return Run(outcome.belief, total, compensation, self.status.after(outcome.fault, index))
 
 
 def begin(belief: Belief, fault: ArrayLike) -> Run[Belief]:

@@ -20,7 +20,7 @@ from motes.distributions.base import Draw
 from motes.engine.causes import cause_of
 from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import over_rows
-from motes.engine.status import Fault, Status, announce, fault_if
+from motes.engine.status import Fault, Status, fault_if, raise_or_warn
 from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
@@ -67,7 +67,7 @@ def simulate(model: Model, length_or_data: Any, *, key: PRNGKeyArray) -> Simulat
             return jax.tree.map(lambda leaf: leaf[position - 1 : position], result.states)
         return jax.tree.map(lambda leaf: leaf[None], _draw_initial(model, timeline, key).value)
 
-    announce(result.status, model, cause_of(result.status, model, timeline, parents))
+    raise_or_warn(result.status, model, cause_of(result.status, model, timeline, parents))
     return result.labelled(data.labels)
 
 
@@ -96,10 +96,10 @@ def simulated(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Simulation
     status = Status.clean().after(fault_if(_failed(first), Fault.INITIAL), 0)
     # Simulation has its own stream of keys. Otherwise a filter that is given the same key would
     # have the true path as its first particle.
-    return run_on(model, timeline, derive(key, Stream.SIMULATION), first.value, status)
+    return simulate_from(model, timeline, derive(key, Stream.SIMULATION), first.value, status)
 
 
-def run_on(
+def simulate_from(
     model: Model,
     timeline: Timeline,
     key: PRNGKeyArray,

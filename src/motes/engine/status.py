@@ -168,7 +168,7 @@ def fault_if(condition: ArrayLike, fault: ArrayLike, otherwise: ArrayLike = Faul
     return jnp.where(condition, jnp.asarray(fault, jnp.int32), jnp.asarray(otherwise, jnp.int32))
 
 
-def announce(status: Status, model: Model | None = None, cause: str | None = None) -> None:
+def raise_or_warn(status: Status, model: Model | None = None, cause: str | None = None) -> None:
     """Raise for an error, and warn of a collapse or a halt, unless the status is traced.
 
     A known `cause` takes the place of the guesses that follow the message's first sentence.

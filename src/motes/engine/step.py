@@ -55,9 +55,9 @@ class StepInfo(NamedTuple):
     """The first-stage weights V, which resampling used or would have used."""
     resampled: Bool[ArrayLike, ""]
     noise: Float[Array, "particles noise"] | None
-    weighed: Weights
+    new_weights: Weights
     """The weights w_t as this step left them, before any change that a filter goes on to make."""
-    notes: PyTree = None
+    aux: PyTree = None
     """The extra output of the move, passed on unchanged."""
 
 
@@ -124,6 +124,6 @@ def particle_step(
         # A NaN from the model reaches the look-ahead too, so the model's error is reported first.
         lookahead_failed = (first_stage.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
         fault = fault_if(lookahead_failed, Fault.LOOKAHEAD, fault)
-    info = StepInfo(selection, first_stage, due, move.noise, weights, move.notes)
+    info = StepInfo(selection, first_stage, due, move.noise, weights, move.aux)
     cloud = cloud._replace(particles=move.particles, weights=weights)
     return StepResult(cloud, weights.log_mean(), fault, info)

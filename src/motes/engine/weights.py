@@ -21,7 +21,7 @@ class Weights(NamedTuple):
     log: Float[Array, " particles"]
     scaled: Float[Array, " particles"]
     """Each weight divided by the largest."""
-    peak: Float[Array, ""]
+    log_max: Float[Array, ""]
     """The largest log-weight."""
     total: Float[Array, ""]
     """The sum of `scaled`."""
@@ -30,9 +30,9 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, log: Float[Array, " particles"]) -> "Weights":
-        peak = jnp.max(log)
-        scaled = jnp.where(_is_usable(peak), jnp.exp(log - peak), 1)
-        return cls(log, scaled, peak, jnp.sum(scaled), jnp.sum(scaled * scaled))
+        log_max = jnp.max(log)
+        scaled = jnp.where(_is_usable(log_max), jnp.exp(log - log_max), 1)
+        return cls(log, scaled, log_max, jnp.sum(scaled), jnp.sum(scaled * scaled))
 
     @classmethod
     def equal(cls, size: int) -> "Weights":
@@ -41,18 +41,18 @@ class Weights(NamedTuple):
 
     def fault(self, error_source: ArrayLike = Fault.TRANSITION) -> Int32[Array, ""]:
         """The fault that `combine` marked, or a collapse, read from the largest log-weight."""
-        fault = fault_if(~_is_usable(self.peak), Fault.OBSERVATION)
-        fault = fault_if(self.peak == jnp.inf, error_source, fault)
-        return fault_if(self.peak == -jnp.inf, Fault.COLLAPSE, fault)
+        fault = fault_if(~_is_usable(self.log_max), Fault.OBSERVATION)
+        fault = fault_if(self.log_max == jnp.inf, error_source, fault)
+        return fault_if(self.log_max == -jnp.inf, Fault.COLLAPSE, fault)
 
     def log_mean(self) -> Float[Array, ""]:
         # Subtracting a rounded log(N) instead would add the same error at every step.
-        return self.peak + jnp.log(self.total / len(self.log))
+        return self.log_max + jnp.log(self.total / len(self.log))
 
     def log_relative(self) -> Float[Array, " particles"]:
         """The logarithm of each weight divided by the mean weight: log(N W^i)."""
-        relative = (self.log - self.peak) - jnp.log(self.total / float(len(self.log)))
-        return jnp.where(_is_usable(self.peak), relative, 0)
+        relative = (self.log - self.log_max) - jnp.log(self.total / float(len(self.log)))
+        return jnp.where(_is_usable(self.log_max), relative, 0)
 
     def log_normalized(self) -> Float[Array, " particles"]:
         return self.log_relative() - jnp.log(len(self.log))
@@ -68,8 +68,8 @@ class Weights(NamedTuple):
         return self.total**2 / self.squares
 
 
-def _is_usable(peak: Array) -> Bool[Array, ""]:
-    return jnp.abs(peak) < jnp.finfo(peak.dtype).max
+def _is_usable(log_max: Array) -> Bool[Array, ""]:
+    return jnp.abs(log_max) < jnp.finfo(log_max.dtype).max
 
 
 def combine(log_prior: Array, log_potentials: Array, valid: Bool[Array, " particles"]) -> Array:
@@ -90,7 +90,7 @@ class Cloud(NamedTuple):
 
     particles: PyTree
     weights: Weights
-    owed: Float[Array, ""] | None = None
+    deferred: Float[Array, ""] | None = None
     """Increments from rows with nothing observed, which count at the next observed row."""
     past: PyTree = None
     """Earlier states and their rows, for a filter that moves them."""

@@ -17,7 +17,7 @@ from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import Standing, in_brief, run_rounds
+from motes.runtime.loop import RunProgress, in_brief, run_rounds
 from motes.runtime.watch import Watch
 
 MOST_MEASURED = 200
@@ -67,7 +67,7 @@ class Used(enum.IntFlag):
     FIRST_RELEASE = 1024
 
 
-class History(NamedTuple):
+class FitHistory(NamedTuple):
     """The points visited and their log-likelihoods, with NaN in the rows not yet used."""
 
     values: Float[Array, " steps"]
@@ -75,7 +75,7 @@ class History(NamedTuple):
     length: Int32[Array, ""]
 
     @classmethod
-    def blank(cls, num_steps: int, size: int) -> "History":
+    def blank(cls, num_steps: int, size: int) -> "FitHistory":
         columns = size if size <= MOST_MEASURED else 0
         memory.require(
             2 * num_steps * (1 + columns) * jnp.result_type(float).itemsize,
@@ -86,17 +86,17 @@ class History(NamedTuple):
         points = jnp.full((num_steps, size), jnp.nan, float) if columns else None
         return cls(jnp.full(num_steps, jnp.nan, float), points, jnp.int32(0))
 
-    def after(self, value: Scalar, point: Point) -> "History":
+    def after(self, value: Scalar, point: Point) -> "FitHistory":
         points = None if self.points is None else self.points.at[self.length].set(point)
-        return History(self.values.at[self.length].set(value), points, self.length + 1)
+        return FitHistory(self.values.at[self.length].set(value), points, self.length + 1)
 
-    def extended(self, num_steps: int) -> "History":
+    def extended(self, num_steps: int) -> "FitHistory":
         """The same history, with room for `num_steps` more steps."""
 
         def padded(rows: Array) -> Array:
             return jnp.concatenate([rows, jnp.full((num_steps, *rows.shape[1:]), jnp.nan, float)])
 
-        return History(padded(self.values), jax.tree.map(padded, self.points), self.length)
+        return FitHistory(padded(self.values), jax.tree.map(padded, self.points), self.length)
 
     def latest(self) -> Scalar:
         """The last log-likelihood, or NaN before the first."""
@@ -108,7 +108,7 @@ class History(NamedTuple):
         return jnp.where(self.length > num_steps, self.latest() - earlier, jnp.nan)
 
 
-class Estimate(NamedTuple):
+class FitEstimate(NamedTuple):
     """An estimator's present estimate, with its uncertainty and the state that led to it."""
 
     point: Point
@@ -121,7 +121,7 @@ class Estimate(NamedTuple):
     termination: Int32[Array, ""]
     status: Status
     """The status of the latest run of the filter that failed."""
-    history: History
+    history: FitHistory
     state: PyTree
     """The state of the estimator's own iteration."""
     search: PyTree = None
@@ -135,13 +135,13 @@ class Estimate(NamedTuple):
     """The coordinate that is furthest from convergence."""
 
     @classmethod
-    def at(cls, point: Point, history: History) -> "Estimate":
+    def at(cls, point: Point, history: FitHistory) -> "FitEstimate":
         """The estimate of a fit that has yet to start."""
         unknown, ending = jnp.full((), jnp.nan, float), (Termination.RUNNING.code(), Status.clean())
         return cls(point, unknown, unknown, None, None, *ending, history, None)
 
     @classmethod
-    def of(cls, point: Point, state: Any, used: Used) -> "Estimate":
+    def of(cls, point: Point, state: Any, used: Used) -> "FitEstimate":
         """The estimate of an iteration in this state, with no standard errors yet."""
         history, unknown = state.history, jnp.full((), jnp.nan, float)
         ending = state.termination, state.status, history, state
@@ -202,7 +202,7 @@ class Job(NamedTuple):
     state: FitState | None = None
     is_same_problem: bool = False
     """Whether the runs of the filter that `state` holds are runs of this objective."""
-    publish: Callable[[Estimate], Any] | None = None
+    publish: Callable[[FitEstimate], Any] | None = None
     """Gives the result that a user sees if the fit goes no further than an estimate."""
 
     def origin(self) -> Point:
@@ -224,7 +224,7 @@ class Job(NamedTuple):
         *,
         stage: str,
         label: str,
-        estimate: Callable[[State], Estimate],
+        estimate: Callable[[State], FitEstimate],
         share: Callable[[State], ArrayLike] | None = None,
     ) -> State:
         """Take rounds until the state terminates. `stage` and `label` are as in `run_rounds`.
@@ -232,7 +232,7 @@ class Job(NamedTuple):
         `share` says how much of the stage is done. By default it is how full the history is.
         """
 
-        def describe(state: State) -> Standing:
+        def describe(state: State) -> RunProgress:
             current = estimate(state)
             steps, value = int(current.history.length), float(current.log_likelihood)
             words = [f"log-likelihood {value:.1f}"] if np.isfinite(value) else []
@@ -242,7 +242,7 @@ class Job(NamedTuple):
                 if share is None
                 else float(np.asarray(share(state)))
             )
-            return Standing(
+            return RunProgress(
                 ", ".join(words), done if state.termination == Termination.RUNNING else 1.0
             )
 
@@ -269,7 +269,7 @@ class Estimator(eqx.Module):
     takes_panels: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         """Maximise the likelihood from `job.origin()`. It must work under `jit` and `vmap`."""
 
     def refuse_gradient(self, objective: Objective) -> None:

@@ -15,9 +15,9 @@ from motes.core import laws
 from motes.estimators import pilot
 from motes.estimators.base import (
     MOST_MEASURED,
-    Estimate,
     Estimator,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     Used,
@@ -44,13 +44,13 @@ class Default(Estimator):
 
     takes_panels: ClassVar[bool] = True
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         if not objective.has_particles or objective.gradient is not None:
             return GradientAscent().maximize(objective, job)
         call, size, with_scores = objective.call, len(job.origin()), objective
         if objective.has_density() and laws.is_singular(call.model, call.timeline):
             with_scores = dataclasses.replace(objective, gradient=MOP(1.0))
-        trust, is_bootstrap = with_scores.trust(), if2.serves(call.algorithm)
+        trust, is_bootstrap = with_scores.trust(), if2.is_bootstrap_filter(call.algorithm)
         # Under `jit` nothing that is measured can choose what to compile.
         can_choose = is_bootstrap and not objective.is_traced() and size <= MOST_MEASURED
         if trust == Trust.RIGHT and (with_scores.has_density() or not can_choose):
@@ -61,13 +61,13 @@ class Default(Estimator):
             return if2.IteratedFiltering().maximize(objective, job)
         if size > MOST_BY_VALUES:
             return GradientAscent().maximize(with_scores, job)
-        start = Estimate.at(job.origin(), History.blank(0, size))
+        start = FitEstimate.at(job.origin(), FitHistory.blank(0, size))
         return _search(objective, job, Used.VALUES, start, Plan(False, _TOLERANCE, _ROUNDS))
 
 
-def _by_measurement(objective: Objective, job: Job, trust: Trust) -> Estimate:
+def _by_measurement(objective: Objective, job: Job, trust: Trust) -> FitEstimate:
     state, size = job.state, len(job.origin())
-    start, runs = Estimate.at(job.origin(), History.blank(0, size)), ascent.budget(objective)
+    start, runs = FitEstimate.at(job.origin(), FitHistory.blank(0, size)), ascent.budget(objective)
     choice: Used | None = None
     if state is None or state.search is None:
         start, basis, spent = swarms.explore(objective, job)
@@ -110,12 +110,14 @@ def _is_worth_trying(objective: Objective, job: Job, trust: Trust, runs: float) 
     return _PILOTS_PER_SEARCH * len(pilot.GRADIENTS) * pilot.GRADIENT_RUNS * gradient_cost <= runs
 
 
-def _search(objective: Objective, job: Job, choice: Used, start: Estimate, plan: Plan) -> Estimate:
+def _search(
+    objective: Objective, job: Job, choice: Used, start: FitEstimate, plan: Plan
+) -> FitEstimate:
     chosen, has_scores = pilot.with_gradient(objective, choice), choice != Used.VALUES
     cost = chosen.gradient_cost() if has_scores else 1
     plan = plan._replace(has_scores=has_scores, max_runs=plan.max_runs / cost)
     history, used = start.history.extended(_ROUNDS), start.used | int(choice)
-    start = Estimate.at(start.point, history)._replace(
+    start = FitEstimate.at(start.point, history)._replace(
         log_likelihood=start.log_likelihood, used=used
     )
     return ascent.ascend(chosen, job, plan, start)

@@ -24,9 +24,9 @@ from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.base import (
-    Estimate,
     Estimator,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     Used,
@@ -56,7 +56,7 @@ class _Simplex(NamedTuple):
     """The best log-likelihood at the last restart."""
     termination: Int32[Array, ""]
     status: Status
-    history: History
+    history: FitHistory
 
     def beyond(self, share: float | Array) -> Point:
         """The point c + h (c - v), with h = `share`."""
@@ -126,12 +126,12 @@ class DirectSearch(Estimator):
         relaxed = relaxation.applied(call.algorithm, always=True, corrects_bias=self.corrects_bias)
         return dataclasses.replace(objective, call=call._replace(algorithm=relaxed), gradient=None)
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
         origin, lowest = job.origin(), jnp.full((), -jnp.inf, float)
         ascent.check_start(plain, origin)
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
-        steps = _Steps(
+        steps = _NelderMead(
             smooth, 1 if smooth.is_exact else self.num_runs or 2, num_steps, self.tolerance
         )
         memory.require(
@@ -147,11 +147,11 @@ class DirectSearch(Estimator):
             lowest,
             Termination.RUNNING.code(),
             Status.clean(),
-            History.blank(num_steps, len(origin)),
+            FitHistory.blank(num_steps, len(origin)),
         )
 
-        def estimate(simplex: _Simplex) -> Estimate:
-            return Estimate.of(simplex.vertices[0], simplex, Used.SIMPLEX)
+        def estimate(simplex: _Simplex) -> FitEstimate:
+            return FitEstimate.of(simplex.vertices[0], simplex, Used.SIMPLEX)
 
         # Another call has other random numbers, and so other values at the vertices.
         if job.state is not None:
@@ -162,7 +162,7 @@ class DirectSearch(Estimator):
         return ascent.measure(plain, job, ascent.Plan(False, self.tolerance), estimate(simplex))
 
 
-class _Steps(eqx.Module):
+class _NelderMead(eqx.Module):
     """The steps of one search. Every call of the filter has one shape, and compiles once."""
 
     objective: Objective
@@ -182,7 +182,7 @@ class _Steps(eqx.Module):
 
         simplex, runs = self._reflect(simplex, *values(*self._refresh(simplex)))
         reflected = values(*runs)
-        h, runs = self._probe(simplex, *reflected)
+        h, runs = self._expand_or_contract(simplex, *reflected)
         return self._update(simplex, reflected, h, values(*runs))
 
     def _runs(self, points: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -210,7 +210,9 @@ class _Steps(eqx.Module):
         return simplex, self._runs(simplex.beyond(1), jnp.int32(1))
 
     @filter_jit
-    def _probe(self, simplex: _Simplex, values: Array, status: Status) -> tuple[Array, tuple]:
+    def _expand_or_contract(
+        self, simplex: _Simplex, values: Array, status: Status
+    ) -> tuple[Array, tuple]:
         """Expand, keep the reflection, or contract outside or inside."""
         beats = self._heights(values, status)[0] > simplex.values[jnp.array([0, -2, -1])]
         h = jnp.select(list(beats), [2.0, 1.0, 0.5], -0.5)

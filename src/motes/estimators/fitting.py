@@ -25,7 +25,7 @@ from motes.estimators.running import Fitter
 from motes.estimators.starts import origins, require_interior
 from motes.estimators.states import checked_state, key_of
 from motes.filters.base import Algorithm
-from motes.filters.filtering import following, with_columns
+from motes.filters.filtering import match_columns, with_columns
 from motes.gradients.base import Gradient
 from motes.runtime import devices, threads
 from motes.runtime.checkpoints import Stage
@@ -91,7 +91,7 @@ def fit(
     """
     began = time.monotonic()
     key, model = key_of(state, key), checked(model)
-    data = data if isinstance(data, Panel) else following(state, data)
+    data = data if isinstance(data, Panel) else match_columns(state, data)
     objective = objective_of(as_start(model, data), data, algorithm, key, fixed, gradient)
     require_interior(objective.space)
     measures = options.flag(standard_errors, "standard_errors")

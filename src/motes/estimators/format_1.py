@@ -17,7 +17,14 @@ from jaxtyping import Array, Int32
 
 from motes.core.parameters import Space
 from motes.estimators import format_1_batches, repeated_fits
-from motes.estimators.base import MOST_MEASURED, Estimate, FitState, History, Termination, Used
+from motes.estimators.base import (
+    MOST_MEASURED,
+    FitEstimate,
+    FitHistory,
+    FitState,
+    Termination,
+    Used,
+)
 from motes.estimators.default import Default
 from motes.estimators.direct_search import DirectSearch
 from motes.estimators.gradient_ascent import ascent
@@ -106,7 +113,7 @@ def _single(fitter: Fitter, before: OnlineState | None, stages: list[Stage]) -> 
         done = first._replace(history=_resized(first.history, len(first.history.values), point))
         return _cut(fitter, point, Paused(done, before))
     point, iteration, unmeasured = _reached(fitter, key, first)
-    estimate = Estimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
+    estimate = FitEstimate.of(point, first, Used.FIRST_RELEASE)._replace(state=None)
     if len(stages) > 1:
         last = stages[1].state
         estimate = estimate._replace(termination=last.verdict, status=last.status)
@@ -149,24 +156,24 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
         _MOST_BY_VALUES,
     )
     if key == "Iterating":
-        last = state.point if objective.is_exact else state.drift.average
+        last = state.point if objective.is_exact else state.polyak.average
         point = last if has_ended else state.good
         most = _MOST_BY_SCORES if objective.trust() == Trust.RIGHT else most
     elif key == "Searching":
         point = state.vertices[0]
     else:
-        point = state.drift.average if has_ended else state.estimate
-        state = state._replace(earlier_passes=jnp.int32(0))
+        point = state.polyak.average if has_ended else state.estimate
+        state = state._replace(earlier_iterations=jnp.int32(0))
         if isinstance(method, Default):
             state = swarms.side_by_side(state)
     return _Reached(point, state, Termination.UNCHECKED.code() if size > most else None)
 
 
-def _resized(history: History, num_steps: int, point: Point) -> History:
+def _resized(history: FitHistory, num_steps: int, point: Point) -> FitHistory:
     """The history with `num_steps` rows, and with room for points if a current history has it."""
-    blank = History.blank(num_steps, len(point))
+    blank = FitHistory.blank(num_steps, len(point))
     points = blank.points if history.points is None else history.points[:num_steps]
-    return History(history.values[:num_steps], points, history.length)
+    return FitHistory(history.values[:num_steps], points, history.length)
 
 
 def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
@@ -206,13 +213,13 @@ def _cut(fitter: Fitter, point: Point, iteration: Any) -> Work:
     return Work([Stage(START, state)])
 
 
-def _finished(fitter: Fitter, estimate: Estimate) -> FitResult:
+def _finished(fitter: Fitter, estimate: FitEstimate) -> FitResult:
     """The result. Its log-likelihood was never stored, and comes from fresh runs."""
     objective, space = fitter.objective, fitter.objective.space
     if isinstance(fitter.method, DirectSearch):
         objective = dataclasses.replace(objective, gradient=None)
     publish = fitter.publisher(None, jnp.zeros(2, jnp.uint32))
-    estimate = ascent.valued(objective, estimate)
+    estimate = ascent.with_log_likelihood(objective, estimate)
     if estimate.spread is None or estimate.flat is None:
         return publish(estimate)
     # An error was infinite if the flat directions gave half as much as the others, and they

@@ -119,16 +119,16 @@ class Objective(eqx.Module):
         call = self.call._replace(algorithm=algorithm.resized(int(size)))
         return dataclasses.replace(self, call=call)
 
-    def judged_gradient(self) -> tuple[Gradient | None, Trust]:
+    def gradient_and_trust(self) -> tuple[Gradient | None, Trust]:
         """The estimator that gives a particle filter's score, and how far it can be trusted."""
         return eqx.filter_eval_shape(_gradient_and_trust, self)
 
     def trust(self) -> Trust:
-        return self.judged_gradient()[1]
+        return self.gradient_and_trust()[1]
 
     def has_density(self) -> bool:
         """Whether the score comes from the density of the transition."""
-        return isinstance(self.judged_gradient()[0], Fisher)
+        return isinstance(self.gradient_and_trust()[0], Fisher)
 
     def program(self) -> ClosedJaxpr:
         """One run of the filter, traced as a function of its point and its key."""

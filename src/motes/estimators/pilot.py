@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from motes.estimators.base import Estimate, Job, Termination, Used
+from motes.estimators.base import FitEstimate, Job, Termination, Used
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.objective import Objective, Point
 from motes.gradients.mop import RisingMOP
@@ -66,7 +66,7 @@ def with_gradient(objective: Objective, choice: Used) -> Objective:
 
 
 def run(
-    objective: Objective, job: Job, start: Estimate, basis: Matrix, has_gradients: bool
+    objective: Objective, job: Job, start: FitEstimate, basis: Matrix, has_gradients: bool
 ) -> Pilot:
     size, zero = len(basis), jnp.zeros(())
 

@@ -18,7 +18,7 @@ from motes.core.parameters import Space, checked, entry_names
 from motes.core.results import Result
 from motes.core.verbs import verb
 from motes.estimators import format_1, mcap, repeated_fits
-from motes.estimators.base import Estimate, Estimator, History, Job, Termination
+from motes.estimators.base import Estimator, FitEstimate, FitHistory, Job, Termination
 from motes.estimators.default import Default
 from motes.estimators.fitting import checked_method
 from motes.estimators.gradient_ascent import ascent
@@ -238,6 +238,8 @@ def _located(space: Space, parameter: str) -> tuple[Any, int]:
 class _Nothing(Estimator):
     """The estimator for a model whose only parameter is the profiled one. It only evaluates."""
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
-        nowhere = Estimate.at(jnp.zeros(0), History.blank(1, 0))
-        return ascent.valued(objective, nowhere._replace(termination=Termination.CONVERGED.code()))
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
+        nowhere = FitEstimate.at(jnp.zeros(0), FitHistory.blank(1, 0))
+        return ascent.with_log_likelihood(
+            objective, nowhere._replace(termination=Termination.CONVERGED.code())
+        )

@@ -18,7 +18,7 @@ from motes.estimators.running import Fitter
 from motes.numerics.keys import Stream, derive
 from motes.runtime import devices
 from motes.runtime.batch_runs import run_batch
-from motes.runtime.loop import Standing, in_brief, run_rounds
+from motes.runtime.loop import RunProgress, in_brief, run_rounds
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 
@@ -49,12 +49,12 @@ def in_turn(
         # Only the last needs its runs of the filter, for the next to start from.
         return [*fits[:-1], *map(_without_work, fits[-1:]), latest]
 
-    def describe(fits: list[FitResult]) -> Standing:
+    def describe(fits: list[FitResult]) -> RunProgress:
         words = [f"{len(fits):,} of {count:,}"]
         if fits:
             best = fits[int(_highest(np.stack([fit.log_likelihood for fit in fits])))]
             words += _in_brief(best)
-        return Standing(", ".join(words), len(fits) / count)
+        return RunProgress(", ".join(words), len(fits) / count)
 
     def so_far(fits: list[FitResult]) -> FitResult | None:
         if result is None:
@@ -110,7 +110,7 @@ def stacked(fits: list[FitResult]) -> FitResult:
 
 
 @final
-class _Member(eqx.Module):
+class _BatchedFit(eqx.Module):
     """One fit of a compiled batch."""
 
     fitter: Fitter
@@ -129,7 +129,7 @@ def as_batch(
 ) -> FitResult:
     """One compiled batch of fits, from rows of the values that `varied` frees."""
     return run_batch(
-        _Member(fitter, varied),
+        _BatchedFit(fitter, varied),
         (columns, jnp.arange(len(columns[0]))),
         watch,
         stage=_AS_BATCH,

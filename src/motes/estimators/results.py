@@ -20,7 +20,7 @@ from motes.core.results import Result, format_table
 from motes.core.verbs import entry_point
 from motes.engine.status import Status
 from motes.estimators import reasons
-from motes.estimators.base import MOST_MEASURED, Estimate, Termination
+from motes.estimators.base import MOST_MEASURED, FitEstimate, Termination
 from motes.estimators.objective import Point
 from motes.estimators.standard_errors.delta_method import Derived, Uncertainty
 from motes.estimators.standard_errors.plateaus import Cause
@@ -298,7 +298,7 @@ def _values_along(space: Space, points: Float[Array, "steps size"]) -> dict[str,
     return jax.vmap(lambda point: space.values(space.at(point)))(points)
 
 
-def in_natural_terms(space: Space, estimate: Estimate, data: UInt32[Array, "2"]) -> FitResult:
+def in_natural_terms(space: Space, estimate: FitEstimate, data: UInt32[Array, "2"]) -> FitResult:
     """The result, with standard errors by the delta method."""
     point, history, size = estimate.point, estimate.history, len(estimate.point)
     uncertainty = None

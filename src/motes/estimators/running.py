@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from motes.estimators.base import Estimate, Estimator, FitState, History, Job, Termination
+from motes.estimators.base import Estimator, FitEstimate, FitHistory, FitState, Job, Termination
 from motes.estimators.default import Default
 from motes.estimators.objective import Objective
 from motes.estimators.online.base import Online, OnlineState, state_before
@@ -56,7 +56,7 @@ class Fitter(eqx.Module):
 
     def publisher(
         self, state: FitState | OnlineState | None, problem: Array
-    ) -> Callable[[Estimate], FitResult]:
+    ) -> Callable[[FitEstimate], FitResult]:
         """The function that makes a result of an estimate, in a fit that was given `state`."""
         objective = self.objective
         calls, used = (state.calls + 1, state.used) if isinstance(state, FitState) else (0, 0)
@@ -64,7 +64,7 @@ class Fitter(eqx.Module):
         is_piece = isinstance(self.method, Online) and state_before(state) is not None
         data = jnp.zeros(2, jnp.uint32) if is_piece else objective.data_digest()
 
-        def publish(estimate: Estimate) -> FitResult:
+        def publish(estimate: FitEstimate) -> FitResult:
             all_used, final_state = jnp.int32(estimate.used) | used, estimate.state
             if not isinstance(final_state, OnlineState):
                 # Traced runs cannot be recognised again, and a batch would store them for each fit.
@@ -98,6 +98,6 @@ class Fitter(eqx.Module):
             point = cast(Online, self.method).estimate(state.learner)
         else:
             point = self.objective.space.origin() if state is None else state.point
-        estimate = Estimate.at(point, History.blank(0, len(point)))
+        estimate = FitEstimate.at(point, FitHistory.blank(0, len(point)))
         result = self.publisher(state, jnp.zeros(2, jnp.uint32))(estimate)
         return result if state is None else dataclasses.replace(result, state=state)

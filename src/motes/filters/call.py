@@ -15,7 +15,7 @@ from motes.core.timeline import Row, Timeline
 from motes.engine import causes
 from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import Run, StepResult, run_filter
-from motes.engine.status import Fault, Status, announce
+from motes.engine.status import Fault, Status, raise_or_warn
 from motes.filters.base import Algorithm
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import ParticleFilter
@@ -86,7 +86,7 @@ class Call(NamedTuple):
     def report(self, status: Status) -> None:
         """Raise or warn if the run failed and its status is concrete."""
         self.diagnose(status)
-        announce(status, self.model, self.cause_of(status))
+        raise_or_warn(status, self.model, self.cause_of(status))
 
     def cause_of(self, status: Status) -> str | None:
         """An explanation of a failure, if more is known than its status says."""

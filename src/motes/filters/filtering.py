@@ -74,7 +74,7 @@ def _is_state(node: Any) -> bool:
     return isinstance(node, FilterState)
 
 
-def following(state: PyTree, data: Any) -> Data:
+def match_columns(state: PyTree, data: Any) -> Data:
     """The data, with its columns in the order that any filter within this state has seen."""
     data = as_data(data)
     for node in jax.tree.leaves(state, is_leaf=_is_state):
@@ -83,9 +83,11 @@ def following(state: PyTree, data: Any) -> Data:
     return data
 
 
-def following_inputs(state: FilterState, data: Data) -> Data:
+def match_input_columns(state: FilterState, data: Data) -> Data:
     """Order the input columns likewise, for rows to simulate, and then drop the column names."""
-    return replaced(following(state, replaced(data, columns=of_inputs(data.columns))), columns=())
+    return replaced(
+        match_columns(state, replaced(data, columns=of_inputs(data.columns))), columns=()
+    )
 
 
 def with_columns(result: Tree, columns: Columns) -> Tree:
@@ -180,7 +182,7 @@ def filter(
     """
     if state is not None:
         key = checked_state(state).key
-    model, data = checked(model), following(state, data)
+    model, data = checked(model), match_columns(state, data)
     call = Call.of(model, data, algorithm, key)
     labels, save = call.timeline.data.labels, checked_save(save, call.algorithm)
     if state is None:

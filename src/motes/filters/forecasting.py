@@ -23,10 +23,10 @@ from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
 from motes.engine.causes import TRIALS, cause_of
 from motes.engine.rounding import warn_of_rounding
-from motes.engine.simulation import Simulation, blank_or_given, run_on
-from motes.engine.status import Status, announce
+from motes.engine.simulation import Simulation, blank_or_given, simulate_from
+from motes.engine.status import Status, raise_or_warn
 from motes.engine.weights import weighted_quantiles
-from motes.filters.filtering import FilterState, checked_state, following_inputs
+from motes.filters.filtering import FilterState, checked_state, match_input_columns
 from motes.filters.saving import USUAL_LEVELS
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, as_key, derive, per_particle
@@ -125,7 +125,7 @@ def forecast_from(
 ) -> Forecast:
     """Run `forecast`. With `unknown` parameters, each particle is (their named values, a state)."""
     key, sizes = as_key(key), checked_sizes(num_samples, quantiles)
-    data = following_inputs(state, blank_or_given(length_or_data))
+    data = match_input_columns(state, blank_or_given(length_or_data))
     if state.had_inputs and data.inputs is None:
         raise ValueError(
             "The filter was given inputs, so the forecast needs theirs too. Pass "
@@ -144,7 +144,7 @@ def forecast_from(
         return state.run.belief.draw(key, TRIALS)
 
     cause = None if unknown else cause_of(result.status, model, timeline, parents)
-    announce(result.status, cause=cause)
+    raise_or_warn(result.status, cause=cause)
     return result.labelled(data.labels)
 
 
@@ -184,7 +184,7 @@ def _forecast(
 
     def simulate(key: PRNGKeyArray, values: Any, x: PyTree) -> Simulation:
         draw_model = model if unknown is None else unknown.named(values)
-        return run_on(draw_model, timeline, key, x, state.run.status, observes=observes)
+        return simulate_from(draw_model, timeline, key, x, state.run.status, observes=observes)
 
     keys = per_particle(derive(key, Stream.FORECAST), num_samples)
     with memory.own_batch(_FEWER):

@@ -13,7 +13,7 @@ from motes.core.panel import Panel, conforming, in_series, model_at, naming, ser
 from motes.core.timeline import Timeline
 from motes.distributions.base import Scalar
 from motes.engine.rounding import widest_series
-from motes.engine.status import Fault, Status, announce
+from motes.engine.status import Fault, Status, raise_or_warn
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.numerics.keys import Stream, derive
@@ -87,7 +87,7 @@ class PanelCall(NamedTuple):
             with naming(self.panel.labels[located[0]]):
                 member.diagnose(series_status)
             cause = member.cause_of(series_status)
-        announce(worded, self.model, cause)
+        raise_or_warn(worded, self.model, cause)
 
     def _num_rows(self) -> int:
         return jax.tree.leaves(self.panel.stack.observations)[0].shape[1]

@@ -23,7 +23,7 @@ from motes.core.timeline import Row
 from motes.distributions.base import is_observed, log_sum
 from motes.engine.weights import Cloud
 from motes.gaussian.normal import flatten, wrapped
-from motes.gaussian.reading import Exact, Reading, UnsuitableError
+from motes.gaussian.reading import ConditionalMoments, Exact, UnsuitableError
 from motes.numerics import draws
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
@@ -58,7 +58,7 @@ def from_states(
     y = flatten(laws.conform(row.y, law.template()))
 
     def standardized(x: PyTree) -> Array:
-        reading = Reading(Exact(), lambda _: laws.observation(model, x, row.step), ())
+        reading = ConditionalMoments(Exact(), lambda _: laws.observation(model, x, row.step), ())
         mean, normal = reading.at(reading.vector)
         residual = wrapped(y - mean, reading.periods(only_declared=True))
         return residual / jnp.sqrt(normal.factor.variances())

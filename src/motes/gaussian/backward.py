@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
+from motes.gaussian.normal import Gaussian, KalmanUpdate, flatten, unflatten
 from motes.numerics.factors import Factor, is_usable, orthogonalize, project, side_by_side
 from motes.numerics.small import apply, product
 
@@ -62,7 +62,7 @@ class BackwardKernel(NamedTuple):
     factor: Factor
 
     @classmethod
-    def of(cls, before: Gaussian, update: Update) -> "BackwardKernel":
+    def of(cls, before: Gaussian, update: KalmanUpdate) -> "BackwardKernel":
         """The kernel of the step from `before`, whose sources come first in those of `update`."""
         weights, count = update.image.value.factor.weights, len(update.y)
         inverses = _inverses(_scales(before.factor.weights))

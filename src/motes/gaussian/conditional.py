@@ -15,7 +15,7 @@ from motes.numerics.factors import Factor
 from motes.numerics.keys import Stream, derive
 
 
-class Settled(NamedTuple):
+class ConditionalGaussian(NamedTuple):
     """A normal law given some draws, with their `valid` and `log_choices` as in a `Draw`."""
 
     law: Gaussian
@@ -23,19 +23,21 @@ class Settled(NamedTuple):
     log_choices: Scalar
 
 
-def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -> Settled:
+def condition_on_draws(
+    law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True
+) -> ConditionalGaussian:
     """Choose the component of each mixture, and draw each part that is not normal if allowed."""
 
-    def of_parts(laws: tuple[Distribution, ...]) -> list[Settled]:
+    def of_parts(laws: tuple[Distribution, ...]) -> list[ConditionalGaussian]:
         return [
-            settle(part, part_key(key, number), draws_values=draws_values)
+            condition_on_draws(part, part_key(key, number), draws_values=draws_values)
             for number, part in enumerate(laws)
         ]
 
     match law:
         case Joint():
             conditionals = of_parts(law.parts)
-            return Settled(
+            return ConditionalGaussian(
                 join(law.structure, [each.law for each in conditionals]),
                 all_of(each.valid for each in conditionals),
                 sum((each.log_choices for each in conditionals), jnp.zeros(())),
@@ -50,17 +52,19 @@ def settle(law: Distribution, key: PRNGKeyArray, *, draws_values: bool = True) -
             chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *conditionals)
             mean, (root, weights) = chosen.law
             marked = Gaussian(mean, Factor(root, jnp.where(valid, weights, jnp.nan)))
-            return Settled(marked, valid & chosen.valid, log_choice + chosen.log_choices)
+            return ConditionalGaussian(
+                marked, valid & chosen.valid, log_choice + chosen.log_choices
+            )
     try:
         if isinstance(law, Pushforward):
             (noise,) = of_parts(law.parts)
             return noise._replace(law=_push_forward(law, noise.law))
-        return Settled(Exact().read(law), jnp.array(True), jnp.zeros(()))
+        return ConditionalGaussian(Exact().read(law), jnp.array(True), jnp.zeros(()))
     except UnsuitableError:
         if not draws_values:
             raise
     value, valid, log_choices, _ = law.draw(derive(key, Stream.BESIDE_NOISE))
-    return Settled(Exact().read(Dirac(value)), valid, log_choices)
+    return ConditionalGaussian(Exact().read(Dirac(value)), valid, log_choices)
 
 
 def _push_forward(law: Pushforward, noise: Gaussian) -> Gaussian:

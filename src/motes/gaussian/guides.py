@@ -24,7 +24,7 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar, all_of
-from motes.gaussian.normal import Gaussian, Image, Update, flatten, unflatten
+from motes.gaussian.normal import Gaussian, Image, KalmanUpdate, flatten, unflatten
 from motes.gaussian.reading import Linearization, Taylor, exact_image
 from motes.numerics.factors import Factor, decompose, invert
 from motes.numerics.small import apply, total
@@ -41,7 +41,7 @@ class Guide(NamedTuple):
     mean: Float[Array, " noise"]
     root: Float[Array, "noise noise"]
     inverse: Float[Array, "noise noise"]
-    log_volume: Scalar
+    log_det: Scalar
     """The logarithm of the determinant of `root`."""
 
     @classmethod
@@ -95,14 +95,14 @@ class ProposalContext(NamedTuple):
 
     def log_evidence(self, guide: Guide) -> Scalar:
         """log p(y_t | x_{t-1}), which is exact if the guide is the true posterior of z."""
-        return self.log_likelihood(guide.mean) - total(guide.mean**2) / 2 + guide.log_volume
+        return self.log_likelihood(guide.mean) - total(guide.mean**2) / 2 + guide.log_det
 
     def _prior(self) -> Gaussian:
         size = self.law.noise_size()
         return Gaussian(jnp.zeros(size), Factor(jnp.eye(size), jnp.ones(size)))
 
     def _conditioned(self, image: Image) -> Guide:
-        return Guide.from_covariance(Update.of(image, self.row.y, ordered=True).posterior())
+        return Guide.from_covariance(KalmanUpdate.of(image, self.row.y, ordered=True).posterior())
 
     def exact(self) -> Guide | None:
         """The true posterior, if the observation is linear-Gaussian in the noise."""
@@ -128,14 +128,14 @@ class ProposalContext(NamedTuple):
         )
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     point: Array
     value: Scalar
     slope: Array
     precision: Array
     damping: Scalar
     trial: Array
-    found: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
@@ -145,7 +145,7 @@ def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
         value, slope = jax.value_and_grad(log_density)(point)
         return slope, (slope, value)
 
-    def iterate(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+    def iterate(carry: tuple[Array, _NewtonState]) -> tuple[Array, _NewtonState]:
         count, old = carry
         # Any guide is a valid one, so a gradient through the filter may take it as given.
         derivatives = jax.jacfwd(slope_and_value, has_aux=True)(old.trial)
@@ -156,19 +156,23 @@ def find_mode(log_density: Callable[[Array], Scalar], size: int) -> Guide:
         scale = jnp.sqrt(total(precision**2))
         damping = jnp.where(better, old.damping / 4, 4 * old.damping + scale)
         newton = Guide.from_precision(point, slope, precision)
-        found = total(slope * (newton.mean - point)) < _SMALL_DECREMENT
+        converged = total(slope * (newton.mean - point)) < _SMALL_DECREMENT
         # Damping beyond the largest eigenvalue makes an indefinite precision positive definite.
         damping = jnp.where(newton.is_finite(), damping, jnp.maximum(damping, 2 * scale))
         trial = Guide.from_precision(point, slope, precision + damping * jnp.eye(size)).mean
-        new = _Search(point, value, slope, precision, damping, trial, found & newton.is_finite())
+        new = _NewtonState(
+            point, value, slope, precision, damping, trial, converged & newton.is_finite()
+        )
         return count + 1, new
 
     origin, zero = jnp.zeros(size), jnp.zeros(())
-    start = _Search(origin, zero - jnp.inf, origin, jnp.eye(size), zero, origin, jnp.array(False))
+    start = _NewtonState(
+        origin, zero - jnp.inf, origin, jnp.eye(size), zero, origin, jnp.array(False)
+    )
     _, end = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_ITERATIONS) & ~carry[1].found,
+        lambda carry: (carry[0] < _MOST_ITERATIONS) & ~carry[1].converged,
         iterate,
         (jnp.int32(0), start),
     )
-    point = jnp.where(end.found & jnp.isfinite(end.value), end.point, jnp.nan)
+    point = jnp.where(end.converged & jnp.isfinite(end.value), end.point, jnp.nan)
     return Guide.from_precision(point, end.slope, end.precision)

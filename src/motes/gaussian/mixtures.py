@@ -25,7 +25,7 @@ from motes.distributions import Joint, Mixture, Pushforward
 from motes.distributions.base import Distribution, Scalar, log_sum
 from motes.engine.weights import Cloud, weighted_quantiles
 from motes.gaussian.normal import Gaussian, Periods, flatten, unflatten, wrapped
-from motes.gaussian.reading import Reading
+from motes.gaussian.reading import ConditionalMoments
 from motes.gaussian.sigma_points import differences, pooled
 from motes.numerics.factors import Factor, orthogonalize, safe_sqrt, side_by_side
 from motes.numerics.keys import Stream, derive, per_particle
@@ -114,7 +114,7 @@ def components(law: Distribution) -> list[tuple[Scalar, Distribution]]:
 
 
 def split(
-    law: Gaussian, conditional: Reading, *, fully: bool
+    law: Gaussian, conditional: ConditionalMoments, *, fully: bool
 ) -> tuple[Float[Array, " 3"], Gaussian]:
     """Three narrower laws and their log-weights, split where `conditional` is most nonlinear."""
     factor = orthogonalize(law.factor)

@@ -119,7 +119,7 @@ class Image(NamedTuple):
         return (acts.any(0).sum() < observed.sum()) | (observed & ~acts.any(1)).any()
 
 
-class Update(NamedTuple):
+class KalmanUpdate(NamedTuple):
     """The Kalman update of a point x by an observation y, held as the joint factor L D L'.
 
     An entry with no noise of its own may be determined by the point and the entries before it. It
@@ -135,7 +135,7 @@ class Update(NamedTuple):
     @classmethod
     def of(
         cls, image: Image, y: PyTree, *, ordered: bool = False, gain_only: bool = False
-    ) -> "Update":
+    ) -> "KalmanUpdate":
         """Condition on what is not NaN in `y`. `ordered` gives a triangular posterior factor."""
         y = flatten(laws.conform(y, image.value.mean))
         y_root, weights = image.value.factor

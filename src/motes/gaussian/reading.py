@@ -95,7 +95,7 @@ class Linearization(eqx.Module):
         raise NotNormalError(law)
 
 
-class Reading:
+class ConditionalMoments:
     """The conditional moments h(x) and R(x) of a law, as functions of a flattened point x.
 
     Whether they are linear or constant is read from the traced program. Nothing is judged from
@@ -151,7 +151,7 @@ class Exact(Linearization):
     """The exact joint law. A law that is not linear-Gaussian is refused."""
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
-        conditional = Reading(self, law_at, point.mean)
+        conditional = ConditionalMoments(self, law_at, point.mean)
         image = conditional.tangent(point, conditional.periods(only_declared=True))
         if not conditional.mean_is_linear:
             raise UnsuitableError(f"the mean of {{}} is not linear in the {argument}")
@@ -165,7 +165,7 @@ class Taylor(Linearization):
     """The first-order expansion at the mean, with the Jacobian by automatic differentiation."""
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
-        conditional = Reading(self, law_at, point.mean)
+        conditional = ConditionalMoments(self, law_at, point.mean)
         return conditional.tangent(point, conditional.periods())
 
 

@@ -25,7 +25,7 @@ from jaxtyping import Array
 
 from motes.core import options
 from motes.gaussian.normal import Gaussian, Image, Periods, flatten, unflatten, wrapped
-from motes.gaussian.reading import LawAt, Linearization, Reading
+from motes.gaussian.reading import ConditionalMoments, LawAt, Linearization
 from motes.numerics.factors import Factor, gram_schmidt, is_usable, side_by_side
 from motes.numerics.small import product, total
 
@@ -38,7 +38,7 @@ def pooled(factors: Factor, coefficients: Array) -> Factor:
 
 
 def differences(
-    conditional: Reading, steps: Array, periods: Periods
+    conditional: ConditionalMoments, steps: Array, periods: Periods
 ) -> tuple[Gaussian, Array, Array, Factor]:
     """The central law of y, the differences o_j and e_j, and Cov[y | x] at each outer point."""
     middle, law = conditional.at(conditional.vector)
@@ -65,7 +65,7 @@ class SigmaPoints(Linearization):
         self.kappa = float(kappa)
 
     def image(self, law_at: LawAt, point: Gaussian, argument: str = "state") -> Image:
-        conditional, size = Reading(self, law_at, point.mean), len(point.factor.root)
+        conditional, size = ConditionalMoments(self, law_at, point.mean), len(point.factor.root)
         if conditional.is_linear:
             # The Jacobian gives the same answer, without the rounding error of differences.
             return conditional.tangent(point, conditional.periods())

@@ -84,13 +84,15 @@ class DependencyAnalysis:
             return False
         return self.search is None or not self.search.switches_on_state(DENSITIES)
 
-    def through(self, reach: Dependency, states: list[Dependency]) -> Dependency:
-        """The names in `reach`, with those that arrive in it by way of the state's leaves."""
+    def through(self, dependency: Dependency, states: list[Dependency]) -> Dependency:
+        """The names in `dependency`, with those that arrive in it by way of the state's leaves."""
 
         def leaves(labels: frozenset[Hashable]) -> Dependency:
             return union([states[label] for label in labels if isinstance(label, int)])
 
-        return union([direct(reach), leaves(reach.smooth), leaves(reach.rough).roughened()])
+        return union(
+            [direct(dependency), leaves(dependency.smooth), leaves(dependency.rough).roughened()]
+        )
 
     def along_paths(self) -> list[Dependency]:
         """The names that reach each leaf of the state through draws, over any number of steps."""
@@ -112,20 +114,20 @@ class DependencyAnalysis:
         """The jumps that an estimator would miss if it differentiated through the draws."""
         return self.jumps_in(_ALONG_DRAWS, self.along_paths())
 
-    def _draw_reaches(self) -> tuple[Dependency, Dependency]:
+    def _draw_dependencies(self) -> tuple[Dependency, Dependency]:
         """What the objective and the observation's edges depend on, through the draws."""
         choices = [law.choices for law in (self.initial, self.transition, self.observation)]
         objective, states = union([choices, self.observation.density]), self.along_paths()
         return self.through(objective, states), self.through(self.observation.edges, states)
 
     def draws_are_differentiable(self) -> bool:
-        """Whether `judge_draws` would neither refuse nor warn."""
-        objective, edges = self._draw_reaches()
+        """Whether `check_draws` would neither refuse nor warn."""
+        objective, edges = self._draw_dependencies()
         refused = (edges.smooth | (objective.rough - objective.smooth)) & self.essential
         return not refused and not self.jumps_along_draws()
 
-    def judge_draws(self, *, blind: str | None = None) -> frozenset[Hashable]:
-        """`judge` for an estimator that differentiates through the draws.
+    def check_draws(self, *, blind: str | None = None) -> frozenset[Hashable]:
+        """`check_dependency` for an estimator that differentiates through the draws.
 
         It also warns of any jumps. An estimator that ignores the probabilities of discrete draws
         passes `blind`, which ends the error message for a parameter that sets one.
@@ -137,7 +139,7 @@ class DependencyAnalysis:
             raise ValueError(
                 f"{listing(refused)} sets the odds of a discrete draw, which {blind} {_HOLD_FIXED}"
             )
-        biased |= self.judge(*self._draw_reaches())
+        biased |= self.check_dependency(*self._draw_dependencies())
         jumps, remedy = self.jumps_along_draws(), ""
         if self.transition_has_density and jumps and not self.jumps_in(DENSITIES, None):
             remedy = "Use ParticleFilter() and gradients.Backward(), which holds the states still."
@@ -149,7 +151,7 @@ class DependencyAnalysis:
         warn_of(jumps, remedy)
         return biased
 
-    def judge(self, total: Dependency, edges: Dependency) -> frozenset[Hashable]:
+    def check_dependency(self, total: Dependency, edges: Dependency) -> frozenset[Hashable]:
         """Refuse a parameter whose derivative would be wrong, and return any such constants.
 
         `total` is the dependency of the estimator's objective, and `edges` that of the
@@ -210,9 +212,9 @@ def warn_of(jumps: list[Jump], remedy: str = "") -> None:
     )
 
 
-def direct(reach: Dependency) -> Dependency:
-    """The names in `reach`, leaving out what comes by way of the state."""
-    sides = (reach.smooth, reach.rough)
+def direct(dependency: Dependency) -> Dependency:
+    """The names in `dependency`, leaving out what comes by way of the state."""
+    sides = (dependency.smooth, dependency.rough)
     return Dependency(*(frozenset(x for x in side if isinstance(x, str)) for side in sides))
 
 

@@ -27,19 +27,19 @@ from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients import noncentring
 from motes.gradients.analysis import DependencyAnalysis
-from motes.gradients.base import Redraw, Term, pairing, real_part
+from motes.gradients.base import Redraw, Term, inner_product, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
 from motes.smoothers.backward_kernel import WeightedAncestors, log_transitions, metropolis
 from motes.smoothers.history import Record
-from motes.smoothers.paths import last_slots
+from motes.smoothers.paths import final_indices
 
 
-class _Paths(eqx.Module):
+class _PathsWithAdjoint(eqx.Module):
     """The particle index and the state of each path at one time step, with its adjoint."""
 
-    slots: Int32[Array, " paths"]
+    indices: Int32[Array, " paths"]
     states: PyTree
     adjoint: PyTree | None
     """The derivative in `states` of the terms after them, if anything will need it."""
@@ -50,7 +50,7 @@ class _Paths(eqx.Module):
 
 
 class _Parents(NamedTuple):
-    slots: Int32[Array, " paths"]
+    indices: Int32[Array, " paths"]
     """The parents' indices in the cloud after resampling."""
     states: PyTree
 
@@ -70,12 +70,12 @@ class _AlongPaths(Fisher):
 
     @abc.abstractmethod
     def step_back(
-        self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row
+        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
     ) -> _Parents: ...
 
-    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _Paths:
-        slots = last_slots(call, cloud, len(cloud.weights.log))
-        states, redraws = take(cloud.particles, slots), redraws_initial(analysis)
+    def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _PathsWithAdjoint:
+        indices = final_indices(call, cloud, len(cloud.weights.log))
+        states, redraws = take(cloud.particles, indices), redraws_initial(analysis)
         coefficients = []
         if not self.centred and analysis.is_smooth_in_state:
             coefficients = noncentring.no_coefficients(
@@ -84,9 +84,9 @@ class _AlongPaths(Fisher):
         adjoint = (
             jax.tree.map(jnp.zeros_like, real_part(states)) if coefficients or redraws else None
         )
-        return _Paths(slots, states, adjoint, coefficients, redraws)
+        return _PathsWithAdjoint(indices, states, adjoint, coefficients, redraws)
 
-    def backward_step(self, call: Call, trace: _Paths, record: Record, row: Row) -> Term:
+    def backward_step(self, call: Call, trace: _PathsWithAdjoint, record: Record, row: Row) -> Term:
         selection, adjoint, non_centring = record.selection, None, None
         # Choose each path's parent.
         chosen = self.step_back(
@@ -114,20 +114,20 @@ class _AlongPaths(Fisher):
             log_g = laws.log_observations(model, trace.states, row)
             return jnp.mean(jnp.where(row.moves, log_f, 0) + log_g)
 
-        def resume(derivatives: PyTree) -> _Paths:
+        def resume(derivatives: PyTree) -> _PathsWithAdjoint:
             earlier = None
             if adjoint is not None:
-                count = len(trace.slots)
+                count = len(trace.indices)
                 earlier = select(row.moves, jax.tree.map(lambda x: x * count, derivatives), adjoint)
-            slots = take(selection.ancestors, chosen.slots)
-            coefficients = [] if non_centring is None else non_centring.remembered
+            indices = take(selection.ancestors, chosen.indices)
+            coefficients = [] if non_centring is None else non_centring.running_average
             # With no transition a path keeps its state, which a filter's move may have replaced.
             states = select(row.moves, chosen.states, trace.states)
-            return _Paths(slots, states, earlier, coefficients, trace.redraws)
+            return _PathsWithAdjoint(indices, states, earlier, coefficients, trace.redraws)
 
         return Term(objective, chosen.states, resume)
 
-    def opening(self, trace: _Paths, law: Distribution, redraw: Redraw) -> Scalar:
+    def opening(self, trace: _PathsWithAdjoint, law: Distribution, redraw: Redraw) -> Scalar:
         if not trace.redraws:
             terms = jax.vmap(law.log_prob)(trace.states)
             if trace.coefficients:
@@ -136,8 +136,10 @@ class _AlongPaths(Fisher):
                     lambda _: law, None
                 )
             return jnp.mean(terms)
-        drawn = redraw(trace.slots)
-        return jnp.mean(drawn.log_choices) + pairing(trace.adjoint, drawn.value) / len(trace.slots)
+        drawn = redraw(trace.indices)
+        return jnp.mean(drawn.log_choices) + inner_product(trace.adjoint, drawn.value) / len(
+            trace.indices
+        )
 
 
 @final
@@ -161,8 +163,10 @@ class Backward(_AlongPaths):
     def __init__(self, *, centred: bool = False) -> None:
         self.centred = options.flag(centred, "centred")
 
-    def step_back(self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row) -> _Parents:
-        return _Parents(*metropolis(call, pool, paths.slots, paths.states, row.step)[:2])
+    def step_back(
+        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
+    ) -> _Parents:
+        return _Parents(*metropolis(call, candidates, paths.indices, paths.states, row.step)[:2])
 
 
 @final
@@ -175,5 +179,7 @@ class Path(_AlongPaths):
 
     centred: bool = eqx.field(static=True, default=True, init=False, repr=False)
 
-    def step_back(self, call: Call, paths: _Paths, pool: WeightedAncestors, row: Row) -> _Parents:
-        return _Parents(paths.slots, take(pool.parents, paths.slots))
+    def step_back(
+        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
+    ) -> _Parents:
+        return _Parents(paths.indices, take(candidates.parents, paths.indices))

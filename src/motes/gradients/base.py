@@ -72,7 +72,7 @@ def real_part(states: PyTree) -> PyTree:
     return eqx.filter(states, eqx.is_inexact_array)
 
 
-def pairing(adjoint: PyTree, states: PyTree) -> Scalar:
+def inner_product(adjoint: PyTree, states: PyTree) -> Scalar:
     """The inner product of `adjoint` and `states`, whose derivative in `states` is `adjoint`."""
     products = jax.tree.map(lambda a, x: jnp.sum(a * x), adjoint, real_part(states))
     return sum(jax.tree.leaves(products), jnp.zeros(()))

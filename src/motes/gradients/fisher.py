@@ -59,9 +59,9 @@ class Fisher(ReversePassGradient):
         initial, later = analysis.initial, (analysis.transition, analysis.observation)
         first = initial.choices if redraws_initial(analysis) else direct(initial.density)
         objective = union([first, [law.density for law in later]])
-        biased = analysis.judge(
-            _felt(analysis, objective),
-            _felt(analysis, analysis.observation.edges),
+        biased = analysis.check_dependency(
+            _with_fixed_path(analysis, objective),
+            _with_fixed_path(analysis, analysis.observation.edges),
         )
         jumps = missed_jumps(analysis)
         draws_avoid_jumps = bool(jumps) and analysis.draws_are_differentiable()
@@ -88,7 +88,7 @@ def redraws_initial(analysis: DependencyAnalysis) -> bool:
     return not analysis.initial_has_density or bool(analysis.initial.edges.smooth)
 
 
-def _felt(analysis: DependencyAnalysis, dependency: Dependency) -> Dependency:
+def _with_fixed_path(analysis: DependencyAnalysis, dependency: Dependency) -> Dependency:
     """The names in `dependency` when the path is held fixed, apart from a redrawn first state."""
     return (
         analysis.through(dependency, analysis.initial.draw)
@@ -98,4 +98,4 @@ def _felt(analysis: DependencyAnalysis, dependency: Dependency) -> Dependency:
 
 
 def _moving_edges(analysis: DependencyAnalysis) -> frozenset[Hashable]:
-    return _felt(analysis, analysis.transition.edges).smooth
+    return _with_fixed_path(analysis, analysis.transition.edges).smooth

@@ -161,7 +161,7 @@ class _Moments(NamedTuple):
 def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array, Array, Status]:
     call = call.undifferentiated()
     joint.require_scores(call, space, "Louis's identity", "motes.fit gives standard errors.")
-    smoother, first = choice.tracker(call, method), call.begin()
+    smoother, first = choice.forward_smoother(call, method), call.begin()
     vector, model_at = _natural(space)
     call, opening = call.planned(first), call.timeline.opening()
     rows, columns = np.tril_indices(len(vector))
@@ -201,7 +201,7 @@ def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array,
 
     zero = jnp.zeros(len(vector))
     empty = _Moments(list(zero), [zero[0]] * len(rows))
-    start = (first, smoother.opened(first.belief, initial_law), zero, zero)
+    start = (first, smoother.init_forward(first.belief, initial_law), zero, zero)
     (run, tau, total_shift, increment), _ = over_rows(visit, start, call.timeline, lanes=call.lanes)
     lower = jnp.diag(zero).at[rows, columns].set(jnp.stack(smoother.mean(tau, run.belief).second))
     matrix = jnp.outer(increment, increment) - lower - jnp.tril(lower, -1).T

@@ -33,7 +33,7 @@ from motes.gradients.analysis import (
     leaf_names,
 )
 from motes.gradients.backward import Backward
-from motes.gradients.base import Gradient, ReversePassGradient, pairing, real_part
+from motes.gradients.base import Gradient, ReversePassGradient, inner_product, real_part
 from motes.gradients.marginal import Marginal
 from motes.gradients.mop import MOP
 from motes.gradients.relaxed import Relaxation, Relaxed
@@ -203,7 +203,7 @@ def _estimate_jvp(
         biased = frozenset()
         if algorithm.is_random:
             blind = "this filter's gradient cannot see. Use ParticleFilter()."
-            biased = analyse(*eqx.partition(subject, is_free[0])).judge_draws(blind=blind)
+            biased = analyse(*eqx.partition(subject, is_free[0])).check_draws(blind=blind)
         value, status, score = _autodiff_score(call, is_free, None, biased)
     slope = _directional_derivative(score, jax.tree.leaves(real_part(direction)), status)
     return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
@@ -269,7 +269,7 @@ def _directional_derivative(score: list[Array], direction: list[Array], status: 
     """
     failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
     terms = [
-        pairing(jnp.where(status.ok & ~is_nan, leaf, is_nan), tangent)
+        inner_product(jnp.where(status.ok & ~is_nan, leaf, is_nan), tangent)
         for leaf, tangent, is_nan in zip(score, direction, failed, strict=True)
     ]
 

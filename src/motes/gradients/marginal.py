@@ -27,11 +27,16 @@ from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.gradients.analysis import DependencyAnalysis
-from motes.gradients.base import Redraw, Term, pairing, real_part
+from motes.gradients.base import Redraw, Term, inner_product, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
-from motes.smoothers.backward_kernel import Block, WeightedAncestors, living, over_blocks
+from motes.smoothers.backward_kernel import (
+    KernelBlock,
+    WeightedAncestors,
+    live_indices,
+    over_blocks,
+)
 from motes.smoothers.history import Record
 
 
@@ -62,9 +67,9 @@ class Marginal(Fisher):
     def backward_step(self, call: Call, trace: _Smoothed, record: Record, row: Row) -> Term:
         filtered = WeightedAncestors.of(record.before)
         parents = take(
-            filtered.parents, living(filtered.log_weights > -jnp.inf, filtered.log_weights)
+            filtered.parents, live_indices(filtered.log_weights > -jnp.inf, filtered.log_weights)
         )
-        states = take(trace.states, living(trace.weights > 0, trace.weights))
+        states = take(trace.states, live_indices(trace.weights > 0, trace.weights))
 
         def objective(model: Model, row: Row, points: tuple[WeightedAncestors, PyTree]) -> Scalar:
             candidates, particles = points
@@ -75,8 +80,8 @@ class Marginal(Fisher):
             @jax.checkpoint
             def add_block(total: Scalar, block: tuple[PyTree, Array], counted: Array) -> tuple:
                 block_states, block_weights = block
-                kernel = Block.of(before.weigh_all(masked_model, block_states, step))
-                terms = jnp.where(counted, block_weights * kernel.log_total, 0)
+                kernel = KernelBlock.of(before.log_kernel_rows(masked_model, block_states, step))
+                terms = jnp.where(counted, block_weights * kernel.log_row_sum, 0)
                 return total + jnp.sum(terms), None
 
             transition_term, _ = over_blocks(
@@ -95,8 +100,10 @@ class Marginal(Fisher):
         return Term(objective, (WeightedAncestors(filtered.log_weights, parents), states), resume)
 
     def opening(self, trace: _Smoothed, law: Distribution, redraw: Redraw) -> Scalar:
-        slots = living(trace.weights > 0, trace.weights)
+        indices = live_indices(trace.weights > 0, trace.weights)
         if not trace.redraws:
-            return jnp.sum(trace.weights * jax.vmap(law.log_prob)(take(trace.states, slots)))
-        drawn = redraw(slots)
-        return jnp.sum(trace.weights * drawn.log_choices) + pairing(trace.adjoint, drawn.value)
+            return jnp.sum(trace.weights * jax.vmap(law.log_prob)(take(trace.states, indices)))
+        drawn = redraw(indices)
+        return jnp.sum(trace.weights * drawn.log_choices) + inner_product(
+            trace.adjoint, drawn.value
+        )

@@ -39,10 +39,10 @@ from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import custom_proposal
 from motes.gradients.analysis import DependencyAnalysis, PartialGradientWarning
-from motes.gradients.base import Redraw, ReversePassGradient, Term, pairing, real_part
+from motes.gradients.base import Redraw, ReversePassGradient, Term, inner_product, real_part
 from motes.numerics.ancestors import take
 from motes.numerics.keys import offset
-from motes.smoothers.backward_kernel import living
+from motes.smoothers.backward_kernel import live_indices
 from motes.smoothers.history import Record
 
 
@@ -72,7 +72,7 @@ class _Discounting(ReversePassGradient):
             )
 
     def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
-        return analysis.judge_draws()
+        return analysis.check_draws()
 
     def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _Adjoint:
         zeros = (cloud.weights.log, real_part(cloud.particles))
@@ -85,13 +85,13 @@ class _Discounting(ReversePassGradient):
         # A particle with no weight has c = 0, but its derivative may be NaN, and 0 * NaN is NaN.
         # The particle with the largest weight is replayed in its place.
         alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
-        slots = living(alive, record.log_weights)
-        keys, noise = offset(step_key(call.key, row.step), slots), take(record.noise, slots)
+        indices = live_indices(alive, record.log_weights)
+        keys, noise = offset(step_key(call.key, row.step), indices), take(record.noise, indices)
         algorithm = cast(ParticleAlgorithm, call.algorithm)
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
             particles, terms = algorithm.replay(model, keys, parents, noise, row)
-            return jnp.sum(coefficients * terms) + pairing(trace.particles, particles)
+            return jnp.sum(coefficients * terms) + inner_product(trace.particles, particles)
 
         def resume(derivatives: PyTree) -> _Adjoint:
             alpha = jnp.where(row.moves, self.discount(size), 1)
@@ -103,12 +103,12 @@ class _Discounting(ReversePassGradient):
                 lambda x: jnp.zeros_like(x).at[selection.ancestors].add(x), by_offspring
             )
 
-        return Term(objective, take(selection.parents, slots), resume)
+        return Term(objective, take(selection.parents, indices), resume)
 
     def opening(self, trace: _Adjoint, law: Distribution, redraw: Redraw) -> Scalar:
         drawn = redraw(lax.iota(jnp.int32, len(trace.log_weights)))
         choices = jnp.sum(trace.log_weights * drawn.log_choices)
-        return choices + pairing(trace.particles, drawn.value)
+        return choices + inner_product(trace.particles, drawn.value)
 
 
 @final

@@ -43,7 +43,7 @@ class _Noise(NamedTuple):
 
     values: Float[Array, "..."]
     log_scales: Float[Array, "..."]
-    pull: Float[Array, "..."]
+    noise_adjoint: Float[Array, "..."]
     """The derivative in e of the later terms of the log-density. r is this minus e."""
 
 
@@ -85,7 +85,7 @@ class NonCentring(NamedTuple):
     adjoint: PyTree
     """The derivative of each path's later terms in its state."""
     coefficients: list[Array]
-    remembered: list[Array]
+    running_average: list[Array]
     """The running average of the fitted coefficients, which the step before uses."""
 
     @classmethod
@@ -98,23 +98,23 @@ class NonCentring(NamedTuple):
         later: list[Array] | None,
     ) -> "NonCentring":
         """Fit c. `later` is the running average from the step after, if that has the same noise."""
-        coefficients, remembered = [], []
+        coefficients, running_average = [], []
         noises = lax.stop_gradient(_noises_of_paths(law_of, parents, states, adjoint))
         for noise, average in zip(noises, later or [jnp.nan] * len(noises), strict=True):
-            r = noise.pull - noise.values
+            r = noise.noise_adjoint - noise.values
             fitted = -jnp.sum(noise.values * r, 0) / jnp.sum(r * r, 0)
             # A slope that is not finite leaves the step centred, which does not need it.
             fitted = jnp.where(fitted > 0, jnp.minimum(fitted, 1), 0).astype(float)
             average = jnp.where(jnp.isnan(average), fitted, average)
             coefficients.append(jnp.minimum(average, _MOST_OVER_FITTED * fitted))
-            remembered.append(average + _GAIN * (fitted - average))
-        return cls(states, adjoint, coefficients, remembered)
+            running_average.append(average + _GAIN * (fitted - average))
+        return cls(states, adjoint, coefficients, running_average)
 
     def correction(self, law_of: LawOf, parents: PyTree) -> Float[Array, " paths"]:
         """c (log s - r e) with r held constant, which is added to each path's log-density."""
 
         def term(noise: _Noise, c: Array) -> Scalar:
-            r = jnp.where(c > 0, lax.stop_gradient(noise.pull - noise.values), 0)
+            r = jnp.where(c > 0, lax.stop_gradient(noise.noise_adjoint - noise.values), 0)
             return jax.vmap(total)(c * (noise.log_scales - r * noise.values))
 
         noises = _noises_of_paths(law_of, parents, self.states, self.adjoint)

@@ -26,7 +26,7 @@ from motes.numerics.ancestors import take
 from motes.proposals import Bootstrap
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
-from motes.smoothers.backward_kernel import living
+from motes.smoothers.backward_kernel import live_indices
 from motes.triggers import ESS
 
 
@@ -66,7 +66,7 @@ class Relaxation(Gradient):
             require_no_trigger(algorithm, name)
 
     def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
-        return analysis.judge_draws(
+        return analysis.check_draws(
             blind=f"{type(self).__name__} cannot see. Use the default gradient."
         )
 
@@ -110,7 +110,7 @@ class Relaxed(ParticleAlgorithm):
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> BatchedFeynmanKac:
-        return _Kernel(model, self, self.plain.feynman_kac(model, key, cloud, row))
+        return _RelaxedFeynmanKac(model, self, self.plain.feynman_kac(model, key, cloud, row))
 
     def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
         outcome = super().step(model, key, belief, row)
@@ -121,7 +121,7 @@ class Relaxed(ParticleAlgorithm):
 
 
 @final
-class _Kernel(BatchedFeynmanKac):
+class _RelaxedFeynmanKac(BatchedFeynmanKac):
     """The plain filter's Feynman-Kac model, with a differentiable move and resampling."""
 
     model: Model
@@ -143,7 +143,7 @@ class _Kernel(BatchedFeynmanKac):
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
     ) -> Selection:
         # A particle with no weight may be NaN, and so would any average that includes it.
-        particles = take(cloud.particles, living(weights.log > -jnp.inf, weights.log))
+        particles = take(cloud.particles, live_indices(weights.log > -jnp.inf, weights.log))
         return self.algorithm.relaxation.resample(resampler, key, Cloud(particles, weights))
 
 

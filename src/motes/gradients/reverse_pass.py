@@ -15,9 +15,9 @@ from motes.engine.scan import Run
 from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients.analysis import DependencyAnalysis, Subject, essential_leaves
-from motes.gradients.base import ReversePassGradient, pairing, real_part
+from motes.gradients.base import ReversePassGradient, inner_product, real_part
 from motes.numerics.ancestors import take
-from motes.smoothers.history import Record, walk_back
+from motes.smoothers.history import Record, backward_pass
 
 
 class Score(NamedTuple):
@@ -66,19 +66,21 @@ def reverse_pass(
         noise = jax.tree.map(jnp.zeros_like, shapes.noise)
         return _Carry(gradient.start(call, analysis, run.belief), zeros, jnp.int32(-1), noise)
 
-    run, carry, in_rows = walk_back(call, start, visit)
+    run, carry, in_rows = backward_pass(call, start, visit)
 
     def initial_and_data_terms(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))
         algorithm = cast(ParticleAlgorithm, call.algorithm)
 
-        def redraw(slots: Array) -> Draw:
-            return algorithm.first_draws(model, series, call.key, slots, take(carry.noise, slots))
+        def redraw(indices: Array) -> Draw:
+            return algorithm.first_draws(
+                model, series, call.key, indices, take(carry.noise, indices)
+            )
 
         objective = gradient.opening(carry.trace, laws.initial(model, series.opening()), redraw)
         if not wants_rows:
             return objective
-        return objective + pairing(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))
+        return objective + inner_product(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))
 
     in_model, in_timeline = jax.grad(initial_and_data_terms)(free)
     earliest = jnp.maximum(carry.failed_at, 0)

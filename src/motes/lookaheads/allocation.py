@@ -29,13 +29,13 @@ from motes.distributions.base import log_sum
 from motes.engine.weights import Cloud
 from motes.gaussian.guides import Guide, ProposalContext
 from motes.gaussian.normal import flatten
-from motes.gaussian.reading import Reading, Taylor
-from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.gaussian.reading import ConditionalMoments, Taylor
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defensive_mixture
 from motes.lookaheads.predictions import context_of, is_linear_gaussian
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.numerics.small import product, total
 from motes.proposals import Bootstrap
-from motes.proposals.automatic import Automatic
+from motes.proposals.automatic import AutomaticProposal
 from motes.proposals.base import Proposal
 from motes.runtime import memory
 
@@ -65,22 +65,28 @@ class OptimalAllocation(Lookahead):
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
         context = context_of(model, key, jax.tree.map(lambda leaf: leaf[0], cloud.particles), row)
-        is_optimal = isinstance(proposal, Automatic) and proposal.df is None
+        is_optimal = isinstance(proposal, AutomaticProposal) and proposal.df is None
         has_closed_form = is_optimal or isinstance(proposal, Bootstrap)
-        if has_closed_form and is_linear_gaussian(context) and self._reading(context).is_linear:
+        if (
+            has_closed_form
+            and is_linear_gaussian(context)
+            and self._moments_of_fn(context).is_linear
+        ):
             return self._closed_form(model, is_optimal, key, cloud, row)
-        return defended(self._pilot(model, proposal, key, cloud, row), cloud)
+        return defensive_mixture(self._pilot(model, proposal, key, cloud, row), cloud)
 
-    def _reading(self, context: ProposalContext) -> Reading:
+    def _moments_of_fn(self, context: ProposalContext) -> ConditionalMoments:
         zeros = jnp.zeros(context.law.noise_size())
-        return Reading(Taylor(), lambda noise: Dirac(self.fn(context.state(noise))), zeros)
+        return ConditionalMoments(
+            Taylor(), lambda noise: Dirac(self.fn(context.state(noise))), zeros
+        )
 
     def _closed_form(
         self, model: Model, is_optimal: bool, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
         def for_parent(x: PyTree) -> tuple[Array, ...]:
             context = context_of(model, key, x, row)
-            h, size = self._reading(context), context.law.noise_size()
+            h, size = self._moments_of_fn(context), context.law.noise_size()
             posterior = (context.exact() or Guide.standard(size)).or_standard()
             log_evidence = context.log_evidence(posterior)
             # The optimal proposal has a constant G, so its tilted law is the posterior. The

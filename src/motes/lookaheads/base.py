@@ -68,7 +68,7 @@ def _log_floor(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> Scalar:
     return jnp.where(log_floor > -jnp.inf, log_floor, 0)
 
 
-def defended(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> AuxiliaryWeights:
+def defensive_mixture(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> AuxiliaryWeights:
     """log(η + c), in which an η of NaN or `+inf` counts as zero."""
     return jnp.logaddexp(
         jnp.where(log_auxiliary < jnp.inf, log_auxiliary, -jnp.inf),
@@ -77,7 +77,7 @@ def defended(log_auxiliary: AuxiliaryWeights, cloud: Cloud) -> AuxiliaryWeights:
 
 
 @final
-class Auxiliary(BatchedFeynmanKac):
+class AuxiliaryFeynmanKac(BatchedFeynmanKac):
     """The Feynman-Kac model of a proposal, with the auxiliary weights of a look-ahead."""
 
     model: Model

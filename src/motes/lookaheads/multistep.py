@@ -26,7 +26,7 @@ from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar, any_observed, log_sum
 from motes.engine.weights import Cloud
 from motes.gaussian.guides import find_mode
-from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defensive_mixture
 from motes.lookaheads.predictions import context_of, has_other_noise
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
@@ -111,7 +111,7 @@ class MultiStep(Lookahead):
                 return log_likelihood - total(noise**2) / 2
 
             guide = find_mode(log_joint, self.horizon * context.law.noise_size()).or_standard()
-            return log_joint(guide.mean) + guide.log_volume
+            return log_joint(guide.mean) + guide.log_det
 
         def by_pilots(x: PyTree) -> Scalar:
             # All particles share the pilots' random numbers, so noise hardly affects their ranking.
@@ -129,7 +129,9 @@ class MultiStep(Lookahead):
             else _PILOTS * self.horizon
         )
         self._require_room(entries_per_particle * memory.size_of(cloud.weights.log), cloud)
-        return defended(jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud)
+        return defensive_mixture(
+            jax.vmap(by_laplace if is_normal else by_pilots)(cloud.particles), cloud
+        )
 
 
 def _blanked(row: Row) -> PyTree:

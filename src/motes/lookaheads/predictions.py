@@ -25,7 +25,7 @@ from motes.core.timeline import Row
 from motes.distributions.base import Scalar, all_of, is_observed
 from motes.engine.weights import Cloud
 from motes.gaussian.guides import ProposalContext
-from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defended
+from motes.lookaheads.base import AuxiliaryWeights, Lookahead, defensive_mixture
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.proposals.base import Proposal
 from motes.proposals.noise import noise_size
@@ -49,16 +49,21 @@ def is_linear_gaussian(context: ProposalContext) -> bool:
     return has_noise and context.exact() is not None and not has_other_noise(context)
 
 
-class Prediction(Lookahead):
+class PerParticleLookahead(Lookahead):
     """A look-ahead that treats each parent separately, so that each may have its own model."""
 
     @abc.abstractmethod
-    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+    def log_predictive(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         """An approximation to log p(y_t | x_{t-1}) for the parent `x`."""
 
     @abc.abstractmethod
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+        self,
+        model: Model,
+        key: PRNGKeyArray,
+        cloud: Cloud,
+        row: Row,
+        log_predictives: AuxiliaryWeights,
     ) -> AuxiliaryWeights:
         """The auxiliary log-weights, from every parent's approximation and any safeguard."""
 
@@ -66,12 +71,14 @@ class Prediction(Lookahead):
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
         keys = per_particle(key, len(cloud.weights.log))
-        scores = jax.vmap(lambda key, x: self.score(model, key, x, row))(keys, cloud.particles)
-        return self.guarded(model, key, cloud, row, scores)
+        log_predictives = jax.vmap(lambda key, x: self.log_predictive(model, key, x, row))(
+            keys, cloud.particles
+        )
+        return self.guarded(model, key, cloud, row, log_predictives)
 
 
 @final
-class PredictedMean(Prediction):
+class PredictedMean(PerParticleLookahead):
     """The observation's density at each particle's predicted state (Pitt and Shephard 1999).
 
     Normal noise is set to 0, and any other is averaged over eight draws. About a tenth of the
@@ -79,7 +86,7 @@ class PredictedMean(Prediction):
     observation; with a sharper observation it does worse than no look-ahead, so use `Predictive`.
     """
 
-    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+    def log_predictive(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         def average(leaf: Array) -> Array:
             mean = leaf.mean(0)
             return mean if eqx.is_inexact_array(leaf) else jnp.round(mean).astype(leaf.dtype)
@@ -93,13 +100,18 @@ class PredictedMean(Prediction):
         return laws.log_observation(model, jax.tree.map(average, states), row.y, row.step)
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+        self,
+        model: Model,
+        key: PRNGKeyArray,
+        cloud: Cloud,
+        row: Row,
+        log_predictives: AuxiliaryWeights,
     ) -> AuxiliaryWeights:
-        return defended(scores, cloud)
+        return defensive_mixture(log_predictives, cloud)
 
 
 @final
-class Predictive(Prediction):
+class Predictive(PerParticleLookahead):
     """The density of the next observation given each particle, with the transition integrated out.
 
     It needs normal noise in `transition`. It is exact if the observation is linear-Gaussian in that
@@ -107,21 +119,26 @@ class Predictive(Prediction):
     approximation, and about a tenth of the offspring are chosen without the look-ahead.
     """
 
-    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+    def log_predictive(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         noise_size(model, x, row.step, "Predictive()")
         context = context_of(model, key, x, row)
         return context.log_evidence((context.exact() or context.laplace()).or_standard())
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+        self,
+        model: Model,
+        key: PRNGKeyArray,
+        cloud: Cloud,
+        row: Row,
+        log_predictives: AuxiliaryWeights,
     ) -> AuxiliaryWeights:
         x = jax.tree.map(lambda leaf: leaf[0], cloud.particles)
         is_exact = is_linear_gaussian(context_of(model, key, x, row))
-        return scores if is_exact else defended(scores, cloud)
+        return log_predictives if is_exact else defensive_mixture(log_predictives, cloud)
 
 
 @final
-class Custom(Prediction):
+class Custom(PerParticleLookahead):
     """A log-weight of your own for each parent.
 
     Args:
@@ -135,7 +152,7 @@ class Custom(Prediction):
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = options.function(fn, "fn", "model", "x", "y", "step")
 
-    def score(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
+    def log_predictive(self, model: Model, key: PRNGKeyArray, x: PyTree, row: Row) -> Scalar:
         y = laws.conform(row.y, laws.observation(model, x, row.step).template())
         value = self.fn(model, x, y, row.step)
         if not (eqx.is_array_like(value) and jnp.size(value) == 1):
@@ -147,6 +164,11 @@ class Custom(Prediction):
         return jnp.reshape(value, ())
 
     def guarded(
-        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row, scores: AuxiliaryWeights
+        self,
+        model: Model,
+        key: PRNGKeyArray,
+        cloud: Cloud,
+        row: Row,
+        log_predictives: AuxiliaryWeights,
     ) -> AuxiliaryWeights:
-        return jnp.where(all_of(map(is_observed, jax.tree.leaves(row.y))), scores, 0)
+        return jnp.where(all_of(map(is_observed, jax.tree.leaves(row.y))), log_predictives, 0)

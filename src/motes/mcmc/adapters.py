@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from motes.core import options
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target
+from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target
 from motes.mcmc.positions import Vector, flatten, unflatten
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics.keys import Stream, derive
@@ -37,7 +37,7 @@ class BlackJAX(Kernel):
     algorithm: Callable[..., Any] = eqx.field(static=True)
     tuned: frozenset[str] = eqx.field(static=True)
     settings: dict[str, Any]
-    needs_slope: ClassVar[bool] = True
+    needs_gradient: ClassVar[bool] = True
 
     def __init__(self, algorithm: Any, **settings: Any) -> None:
         build = getattr(algorithm, "differentiable", algorithm)
@@ -70,13 +70,13 @@ class BlackJAX(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> tuple[Point, Report]:
+    ) -> tuple[Point, MoveInfo]:
         x = flatten(point.position)
         preconditioner = Preconditioner.standard(len(x)) if self.has_units() else preconditioner
         z_start = preconditioner.standardized(x - preconditioner.mean)
 
         def position(z: Vector) -> PyTree:
-            return unflatten(x + preconditioner.spread(z - z_start), point.position)
+            return unflatten(x + preconditioner.unstandardized(z - z_start), point.position)
 
         tuned_settings = {
             "step_size": jnp.exp(adapted[0]) / len(x) ** 0.25,
@@ -98,7 +98,7 @@ class BlackJAX(Kernel):
                 "with a Metropolis correction, such as blackjax.nuts."
             )
         acceptance = jnp.nan_to_num(jnp.asarray(getattr(info, "acceptance_rate", 1), float))
-        report = Report(acceptance, jnp.int32(0), (acceptance - 0.8)[None])
+        report = MoveInfo(acceptance, jnp.int32(0), (acceptance - 0.8)[None])
         return target.at(key, position(state.position)), report
 
 

@@ -90,7 +90,7 @@ class LogDensity(eqx.Module):
         return options.log_weight(fn(x), self.name)
 
     def target(self) -> "Target":
-        return Target(lambda key, x: (self(key, x), None), self.is_estimate, is_stated=True)
+        return Target(lambda key, x: (self(key, x), None), self.is_estimate, is_user_density=True)
 
 
 class Point(NamedTuple):
@@ -99,7 +99,7 @@ class Point(NamedTuple):
     position: PyTree
     log_density: Scalar
     extra: PyTree
-    slope: positions.Vector | None = None
+    gradient: positions.Vector | None = None
     """The gradient of the log-density, for a kernel that needs it."""
 
 
@@ -109,21 +109,21 @@ class Target(NamedTuple):
     fn: Callable[[PRNGKeyArray, PyTree], tuple[Scalar, PyTree]]
     """The log-density or its estimate, and anything else to carry with the point."""
     is_estimate: bool = False
-    is_stated: bool = False
+    is_user_density: bool = False
     """Whether it is the user's own density, and not one that an algorithm made from it."""
 
     def at(self, key: PRNGKeyArray, position: PyTree) -> Point:
         return Point(position, *self.fn(derive(key, Stream.TARGET), position))
 
 
-class Report(NamedTuple):
+class MoveInfo(NamedTuple):
     """The diagnostics of one step of a kernel."""
 
     acceptance: Scalar
     """The acceptance probability."""
     failed: Int32[Array, ""]
     """How many proposals were rejected for a density of NaN or `+inf`."""
-    push: AdaptationParameters
+    adaptation_update: AdaptationParameters
     """The direction in which to move the adaptation parameters. It has mean 0 once tuned."""
     impossible: Int32[ArrayLike, ""] = np.int32(0)
     """How many proposals were rejected for a density of zero."""
@@ -133,7 +133,7 @@ class Kernel(eqx.Module):
     """A Markov kernel that leaves any target invariant."""
 
     moves_integers: ClassVar[bool] = False
-    needs_slope: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step(
@@ -143,7 +143,7 @@ class Kernel(eqx.Module):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> tuple[Point, Report]:
+    ) -> tuple[Point, MoveInfo]:
         """Make one move from a point that `prepared` has returned."""
 
     @abc.abstractmethod
@@ -153,7 +153,7 @@ class Kernel(eqx.Module):
     def num_adapted(self) -> int:
         return 1
 
-    def scout(self) -> "Kernel":
+    def warmup_kernel(self) -> "Kernel":
         """The kernel to use early in a chain's warm-up, until the chain has found the target.
 
         It must have the same adaptation parameters and the same kind of point as this kernel.
@@ -167,12 +167,12 @@ class Kernel(eqx.Module):
     def check(self, position: PyTree, target: Target) -> None:
         """Refuse a target that this kernel cannot serve."""
         name = type(self).__name__
-        if not self.moves_integers and positions.is_whole(position).any():
+        if not self.moves_integers and positions.integer_mask(position).any():
             raise TypeError(
                 f"{name} moves only real numbers, and some values here are integers. Write them as "
                 "floats, use RandomWalk(), or give them their own update in Gibbs."
             )
-        if self.needs_slope and target.is_estimate:
+        if self.needs_gradient and target.is_estimate:
             raise TypeError(
                 f"{name} needs the gradient of the density itself, not of an estimate. Use "
                 "RandomWalk() or PCN()."
@@ -207,7 +207,7 @@ class Kernel(eqx.Module):
 
 def accept(
     key: PRNGKeyArray, current: Point, proposed: Point, log_correction: ArrayLike
-) -> tuple[Point, Report]:
+) -> tuple[Point, MoveInfo]:
     """Accept or reject the proposal x', given `log_correction` = log q(x | x') - log q(x' | x).
 
     A rejected chain keeps its whole point, so an estimated density is never drawn again.
@@ -220,16 +220,20 @@ def accept(
     )
     accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < acceptance
     impossible = (proposed.log_density == -jnp.inf).astype(jnp.int32)
-    report = Report(acceptance, (is_finite & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
+    report = MoveInfo(acceptance, (is_finite & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
     return select(accepted, proposed, current), report
 
 
-def turned(adapted: AdaptationParameters, increment: AdaptationParameters) -> AdaptationParameters:
+def apply_update(
+    adapted: AdaptationParameters, increment: AdaptationParameters
+) -> AdaptationParameters:
     """The adaptation parameters after one stochastic approximation step."""
     return jnp.clip(adapted + increment, -_ADAPTATION_BOUND, _ADAPTATION_BOUND)
 
 
-def aiming(outcome: tuple[Point, Report], rate: ArrayLike) -> tuple[Point, Report]:
+def with_target_acceptance(
+    outcome: tuple[Point, MoveInfo], rate: ArrayLike
+) -> tuple[Point, MoveInfo]:
     """The same result, with an update that adapts the log step size to this acceptance rate."""
     point, report = outcome
-    return point, report._replace(push=(report.acceptance - rate)[None])
+    return point, report._replace(adaptation_update=(report.acceptance - rate)[None])

@@ -14,22 +14,22 @@ from motes.core.verbs import verb
 from motes.distributions.adapters import looks_like_distribution
 from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
-from motes.engine.status import Fault, Status, announce, fault_if
+from motes.engine.status import Fault, Status, fault_if, raise_or_warn
 from motes.mcmc import positions
 from motes.mcmc.adapters import as_kernel
-from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel, LogDensity, Point, Report
+from motes.mcmc.base import IGNORES_ACCEPTANCE, Kernel, LogDensity, MoveInfo, Point
 from motes.mcmc.diagnostics import warn_of_failures, warn_of_poor_mixing
 from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.results import Draws
-from motes.mcmc.running import Runner, Walk, by_kernel
-from motes.mcmc.warmup import Tuning
+from motes.mcmc.running import ChainState, Runner, step_chains
+from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, as_key, derive, per_particle
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced, refuse_derivatives
 from motes.runtime.watch import Watch
 
 
-class _Status(Status):
+class _SampleStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.INITIAL: (
             "`log_density` is NaN or infinite where a chain starts. Give an `initial` inside its "
@@ -109,7 +109,7 @@ def sample(
     if not (size := positions.size_of(like)):
         raise ValueError("`initial` holds no values. Give a number, an array or a dict of them.")
     num_warmup = min(max(200 * size, 1000), 20_000) if num_warmup is None else num_warmup
-    runner = _Plan(
+    runner = _KernelRunner(
         as_key(key),
         options.whole_number(num_samples, "num_samples"),
         options.whole_number(num_chains, "num_chains"),
@@ -122,7 +122,7 @@ def sample(
     given |= dict(num_samples=num_samples, num_chains=num_chains, num_warmup=num_warmup, thin=thin)
     with Watch("sample", progress, checkpoint, given) as watch:
         state = runner.start(initial, jnp.int32(num_warmup), jnp.int32(thin))
-        announce(state.status)
+        raise_or_warn(state.status)
         result = runner.finish(runner.run(state, "sample", watch))
     if not is_traced(result):
         warn_of_failures(result.num_failed, "log_density")
@@ -137,14 +137,14 @@ def sample(
     return result
 
 
-class _Plan(Runner):
+class _KernelRunner(Runner):
     """The chains of `sample`, which apply one kernel to the user's density."""
 
     density: LogDensity
     kernel: Kernel
 
     @filter_jit
-    def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> Walk:
+    def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> ChainState:
         target, kernel = self.density.target(), self.kernel
 
         def initial_point(key: PRNGKeyArray) -> Point:
@@ -163,14 +163,14 @@ class _Plan(Runner):
         )
         values, is_integer = positions.by_chain(points.position)
         valid &= jnp.isfinite(values).all(1)
-        status = _Status.clean().after(fault_if(~valid.all(), Fault.INITIAL), 0)
-        tuning = Tuning.at(values, is_integer, kernel.num_adapted())
+        status = _SampleStatus.clean().after(fault_if(~valid.all(), Fault.INITIAL), 0)
+        tuning = WarmupState.at(values, is_integer, kernel.num_adapted())
         return self.opened(points, tuning, status, jnp.int32(0), num_warmup, thin)
 
-    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
-        return by_kernel(self.kernel, lambda _: self.density.target(), keys, walk)
+    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+        return step_chains(self.kernel, lambda _: self.density.target(), keys, walk)
 
-    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+    def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         values, is_integer = positions.by_chain(after.points.position)
         tuning = before.tuning.after(values, reports, is_integer, before.step, before.num_warmup)
         return after._replace(tuning=tuning)
@@ -179,6 +179,6 @@ class _Plan(Runner):
         return points.position, points.log_density
 
     @filter_jit
-    def finish(self, walk: Walk) -> Chains:
+    def finish(self, walk: ChainState) -> Chains:
         samples, log_density = walk.draws()
         return Chains(samples, log_density, self.acceptance_rate(walk), walk.failed, walk.status)

@@ -26,8 +26,8 @@ from motes.core import laws, options
 from motes.distributions.base import Distribution
 from motes.distributions.composed import as_law
 from motes.mcmc.adapters import as_kernel, is_kernel
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept
-from motes.mcmc.metropolis import redrawn, require_like
+from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target, accept
+from motes.mcmc.metropolis import metropolis_hastings_step, require_like
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics.keys import Stream, derive
 
@@ -104,9 +104,10 @@ class Gibbs(Kernel):
             update.num_adapted() if isinstance(update, Kernel) else 1 for update in self.updates
         )
 
-    def scout(self) -> Kernel:
+    def warmup_kernel(self) -> Kernel:
         early_updates = [
-            update.scout() if isinstance(update, Kernel) else update for update in self.updates
+            update.warmup_kernel() if isinstance(update, Kernel) else update
+            for update in self.updates
         ]
         if all(map(operator.is_, early_updates, self.updates)):
             return self
@@ -125,7 +126,7 @@ class Gibbs(Kernel):
                 continue
             law = _law(update, name, position)
             require_like(law, position[name], f"updates[{name!r}]")
-            if not law.has_density() and (target.is_estimate or not target.is_stated):
+            if not law.has_density() and (target.is_estimate or not target.is_user_density):
                 raise TypeError(
                     f"The update of {name!r} has no density, so it cannot be corrected for a "
                     "tempered, conditional or estimated target. Return a named distribution."
@@ -138,7 +139,7 @@ class Gibbs(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> tuple[Point, Report]:
+    ) -> tuple[Point, MoveInfo]:
         reports = []
         for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
             position, block_key = point.position, derive(key, Stream.PART, index)
@@ -147,7 +148,7 @@ class Gibbs(Kernel):
                 _conditional_target(target, position, name),
             )
             if isinstance(update, Kernel):
-                offset = sum(len(report.push) for report in reports)
+                offset = sum(len(report.adaptation_update) for report in reports)
                 tuning = (
                     preconditioner.part(_entries(position, name)),
                     adapted[offset:][: update.num_adapted()],
@@ -161,7 +162,7 @@ class Gibbs(Kernel):
             reports.append(report)
         acceptances, failures, directions, impossibles = zip(*reports, strict=True)
         failed, impossible = (jnp.stack(x).sum(dtype=jnp.int32) for x in (failures, impossibles))
-        return point, Report(
+        return point, MoveInfo(
             jnp.stack(acceptances).mean(), failed, jnp.concatenate(directions), impossible
         )
 
@@ -172,11 +173,11 @@ def _law(update: Callable[..., Any], name: Name, position: PyTree) -> Distributi
 
 def _drawn(
     key: PRNGKeyArray, block: Point, target: Target, update: Any, name: Name, position: PyTree
-) -> tuple[Point, Report]:
+) -> tuple[Point, MoveInfo]:
     """Draw a block from the law that its update returns, corrected if that law has a density."""
     law = _law(update, name, position)
     if law.has_density():
-        return redrawn(
+        return metropolis_hastings_step(
             key, block, target, lambda x: _law(update, name, _replaced(position, name, x))
         )
     proposed = target.at(key, laws.cast(law.sample(key), block.position))

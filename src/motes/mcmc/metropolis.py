@@ -31,7 +31,15 @@ from motes.distributions import Joint, MultivariateNormal, Normal
 from motes.distributions.base import Distribution, Scalar, as_float
 from motes.distributions.composed import as_law
 from motes.mcmc import positions
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept, aiming
+from motes.mcmc.base import (
+    AdaptationParameters,
+    Kernel,
+    MoveInfo,
+    Point,
+    Target,
+    accept,
+    with_target_acceptance,
+)
 from motes.mcmc.positions import Vector, flatten, unflatten
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics import draws
@@ -39,7 +47,7 @@ from motes.numerics.keys import Stream, derive
 from motes.numerics.small import total
 from motes.runtime.tracing import concrete
 
-StepResult = tuple[Point, Report]
+StepResult = tuple[Point, MoveInfo]
 
 _PCN_RATE = 0.3
 # The Langevin drift is truncated at this multiple of the typical length of the noise. Without a
@@ -143,11 +151,13 @@ class RandomWalk(Kernel):
         if self.covariance is not None:
             step = MultivariateNormal(jnp.zeros(()), self.covariance).draw_with(key, noise).value
         elif self.scale is not None:
-            step = for_each_entry(self.scale, point.position, "scale").spread(noise)
+            step = for_each_entry(self.scale, point.position, "scale").unstandardized(noise)
         else:
-            step = preconditioner.spread(noise) * walk_length(len(noise), adapted[0])
+            step = preconditioner.unstandardized(noise) * walk_length(len(noise), adapted[0])
         proposed = target.at(key, positions.shifted(derive(key, Stream.PART), point.position, step))
-        return aiming(accept(key, point, proposed, 0), walk_rate(len(noise), adapted[0], target))
+        return with_target_acceptance(
+            accept(key, point, proposed, 0), walk_rate(len(noise), adapted[0], target)
+        )
 
 
 def walk_length(size: int, log_scale: ArrayLike) -> Scalar:
@@ -170,7 +180,7 @@ def _attainable(rate: float, log_scale: Scalar, target: Target) -> ArrayLike:
     return rate * jnp.exp(jnp.minimum(2 * log_scale, 0)) if target.is_estimate else rate
 
 
-def crank_nicolson_push(acceptance: Scalar, log_size: Scalar, target: Target) -> Scalar:
+def crank_nicolson_update(acceptance: Scalar, log_size: Scalar, target: Target) -> Scalar:
     """The adaptation update of a Crank-Nicolson step's log step size.
 
     The step size is capped at 1, so a `log_size` above 0 has no effect. The last term keeps it from
@@ -206,7 +216,7 @@ def crank_nicolson(
     variance = (df + total(z**2)) / (2 * gamma_d * gamma_v)
     z_new = jnp.sqrt(1 - step_size**2) * z + step_size * jnp.sqrt(variance) * noise[:size]
     correction = (size + df) / 2 * jnp.log((df + total(z_new**2)) / (df + total(z**2)))
-    proposal = x + preconditioner.spread(z_new - z) * t_scale
+    proposal = x + preconditioner.unstandardized(z_new - z) * t_scale
     return jnp.where(has_gamma, proposal, x), jnp.where(has_gamma, correction, -jnp.inf)
 
 
@@ -221,7 +231,7 @@ def _student_t_step(
     return accept(key, point, target.at(key, unflatten(x, point.position)), correction)
 
 
-def redrawn(
+def metropolis_hastings_step(
     key: PRNGKeyArray, point: Point, target: Target, law_at: Callable[[PyTree], Distribution]
 ) -> StepResult:
     """A Metropolis-Hastings step that proposes from `law_at(position)`."""
@@ -254,7 +264,7 @@ class Independent(Kernel):
     def has_units(self) -> bool:
         return self.proposal is not None
 
-    def scout(self) -> Kernel:
+    def warmup_kernel(self) -> Kernel:
         # A proposal fitted to the chain's own draws would keep the chain near its start.
         return RandomWalk() if self.proposal is None else self
 
@@ -273,7 +283,7 @@ class Independent(Kernel):
     ) -> StepResult:
         if (proposal := self.proposal) is None:
             return _student_t_step(key, point, target, preconditioner, 1.0)
-        return redrawn(key, point, target, lambda _: proposal)
+        return metropolis_hastings_step(key, point, target, lambda _: proposal)
 
 
 def _is_normal(law: Distribution) -> bool:
@@ -314,7 +324,7 @@ class PCN(Kernel):
     def has_units(self) -> bool:
         return self.reference is not None
 
-    def scout(self) -> Kernel:
+    def warmup_kernel(self) -> Kernel:
         return RandomWalk() if self.reference is None else self
 
     def check(self, position: PyTree, target: Target) -> None:
@@ -341,8 +351,8 @@ class PCN(Kernel):
             correction = reference.log_prob(point.position) - reference.log_prob(new)
             outcome = accept(key, point, target.at(key, new), correction)
         point, report = outcome
-        log_size_update = crank_nicolson_push(report.acceptance, log_size, target)
-        return point, report._replace(push=log_size_update[None])
+        log_size_update = crank_nicolson_update(report.acceptance, log_size, target)
+        return point, report._replace(adaptation_update=log_size_update[None])
 
 
 @final
@@ -358,7 +368,7 @@ class MALA(Kernel):
     """
 
     step_size: PyTree
-    needs_slope: ClassVar[bool] = True
+    needs_gradient: ClassVar[bool] = True
 
     def __init__(self, step_size: PyTree = None) -> None:
         self.step_size = checked_size(step_size, "step_size")
@@ -388,16 +398,18 @@ class MALA(Kernel):
             )
 
         def drift(at: Point) -> Vector:
-            assert at.slope is not None
-            untruncated = step_size / 2 * preconditioner.pulled_back(at.slope)
+            assert at.gradient is not None
+            untruncated = step_size / 2 * preconditioner.pulled_back(at.gradient)
             return untruncated / jnp.maximum(
                 jnp.sqrt(total(untruncated**2) / len(untruncated)) / _LONGEST_DRIFT, 1
             )
 
         # The drift and the step are in standardised units: x' = x + h L step.
         step = drift(point) + noise
-        position = positions.shifted(key, point.position, step_size * preconditioner.spread(step))
+        position = positions.shifted(
+            key, point.position, step_size * preconditioner.unstandardized(step)
+        )
         proposed = self.prepared(key, point._replace(position=position), target)
         # The reverse move would need the noise -(step + drift(proposed)).
         correction = total(noise**2 - (step + drift(proposed)) ** 2) / 2
-        return aiming(accept(key, point, proposed, correction), 0.574)
+        return with_target_acceptance(accept(key, point, proposed, correction), 0.574)

@@ -37,7 +37,7 @@ def _entries_where(holds: Callable[[Array], bool], position: PyTree) -> np.ndarr
     return np.repeat([holds(leaf) for leaf in leaves], [leaf.size for leaf in leaves])
 
 
-def is_whole(position: PyTree) -> np.ndarray:
+def integer_mask(position: PyTree) -> np.ndarray:
     """Which entries are integers or booleans."""
     return _entries_where(lambda leaf: not eqx.is_inexact_array(leaf), position)
 
@@ -48,7 +48,7 @@ def flatten(position: PyTree) -> Vector:
 
 def by_chain(positions: PyTree) -> tuple[Float[Array, "chains size"], np.ndarray]:
     """A batch of positions as the rows of a matrix, and which columns are integers."""
-    return jax.vmap(flatten)(positions), is_whole(jax.tree.map(lambda leaf: leaf[0], positions))
+    return jax.vmap(flatten)(positions), integer_mask(jax.tree.map(lambda leaf: leaf[0], positions))
 
 
 def _pieces(vector: Vector, like: PyTree) -> PyTree:
@@ -66,7 +66,7 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
 
 def shifted(key: PRNGKeyArray, position: PyTree, step: Vector) -> PyTree:
     """The position plus a step. An integer's step is rounded at random, so it stays symmetric."""
-    if (integers := is_whole(position)).any():
+    if (integers := integer_mask(position)).any():
         # However long the step, a boolean flips at most half the time. Always flipping would cycle.
         booleans = _entries_where(lambda leaf: leaf.dtype == bool, position)
         step = jnp.where(booleans, jnp.clip(step, -0.5, 0.5), step)

@@ -42,7 +42,7 @@ class Preconditioner(NamedTuple):
     """The inverse of `root`."""
     df: Scalar
     """The degrees of freedom of a Student t law whose tails are as heavy as the target's."""
-    pool: Float[Array, "draws size"] | None = None
+    population: Float[Array, "draws size"] | None = None
     """Particles from other folds of a cloud, if there is one, for differential evolution."""
 
     @classmethod
@@ -78,17 +78,17 @@ class Preconditioner(NamedTuple):
         inverse = solve_triangular(root, identity, lower=True) * inverse_scales
         return cls(mean, scales[:, None] * root, inverse, jnp.full((), _DEFAULT_DF, float))
 
-    def spread(self, noise: Vector) -> Vector:
+    def unstandardized(self, noise: Vector) -> Vector:
         """L times `noise`: a step with this covariance, from standard normal noise."""
         return _matvec(self.root, noise)
 
     def standardized(self, step: Vector) -> Vector:
-        """The inverse of `spread`."""
+        """The inverse of `unstandardized`."""
         return _matvec(self.inverse, step)
 
-    def pulled_back(self, slope: Vector) -> Vector:
+    def pulled_back(self, gradient: Vector) -> Vector:
         """L^T times a gradient: the same gradient in the standardised coordinates."""
-        return _matvec(self.root.T, slope)
+        return _matvec(self.root.T, gradient)
 
     def scales(self) -> Vector:
         return self.root if self.root.ndim == 1 else jnp.sqrt(total(self.root**2, 1))

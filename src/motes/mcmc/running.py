@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
-from motes.mcmc.base import Kernel, Point, Report, Target
+from motes.mcmc.base import Kernel, MoveInfo, Point, Target
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit, light_jit
-from motes.runtime.loop import Standing, in_brief, run_rounds
+from motes.runtime.loop import RunProgress, in_brief, run_rounds
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
@@ -24,11 +24,11 @@ from motes.runtime.watch import Watch
 # How many compiled rounds a run is cut into. Short rounds move a progress bar smoothly, and lose
 # less work if the process is killed, but each round copies the draws so far.
 _ROUNDS, _SHORT_ROUNDS = 20, 200
-# For this fraction of the warm-up, a kernel's `scout` moves the chains in its place.
+# For this fraction of the warm-up, a kernel's `warmup_kernel` moves the chains in its place.
 _EARLY_FRACTION = 0.7
 
 
-class Walk(NamedTuple):
+class ChainState(NamedTuple):
     """The state of a batch of chains during a run."""
 
     step: Int32[Array, ""]
@@ -59,11 +59,11 @@ class Runner(eqx.Module):
     num_chains: int
 
     @abc.abstractmethod
-    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
+    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
         """Take one step of each chain."""
 
     @abc.abstractmethod
-    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+    def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         """The state after a warm-up step, with the kernel's tuning updated."""
 
     @abc.abstractmethod
@@ -85,15 +85,17 @@ class Runner(eqx.Module):
 
     def opened(
         self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
-    ) -> Walk:
+    ) -> ChainState:
         """The initial state of a run that starts at this step, with no draws kept yet."""
         draw, zero = self.record(points), jnp.int32(0)
         self.require_room(memory.size_of(draw), arguments=(self, points))
         kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)
         accepted = jnp.zeros(self.num_chains)
-        return Walk(step, zero, points, tuning, warmup, thin, kept, accepted, zero, zero, status)
+        return ChainState(
+            step, zero, points, tuning, warmup, thin, kept, accepted, zero, zero, status
+        )
 
-    def run(self, walk: Walk, stage: str, watch: Watch) -> Walk:
+    def run(self, walk: ChainState, stage: str, watch: Watch) -> ChainState:
         """Run the chains to the end. A run that is known to have failed takes no step."""
         if concrete(walk.status.kind):
             return walk
@@ -109,14 +111,14 @@ class Runner(eqx.Module):
             program=lambda: eqx.filter_make_jaxpr(self._advance)(walk, jnp.int32(_ROUNDS))[0],
         )
 
-    def _standing(self, walk: Walk) -> Standing:
+    def _standing(self, walk: ChainState) -> RunProgress:
         turn, warmup = int(walk.turn), int(walk.num_warmup)
         phase = "warming up" if turn <= warmup else f"{turn - warmup:,} of {self.num_samples:,}"
         text = ", ".join([phase, *in_brief(self._means(walk))])
-        return Standing(text, turn / (warmup + self.num_samples))
+        return RunProgress(text, turn / (warmup + self.num_samples))
 
     @filter_jit
-    def _means(self, walk: Walk) -> PyTree:
+    def _means(self, walk: ChainState) -> PyTree:
         """The means of the draws so far. In the warm-up, the first row holds the latest points."""
         is_kept = jnp.arange(self.num_samples) < jnp.maximum(walk.turn - walk.num_warmup, 1)
         return jax.tree.map(
@@ -124,13 +126,13 @@ class Runner(eqx.Module):
             self.values(walk.kept),
         )
 
-    def acceptance_rate(self, walk: Walk) -> Float[Array, " chains"]:
+    def acceptance_rate(self, walk: ChainState) -> Float[Array, " chains"]:
         return walk.accepted / (self.num_samples * walk.thin)
 
-    def _num_turns(self, walk: Walk) -> Int32[Array, ""]:
+    def _num_turns(self, walk: ChainState) -> Int32[Array, ""]:
         return walk.num_warmup + self.num_samples
 
-    def _step(self, walk: Walk, is_warming: Bool[Array, ""]) -> Walk:
+    def _step(self, walk: ChainState, is_warming: Bool[Array, ""]) -> ChainState:
         keys = per_particle(derive(self.key, Stream.STEP, walk.step), self.num_chains)
         points, reports = self.moved(keys, walk)
         after = walk._replace(points=points)
@@ -142,7 +144,7 @@ class Runner(eqx.Module):
             impossible=walk.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
         )
 
-    def _turn(self, turn: Array, walk: Walk) -> Walk:
+    def _turn(self, turn: Array, walk: ChainState) -> ChainState:
         """Take one warm-up step, or `thin` steps after the warm-up, and record the draw."""
         # Under `vmap` the thinning may differ, and a loop that long would copy all it carries at
         # every step. So the draws, and what counts them, stay outside it.
@@ -162,28 +164,28 @@ class Runner(eqx.Module):
         return after._replace(turn=turn + 1, num_warmup=walk.num_warmup, kept=kept)
 
     @light_jit
-    def _advance(self, walk: Walk, rounds: Array) -> Walk:
+    def _advance(self, walk: ChainState, rounds: Array) -> ChainState:
         end = jnp.minimum(walk.turn + self._num_turns(walk) // rounds + 1, self._num_turns(walk))
         return lax.fori_loop(walk.turn, end, lambda turn, walk: self._turn(turn, walk), walk)
 
 
-def by_kernel(
+def step_chains(
     kernel: Kernel,
     target_of: Callable[[Point], Target],
     keys: PRNGKeyArray,
-    walk: Walk,
+    walk: ChainState,
     lanes: int | None = None,
-) -> tuple[Point, Report]:
-    """Take one step of each chain. Early in the warm-up, the kernel's `scout` takes it."""
+) -> tuple[Point, MoveInfo]:
+    """Take one step of each chain. Early in the warm-up, the kernel's `warmup_kernel` takes it."""
     preconditioner, adapted = walk.tuning.preconditioner, walk.tuning.adapted
 
-    def step_with(kernel: Kernel) -> tuple[Point, Report]:
+    def step_with(kernel: Kernel) -> tuple[Point, MoveInfo]:
         return sharded_map(
             lambda key, point: kernel.step(key, point, target_of(point), preconditioner, adapted),
             lanes,
         )(keys, walk.points)
 
-    if (early_kernel := kernel.scout()) is kernel:
+    if (early_kernel := kernel.warmup_kernel()) is kernel:
         return step_with(kernel)
     is_early = walk.step < _EARLY_FRACTION * walk.num_warmup
     return lax.cond(is_early, lambda: step_with(early_kernel), lambda: step_with(kernel))

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from motes.distributions.base import Scalar
-from motes.mcmc.base import AdaptationParameters, Report, turned
+from motes.mcmc.base import AdaptationParameters, MoveInfo, apply_update
 from motes.mcmc.positions import Vector
 from motes.mcmc.preconditioner import Preconditioner, second_moments
 
@@ -35,7 +35,7 @@ _REFIT_EVERY = 10
 _REFIT_FRACTION = 0.9
 
 
-class Tuning(NamedTuple):
+class WarmupState(NamedTuple):
     """The state of the adaptation, which all chains share."""
 
     preconditioner: Preconditioner
@@ -52,7 +52,7 @@ class Tuning(NamedTuple):
         whole: np.ndarray,
         num_adapted: int,
         scales: ArrayLike = 1,
-    ) -> "Tuning":
+    ) -> "WarmupState":
         """The initial state, for a target whose standard deviations are thought to be `scales`."""
         mean = starts.mean(0)
         covariance = second_moments(jnp.ones(1), starts[:1] * 0)
@@ -62,8 +62,8 @@ class Tuning(NamedTuple):
         return cls(preconditioner, jnp.zeros(num_adapted), mean, covariance, jnp.zeros(()))
 
     def after(
-        self, values: Array, reports: Report, whole: np.ndarray, step: Array, num_steps: Array
-    ) -> "Tuning":
+        self, values: Array, reports: MoveInfo, whole: np.ndarray, step: Array, num_steps: Array
+    ) -> "WarmupState":
         """The state after this step of the warm-up, which brought the chains to `values`."""
         rate, deviations = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean
         shift = rate * deviations.mean(0)
@@ -77,5 +77,5 @@ class Tuning(NamedTuple):
             lambda: self.preconditioner,
         )
         gain = jnp.minimum((step / 10 + 1) ** -0.5, (num_steps - step) / (0.2 * num_steps))
-        adapted = turned(self.adapted, gain * reports.push.mean(0))
-        return Tuning(preconditioner, adapted, mean, covariance, moves)
+        adapted = apply_update(self.adapted, gain * reports.adaptation_update.mean(0))
+        return WarmupState(preconditioner, adapted, mean, covariance, moves)

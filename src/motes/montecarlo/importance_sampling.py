@@ -32,12 +32,12 @@ from motes.engine.status import (
     Fault,
     MonteCarloWarning,
     Status,
-    announce,
     fault_if,
+    raise_or_warn,
 )
 from motes.engine.weights import Weights
 from motes.montecarlo.ratios import WORDING, Ratio
-from motes.montecarlo.tails import HANDFUL, HEAVY, Tail
+from motes.montecarlo.tails import FEWEST_EFFECTIVE_TERMS, HEAVY_SHAPE, Tail
 from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
@@ -146,7 +146,7 @@ def importance(
         as_key(key),
         options.flag(self_normalized, "self_normalized"),
     )
-    announce(result.status)
+    raise_or_warn(result.status)
     is_unreliable = concrete(result.status.ok & ~result.reliable)
     if is_unreliable is not None and is_unreliable:
         warn(_warning_message(tails), MonteCarloWarning)
@@ -159,11 +159,11 @@ def _warning_message(tails: Tail) -> str:
     if heavy.any():
         reasons.append(
             f"The weights, or their products with `fn`, are heavy-tailed: the Pareto index is "
-            f"{shape[heavy].max():.2f}, and above {HEAVY} the variance is infinite."
+            f"{shape[heavy].max():.2f}, and above {HEAVY_SHAPE} the variance is infinite."
         )
     if effective_sizes.min() == 0:
         reasons.append("`fn`, or an entry of it, is zero at every draw that has weight.")
-    elif effective_sizes.min() < HANDFUL:
+    elif effective_sizes.min() < FEWEST_EFFECTIVE_TERMS:
         reasons.append(f"The estimate rests on about {effective_sizes.min():.1f} draws.")
     return (
         f"{' '.join(reasons)} The standard error cannot be trusted. Use a proposal with heavier "
@@ -227,7 +227,9 @@ def _importance(
         tail_index=jnp.where(
             status.ok, tails.shape[0] if normalize else jnp.nanmax(tails.shape), jnp.nan
         ),
-        reliable=status.ok & ~tails.heavy.any() & (tails.carriers.min() >= HANDFUL),
+        reliable=status.ok
+        & ~tails.heavy.any()
+        & (tails.effective_size.min() >= FEWEST_EFFECTIVE_TERMS),
         log_normalizer=status.mask(weights.log_mean()),
         samples=drawn.values,
         log_weights=weights.log,

@@ -20,8 +20,8 @@ from jax import lax, nn
 from jaxtyping import Array, Bool, Float
 
 # From this Pareto shape on, the variance is infinite.
-HEAVY = 0.5
-HANDFUL = 10
+HEAVY_SHAPE = 0.5
+FEWEST_EFFECTIVE_TERMS = 10
 _SHORTEST_TAIL = 5
 # Under an infinite variance a few terms dominate the sum of squares, however many there are.
 _ENOUGH_SQUARES = 20
@@ -35,7 +35,7 @@ class Tail(NamedTuple):
     shape: Float[Array, "..."]
     """Pareto k: `-inf` if the largest terms are all equal, and NaN if too few stand out to fit."""
     heavy: Bool[Array, "..."]
-    carriers: Float[Array, "..."]
+    effective_size: Float[Array, "..."]
     """The effective number of terms."""
 
     @classmethod
@@ -57,7 +57,7 @@ class Tail(NamedTuple):
         deviations = jnp.abs(terms - terms.mean())
         shared = _effective_number((deviations / deviations.max()) ** 2) > _ENOUGH_SQUARES
         # The limit is 1/2 plus one standard error of the fit, and at most Vehtari et al.'s 0.7.
-        limit = min(HEAVY + (1 + HEAVY) / math.sqrt(length), 0.7)
+        limit = min(HEAVY_SHAPE + (1 + HEAVY_SHAPE) / math.sqrt(length), 0.7)
         return cls(shape, (shape > limit) & ~crowded & ~shared, _effective_number(terms))
 
 

@@ -29,7 +29,7 @@ from motes.gaussian.sigma_points import SigmaPoints
 from motes.numerics import draws
 from motes.numerics.keys import Stream, derive
 from motes.numerics.small import apply, total
-from motes.proposals.noise import SMALLER, NoiseProposal
+from motes.proposals.noise import MEMORY_REMEDY, NoiseProposal
 from motes.runtime import memory
 
 DEFENSIVE_SHARE = 0.1
@@ -40,7 +40,7 @@ it misses a mode, no weight is then more than ten times what the bootstrap filte
 _FAR = 40
 
 
-class Automatic(NoiseProposal):
+class AutomaticProposal(NoiseProposal):
     """The optimal proposal where the observation is linear-Gaussian, else an approximation."""
 
     df: eqx.AbstractVar[float | None]
@@ -49,24 +49,24 @@ class Automatic(NoiseProposal):
     def approximate(self, context: ProposalContext) -> Guide:
         """A guide for an observation that is not linear-Gaussian. It need not be finite."""
 
-    def steer(
-        self, context: ProposalContext, normals: Array, spare: Scalar
+    def propose_noise(
+        self, context: ProposalContext, normals: Array, selector: Scalar
     ) -> tuple[Array, Scalar]:
         exact = context.exact()
         guide = self.approximate(context) if exact is None else exact
         # A guide that all particles share is counted once.
         what = f"The proposal's covariance in {len(normals):,} dimensions"
-        memory.require(memory.size_of(guide), what, SMALLER, arguments=guide.root)
+        memory.require(memory.size_of(guide), what, MEMORY_REMEDY, arguments=guide.root)
         usable = guide.is_finite() & any_observed(context.row.y)
         guide = guide.or_standard(usable)
         # Draw z from the guide, or from φ with the defensive probability.
         standard = jnp.where(usable, self._stretched(context, normals), normals)
         noise = guide.mean + apply(guide.root, standard)
         if exact is None:
-            noise = jnp.where(spare < DEFENSIVE_SHARE, normals, noise)
+            noise = jnp.where(selector < DEFENSIVE_SHARE, normals, noise)
             standard = apply(guide.inverse, noise - guide.mean)
         # Evaluate q / φ at z.
-        log_q_over_phi = self._log_shape(standard) - guide.log_volume + total(noise**2) / 2
+        log_q_over_phi = self._log_shape(standard) - guide.log_det + total(noise**2) / 2
         if exact is None:
             log_guided, log_defensive = math.log1p(-DEFENSIVE_SHARE), math.log(DEFENSIVE_SHARE)
             log_q_over_phi = jnp.logaddexp(log_q_over_phi + log_guided, log_defensive)
@@ -100,7 +100,7 @@ class Automatic(NoiseProposal):
 
 
 @final
-class Extended(Automatic):
+class Extended(AutomaticProposal):
     """Draw from an extended Kalman update for each particle (Doucet, Godsill and Andrieu 2000).
 
     It needs normal noise in `transition` and in `observation`, additive or not. It is optimal if
@@ -117,7 +117,7 @@ class Extended(Automatic):
 
 
 @final
-class Unscented(Automatic):
+class Unscented(AutomaticProposal):
     """Draw from an unscented Kalman update (van der Merwe, Doucet, de Freitas and Wan 2000).
 
     It is like `Extended`, but its sigma points allow for the observation's curvature over the width
@@ -131,7 +131,7 @@ class Unscented(Automatic):
 
 
 @final
-class Laplace(Automatic):
+class Laplace(AutomaticProposal):
     """Draw around the mode of transition times observation (Doucet, Godsill and Andrieu 2000).
 
     It needs normal noise in `transition`, and an observation density that is twice differentiable

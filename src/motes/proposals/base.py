@@ -25,6 +25,6 @@ class Proposal(eqx.Module):
         """The kernel and potential, for rows of a `Timeline` and first parents drawn from μ."""
 
 
-def drawn_from(row: Row) -> Int32[Array, ""]:
+def error_source_at(row: Row) -> Int32[Array, ""]:
     """The error source for an invalid state at this row: the transition or the initial law."""
     return fault_if(row.moves, Fault.TRANSITION, Fault.INITIAL)

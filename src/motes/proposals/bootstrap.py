@@ -18,7 +18,7 @@ from motes.distributions.base import Draw, Scalar
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
 from motes.gaussian.guides import ProposalContext
-from motes.proposals.base import drawn_from
+from motes.proposals.base import error_source_at
 from motes.proposals.noise import NoiseProposal
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import select
@@ -34,8 +34,8 @@ class Bootstrap(NoiseProposal):
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _BootstrapKernel(model)
 
-    def steer(
-        self, context: ProposalContext, normals: Array, spare: Scalar
+    def propose_noise(
+        self, context: ProposalContext, normals: Array, selector: Scalar
     ) -> tuple[Array, Scalar]:
         return normals, jnp.zeros(())
 
@@ -54,10 +54,10 @@ def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[
     return draw_next(model, key, parent, row)[:2]
 
 
-def weighed(drawn: Draw, log_potentials: Array, row: Row) -> Move:
+def as_move(drawn: Draw, log_potentials: Array, row: Row) -> Move:
     """Build the `Move` of a cloud from the draws of `draw_next` and their log-potentials."""
     is_cut_short = jnp.any(drawn.is_cut_short & ~drawn.valid)
-    error_source = fault_if(is_cut_short, Fault.EVENT_LIMIT, drawn_from(row))
+    error_source = fault_if(is_cut_short, Fault.EVENT_LIMIT, error_source_at(row))
     return Move(drawn.value, log_potentials, drawn.valid, error_source)
 
 
@@ -70,4 +70,4 @@ class _BootstrapKernel(BatchedFeynmanKac):
             drawn = draw_next(self.model, key, parent, row)
             return drawn, laws.log_observation(self.model, drawn.value, row.y, row.step)
 
-        return weighed(*over_particles(move_particle)(keys, parents), row)
+        return as_move(*over_particles(move_particle)(keys, parents), row)

@@ -16,7 +16,7 @@ from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, all_of, is_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
-from motes.proposals.base import Proposal, drawn_from
+from motes.proposals.base import Proposal, error_source_at
 from motes.proposals.bootstrap import Bootstrap
 from motes.runtime.sharding import over_particles
 
@@ -121,7 +121,9 @@ class _CustomKernel(BatchedFeynmanKac):
 
             move = over_particles(move_particle)(keys, parents)
             return move._replace(
-                error_source=fault_if(all_of([move.error_source]), drawn_from(row), Fault.PROPOSAL)
+                error_source=fault_if(
+                    all_of([move.error_source]), error_source_at(row), Fault.PROPOSAL
+                )
             )
 
         def bootstrap() -> Move:

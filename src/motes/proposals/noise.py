@@ -26,11 +26,11 @@ from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.gaussian.guides import ProposalContext
 from motes.numerics import draws
 from motes.numerics.keys import hash_counter
-from motes.proposals.base import Proposal, drawn_from
+from motes.proposals.base import Proposal, error_source_at
 from motes.runtime import memory
 from motes.runtime.sharding import over_particles
 
-SMALLER = "Lower `num_particles`, or use motes.proposals.Bootstrap()."
+MEMORY_REMEDY = "Lower `num_particles`, or use motes.proposals.Bootstrap()."
 """The remedy for a proposal that does not fit in memory."""
 
 
@@ -38,12 +38,12 @@ class NoiseProposal(Proposal):
     """A proposal that is a map of standard normals, which may therefore be quasi-random."""
 
     @abc.abstractmethod
-    def steer(
-        self, context: ProposalContext, normals: Array, spare: Scalar
+    def propose_noise(
+        self, context: ProposalContext, normals: Array, selector: Scalar
     ) -> tuple[Array, Scalar]:
         """Map standard normals to a draw z from q, and return it with log(φ(z) / q(z)).
 
-        `spare` is a uniform, for choosing between the components of a mixture.
+        `selector` is a uniform, for choosing between the components of a mixture.
         """
 
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
@@ -83,13 +83,13 @@ class NoiseKernel(BatchedFeynmanKac):
             size = law.noise_size()
             if given is None:
                 normals = draws.normal(key, (size,), jnp.result_type(float))
-                spare = draws.uniform_from_bits(hash_counter(key, 0, size)[0])
+                selector = draws.uniform_from_bits(hash_counter(key, 0, size)[0])
             else:
-                normals, spare = given[:size], ndtr(given[size])
+                normals, selector = given[:size], ndtr(given[size])
             noise, log_ratio = normals, jnp.zeros(())
             if size:
                 context = ProposalContext(self.model, law, key, x, row)
-                noise, log_ratio = self.proposal.steer(context, normals, spare)
+                noise, log_ratio = self.proposal.propose_noise(context, normals, selector)
             state, valid, _, _ = laws.draw_state(law, key, x, noise)
             return Move(state, log_ratio, valid, noise=jnp.pad(noise, (0, width - size)))
 
@@ -104,7 +104,7 @@ class NoiseKernel(BatchedFeynmanKac):
             return jax.vmap(lambda *arguments: propose(law, *arguments))(keys, self.normals)
 
         # g is evaluated outside the branch, so that XLA does not redo the draw within each density.
-        with memory.own_batch(SMALLER):
+        with memory.own_batch(MEMORY_REMEDY):
             move = (
                 from_transition()
                 if row.moves is True
@@ -114,4 +114,4 @@ class NoiseKernel(BatchedFeynmanKac):
             self.model, move.particles, row
         )
         valid = move.valid & jax.vmap(laws.is_valid)(move.particles)
-        return Move(move.particles, log_potentials, valid, drawn_from(row), move.noise)
+        return Move(move.particles, log_potentials, valid, error_source_at(row), move.noise)

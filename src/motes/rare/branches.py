@@ -29,9 +29,9 @@ from motes.rare.processes import MOST_STEPS, Process
 from motes.runtime.tracing import select
 from motes.sequential import models
 from motes.sequential.models import Time
-from motes.tempering.rejuvenation import Summary
+from motes.tempering.rejuvenation import MoveSummary
 from motes.tempering.schedules import Schedule
-from motes.tempering.smc_sampler import Problem
+from motes.tempering.smc_sampler import SMCProblem
 from motes.tempering.stage import Rejuvenated
 
 
@@ -43,23 +43,23 @@ class Branch(NamedTuple):
     key: PRNGKeyArray
 
 
-class _Walk(NamedTuple):
+class _PathState(NamedTuple):
     """A path part-way through its simulation, with the highest score so far."""
 
     branch: Branch
     state: PyTree
     time: Time
-    best: Scalar
+    max_score: Scalar
     valid: Array
 
 
 @final
-class Branching(Problem):
+class Branching(SMCProblem):
     """The SMC sampler's problem for a process: a path's score is the highest along it."""
 
     process: Process
     score: Callable[..., Any]
-    goal: Scalar
+    threshold: Scalar
     horizon: int | None = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -72,41 +72,45 @@ class Branching(Problem):
     def values(self, particles: Branch) -> PyTree:
         return particles.state
 
-    def _regrown(self, key: PRNGKeyArray, old: Branch, level: Scalar) -> tuple[_Walk, Array]:
+    def _simulate_path(
+        self, key: PRNGKeyArray, old: Branch, level: Scalar
+    ) -> tuple[_PathState, Array]:
         """Replay the old path up to the level, and simulate a new one from there.
 
         The flag is false if a path with no horizon was cut off at `MOST_STEPS`.
         """
         process, last = self.process, MOST_STEPS if self.horizon is None else self.horizon
 
-        def scored(path: _Walk) -> _Walk:
+        def scored(path: _PathState) -> _PathState:
             score = options.scalar(self.score(path.state, path.time), "score")
-            crosses_level = (path.best < level) & (score >= level)
+            crosses_level = (path.max_score < level) & (score >= level)
             return path._replace(
                 branch=select(crosses_level, Branch(path.state, path.time, key), path.branch),
-                best=jnp.maximum(path.best, score),
+                max_score=jnp.maximum(path.max_score, score),
             )
 
-        def is_running(path: _Walk) -> Array:
+        def is_running(path: _PathState) -> Array:
             has_stopped = models.has_stopped(process, path.state, path.time)
-            return path.valid & (path.best < self.goal) & ~has_stopped
+            return path.valid & (path.max_score < self.threshold) & ~has_stopped
 
-        def advance(path: _Walk) -> _Walk:
+        def advance(path: _PathState) -> _PathState:
             t = path.time + 1
             law, path_key = models.transition(process, path.state, t), path.branch.key
             x, valid, _, _ = laws.draw_state(law, derive(path_key, Stream.STEP, t), path.state)
             return scored(path._replace(state=x, time=t, valid=valid & laws.is_valid(x)))
 
         lowest = jnp.full((), -jnp.inf, float)
-        start = scored(_Walk(old, old.state, old.time, lowest, jnp.array(True)))
+        start = scored(_PathState(old, old.state, old.time, lowest, jnp.array(True)))
         end = lax.while_loop(lambda path: is_running(path) & (path.time < last), advance, start)
         return end, ~is_running(end) | (self.horizon is not None)
 
-    def _grown(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Rejuvenated:
-        paths, ended = jax.vmap(self._regrown, (0, 0, None))(keys, parents, level)
+    def _simulate_paths(self, keys: PRNGKeyArray, parents: Branch, level: Scalar) -> Rejuvenated:
+        paths, ended = jax.vmap(self._simulate_path, (0, 0, None))(keys, parents, level)
         error_source = fault_if(paths.valid.all(), Fault.UNFINISHED, Fault.TRANSITION)
-        summary = Summary.fresh(jnp.zeros(0))
-        return Rejuvenated(paths.branch, paths.best, paths.valid & ended, error_source, summary)
+        summary = MoveSummary.fresh(jnp.zeros(0))
+        return Rejuvenated(
+            paths.branch, paths.max_score, paths.valid & ended, error_source, summary
+        )
 
     def draw(self, keys: PRNGKeyArray) -> Rejuvenated:
         law, like = models.initial(self.process), models.any_state(self.process)
@@ -116,7 +120,7 @@ class Branching(Problem):
             return Branch(x, jnp.int32(0), key), valid & laws.is_valid(x)
 
         roots, valid = jax.vmap(draw_root)(keys)
-        simulated = self._grown(keys, roots, jnp.full((), -jnp.inf, float))
+        simulated = self._simulate_paths(keys, roots, jnp.full((), -jnp.inf, float))
         error_source = fault_if(valid.all(), simulated.error_source, Fault.INITIAL)
         return simulated._replace(valid=simulated.valid & valid, error_source=error_source)
 
@@ -129,4 +133,4 @@ class Branching(Problem):
         level: Scalar,
         adapted: AdaptationParameters,
     ) -> Rejuvenated:
-        return self._grown(keys, parents, level)
+        return self._simulate_paths(keys, parents, level)

@@ -39,10 +39,10 @@ from motes.runtime.tracing import concrete, is_traced
 from motes.runtime.watch import Watch
 from motes.tempering.schedules import Thresholds, checked_fraction
 from motes.tempering.smc_sampler import SMCSampler, SMCState
-from motes.tempering.static import Static
+from motes.tempering.static import StaticProblem
 
 
-class _Real(eqx.Module):
+class _FloatScore(eqx.Module):
     """A score converted to a float, so that it may also be an indicator."""
 
     score: Callable[..., Any]
@@ -51,7 +51,7 @@ class _Real(eqx.Module):
         return options.scalar(self.score(x), "score")
 
 
-class _Status(Status):
+class _SplittingStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "At stage {step} all particles have the same score, short of `threshold`, so the "
@@ -74,8 +74,8 @@ class _Status(Status):
 
 
 class _ProcessStatus(Status):
-    wording: ClassVar[dict[Fault, str]] = _Status.wording | {
-        Fault.UNFINISHED: f"{_Status.wording[Fault.UNFINISHED]} {NEVER_STOPPED}"
+    wording: ClassVar[dict[Fault, str]] = _SplittingStatus.wording | {
+        Fault.UNFINISHED: f"{_SplittingStatus.wording[Fault.UNFINISHED]} {NEVER_STOPPED}"
     }
 
 
@@ -131,8 +131,8 @@ def splitting(
         score = options.function(score, "score", "x")
         # Proposals from a fitted law seldom reach the far tail, which is where each stage must go.
         move = RandomWalk() if move is None else move
-        problem = Static(
-            source, "source", LogDensity(_Real(score), "score"), move, num_moves, False
+        problem = StaticProblem(
+            source, "source", LogDensity(_FloatScore(score), "score"), move, num_moves, False
         )
     sampler = SMCSampler(
         problem,
@@ -147,13 +147,13 @@ def splitting(
     arguments |= dict(num_particles=num_particles, survival=survival, max_stages=max_stages)
     arguments |= dict(move=move, num_moves=num_moves)
     with Watch("splitting", progress, checkpoint, arguments) as watch:
-        final = sampler.climb("splitting", "log-probability", watch)
+        final = sampler.run_stages("splitting", "log-probability", watch)
         result = _probability(problem, final)
     if is_traced(result):
         return result
     report(result)
-    if result.status.ok and isinstance(problem, Static):
-        problem.appraise(final)
+    if result.status.ok and isinstance(problem, StaticProblem):
+        problem.warn_of_poor_moves(final)
     return dataclasses.replace(result, stages=final.stages.trimmed(final.num_stages))
 
 
@@ -169,7 +169,7 @@ def _checked_threshold(threshold: Any) -> Scalar:
 
 
 @filter_jit
-def _probability(problem: Static | Branching, final: SMCState) -> Probability:
-    status_type = _Status if isinstance(problem, Static) else _ProcessStatus
+def _probability(problem: StaticProblem | Branching, final: SMCState) -> Probability:
+    status_type = _SplittingStatus if isinstance(problem, StaticProblem) else _ProcessStatus
     states = problem.values(final.run.belief.particles)
     return Probability.of(final.run, final.lineage, status_type, states, final.stages)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from motes.core.results import Result
 from motes.engine.lineage import Lineage
 from motes.engine.scan import Run
-from motes.engine.status import MonteCarloWarning, Status, announce
+from motes.engine.status import MonteCarloWarning, Status, raise_or_warn
 from motes.engine.weights import Cloud
 from motes.runtime.tracing import concrete
 from motes.runtime.warning import warn
@@ -81,7 +81,7 @@ class Probability(Result):
 
 def report(result: Probability) -> None:
     """Raise or warn, if the result is concrete and should not be trusted."""
-    announce(result.status)
+    raise_or_warn(result.status)
     if (error := concrete(result.relative_error)) is not None and error > _LARGEST_RELATIVE_ERROR:
         warn(
             f"The estimate has a relative error of {error:.2g}: it rests on very few particles, "

@@ -38,10 +38,10 @@ from motes.runtime.tracing import refuse_derivatives
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.sequential.running import IGNORES_RESAMPLING
-from motes.sequential.steps import RUNNING, Progress, Steps, StoppedState
+from motes.sequential.steps import RUNNING, FeynmanKacState, FeynmanKacStepper, StoppedState
 
 
-class _Status(Status):
+class _TiltingStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "No particle reached the event, so the estimate is 0. Tilt so that the event is "
@@ -72,22 +72,22 @@ class _Tilted(FeynmanKac):
     def stopped(self, x: PyTree, t: Time) -> ArrayLike | None:
         return self.process.stopped(x, t)
 
-    def holds(self, x: PyTree) -> Array:
-        return models.truth(self.event(x), "event")
+    def in_event(self, x: PyTree) -> Array:
+        return models.as_boolean(self.event(x), "event")
 
-    def height(self, x: PyTree, t: Time) -> Scalar:
+    def log_tilt(self, x: PyTree, t: Time) -> Scalar:
         return jnp.zeros(()) if self.tilt is None else options.log_weight(self.tilt(x, t), "tilt")
 
-    def _worth(self, x: PyTree, t: Time) -> Scalar:
+    def _log_tilt_if_alive(self, x: PyTree, t: Time) -> Scalar:
         # A path that stops in the event keeps its tilt to the end, or resampling would discard it.
-        stopped_outside = models.has_stopped(self, x, t) & ~self.holds(x)
-        return jnp.where(stopped_outside, -jnp.inf, self.height(x, t))
+        stopped_outside = models.has_stopped(self, x, t) & ~self.in_event(x)
+        return jnp.where(stopped_outside, -jnp.inf, self.log_tilt(x, t))
 
     def initial_log_potential(self, x: PyTree) -> Scalar:
-        return self._worth(x, jnp.int32(0))
+        return self._log_tilt_if_alive(x, jnp.int32(0))
 
     def log_potential(self, x_prev: PyTree, x: PyTree, t: Time) -> Scalar:
-        return self._worth(x, t) - self.height(x_prev, t - 1)
+        return self._log_tilt_if_alive(x, t) - self.log_tilt(x_prev, t - 1)
 
 
 @final
@@ -99,8 +99,8 @@ class _Untilting(engine.BatchedFeynmanKac):
     def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
         def log_potential(particle: StoppedState) -> Scalar:
             x, t = particle.state, particle.stopping_time
-            tilt = self.tilted.height(x, jnp.where(t == RUNNING, row, t))
-            return jnp.where(self.tilted.holds(x), -tilt, -jnp.inf)
+            tilt = self.tilted.log_tilt(x, jnp.where(t == RUNNING, row, t))
+            return jnp.where(self.tilted.in_event(x), -tilt, -jnp.inf)
 
         return Move(parents, jax.vmap(log_potential)(parents), jnp.ones(len(keys), bool))
 
@@ -149,7 +149,7 @@ def tilting(
     )
     trigger = checked_trigger(0 if tilt is None else ess_threshold, None)
     result = _tilting(
-        Steps(tilted, as_key(key), checked_resampler(resampler), trigger),
+        FeynmanKacStepper(tilted, as_key(key), checked_resampler(resampler), trigger),
         options.whole_number(num_particles, "num_particles"),
         checked_horizon(process, num_steps),
     )
@@ -158,11 +158,11 @@ def tilting(
 
 
 @filter_jit
-def _tilting(smc: Steps, size: int, horizon: int | None) -> Probability:
+def _tilting(smc: FeynmanKacStepper, size: int, horizon: int | None) -> Probability:
     assert isinstance(smc.chain, _Tilted)
     last = MOST_STEPS if horizon is None else horizon
 
-    def advance(carry: tuple[Time, Progress]) -> tuple[Time, Progress]:
+    def advance(carry: tuple[Time, FeynmanKacState]) -> tuple[Time, FeynmanKacState]:
         t, progress = carry
         return t + 1, smc.step(progress, t + 1)[0]
 
@@ -175,5 +175,5 @@ def _tilting(smc: Steps, size: int, horizon: int | None) -> Probability:
     status = progress.run.status.after(fault_if(is_cut_short, Fault.UNFINISHED), t)
     progress = progress._replace(run=progress.run._replace(status=status))
     (run, lineage), _ = smc.weigh(progress, _Untilting(smc.chain), t)
-    result = Probability.of(run, lineage, _Status, run.belief.particles.state)
+    result = Probability.of(run, lineage, _TiltingStatus, run.belief.particles.state)
     return refuse_derivatives(result, IGNORES_RESAMPLING)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from motes.runtime import devices, memory, sharding
 from motes.runtime.checkpoints import Migration, Stage, Work
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import Standing, run_rounds
+from motes.runtime.loop import RunProgress, run_rounds
 from motes.runtime.sharding import Member
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
@@ -106,11 +106,11 @@ def run_batch(
         pieces = [stored_leaves.from_first_release(member.shapes, one) for one in done.pieces]
         return Work([Stage(key, _Done(done.size, list(map(jax.tree.leaves, pieces))))])
 
-    def describe(done: _Done) -> Standing:
+    def describe(done: _Done) -> RunProgress:
         words = f"{done.size:,} of {size:,}"
         if estimate is not None and done.size:
             words += f", {estimate(member.results(joined(done)))}"
-        return Standing(words, done.size / size)
+        return RunProgress(words, done.size / size)
 
     watch.migrate(Migration(convert))
     done = run_rounds(

@@ -26,7 +26,7 @@ _MOST_SHOWN = 3
 _LONG_ROUND = 2.0
 
 
-class Standing(NamedTuple):
+class RunProgress(NamedTuple):
     """How far a run has got."""
 
     words: str
@@ -53,7 +53,7 @@ def run_rounds(
     state: State,
     *,
     finished: Callable[[State], Bool[ArrayLike, ""]],
-    describe: Callable[[State], Standing],
+    describe: Callable[[State], RunProgress],
     stage: str,
     label: str,
     watch: Watch,
@@ -76,7 +76,7 @@ def run_rounds(
         state = watch.begin(Stage(stage, state), program, result)
         if finished(state):
             return state
-        with _bar(label, describe(state) if watch.is_shown else Standing(""), watch) as bar:
+        with _bar(label, describe(state) if watch.is_shown else RunProgress(""), watch) as bar:
             state = _on_host(advance, state, finished, describe, watch, bar)
         if not is_traced(state):
             watch.keep()
@@ -87,7 +87,7 @@ def run_rounds(
     )
 
 
-def _bar(label: str, standing: Standing, watch: Watch) -> tqdm:
+def _bar(label: str, standing: RunProgress, watch: Watch) -> tqdm:
     return tqdm(
         desc=label,
         total=None if standing.share is None else 1.0,
@@ -104,7 +104,7 @@ def _on_host(
     advance: Callable[[State], State],
     state: State,
     finished: Callable[[State], Bool[ArrayLike, ""]],
-    describe: Callable[[State], Standing],
+    describe: Callable[[State], RunProgress],
     watch: Watch,
     bar: tqdm,
 ) -> State:

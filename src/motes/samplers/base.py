@@ -23,7 +23,7 @@ from motes.runtime.watch import Watch
 from motes.samplers.priors import Parameterisation, Position
 
 
-class Problem(NamedTuple):
+class InferenceProblem(NamedTuple):
     """A checked call, and the parameters to infer."""
 
     call: Call
@@ -33,10 +33,10 @@ class Problem(NamedTuple):
         """The call with these parameters and this key."""
         return self.call._replace(model=self.parameterisation.model(position), key=key)
 
-    def using(self, **changes: Any) -> "Problem":
+    def using(self, **changes: Any) -> "InferenceProblem":
         return self._replace(call=self.call._replace(**changes))
 
-    def undifferentiated(self) -> "Problem":
+    def undifferentiated(self) -> "InferenceProblem":
         return refuse_derivatives(self, IGNORES_ACCEPTANCE)
 
     def report(self, status: Status) -> None:
@@ -66,14 +66,14 @@ class Sampler(eqx.Module):
     """A method of `posterior`."""
 
     @abc.abstractmethod
-    def run(self, problem: Problem, state: Any, watch: Watch) -> Any:
+    def run(self, problem: InferenceProblem, state: Any, watch: Watch) -> Any:
         """Run the method. The `state` of the result is what a later call would be given."""
 
     def transforms(self) -> bool:
         """Whether the parameters may be moved on a scale other than their own."""
         return True
 
-    def settled(self, problem: Problem) -> PyTree:
+    def invariants(self, problem: InferenceProblem) -> PyTree:
         """What a resumed run must share with the first: the prior, and the rest of the model."""
         space = problem.parameterisation.space
         return problem.parameterisation.priors, eqx.filter(
@@ -89,7 +89,7 @@ def optional_count(value: Any, name: str, least: int = 1) -> int | None:
     return None if value is None else options.whole_number(value, name, least)
 
 
-def require_unknowns(problem: Problem, user: str) -> None:
+def require_unknowns(problem: InferenceProblem, user: str) -> None:
     """Refuse a prior from which a cloud of parameters cannot be drawn."""
     if not problem.parameterisation.names:
         raise ValueError(f"`prior` is empty, so {user} has nothing to learn. Use motes.filter.")

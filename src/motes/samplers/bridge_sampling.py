@@ -30,7 +30,7 @@ from motes.numerics.keys import Stream, derive, per_particle
 from motes.numerics.small import total
 from motes.tempering.rejuvenation import by_fold
 from motes.tempering.smc_sampler import SMCState
-from motes.tempering.static import Particle, Static
+from motes.tempering.static import Particle, StaticProblem
 
 _ITERATIONS = 8
 _BLOCKS = 24
@@ -38,21 +38,23 @@ _BLOCKS = 24
 _LEAST_OVERLAP = 30
 
 
-class Estimate(NamedTuple):
+class EvidenceEstimate(NamedTuple):
     """An estimate of the log-evidence, and its variance."""
 
     value: Scalar
     variance: Scalar
 
 
-def sharpened(problem: Static, state: SMCState, key: PRNGKeyArray) -> Estimate:
+def combined_evidence(
+    problem: StaticProblem, state: SMCState, key: PRNGKeyArray
+) -> EvidenceEstimate:
     """The mean of the tempering and bridge estimates, weighted by their precisions."""
     tempered, particles = (
-        Estimate(state.run.log_likelihood(), state.variance()),
+        EvidenceEstimate(state.run.log_likelihood(), state.variance()),
         state.run.belief.particles,
     )
     size = len(particles.score)
-    if positions.is_whole(take(particles.position, 0)).any() or size < 4 * _LEAST_OVERLAP:
+    if positions.integer_mask(take(particles.position, 0)).any() or size < 4 * _LEAST_OVERLAP:
         return tempered
 
     def log_ratios(
@@ -60,7 +62,9 @@ def sharpened(problem: Static, state: SMCState, key: PRNGKeyArray) -> Estimate:
     ) -> tuple[Scalar, Scalar]:
         key, from_posterior = item
         noise = draws.normal(key, fit.mean.shape, float)
-        position = positions.unflatten(fit.mean + fit.spread(noise), from_posterior.position)
+        position = positions.unflatten(
+            fit.mean + fit.unstandardized(noise), from_posterior.position
+        )
         from_fit = problem.at(derive(key, Stream.TARGET), position)
 
         def log_ratio(particle: Particle, standard: Array) -> Scalar:
@@ -74,13 +78,13 @@ def sharpened(problem: Static, state: SMCState, key: PRNGKeyArray) -> Estimate:
     log_c, variance = _bridge(*by_fold(log_ratios, problem.fits(state.weighted), items))
     usable = jnp.isfinite(log_c) & (variance < jnp.inf) & (tempered.variance > 0) & state.is_closed
     weight = 1 / (1 + variance / tempered.variance)
-    return Estimate(
+    return EvidenceEstimate(
         jnp.where(usable, tempered.value + weight * log_c, tempered.value),
         jnp.where(usable, weight * variance, tempered.variance),
     )
 
 
-def _bridge(log_r_posterior: Array, log_r_fit: Array) -> Estimate:
+def _bridge(log_r_posterior: Array, log_r_fit: Array) -> EvidenceEstimate:
     """The estimate of log c, from log r at the draws from the posterior and from the fit."""
 
     def terms(log_c: Scalar) -> tuple[Array, Array]:
@@ -97,4 +101,4 @@ def _bridge(log_r_posterior: Array, log_r_fit: Array) -> Estimate:
     blocks = below[: len(below) - len(below) % _BLOCKS].reshape(_BLOCKS, -1).mean(1)
     variance = jnp.maximum(blocks.var(ddof=1) / _BLOCKS, below.var() / len(below))
     variance = variance / below.mean() ** 2 + above.var() / len(above) / above.mean() ** 2
-    return Estimate(log_c, jnp.where(above.sum() > _LEAST_OVERLAP, variance, jnp.inf))
+    return EvidenceEstimate(log_c, jnp.where(above.sum() > _LEAST_OVERLAP, variance, jnp.inf))

@@ -15,7 +15,7 @@ from motes.distributions.base import all_of
 from motes.gradients.analysis import direct
 from motes.gradients.joint import analysis_of
 from motes.runtime.tracing import select
-from motes.samplers.base import Problem
+from motes.samplers.base import InferenceProblem
 from motes.samplers.priors import Parameterisation, Position
 from motes.smoothers.sums import term_of
 
@@ -81,7 +81,7 @@ def term(
     return select(row.moves, later_term, first_term)
 
 
-def in_initial(problem: Problem) -> frozenset[Hashable]:
+def in_initial(problem: InferenceProblem) -> frozenset[Hashable]:
     """The names of the parameters with a prior that the initial law depends on."""
     initial = analysis_of(problem.call, problem.parameterisation.space).initial
     dependencies = map(direct, (*initial.draw, initial.choices, initial.arguments))

@@ -19,11 +19,11 @@ from motes.core.verbs import verb
 from motes.distributions.adapters import looks_like_distribution
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
-from motes.filters.filtering import following, with_columns
+from motes.filters.filtering import match_columns, with_columns
 from motes.numerics.keys import as_key
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
-from motes.samplers.base import Problem, Sampler, SamplerState
+from motes.samplers.base import InferenceProblem, Sampler, SamplerState
 from motes.samplers.pmcmc.pmmh import PMMH
 from motes.samplers.priors import Parameterisation
 from motes.samplers.results import ChainPosterior, CloudPosterior
@@ -75,11 +75,11 @@ def posterior(
         ).key
     if isinstance(data, dict) and any(map(looks_like_distribution, data.values())):
         raise TypeError("`data` holds distributions. The order is posterior(model, prior, data).")
-    model, data = checked(model), following(state, data)
+    model, data = checked(model), match_columns(state, data)
     call = Call.of(model, data, algorithm, as_key(key))
-    problem = Problem(call, Parameterisation(call.model, prior, method.transforms()))
+    problem = InferenceProblem(call, Parameterisation(call.model, prior, method.transforms()))
     name = f"{type(method).__name__} for {problem.parameterisation.describe()}"
-    checksum = _checksum(eqx.filter(method.settled(problem), eqx.is_array_like))
+    checksum = _checksum(eqx.filter(method.invariants(problem), eqx.is_array_like))
     if state is not None:
         _require_same(state, name, checksum)
     given = dict(model=call.model, prior=prior, data=call.timeline.data, algorithm=call.algorithm)

@@ -16,17 +16,17 @@ from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
 from motes.engine.scan import begin
 from motes.engine.simulation import Simulation, blank_or_given, simulated
-from motes.engine.status import Fault, Status, announce
+from motes.engine.status import Fault, Status, raise_or_warn
 from motes.engine.weights import Cloud, Weights
 from motes.filters import forecasting
-from motes.filters.filtering import FilterState, following_inputs
+from motes.filters.filtering import FilterState, match_input_columns
 from motes.filters.forecasting import Forecast
 from motes.filters.saving import USUAL_LEVELS
 from motes.mcmc.results import Draws
 from motes.numerics.keys import Stream, as_key, derive, per_particle
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
-from motes.samplers.base import Problem
+from motes.samplers.base import InferenceProblem
 from motes.samplers.history import History
 from motes.tempering.smc_sampler import SMCState, Stages
 
@@ -69,14 +69,16 @@ class Posterior(Draws):
 
 
 @final
-class Outlook(eqx.Module):
+class JointDraws(eqx.Module):
     """Joint draws of the parameters and the last state, from which to predict."""
 
     space: Space
     state: FilterState
 
     @classmethod
-    def of(cls, problem: Problem, values: dict[str, Array], states: PyTree) -> "Outlook":
+    def of(
+        cls, problem: InferenceProblem, values: dict[str, Array], states: PyTree
+    ) -> "JointDraws":
         cloud = Cloud((values, states), Weights.equal(len(jax.tree.leaves(states)[0])))
         state = FilterState.after(problem.call, begin(cloud, Fault.NONE), None)
         return cls(problem.parameterisation.space, state)
@@ -93,7 +95,7 @@ class _Inferred(Draws):
     status: Status
     state: Any
     """Where the sampler stopped. Its contents are private."""
-    _outlook: Outlook
+    _joint_draws: JointDraws
     _method: str = dataclasses.field(metadata={"static": True})
 
     def _is_batched(self) -> bool:
@@ -123,12 +125,12 @@ class _Inferred(Draws):
         The arguments are those of `motes.forecast`.
         """
         self._require_draws()
-        data = following_inputs(self._outlook.state, blank_or_given(length_or_data))
+        data = match_input_columns(self._joint_draws.state, blank_or_given(length_or_data))
         sizes = forecasting.checked_sizes(num_samples, quantiles)
-        if self._outlook.state.had_inputs and data.inputs is None:
+        if self._joint_draws.state.had_inputs and data.inputs is None:
             raise ValueError("The data had inputs, so pass a motes.Data with inputs here too.")
-        result = _replicates(self._outlook, Timeline(data), as_key(key), *sizes)
-        announce(result.status)
+        result = _replicates(self._joint_draws, Timeline(data), as_key(key), *sizes)
+        raise_or_warn(result.status)
         return result.labelled(data.labels)
 
     def forecast(
@@ -141,7 +143,7 @@ class _Inferred(Draws):
     ) -> Forecast:
         """What follows the data, as in `motes.forecast`, with the parameters' uncertainty too."""
         self._require_draws()
-        space, state = self._outlook.space, self._outlook.state
+        space, state = self._joint_draws.space, self._joint_draws.state
         return forecasting.forecast_from(
             space.model, space, state, length_or_data, key, num_samples, quantiles
         )
@@ -165,7 +167,7 @@ class ChainPosterior(_Inferred):
 
     def _headline(self) -> str:
         chains, rate = len(self.acceptance_rate), np.mean(self.acceptance_rate)
-        draws = len(self._outlook.state.run.belief.weights.log) // chains
+        draws = len(self._joint_draws.state.run.belief.weights.log) // chains
         return (
             f"{self._method}: {chains:,} x {draws:,} draws, with an acceptance rate of {rate:.2f}"
         )
@@ -197,7 +199,7 @@ class CloudPosterior(_Inferred):
 
 @filter_jit
 def _replicates(
-    joint_draws: Outlook,
+    joint_draws: JointDraws,
     timeline: Timeline,
     key: PRNGKeyArray,
     count: int,

@@ -22,20 +22,20 @@ from jaxtyping import Array, Int32, PRNGKeyArray
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
-from motes.engine.status import CAUSES, Fault, Status, announce
+from motes.engine.status import CAUSES, Fault, Status, raise_or_warn
 from motes.mcmc.base import LogDensity
 from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
-from motes.samplers.bridge_sampling import sharpened
+from motes.samplers.bridge_sampling import combined_evidence
 from motes.samplers.results import Posterior
-from motes.tempering.schedules import AdaptivePowers, checked_fraction
+from motes.tempering.schedules import AdaptiveTemperatures, checked_fraction
 from motes.tempering.smc_sampler import SMCSampler, SMCState
-from motes.tempering.static import Static
+from motes.tempering.static import StaticProblem
 
 
-class _Status(Status):
+class _TemperStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "`log_likelihood` is -inf at every draw from the prior, so the log-evidence is -inf. "
@@ -108,10 +108,10 @@ def temper(
             `num_failed`.
     """
     log_density = LogDensity(log_likelihood, "log_likelihood")
-    problem = Static(prior, "prior", log_density, move, num_moves, waste_free)
+    problem = StaticProblem(prior, "prior", log_density, move, num_moves, waste_free)
     sampler = SMCSampler(
         problem,
-        AdaptivePowers(checked_fraction(ess_threshold, "ess_threshold")),
+        AdaptiveTemperatures(checked_fraction(ess_threshold, "ess_threshold")),
         as_key(key),
         options.whole_number(num_particles, "num_particles", least=2),
         options.whole_number(max_stages, "max_stages"),
@@ -120,13 +120,13 @@ def temper(
     given |= dict(key=sampler.key, move=move, num_moves=num_moves, waste_free=waste_free)
     given |= dict(ess_threshold=ess_threshold, max_stages=max_stages)
     with Watch("temper", progress, checkpoint, given) as watch:
-        state = sampler.climb("temper", "log-evidence", watch)
+        state = sampler.run_stages("temper", "log-evidence", watch)
         result = _posterior(problem, state, sampler.key)
     if is_traced(result):
         return result
-    announce(result.status)
+    raise_or_warn(result.status)
     if result.status.ok:
-        problem.appraise(state)
+        problem.warn_of_poor_moves(state)
     return dataclasses.replace(result, stages=result.stages.trimmed(_num_valid_stages(state)))
 
 
@@ -138,9 +138,9 @@ def _num_valid_stages(state: SMCState) -> Int32[Array, ""]:
 
 
 @filter_jit
-def _posterior(problem: Static, state: SMCState, key: PRNGKeyArray) -> Posterior:
-    status, weighted = _Status.of(state.run.status), state.weighted
-    evidence = sharpened(problem, state, derive(key, Stream.POINTS))
+def _posterior(problem: StaticProblem, state: SMCState, key: PRNGKeyArray) -> Posterior:
+    status, weighted = _TemperStatus.of(state.run.status), state.weighted
+    evidence = combined_evidence(problem, state, derive(key, Stream.POINTS))
     samples = problem.values(state.run.belief.particles)
     valid = jnp.arange(len(state.stages.level)) < _num_valid_stages(state)
     return Posterior(

@@ -11,12 +11,12 @@ from motes.engine.scan import Run
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
 from motes.resamplers import Systematic
-from motes.runtime.loop import Standing
-from motes.samplers.base import Problem
-from motes.samplers.results import CloudPosterior, Outlook
+from motes.runtime.loop import RunProgress
+from motes.samplers.base import InferenceProblem
+from motes.samplers.results import CloudPosterior, JointDraws
 
 
-def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> CloudPosterior:
+def result_of(problem: InferenceProblem, run: Run, states: PyTree, **fields: Any) -> CloudPosterior:
     """The result for a run whose particles each have a `position`, and these last states.
 
     Resampled copies of a particle stay adjacent, so the effective sample size counts them once.
@@ -32,7 +32,7 @@ def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> Clou
     return CloudPosterior(
         samples=jax.tree.map(as_chain, drawn[0]),
         status=status,
-        _outlook=Outlook.of(problem, *drawn),
+        _joint_draws=JointDraws.of(problem, *drawn),
         log_evidence=run.log_likelihood(),
         particles=values,
         log_weights=cloud.weights.log_normalized(),
@@ -40,8 +40,8 @@ def result_of(problem: Problem, run: Run, states: PyTree, **fields: Any) -> Clou
     )
 
 
-def along_rows(seen: Array, length: ArrayLike, run: Run) -> Standing:
+def along_rows(seen: Array, length: ArrayLike, run: Run) -> RunProgress:
     """The progress to show after `seen` rows."""
     done, total = int(seen), int(np.asarray(length))
     words = f"row {done:,} of {total:,}, log-evidence {float(run.log_likelihood()):.1f}"
-    return Standing(words, done / max(total, 1))
+    return RunProgress(words, done / max(total, 1))

@@ -80,7 +80,7 @@ def proposal(chain: Dynamics, x: PyTree, t: Time) -> Distribution | None:
     return laws.require_sampler(law, "proposal")
 
 
-def truth(value: Any, name: str) -> Bool[Array, ""]:
+def as_boolean(value: Any, name: str) -> Bool[Array, ""]:
     """Check that the user's function `name` returned one boolean, and give it as a scalar."""
     if not (
         eqx.is_array_like(value) and jnp.size(value) == 1 and jnp.result_type(value) == jnp.bool
@@ -95,7 +95,7 @@ def truth(value: Any, name: str) -> Bool[Array, ""]:
 
 def has_stopped(chain: Dynamics, x: PyTree, t: Time) -> Bool[Array, ""]:
     answer = chain.stopped(x, t)
-    return jnp.array(False) if answer is None else truth(answer, "stopped")
+    return jnp.array(False) if answer is None else as_boolean(answer, "stopped")
 
 
 def any_state(chain: Dynamics) -> PyTree:

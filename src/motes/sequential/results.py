@@ -32,7 +32,7 @@ def expectation(fn: Callable[..., Any] | None, particles: PyTree, log_weights: A
 
     def nan_if_invalid(leaf: Array, mean: Array) -> Array:
         counted = (log_weights > -jnp.inf).reshape(-1, *[1] * mean.ndim)
-        is_valid = jnp.isfinite(weights.peak) & ~jnp.any(counted & jnp.isnan(leaf), 0)
+        is_valid = jnp.isfinite(weights.log_max) & ~jnp.any(counted & jnp.isnan(leaf), 0)
         return jnp.where(is_valid, mean, jnp.nan)
 
     values = jax.tree.map(lambda leaf: leaf.astype(float), values)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar, mark_invalid
-from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, announce
+from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, raise_or_warn
 from motes.engine.step import Trigger
 from motes.filters.particle.base import checked_resampler
 from motes.filters.particle.particle_filter import checked_trigger
@@ -27,7 +27,7 @@ from motes.runtime.warning import warn
 from motes.sequential import models
 from motes.sequential.models import FeynmanKac, Time
 from motes.sequential.results import History, SMCResult
-from motes.sequential.steps import RUNNING, Progress, Stepped, Steps
+from motes.sequential.steps import RUNNING, FeynmanKacState, FeynmanKacStepper, StateAndResult
 
 IGNORES_RESAMPLING = (
     "Derivatives of this result would ignore resampling and discrete draws, and be biased. Write "
@@ -36,7 +36,7 @@ IGNORES_RESAMPLING = (
 _PADDING = {"particles": 0, "log_weights": -jnp.inf, "ancestors": -1}
 
 
-class _Status(Status):
+class _FeynmanKacStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "Every weight is zero at step {step}, so the log-normaliser is -inf. Use more "
@@ -83,7 +83,7 @@ def smc(
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
     example = "an instance of your subclass of motes.FeynmanKac"
-    stepper = Steps(
+    stepper = FeynmanKacStepper(
         options.instance(feynman_kac, FeynmanKac, "feynman_kac", example),
         as_key(key),
         checked_resampler(resampler),
@@ -98,7 +98,7 @@ def smc(
     num_steps = options.whole_number(num_steps, "num_steps", least=0)
     result = _smc(stepper, _segments(num_particles, num_steps + 1), save)
     if not is_traced(result):
-        announce(result.status)
+        raise_or_warn(result.status)
         _warn_of_the_unstopped(result)
     return result
 
@@ -129,16 +129,16 @@ def _warn_of_the_unstopped(result: SMCResult) -> None:
         )
 
 
-class _Entry(NamedTuple):
+class _StepRecord(NamedTuple):
     """The state after a step, with the parts of the step's result that may be saved."""
 
-    progress: Progress
+    progress: FeynmanKacState
     increment: Scalar
     resampled: Array
     ancestors: Array
 
     @classmethod
-    def of(cls, stepped: Stepped) -> "_Entry":
+    def of(cls, stepped: StateAndResult) -> "_StepRecord":
         progress, (_, increment, _, info) = stepped
         return cls(progress, increment, jnp.asarray(info.resampled), info.selection.ancestors)
 
@@ -168,21 +168,23 @@ def _padded(tree: PyTree, size: int, filler: float) -> PyTree:
 
 
 @filter_jit
-def _smc(stepper: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> SMCResult:
+def _smc(
+    stepper: FeynmanKacStepper, segments: tuple[tuple[int, int], ...], save: Save
+) -> SMCResult:
     max_size, can_stop = max(size for size, _ in segments), models.can_stop(stepper.chain)
 
-    def visit(progress: Progress, t: Time) -> tuple[Progress, dict[str, PyTree]]:
+    def visit(progress: FeynmanKacState, t: Time) -> tuple[FeynmanKacState, dict[str, PyTree]]:
         if can_stop:
             identity = lax.iota(jnp.int32, len(progress.run.belief.weights.log))
-            idle = _Entry(progress, jnp.zeros(()), jnp.array(False), identity)
+            idle = _StepRecord(progress, jnp.zeros(()), jnp.array(False), identity)
             record = lax.cond(
-                progress.goes_on(), lambda: _Entry.of(stepper.step(progress, t)), lambda: idle
+                progress.goes_on(), lambda: _StepRecord.of(stepper.step(progress, t)), lambda: idle
             )
         else:
-            record = _Entry.of(stepper.step(progress, t))
+            record = _StepRecord.of(stepper.step(progress, t))
         return record.progress, record.kept(save, max_size)
 
-    record, pieces, start = _Entry.of(stepper.first(segments[0][0], max_size)), [], 0
+    record, pieces, start = _StepRecord.of(stepper.first(segments[0][0], max_size)), [], 0
     progress, num_rows = record.progress, sum(length for _, length in segments)
     memory.require(
         memory.size_of(record.kept(save, max_size)) * num_rows,
@@ -193,7 +195,7 @@ def _smc(stepper: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> S
     # A scan needs fixed shapes, so the step that changes the size is taken outside it.
     for size, length in segments:
         if start:
-            record = _Entry.of(stepper.step(progress, jnp.int32(start), size))
+            record = _StepRecord.of(stepper.step(progress, jnp.int32(start), size))
         pieces.append(jax.tree.map(lambda leaf: leaf[None], record.kept(save, max_size)))
         progress = record.progress
         if length > 1:
@@ -205,7 +207,10 @@ def _smc(stepper: Steps, segments: tuple[tuple[int, int], ...], save: Save) -> S
     kept = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
     if save.particles:
         kept["history"] = History(kept.pop("particles"), kept.pop("log_weights"))
-    status, (particles, weights) = _Status.of(progress.run.status), progress.run.belief[:2]
+    status, (particles, weights) = (
+        _FeynmanKacStatus.of(progress.run.status),
+        progress.run.belief[:2],
+    )
     result = SMCResult(
         log_normalizer=progress.run.log_likelihood(),
         log_normalizer_error=jnp.sqrt(progress.lineage.of_log_likelihood(progress.run)),

@@ -50,7 +50,7 @@ class StoppedState(NamedTuple):
 
 
 @final
-class _First(engine.BatchedFeynmanKac):
+class _InitialKernel(engine.BatchedFeynmanKac):
     chain: FeynmanKac
 
     def move(self, keys: PRNGKeyArray, parents: None, row: Time) -> Move:
@@ -67,7 +67,7 @@ class _First(engine.BatchedFeynmanKac):
 
 
 @final
-class _Onward(engine.BatchedFeynmanKac):
+class _TransitionKernel(engine.BatchedFeynmanKac):
     chain: FeynmanKac
 
     def move(self, keys: PRNGKeyArray, parents: StoppedState, row: Time) -> Move:
@@ -101,7 +101,7 @@ class _Onward(engine.BatchedFeynmanKac):
         return Move(particles, log_potentials, valid, error_source)
 
 
-class Progress(NamedTuple):
+class FeynmanKacState(NamedTuple):
     """The state of a run between steps, with the genealogy for its variance estimate."""
 
     run: Run[Cloud]
@@ -116,11 +116,11 @@ class Progress(NamedTuple):
         return self.run.status.ok & self.running().any()
 
 
-Stepped = tuple[Progress, StepResult[Cloud, StepInfo]]
+StateAndResult = tuple[FeynmanKacState, StepResult[Cloud, StepInfo]]
 
 
 @final
-class Steps(eqx.Module):
+class FeynmanKacStepper(eqx.Module):
     """The steps of a run, with the model, key and settings that they all share."""
 
     chain: FeynmanKac
@@ -128,32 +128,36 @@ class Steps(eqx.Module):
     resampler: Resampler
     trigger: Trigger
 
-    def first(self, size: int, most: int) -> Stepped:
+    def first(self, size: int, most: int) -> StateAndResult:
         """Take step 0, for a cloud that may grow to `most` particles."""
         what, state = f"A cloud of {most:,} particles", models.any_state(self.chain)
         require_room(what, most, state, _WORKING_VECTORS, self)
         run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
-        return self.weigh(Progress(run, Lineage.fresh(size, most)), _First(self.chain), 0)
+        return self.weigh(
+            FeynmanKacState(run, Lineage.fresh(size, most)), _InitialKernel(self.chain), 0
+        )
 
-    def step(self, progress: Progress, t: Time, size: int | None = None) -> Stepped:
-        return self._take(progress, _Onward(self.chain), t, self.trigger, size)
+    def step(self, progress: FeynmanKacState, t: Time, size: int | None = None) -> StateAndResult:
+        return self._take(progress, _TransitionKernel(self.chain), t, self.trigger, size)
 
-    def weigh(self, progress: Progress, kernel: engine.BatchedFeynmanKac, t: Time | int) -> Stepped:
+    def weigh(
+        self, progress: FeynmanKacState, kernel: engine.BatchedFeynmanKac, t: Time | int
+    ) -> StateAndResult:
         """Take a step of this kernel, with no resampling."""
         return self._take(progress, kernel, jnp.int32(t), ESS(0), None)
 
     def _take(
         self,
-        progress: Progress,
+        progress: FeynmanKacState,
         kernel: engine.BatchedFeynmanKac,
         t: Time,
         trigger: Trigger,
         size: int | None,
-    ) -> Stepped:
+    ) -> StateAndResult:
         run, lineage = progress
         key = derive(self.key, Stream.STEP, t)
         outcome = particle_step(
             kernel, run.belief, t, key, resampler=self.resampler, trigger=trigger, size=size
         )
         lineage = lineage.after(outcome.detail, outcome.belief)
-        return Progress(run.after(outcome, t), lineage), outcome
+        return FeynmanKacState(run.after(outcome, t), lineage), outcome

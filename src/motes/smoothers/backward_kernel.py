@@ -4,7 +4,7 @@ With W_t the filter's weights and f the transition density:
 
     B_t(j, i) = W_t^i f(x_{t+1}^j | x_t^i) / sum_k W_t^k f(x_{t+1}^j | x_t^k)
 
-`Block` and `over_blocks` evaluate it for all N^2 pairs, and `draw_exactly` samples it
+`KernelBlock` and `over_blocks` evaluate it for all N^2 pairs, and `draw_exactly` samples it
 at that cost. `metropolis` samples it at a fixed cost for each j, by starting from the true ancestor
 (Dau and Chopin 2023).
 """
@@ -56,11 +56,11 @@ class WeightedAncestors(NamedTuple):
     def of(cls, cloud: Cloud) -> "WeightedAncestors":
         return cls(cloud.weights.log_relative(), cloud.particles)
 
-    def weigh(self, model: Model, states: PyTree, step: Step) -> Float[Array, " particles"]:
+    def log_kernel(self, model: Model, states: PyTree, step: Step) -> Float[Array, " particles"]:
         """log W_t^j f(x_{t+1}^j | x_t^j) for each j, up to a constant."""
-        return self._with(log_transitions(model, self.parents, states, step))
+        return self._add_log_weights(log_transitions(model, self.parents, states, step))
 
-    def weigh_all(
+    def log_kernel_rows(
         self, model: Model, states: PyTree, step: Step
     ) -> Float[Array, "states particles"]:
         """log W_t^i f(x_{t+1}^j | x_t^i) in row j and column i, up to a constant."""
@@ -68,9 +68,9 @@ class WeightedAncestors(NamedTuple):
         def log_densities_of(x: PyTree) -> Array:
             return jax.vmap(lambda a: laws.transition(model, a, step).log_prob(x))(self.parents)
 
-        return self._with(jax.vmap(log_densities_of)(states))
+        return self._add_log_weights(jax.vmap(log_densities_of)(states))
 
-    def _with(self, log_densities: Array) -> Array:
+    def _add_log_weights(self, log_densities: Array) -> Array:
         # A parent with zero weight may be NaN, so its density is ignored.
         log_products = self.log_weights + log_densities.astype(self.log_weights.dtype)
         return jnp.where(self.log_weights == -jnp.inf, -jnp.inf, log_products)
@@ -80,7 +80,7 @@ def log_transitions(model: Model, parents: PyTree, states: PyTree, step: Step) -
     return jax.vmap(lambda a, b: laws.transition(model, a, step).log_prob(b))(parents, states)
 
 
-def living(alive: Bool[Array, " particles"], weights: Array) -> Int32[Array, " particles"]:
+def live_indices(alive: Bool[Array, " particles"], weights: Array) -> Int32[Array, " particles"]:
     """Each particle's own index, or that of the largest weight if the particle is not `alive`.
 
     A particle with zero weight may have a derivative of NaN, so it must not be evaluated.
@@ -92,25 +92,25 @@ def count_of(states: PyTree) -> int:
     return len(jax.tree.leaves(states)[0])
 
 
-class Block(NamedTuple):
+class KernelBlock(NamedTuple):
     """Some rows j of the backward kernel, before they are normalised."""
 
     scaled: Float[Array, "states particles"]
     """W_t^i f(x_{t+1}^j | x_t^i), divided by the largest entry in its row."""
-    total: Float[Array, " states"]
+    row_sum: Float[Array, " states"]
     """The sum of each row of `scaled`."""
-    log_total: Float[Array, " states"]
+    log_row_sum: Float[Array, " states"]
     """The log of each row's sum before scaling. It is not finite for an invalid row.
 
     Up to a constant, the sum is the predictive density of x_{t+1}^j.
     """
 
     @classmethod
-    def of(cls, logs: Float[Array, "states particles"]) -> "Block":
+    def of(cls, logs: Float[Array, "states particles"]) -> "KernelBlock":
         row_max = lax.stop_gradient(jnp.max(logs, 1))
         scaled = jnp.exp(logs - jnp.where(row_max == -jnp.inf, 0, row_max)[:, None])
-        total = jnp.sum(scaled, 1)
-        return cls(scaled, total, row_max + jnp.log(total))
+        row_sum = jnp.sum(scaled, 1)
+        return cls(scaled, row_sum, row_max + jnp.log(row_sum))
 
 
 def over_blocks(
@@ -174,7 +174,7 @@ def draw_exactly(
 
     def draw_block(_: None, block: tuple[PyTree, Array], counted: Array) -> tuple[None, tuple]:
         next_states, paths = block
-        kernel = Block.of(candidates.weigh_all(model, next_states, step))
+        kernel = KernelBlock.of(candidates.log_kernel_rows(model, next_states, step))
         groups = kernel.scaled.reshape(len(paths), -1, group_size)
         group_weights = groups.sum(2)
         group = gumbel_max(group_weights, paths, group_size)
@@ -182,28 +182,30 @@ def draw_exactly(
         return None, (group * group_size + within, group_weights.sum(1) > 0)
 
     items = (states, lax.iota(jnp.int32, count_of(states)))
-    _, (slots, valid) = over_blocks(draw_block, None, items, size)
-    return jnp.minimum(slots, size - 1), valid.all()
+    _, (indices, valid) = over_blocks(draw_block, None, items, size)
+    return jnp.minimum(indices, size - 1), valid.all()
 
 
-def _scatter(word: UInt32[Array, ""], candidates: PyTree, count: int) -> tuple[Array, PyTree]:
+def _lattice_proposals(
+    word: UInt32[Array, ""], candidates: PyTree, count: int
+) -> tuple[Array, PyTree]:
     """`count` uniform indices from a randomly shifted lattice, and the candidates at them."""
     words = lax.iota(jnp.uint32, count) * _SILVER + word
-    slots = draws.index_from_bits(words, count_of(candidates)).astype(jnp.int32)
-    return slots, take(candidates, slots)
+    indices = draws.index_from_bits(words, count_of(candidates)).astype(jnp.int32)
+    return indices, take(candidates, indices)
 
 
-def propose(call: Call, word: UInt32[Array, ""], pool: PyTree) -> tuple[Array, PyTree]:
+def propose(call: Call, word: UInt32[Array, ""], candidates: PyTree) -> tuple[Array, PyTree]:
     """For each particle a uniform index into the candidates, and the candidate at that index.
 
     All particles share one random word, usually as a cyclic shift, so the indices are not
     independent. That suits a mean over particles, which depends only on the marginal law of each
     index.
     """
-    size = count_of(pool)
+    size = count_of(candidates)
     if cast(ParticleAlgorithm, call.algorithm).sorts_states:
         # In a sorted cloud, one shift would move all paths alike, and no N would average that out.
-        return _scatter(word, pool, size)
+        return _lattice_proposals(word, candidates, size)
     shift = draws.index_from_bits(word, size).astype(jnp.int32)
     shifted = lax.iota(jnp.int32, size) + shift
 
@@ -211,27 +213,27 @@ def propose(call: Call, word: UInt32[Array, ""], pool: PyTree) -> tuple[Array, P
         twice = lax.collapse(lax.broadcast(leaf, (2,)), 0, 2)
         return lax.dynamic_slice_in_dim(twice, shift, size, allow_negative_indices=False)
 
-    return jnp.where(shifted < size, shifted, shifted - size), jax.tree.map(rolled, pool)
+    return jnp.where(shifted < size, shifted, shifted - size), jax.tree.map(rolled, candidates)
 
 
-class Choice(NamedTuple):
+class BackwardDraw(NamedTuple):
     """A draw from the backward kernel: the index and the state of a parent for each path."""
 
-    slots: Int32[Array, " paths"]
+    indices: Int32[Array, " paths"]
     parents: PyTree
     valid: Bool[Array, ""]
 
 
 def metropolis(
     call: Call,
-    pool: WeightedAncestors,
-    slots: Array,
+    candidates: WeightedAncestors,
+    indices: Array,
     states: PyTree,
     step: Step,
     *,
     move: Array | None = None,
-) -> Choice:
-    """One Metropolis move from the parents at `slots` (Dau and Chopin 2023).
+) -> BackwardDraw:
+    """One Metropolis move from the parents at `indices` (Dau and Chopin 2023).
 
     It leaves the backward kernel invariant. From the parent i it proposes k, and accepts with the
     probability
@@ -246,24 +248,28 @@ def metropolis(
     """
     key = call.key if move is None else derive(call.key, Stream.PART, move)
     word, shift = hash_counter(key, Stream.BACKWARD, step.index)
-    current = take(pool, slots)
-    uniform_bits = lax.iota(jnp.uint32, len(slots)) * _GOLDEN + shift
+    current = take(candidates, indices)
+    uniform_bits = lax.iota(jnp.uint32, len(indices)) * _GOLDEN + shift
     proposed_index, proposed = (
-        propose(call, word, pool) if move is None else _scatter(word, pool, len(slots))
+        propose(call, word, candidates)
+        if move is None
+        else _lattice_proposals(word, candidates, len(indices))
     )
 
-    def accept_or_reject() -> Choice:
-        log_new = proposed.weigh(call.model, states, step)
-        log_old = current.weigh(call.model, states, step)
+    def accept_or_reject() -> BackwardDraw:
+        log_new = proposed.log_kernel(call.model, states, step)
+        log_old = current.log_kernel(call.model, states, step)
         accepted = draws.uniform_from_bits(uniform_bits) < jnp.exp(log_new - log_old)
         chosen = jax.vmap(select)(
-            accepted, (proposed_index, proposed.parents), (slots, current.parents)
+            accepted, (proposed_index, proposed.parents), (indices, current.parents)
         )
         valid = jnp.all((log_new < jnp.inf) & (log_old < jnp.inf)) & jnp.any(log_old > -jnp.inf)
-        return Choice(*chosen, valid)
+        return BackwardDraw(*chosen, valid)
 
     # The first row needs no move. The branch also keeps the gathers above from fusing with the
     # densities, which XLA would then compile without vector instructions.
     return lax.cond(
-        step.index > 0, accept_or_reject, lambda: Choice(slots, current.parents, jnp.array(True))
+        step.index > 0,
+        accept_or_reject,
+        lambda: BackwardDraw(indices, current.parents, jnp.array(True)),
     )

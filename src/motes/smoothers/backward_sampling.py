@@ -22,7 +22,12 @@ from motes.core.timeline import Row
 from motes.filters.call import Call
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
-from motes.smoothers.backward_kernel import Choice, WeightedAncestors, draw_exactly, metropolis
+from motes.smoothers.backward_kernel import (
+    BackwardDraw,
+    WeightedAncestors,
+    draw_exactly,
+    metropolis,
+)
 from motes.smoothers.history import Record
 from motes.smoothers.paths import Paths, PathSmoother, checked_paths
 
@@ -60,15 +65,15 @@ class BackwardSampling(PathSmoother):
         if self.exact:
             key = derive(call.key, Stream.BACKWARD, row.step.index)
             filtered = WeightedAncestors.of(record.before)
-            slots, valid = draw_exactly(call.model, key, filtered, estimate.states, row.step)
-            return Paths(slots, take(filtered.parents, slots)), valid
+            indices, valid = draw_exactly(call.model, key, filtered, estimate.states, row.step)
+            return Paths(indices, take(filtered.parents, indices)), valid
         # In the cloud after resampling, a particle's true ancestor has the particle's own index.
         resampled = WeightedAncestors(record.selection.log_weights, record.selection.parents)
 
-        def move(number: Array, old: Choice) -> Choice:
-            new = metropolis(call, resampled, old.slots, estimate.states, row.step, move=number)
+        def move(number: Array, old: BackwardDraw) -> BackwardDraw:
+            new = metropolis(call, resampled, old.indices, estimate.states, row.step, move=number)
             return new._replace(valid=old.valid & new.valid)
 
-        num_moves, start = self.num_moves or 1, Choice(*estimate, jnp.array(True))
-        slots, parents, valid = lax.fori_loop(0, num_moves, move, start, unroll=num_moves == 1)
-        return Paths(take(record.selection.ancestors, slots), parents), valid
+        num_moves, start = self.num_moves or 1, BackwardDraw(*estimate, jnp.array(True))
+        indices, parents, valid = lax.fori_loop(0, num_moves, move, start, unroll=num_moves == 1)
+        return Paths(take(record.selection.ancestors, indices), parents), valid

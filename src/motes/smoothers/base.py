@@ -16,7 +16,7 @@ from motes.engine.status import Fault, Status, fault_if
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.runtime import memory
-from motes.smoothers.history import Record, walk_back
+from motes.smoothers.history import Record, backward_pass
 
 Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
 """`extend(tau, x_prev, x)` gives a path's statistic after one more transition.
@@ -48,7 +48,7 @@ class Pairs(NamedTuple):
     weights: Float[Array, "... pairs"]
 
 
-class Offline(Smoother):
+class OfflineSmoother(Smoother):
     """A smoother that gives the marginal law of the state at every time step."""
 
     @abc.abstractmethod
@@ -56,11 +56,11 @@ class Offline(Smoother):
         """The finished run, whose status includes any fault in smoothing, and the marginals."""
 
 
-class BackwardSmoother(Offline):
+class BackwardSmoother(OfflineSmoother):
     """A smoother that makes a backward pass over the filter's history, carrying an estimate."""
 
     @abc.abstractmethod
-    def last(self, call: Call, belief: Any) -> Any:
+    def init_backward(self, call: Call, belief: Any) -> Any:
         """The estimate at the last time step, where smoothing and filtering agree."""
 
     @abc.abstractmethod
@@ -77,20 +77,22 @@ class BackwardSmoother(Offline):
         raise NotImplementedError
 
     def marginals(self, call: Call) -> tuple[Run, Marginals]:
-        return self._walk(call, lambda call, _, estimate, *__: self.describe(call, estimate))
+        return self._scan_backwards(
+            call, lambda call, _, estimate, *__: self.describe(call, estimate)
+        )
 
     def pairs(self, call: Call) -> tuple[Run, Pairs]:
         """The pairs at every row. Where no transition leads to a row, its parents mean nothing."""
-        return self._walk(call, self.pair)
+        return self._scan_backwards(call, self.pair)
 
     def moves(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
         """The states x_{t-1} and x_t, by row and by path, for a smoother that draws paths."""
-        return self._walk(
+        return self._scan_backwards(
             call,
             lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2]),
         )
 
-    def _walk(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
+    def _scan_backwards(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
         """Run the backward pass, and stack `keep(call, earlier, estimate, record, row)` by row."""
 
         def visit(call: Call, carry: tuple[Any, Status], row: Row, record: Record) -> tuple:
@@ -102,9 +104,9 @@ class BackwardSmoother(Offline):
             return (earlier, status.after(fault, row.step.index)), kept
 
         def start(run: Run, _: Record) -> tuple[Any, Status]:
-            return self.last(call, run.belief), run.status
+            return self.init_backward(call, run.belief), run.status
 
-        run, (_, status), kept = walk_back(call, start, visit)
+        run, (_, status), kept = backward_pass(call, start, visit)
         return run._replace(status=status), kept
 
 
@@ -125,15 +127,15 @@ class ForwardSmoother(Smoother):
     estimate.
     """
 
-    def opened(self, belief: Any, statistic: Callable[[PyTree], PyTree]) -> PyTree:
+    def init_forward(self, belief: Any, statistic: Callable[[PyTree], PyTree]) -> PyTree:
         """The initial tau, for a statistic that is a function of the current state alone."""
         return jax.vmap(statistic)(belief.particles)
 
     @abc.abstractmethod
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: PyTree,
+        statistics: PyTree,
         before: Any,
         outcome: StepResult,
         row: Row,
@@ -141,14 +143,14 @@ class ForwardSmoother(Smoother):
     ) -> tuple[PyTree, Bool[ArrayLike, ""]]:
         """The new tau after a transition, and whether every density was valid."""
 
-    def mean(self, carried: PyTree, belief: Any) -> PyTree:
+    def mean(self, statistics: PyTree, belief: Any) -> PyTree:
         """The statistic's smoothed mean."""
-        return weighted_mean(carried, belief)
+        return weighted_mean(statistics, belief)
 
     def step(
         self,
         call: Call,
-        carried: PyTree,
+        statistics: PyTree,
         before: Any,
         outcome: StepResult,
         row: Row,
@@ -158,7 +160,7 @@ class ForwardSmoother(Smoother):
         """The new tau after a row, and any fault. With no transition, `first` is the statistic."""
 
         def after_transition() -> tuple[PyTree, Array]:
-            tau, valid = self.extended(call, carried, before, outcome, row, extend)
+            tau, valid = self.forward_step(call, statistics, before, outcome, row, extend)
             return tau, fault_if(valid, Fault.NONE, Fault.DENSITY)
 
         if row.moves is True:
@@ -166,7 +168,7 @@ class ForwardSmoother(Smoother):
         return lax.cond(
             row.moves,
             after_transition,
-            lambda: (self.opened(outcome.belief, first), jnp.int32(Fault.NONE)),
+            lambda: (self.init_forward(outcome.belief, first), jnp.int32(Fault.NONE)),
         )
 
 

@@ -8,7 +8,7 @@ from motes.filters.finite import FiniteStateFilter
 from motes.filters.gaussian.kalman import GaussianFilter
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.smoothers.backward_sampling import BackwardSampling
-from motes.smoothers.base import ForwardSmoother, Offline, Smoother
+from motes.smoothers.base import ForwardSmoother, OfflineSmoother, Smoother
 from motes.smoothers.ffbsm import FFBSm
 from motes.smoothers.fixed_lag import FixedLag
 from motes.smoothers.genealogy import Genealogy
@@ -104,9 +104,11 @@ def _moves_error(method: Smoother, remedy: str) -> TypeError:
     )
 
 
-def offline(call: Call, method: Smoother | None, num_paths: int | None = None) -> Offline:
+def offline_smoother(
+    call: Call, method: Smoother | None, num_paths: int | None = None
+) -> OfflineSmoother:
     """The smoother for the marginals at every time step. The default draws `num_paths` paths."""
-    if not isinstance(method, Offline | None):
+    if not isinstance(method, OfflineSmoother | None):
         raise TypeError(
             f"{type(method).__name__} smooths only sums. Call motes.smooth_sum, or use "
             "motes.smoothers.BackwardSampling()."
@@ -123,7 +125,7 @@ def offline(call: Call, method: Smoother | None, num_paths: int | None = None) -
     return _resolve(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
 
 
-def tracker(
+def forward_smoother(
     call: Call, method: Smoother | None, default: ForwardSmoother | None = None
 ) -> ForwardSmoother:
     """The forward-only smoother for a statistic of the path."""

@@ -30,7 +30,7 @@ from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.numerics.ancestors import take
 from motes.runtime import memory
-from motes.smoothers.backward_kernel import Block, WeightedAncestors, over_blocks
+from motes.smoothers.backward_kernel import KernelBlock, WeightedAncestors, over_blocks
 from motes.smoothers.base import (
     BackwardSmoother,
     Extend,
@@ -52,7 +52,7 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
     `FiniteStateFilter` it is the exact forward-backward algorithm.
     """
 
-    def last(self, call: Call, belief: Cloud) -> Cloud:
+    def init_backward(self, call: Call, belief: Cloud) -> Cloud:
         return Cloud(belief.particles, belief.weights)
 
     def backward_step(
@@ -66,9 +66,9 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
         ) -> tuple[Array, None]:
             next_states, next_weights = block
             # The backward weights W_t^i f(x_{t+1}^j | x_t^i), with a row for each j.
-            kernel = Block.of(filtered.weigh_all(call.model, next_states, row.step))
+            kernel = KernelBlock.of(filtered.log_kernel_rows(call.model, next_states, row.step))
             # Normalise each row, and average the rows under W_{t+1|T}.
-            row_weights = jnp.where(counted & (next_weights > 0), next_weights / kernel.total, 0)
+            row_weights = jnp.where(counted & (next_weights > 0), next_weights / kernel.row_sum, 0)
             return partial_sum + weighted_sum(row_weights, kernel.scaled), None
 
         next_cloud = (estimate.particles, estimate.weights.normalized())
@@ -85,24 +85,26 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
     def pair(self, call: Call, earlier: Cloud, estimate: Cloud, record: Record, row: Row) -> Pairs:
         """All N^2 pairs (x_t^i, x_{t+1}^j), with the weights W_{t+1|T}^j B_t(j, i)."""
         size, next_weights = len(estimate.weights.log), estimate.weights.normalized()[:, None]
-        kernel = Block.of(
-            WeightedAncestors.of(record.before).weigh_all(call.model, estimate.particles, row.step)
+        kernel = KernelBlock.of(
+            WeightedAncestors.of(record.before).log_kernel_rows(
+                call.model, estimate.particles, row.step
+            )
         )
-        backward = jnp.where(row.moves, kernel.scaled / kernel.total[:, None], jnp.eye(size))
+        backward = jnp.where(row.moves, kernel.scaled / kernel.row_sum[:, None], jnp.eye(size))
         j, i = jnp.indices((size, size)).reshape(2, -1)
         weights = jnp.where(next_weights > 0, next_weights * backward, 0).ravel()
         return Pairs(take(earlier.particles, i), take(estimate.particles, j), weights)
 
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: PyTree,
+        statistics: PyTree,
         before: Cloud,
         outcome: StepResult,
         row: Row,
         extend: Extend,
     ) -> tuple[PyTree, Array]:
-        """tau_{t+1}, from tau_t in `carried`. `extend` gives tau + s."""
+        """tau_{t+1}, from tau_t in `statistics`. `extend` gives tau + s."""
         filtered, cloud = WeightedAncestors.of(before), outcome.belief
         extend_all = jax.vmap(extend, (0, 0, None))
 
@@ -110,17 +112,20 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
             _: None, next_states: PyTree, counted: Array
         ) -> tuple[None, tuple[PyTree, Array]]:
             # The backward weights W_t^i f(x_{t+1}^j | x_t^i), with a row for each j.
-            kernel = Block.of(filtered.weigh_all(call.model, next_states, row.step))
+            kernel = KernelBlock.of(filtered.log_kernel_rows(call.model, next_states, row.step))
             # Sum tau_t^i + s(x_t^i, x_{t+1}^j) over i under those weights, and normalise.
-            terms = jax.vmap(lambda x: extend_all(carried, filtered.parents, x))(next_states)
+            terms = jax.vmap(lambda x: extend_all(statistics, filtered.parents, x))(next_states)
             sums = weighted_sum(kernel.scaled, terms)
             divide = jax.vmap(lambda tree, divisor: jax.tree.map(lambda leaf: leaf / divisor, tree))
-            return None, (divide(sums, kernel.total), kernel.total > 0)
+            return None, (divide(sums, kernel.row_sum), kernel.row_sum > 0)
 
         size = len(filtered.log_weights)
-        entries = sum(leaf.size for leaf in jax.tree.leaves(carried))
+        entries = sum(leaf.size for leaf in jax.tree.leaves(statistics))
         memory.require(
-            8 * memory.size_of(carried), "FFBSm on this statistic", "Use PaRIS().", arguments=call
+            8 * memory.size_of(statistics),
+            "FFBSm on this statistic",
+            "Use PaRIS().",
+            arguments=call,
         )
         _, (tau, valid) = over_blocks(update_block, None, cloud.particles, max(size, entries // 4))
         return tau, jnp.all(valid | (cloud.weights.log == -jnp.inf))

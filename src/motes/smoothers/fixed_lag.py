@@ -23,7 +23,7 @@ from motes.filters.call import Call
 from motes.numerics.ancestors import take
 from motes.runtime import memory
 from motes.runtime.tracing import select
-from motes.smoothers.base import Extend, ForwardSmoother, Marginals, Offline, weighted_mean
+from motes.smoothers.base import Extend, ForwardSmoother, Marginals, OfflineSmoother, weighted_mean
 
 
 class _Sums(NamedTuple):
@@ -34,7 +34,7 @@ class _Sums(NamedTuple):
 
 
 @final
-class FixedLag(Offline, ForwardSmoother):
+class FixedLag(OfflineSmoother, ForwardSmoother):
     """Estimate each state from the genealogy `lag` time steps later (Kitagawa and Sato 2001).
 
     It ignores all observations after those, so it has a bias that no N removes, and that falls as
@@ -52,7 +52,7 @@ class FixedLag(Offline, ForwardSmoother):
         """The same smoother, with no window longer than the series."""
         return FixedLag(min(self.lag, call.timeline.num_rows - 1))
 
-    def _blank(self, values: PyTree) -> PyTree:
+    def _empty_window(self, values: PyTree) -> PyTree:
         """A window of zeros, in which row t has the position t modulo the window's length."""
         memory.require(
             2 * memory.size_of(values) * (self.lag + 1),
@@ -67,7 +67,9 @@ class FixedLag(Offline, ForwardSmoother):
     def _place(self, index: Array) -> Array:
         return index % (self.lag + 1)
 
-    def _entered(self, window: PyTree, values: PyTree, outcome: StepResult, row: Row) -> PyTree:
+    def _advance_window(
+        self, window: PyTree, values: PyTree, outcome: StepResult, row: Row
+    ) -> PyTree:
         """Resample the windows, and write this row's values over the oldest ones."""
         window = take(window, outcome.detail.selection.ancestors)
         position = self._place(row.step.index)
@@ -83,12 +85,12 @@ class FixedLag(Offline, ForwardSmoother):
         def visit(carry: tuple[Run, PyTree], row: Row, _: None) -> tuple[tuple, PyTree]:
             before, window = carry
             run, outcome = advance(call.step, before, row)
-            window = self._entered(window, run.belief.particles, outcome, row)
+            window = self._advance_window(window, run.belief.particles, outcome, row)
             oldest = self._at(window, row.step.index - self.lag)
             return (run, window), Cloud(oldest, run.belief.weights).moments()
 
         (run, window), lagged = over_rows(
-            visit, (first, self._blank(first.belief.particles)), timeline, lanes=call.lanes
+            visit, (first, self._empty_window(first.belief.particles)), timeline, lanes=call.lanes
         )
         recent = Cloud(window, run.belief.weights).moments()
 
@@ -101,27 +103,27 @@ class FixedLag(Offline, ForwardSmoother):
 
         return run, Marginals(*jax.vmap(moments_at)(jnp.arange(timeline.num_rows)))
 
-    def opened(self, belief: Cloud, statistic: PyTree) -> _Sums:
-        values = super().opened(belief, statistic)
-        return _Sums(self._blank(values), weighted_mean(values, belief))
+    def init_forward(self, belief: Cloud, statistic: PyTree) -> _Sums:
+        values = super().init_forward(belief, statistic)
+        return _Sums(self._empty_window(values), weighted_mean(values, belief))
 
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: _Sums,
+        statistics: _Sums,
         before: Cloud,
         outcome: StepResult,
         row: Row,
         extend: Extend,
     ) -> tuple[_Sums, bool]:
         # Only a plain sum can be smoothed here. Extending a sum of 0 gives its term.
-        leaving = weighted_mean(self._at(carried.window, row.step.index), before)
+        leaving = weighted_mean(self._at(statistics.window, row.step.index), before)
         zero = jax.tree.map(jnp.zeros_like, leaving)
         parents, states = outcome.detail.selection.parents, outcome.belief.particles
         terms = jax.vmap(extend, (None, 0, 0))(zero, parents, states)
-        window = self._entered(carried.window, terms, outcome, row)
-        return _Sums(window, jax.tree.map(jnp.add, carried.settled, leaving)), True
+        window = self._advance_window(statistics.window, terms, outcome, row)
+        return _Sums(window, jax.tree.map(jnp.add, statistics.settled, leaving)), True
 
-    def mean(self, carried: _Sums, belief: Cloud) -> PyTree:
-        recent = weighted_mean(carried.window, belief)
-        return jax.tree.map(lambda old, new: old + new.sum(0), carried.settled, recent)
+    def mean(self, statistics: _Sums, belief: Cloud) -> PyTree:
+        recent = weighted_mean(statistics.window, belief)
+        return jax.tree.map(lambda old, new: old + new.sum(0), statistics.settled, recent)

@@ -46,17 +46,17 @@ class Genealogy(PathSmoother, ForwardSmoother):
         self, call: Call, estimate: Paths, record: Record, row: Row
     ) -> tuple[Paths, bool]:
         selection = record.selection
-        return Paths(*take((selection.ancestors, selection.parents), estimate.slots)), True
+        return Paths(*take((selection.ancestors, selection.parents), estimate.indices)), True
 
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: PyTree,
+        statistics: PyTree,
         before: Cloud,
         outcome: StepResult,
         row: Row,
         extend: Extend,
     ) -> tuple[PyTree, bool]:
         selection = outcome.detail.selection
-        inherited = take(carried, selection.ancestors)
+        inherited = take(statistics, selection.ancestors)
         return jax.vmap(extend)(inherited, selection.parents, outcome.belief.particles), True

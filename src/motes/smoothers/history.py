@@ -72,7 +72,7 @@ def _segment_length(call: Call, record: Record) -> int:
     return -(-num_rows // num_segments)
 
 
-def walk_back(
+def backward_pass(
     call: Call,
     start: Callable[[Run, Record], Carry],
     visit: Callable[[Call, Carry, Row, Record], tuple[Carry, PyTree]],

@@ -53,26 +53,26 @@ class PaRIS(ForwardSmoother):
     def __init__(self, num_draws: int = 2) -> None:
         self.num_draws = options.whole_number(num_draws, "num_draws")
 
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: PyTree,
+        statistics: PyTree,
         before: Cloud,
         outcome: StepResult,
         row: Row,
         extend: Extend,
     ) -> tuple[PyTree, Array]:
-        """tau_{t+1}, from tau_t in `carried`. `extend` gives tau + s."""
+        """tau_{t+1}, from tau_t in `statistics`. `extend` gives tau + s."""
         selection, cloud = outcome.detail.selection, outcome.belief
         resampled = (
             WeightedAncestors(selection.log_weights, selection.parents),
-            take(carried, selection.ancestors),
+            take(statistics, selection.ancestors),
         )
         key = derive(call.key, Stream.BACKWARD, row.step.index)
 
         def evaluate(candidates: WeightedAncestors, their_tau: PyTree) -> tuple[Array, PyTree]:
             """log v and tau + s, for one candidate parent of each particle."""
-            log_v = candidates.weigh(call.model, cloud.particles, row.step)
+            log_v = candidates.log_kernel(call.model, cloud.particles, row.step)
             return log_v, jax.vmap(extend)(their_tau, candidates.parents, cloud.particles)
 
         def add_draw(k: Array, running: tuple[Array, Array, PyTree]) -> tuple:

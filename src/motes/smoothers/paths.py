@@ -21,11 +21,11 @@ from motes.smoothers.history import Record
 class Paths(NamedTuple):
     """The particle index and the state of each path at one time step."""
 
-    slots: Int32[Array, " paths"]
+    indices: Int32[Array, " paths"]
     states: PyTree
 
 
-def last_slots(call: Call, cloud: Cloud, count: int) -> Int32[Array, " paths"]:
+def final_indices(call: Call, cloud: Cloud, count: int) -> Int32[Array, " paths"]:
     """The final particle indices of `count` paths, by systematic resampling of the cloud."""
     key = derive(call.key, Stream.BACKWARD, -1)
     return Systematic().choose(key, cloud.weights.normalized() * count, count)
@@ -40,22 +40,22 @@ class PathSmoother(BackwardSmoother):
 
     num_paths: eqx.AbstractVar[int | None]
 
-    def last(self, call: Call, belief: Cloud) -> Paths:
+    def init_backward(self, call: Call, belief: Cloud) -> Paths:
         count = self.num_paths or len(belief.weights.log)
         row_shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype),
             belief.particles,
         )
         require_room(call, row_shapes)
-        slots = last_slots(call, belief, count)
+        indices = final_indices(call, belief, count)
         # Shuffle, so that any subset of the paths is a fair sample too.
-        slots = jax.random.permutation(derive(call.key, Stream.BACKWARD, -2), slots)
-        return Paths(slots, take(belief.particles, slots))
+        indices = jax.random.permutation(derive(call.key, Stream.BACKWARD, -2), indices)
+        return Paths(indices, take(belief.particles, indices))
 
     def describe(self, call: Call, estimate: Paths) -> Marginals:
-        cloud = Cloud(estimate.states, Weights.equal(len(estimate.slots)))
+        cloud = Cloud(estimate.states, Weights.equal(len(estimate.indices)))
         return Marginals(*cloud.moments(), estimate.states)
 
     def pair(self, call: Call, earlier: Paths, estimate: Paths, record: Record, row: Row) -> Pairs:
-        count = len(estimate.slots)
+        count = len(estimate.indices)
         return Pairs(earlier.states, estimate.states, jnp.full(count, 1 / count))

@@ -84,7 +84,7 @@ class RTS(BackwardSmoother, ForwardSmoother):
     num_paths: int | None = eqx.field(static=True, default=None)
     needs_density: ClassVar[bool] = False
 
-    def last(self, call: Call, belief: Gaussian) -> _SmoothedNoise:
+    def init_backward(self, call: Call, belief: Gaussian) -> _SmoothedNoise:
         key, noise = derive(call.key, Stream.BACKWARD, -1), noise_of(belief)
         draws = noise.draw(key, self.num_paths) if self.num_paths else None
         return _SmoothedNoise(belief, noise, draws)
@@ -120,13 +120,13 @@ class RTS(BackwardSmoother, ForwardSmoother):
         parents = select(row.moves, _cubature_points(before), states)
         return Pairs(parents, states, jnp.full(2 * count, 0.5 / count))
 
-    def opened(self, belief: Gaussian, statistic: Callable[[PyTree], PyTree]) -> _Quadratic:
+    def init_forward(self, belief: Gaussian, statistic: Callable[[PyTree], PyTree]) -> _Quadratic:
         return _Quadratic.of(lambda z: statistic(state_at(belief, z)), belief)
 
-    def extended(
+    def forward_step(
         self,
         call: Call,
-        carried: _Quadratic,
+        statistics: _Quadratic,
         before: Gaussian,
         outcome: StepResult,
         row: Row,
@@ -137,7 +137,7 @@ class RTS(BackwardSmoother, ForwardSmoother):
         def tau_at(z: Noise) -> PyTree:
             def extend_from(earlier: Noise) -> PyTree:
                 parent = state_at(before, earlier)
-                old = carried.at(earlier, flatten(parent) - flatten(before.mean))
+                old = statistics.at(earlier, flatten(parent) - flatten(before.mean))
                 return extend(old, parent, state_at(outcome.belief, z))
 
             terms = jax.vmap(extend_from)(_cubature_points(kernel.given(z)))
@@ -145,10 +145,10 @@ class RTS(BackwardSmoother, ForwardSmoother):
 
         return _Quadratic.of(tau_at, outcome.belief), True
 
-    def mean(self, carried: _Quadratic, belief: Gaussian) -> PyTree:
+    def mean(self, statistics: _Quadratic, belief: Gaussian) -> PyTree:
         variances = noise_of(belief).factor.weights
 
         def expectation(value: Array, curvature: Array) -> Array:
             return value + jnp.sum(jnp.diagonal(curvature, 0, -2, -1) * variances, -1) / 2
 
-        return jax.tree.map(expectation, carried.value, carried.curvature)
+        return jax.tree.map(expectation, statistics.value, statistics.curvature)

@@ -19,7 +19,7 @@ from motes.numerics.keys import as_key
 from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
-from motes.smoothers.base import Offline
+from motes.smoothers.base import OfflineSmoother
 from motes.smoothers.ffbsm import FFBSm
 from motes.smoothers.rts import RTS
 
@@ -61,7 +61,7 @@ def smooth(
     algorithm: Algorithm | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    method: Offline | None = None,
+    method: OfflineSmoother | None = None,
 ) -> SmoothResult:
     """Estimate the state at each step, given all the observations.
 
@@ -89,11 +89,13 @@ def smooth(
     return result.labelled(call.timeline.data.labels)
 
 
-def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | None]:
+def _smoothers(
+    call: Call, method: OfflineSmoother | None
+) -> tuple[OfflineSmoother, OfflineSmoother | None]:
     """The smoother that gives the moments, and the one that draws the paths if it is another."""
     exact = choice.exact_smoother(call)
     if exact is None or not isinstance(method, BackwardSampling):
-        return choice.offline(call, method), None
+        return choice.offline_smoother(call, method), None
     if method.num_moves is not None:
         raise ValueError(f"{type(call.algorithm).__name__} draws exactly. Drop `num_moves`.")
     count = method.num_paths or _EXACT_PATHS
@@ -103,7 +105,7 @@ def _smoothers(call: Call, method: Offline | None) -> tuple[Offline, Offline | N
 
 
 @filter_jit
-def _smooth(call: Call, method: Offline | None) -> SmoothResult:
+def _smooth(call: Call, method: OfflineSmoother | None) -> SmoothResult:
     call = call.undifferentiated()
     smoother, sampler = _smoothers(call, method)
     run, marginals = smoother.marginals(call)

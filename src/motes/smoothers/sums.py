@@ -127,7 +127,7 @@ def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult
     """`smooth_sum` for a call that is already checked. It neither raises nor warns of a fault."""
     call = call.undifferentiated()
     choice.require_filtering(call, "smooth_sum")
-    smoother, first, timeline = choice.tracker(call, method), call.begin(), call.timeline
+    smoother, first, timeline = choice.forward_smoother(call, method), call.begin(), call.timeline
     call, x = call.planned(first), laws.any_state(call.model, timeline)
 
     def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:
@@ -159,7 +159,7 @@ def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult
         reported = jax.tree.map(lambda leaf: mark_invalid(leaf, ~status.is_error()), new_total)
         return (run._replace(status=status), tau, new_total, last_increment), reported
 
-    start = (first, smoother.opened(first.belief, lambda _: zero), zero, zero)
+    start = (first, smoother.init_forward(first.belief, lambda _: zero), zero, zero)
     (run, *_), running = over_rows(visit, start, timeline, lanes=call.lanes)
     return SumResult(
         take(running, jnp.asarray(timeline.length) - 1), running, run.log_likelihood(), run.status

@@ -23,12 +23,12 @@ from motes.engine.weights import Cloud, Weights
 from motes.filters.call import Call
 from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import select
-from motes.smoothers.backward_kernel import Block, WeightedAncestors, over_blocks
+from motes.smoothers.backward_kernel import KernelBlock, WeightedAncestors, over_blocks
 from motes.smoothers.base import BackwardSmoother, Marginals
 from motes.smoothers.history import Record
 
 
-class _Information(NamedTuple):
+class _BackwardFilter(NamedTuple):
     """The backward information filter at time t + 1, as the step to t finds it."""
 
     later: WeightedAncestors
@@ -37,7 +37,7 @@ class _Information(NamedTuple):
     """The time step that leads to those particles."""
     smoothed: Cloud
     """The same particles, with the smoothed weights W_{t+1|T}."""
-    is_blank: Array
+    is_last_step: Array
     """Whether t is the last time step, so that the other fields are placeholders."""
 
 
@@ -50,41 +50,41 @@ class TwoFilter(BackwardSmoother):
     O(N^2 T) in time, about twice as much as `FFBSm`.
     """
 
-    def last(self, call: Call, belief: Cloud) -> _Information:
+    def init_backward(self, call: Call, belief: Cloud) -> _BackwardFilter:
         cloud = Cloud(belief.particles, belief.weights)
-        return _Information(
+        return _BackwardFilter(
             WeightedAncestors.of(cloud), call.timeline.row(0).step, cloud, jnp.array(True)
         )
 
     def backward_step(
-        self, call: Call, estimate: _Information, record: Record, row: Row
-    ) -> tuple[_Information, Array]:
+        self, call: Call, estimate: _BackwardFilter, record: Record, row: Row
+    ) -> tuple[_BackwardFilter, Array]:
         # Draw z_t and V_t, by a step of the forward filter with another key.
         second_call = call._replace(key=derive(call.key, Stream.BACKWARD, -3))
         before = select(row.moves, record.before, second_call.begin().belief)
         fresh = second_call.step(before, row).belief
         # A second draw may miss an observation that the first explained.
-        missed = fresh.weights.peak == -jnp.inf
+        missed = fresh.weights.log_max == -jnp.inf
         fresh = jax.lax.cond(missed, lambda: call.step(record.before, row).belief, lambda: fresh)
         later, proposed, size = estimate.later, WeightedAncestors.of(fresh), len(fresh.weights.log)
 
         def log_future_likelihood(
             _: None, block: WeightedAncestors, counted: Array
         ) -> tuple[None, Array]:
-            log_terms = block.weigh_all(call.model, later.parents, estimate.following).T
+            log_terms = block.log_kernel_rows(call.model, later.parents, estimate.following).T
             log_terms = jnp.where(
                 later.log_weights == -jnp.inf, -jnp.inf, log_terms + later.log_weights
             )
-            return None, Block.of(log_terms).log_total
+            return None, KernelBlock.of(log_terms).log_row_sum
 
         def log_predictive(_: None, states: PyTree, counted: Array) -> tuple[None, Array]:
-            return None, Block.of(
-                WeightedAncestors.of(before).weigh_all(call.model, states, row.step)
-            ).log_total
+            return None, KernelBlock.of(
+                WeightedAncestors.of(before).log_kernel_rows(call.model, states, row.step)
+            ).log_row_sum
 
         # Weight by the later observations, which gives W_{t|T}.
         log_weights = jnp.where(
-            estimate.is_blank,
+            estimate.is_last_step,
             proposed.log_weights,
             over_blocks(log_future_likelihood, None, proposed, size)[1],
         )
@@ -94,13 +94,13 @@ class TwoFilter(BackwardSmoother):
         log_beta = jnp.where(
             log_weights == -jnp.inf, log_weights, smoothed.weights.log_relative() - log_priors
         )
-        backward_filter = _Information(
+        backward_filter = _BackwardFilter(
             WeightedAncestors(log_beta, fresh.particles), row.step, smoothed, jnp.array(False)
         )
         return backward_filter, jnp.all(log_beta < jnp.inf) & jnp.isfinite(log_weights.max())
 
-    def describe(self, call: Call, estimate: _Information) -> Marginals:
+    def describe(self, call: Call, estimate: _BackwardFilter) -> Marginals:
         return Marginals(*estimate.smoothed.moments())
 
     def marginals(self, call: Call) -> tuple[Any, Marginals]:
-        return self._walk(call, lambda call, at_row, *_: self.describe(call, at_row))
+        return self._scan_backwards(call, lambda call, at_row, *_: self.describe(call, at_row))

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from motes.mcmc import positions
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept
-from motes.mcmc.metropolis import RandomWalk, crank_nicolson, crank_nicolson_push
+from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target, accept
+from motes.mcmc.metropolis import RandomWalk, crank_nicolson, crank_nicolson_update
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics import draws
 from motes.numerics.ancestors import take
@@ -56,8 +56,8 @@ class DifferentialMixture(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> tuple[Point, Report]:
-        assert preconditioner.pool is not None
+    ) -> tuple[Point, MoveInfo]:
+        assert preconditioner.population is not None
         # Choose between the two proposals.
         x, merits = positions.flatten(point.position), jnp.maximum(adapted[1:], 0) ** 2
         p_difference = jnp.clip(
@@ -70,7 +70,10 @@ class DifferentialMixture(Kernel):
         # Form both, and accept or reject the chosen one.
         step_size = jnp.minimum(jnp.exp(adapted[0] + 1 - 2 * u), 1)
         x_pcn, correction = crank_nicolson(key, x, preconditioner, step_size)
-        pair = take(preconditioner.pool, draws.index_from_bits(bits[2:], len(preconditioner.pool)))
+        pair = take(
+            preconditioner.population,
+            draws.index_from_bits(bits[2:], len(preconditioner.population)),
+        )
         multiple = 2.38 / math.sqrt(2 * len(x)) * jnp.exp(0.3 - 1.5 * u)
         multiple = jnp.where(u < _MODE_JUMP_PROBABILITY, 1, multiple)
         x_new = jnp.where(by_difference, x + multiple * (pair[0] - pair[1]), x_pcn)
@@ -84,13 +87,15 @@ class DifferentialMixture(Kernel):
         inverse_probability = jnp.stack(
             [~by_difference / (1 - p_difference), by_difference / p_difference]
         )
-        log_size_update = inverse_probability[0] * crank_nicolson_push(
+        log_size_update = inverse_probability[0] * crank_nicolson_update(
             acceptance, adapted[0] - 1, target
         )
         return point, report._replace(
-            push=jnp.append(log_size_update, (inverse_probability * squared_jump - adapted[1:]) / 3)
+            adaptation_update=jnp.append(
+                log_size_update, (inverse_probability * squared_jump - adapted[1:]) / 3
+            )
         )
 
 
 def default_kernel(position: PyTree) -> Kernel:
-    return RandomWalk() if positions.is_whole(position).any() else DifferentialMixture()
+    return RandomWalk() if positions.integer_mask(position).any() else DifferentialMixture()

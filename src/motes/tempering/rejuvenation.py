@@ -26,7 +26,7 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import Scalar
 from motes.engine.weights import Weights
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, turned
+from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target, apply_update
 from motes.mcmc.positions import flatten
 from motes.mcmc.preconditioner import Preconditioner, second_moments
 from motes.numerics.ancestors import take
@@ -57,8 +57,8 @@ def fit_folds(
 ) -> Preconditioner:
     """For each fold, a preconditioner that is fitted to the other folds.
 
-    The first `num_known` entries will not be moved. So `df` and `pool` describe the residuals of
-    the other entries, after regression on those.
+    The first `num_known` entries will not be moved. So `df` and `population` describe the
+    residuals of the other entries, after regression on those.
     """
     # Folds have equal weight. A systematic subsample has the same number of particles from each.
     normalized = weights.normalized()
@@ -86,7 +86,9 @@ def fit_folds(
             return deviation, total(conditional.standardized(deviation) ** 2)
 
         residuals, radii_sq = jax.vmap(residual)(others)
-        return fit._replace(df=_degrees_of_freedom(radii_sq, residuals.shape[1]), pool=residuals)
+        return fit._replace(
+            df=_degrees_of_freedom(radii_sq, residuals.shape[1]), population=residuals
+        )
 
     return jax.vmap(fit_without)(jnp.arange(FOLDS))
 
@@ -117,7 +119,7 @@ def by_fold(
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], results)
 
 
-class Summary(NamedTuple):
+class MoveSummary(NamedTuple):
     """The diagnostics of a stage's moves, and the adaptation parameters after them."""
 
     adapted: AdaptationParameters
@@ -130,17 +132,17 @@ class Summary(NamedTuple):
     impossible: Int32[Array, ""]
 
     @classmethod
-    def fresh(cls, adapted: AdaptationParameters) -> "Summary":
+    def fresh(cls, adapted: AdaptationParameters) -> "MoveSummary":
         return cls(adapted, jnp.int32(0), jnp.zeros(()), jnp.int32(0), jnp.zeros(2), jnp.int32(0))
 
 
-class _Crowd(NamedTuple):
+class _MoveState(NamedTuple):
     """The state of the loop over moves."""
 
     points: Point
     travelled: Float[Array, " particles"]
-    """Each particle's own part in the first entry of `Summary.mixing`."""
-    summary: Summary
+    """Each particle's own part in the first entry of `MoveSummary.mixing`."""
+    summary: MoveSummary
 
 
 class Rejuvenation(NamedTuple):
@@ -157,19 +159,19 @@ class Rejuvenation(NamedTuple):
     lanes: int | None = None
     """The number of particles in the filter that a target runs, if it runs one."""
 
-    def _gathered(self, points: Point, adapted: AdaptationParameters) -> _Crowd:
+    def _initial_state(self, points: Point, adapted: AdaptationParameters) -> _MoveState:
         def prepare(key: PRNGKeyArray, point: Point, context: PyTree) -> Point:
             self.kernel.check(point.position, self.target_of(context))
             return self.kernel.prepared(key, point, self.target_of(context))
 
         points = jax.vmap(prepare)(self.keys, points, self.context)
-        return _Crowd(points, jnp.zeros(len(self.keys)), Summary.fresh(adapted))
+        return _MoveState(points, jnp.zeros(len(self.keys)), MoveSummary.fresh(adapted))
 
-    def _once(self, crowd: _Crowd) -> _Crowd:
+    def _once(self, state: _MoveState) -> _MoveState:
         """Move every particle once, measure the mixing, and adapt the kernel."""
-        points, travelled, so_far = crowd
+        points, travelled, so_far = state
 
-        def move_particle(fit: Preconditioner, item: tuple) -> tuple[Point, Report, Scalar]:
+        def move_particle(fit: Preconditioner, item: tuple) -> tuple[Point, MoveInfo, Scalar]:
             key, old, context, known = item
             key, fit = derive(key, Stream.MOVE, so_far.num_moves), fit.given(known)
             new, report = self.kernel.step(key, old, self.target_of(context), fit, so_far.adapted)
@@ -188,17 +190,17 @@ class Rejuvenation(NamedTuple):
         priority = jnp.exp(-travelled / _LEAST_TRAVEL * 3) + max(
             _LAGGING_FRACTION, _FEWEST_FOR_FULL_GAIN / len(jumps) / 4
         )
-        mean_update = jnp.sum(priority[:, None] * reports.push, 0) / priority.sum()
+        mean_update = jnp.sum(priority[:, None] * reports.adaptation_update, 0) / priority.sum()
         gain = _GAIN * min(len(jumps) / _FEWEST_FOR_FULL_GAIN, 1)
-        summary = Summary(
-            turned(so_far.adapted, gain * mean_update),
+        summary = MoveSummary(
+            apply_update(so_far.adapted, gain * mean_update),
             so_far.num_moves + 1,
             so_far.accepted + reports.acceptance.mean(),
             so_far.failed + reports.failed.sum(dtype=jnp.int32),
             so_far.mixing + jnp.minimum(mixing, 1),
             so_far.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
         )
-        return _Crowd(moved, travelled + jumps / 2, summary)
+        return _MoveState(moved, travelled + jumps / 2, summary)
 
     def run(
         self,
@@ -207,14 +209,14 @@ class Rejuvenation(NamedTuple):
         num_moves: int | None,
         most_moves: int,
         enough: float | None = None,
-    ) -> tuple[Point, Summary]:
+    ) -> tuple[Point, MoveSummary]:
         """Make `num_moves` moves, or if that is None, as many as decorrelate the cloud.
 
         Where moves are costly, `enough` gives a cheaper rule: stop once the positions' entry of
-        `Summary.mixing` reaches it.
+        `MoveSummary.mixing` reaches it.
         """
 
-        def should_continue(state: _Crowd) -> Array:
+        def should_continue(state: _MoveState) -> Array:
             so_far = state.summary
             if num_moves is not None:
                 return so_far.num_moves < num_moves
@@ -225,19 +227,19 @@ class Rejuvenation(NamedTuple):
                 many_lag | (so_far.mixing.min() < _ENOUGH_MIXING)
             )
 
-        end = lax.while_loop(should_continue, self._once, self._gathered(points, adapted))
+        end = lax.while_loop(should_continue, self._once, self._initial_state(points, adapted))
         return end.points, end.summary
 
     def chains(
         self, points: Point, adapted: AdaptationParameters, length: int
-    ) -> tuple[Point, Summary]:
+    ) -> tuple[Point, MoveSummary]:
         """Run a chain from each point, and return all its states, by step and then by chain."""
 
-        def scan_step(state: _Crowd, _: None) -> tuple[_Crowd, Point]:
+        def scan_step(state: _MoveState, _: None) -> tuple[_MoveState, Point]:
             state = self._once(state)
             return state, state.points
 
-        first = self._gathered(points, adapted)
+        first = self._initial_state(points, adapted)
         end, later = lax.scan(scan_step, first, length=length - 1)
         joined = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first.points, later)
         return joined, end.summary

@@ -54,11 +54,11 @@ class Schedule(eqx.Module):
         """The log-potential log(h_new / h_old). It is NaN or `+inf` for an invalid score."""
 
     @abc.abstractmethod
-    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
         """The next level for this cloud."""
 
 
-class _Powers(Schedule):
+class _Temperatures(Schedule):
     """Tempering: the score is a log-likelihood, and the level is its temperature."""
 
     def first(self) -> Scalar:
@@ -72,12 +72,12 @@ class _Powers(Schedule):
 
 
 @final
-class AdaptivePowers(_Powers):
+class AdaptiveTemperatures(_Temperatures):
     """Temperatures that are chosen so that each stage leaves an ESS of `fraction` times N."""
 
     fraction: float = eqx.field(static=True)
 
-    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
         alive = jnp.isfinite(scores) & (log_weights > -jnp.inf)
         centred = jnp.where(alive, scores - jnp.max(scores, where=alive, initial=-jnp.inf), 0)
         log_weights, most = jnp.where(alive, log_weights, -jnp.inf), 1 - level
@@ -105,12 +105,12 @@ class AdaptivePowers(_Powers):
 
 
 @final
-class FixedPowers(_Powers):
+class FixedTemperatures(_Temperatures):
     """A given increasing sequence of temperatures that ends at 1."""
 
     temperatures: tuple[float, ...] = eqx.field(static=True)
 
-    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
         temperatures = jnp.array(self.temperatures, float)
         return jnp.min(temperatures, where=temperatures > level, initial=1)
 
@@ -132,7 +132,7 @@ class Thresholds(Schedule):
     def log_ratio(self, old: Scalar, new: Scalar, scores: ArrayLike) -> Array:
         return jnp.where(jnp.isnan(scores), jnp.nan, jnp.where(scores >= new, 0.0, -jnp.inf))
 
-    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
         num_survivors = min(max(round(self.fraction * len(scores)), 1), len(scores) - 1)
         ordered = jnp.sort(scores)
         quantile, tiny = ordered[-num_survivors - 1], jnp.finfo(scores.dtype).tiny

@@ -34,10 +34,10 @@ from motes.numerics.keys import Stream, derive, per_particle
 from motes.resamplers import Systematic
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import Standing, run_rounds
+from motes.runtime.loop import RunProgress, run_rounds
 from motes.runtime.tracing import concrete, refuse_derivatives, select
 from motes.runtime.watch import Watch
-from motes.tempering.rejuvenation import Summary
+from motes.tempering.rejuvenation import MoveSummary
 from motes.tempering.schedules import Schedule
 from motes.tempering.stage import Rejuvenated, stage
 
@@ -46,10 +46,10 @@ from motes.tempering.stage import Rejuvenated, stage
 _COPIES_OF_CLOUD = 6
 
 
-class Problem(eqx.Module):
+class SMCProblem(eqx.Module):
     """How to draw particles from the base law, and how to rejuvenate them at a level.
 
-    The `notes` of what both methods return are a `Summary`.
+    The `aux` of what both methods return are a `MoveSummary`.
     """
 
     @abc.abstractmethod
@@ -104,10 +104,10 @@ class SMCState(NamedTuple):
     """How many stages raised the level."""
     is_closed: Bool[Array, ""]
     """Whether the closing stage has run, which only rejuvenates and leaves the weights equal."""
-    summary: Summary
+    summary: MoveSummary
     failed: Int32[Array, ""]
     least_mixing: Scalar
-    """The least over the stages of the larger entry of `Summary.mixing`.
+    """The least over the stages of the larger entry of `MoveSummary.mixing`.
 
     The larger is taken because moves within distant modes hardly decorrelate the positions.
     """
@@ -123,18 +123,18 @@ class SMCState(NamedTuple):
 class SMCSampler(eqx.Module):
     """The fixed settings of an SMC sampler, and its loop over stages."""
 
-    problem: Problem
+    problem: SMCProblem
     schedule: Schedule
     key: PRNGKeyArray
     num_particles: int
     max_stages: int
 
-    def climb(self, verb: str, estimate: str, watch: Watch) -> SMCState:
+    def run_stages(self, verb: str, estimate: str, watch: Watch) -> SMCState:
         """Run all the stages. `estimate` is the name that the progress bar gives to log Z."""
 
-        def describe(state: SMCState) -> Standing:
+        def describe(state: SMCState) -> RunProgress:
             level, log_normalizer = float(state.level), float(state.run.log_likelihood())
-            return Standing(f"level {level:.3g}, {estimate} {log_normalizer:.2f}")
+            return RunProgress(f"level {level:.3g}, {estimate} {log_normalizer:.2f}")
 
         return run_rounds(
             self._advance,
@@ -174,7 +174,7 @@ class SMCSampler(eqx.Module):
             arguments=cloud,
         )
         blank = Stages(*[jnp.full(self.max_stages, jnp.nan, float)] * len(Stages._fields))
-        _, summary = outcome.detail.notes
+        _, summary = outcome.detail.aux
         state = SMCState(
             run=begin(cloud, Fault.NONE),
             weighted=cloud,
@@ -187,7 +187,7 @@ class SMCSampler(eqx.Module):
             lineage=Lineage.fresh(size),
             stages=blank,
         )
-        return self._entered(state, outcome, jnp.array(False))
+        return self._record_stage(state, outcome, jnp.array(False))
 
     @filter_jit
     def _advance(self, state: SMCState) -> SMCState:
@@ -206,18 +206,18 @@ class SMCSampler(eqx.Module):
             num_chains=problem.num_chains(self.num_particles),
         )
         is_stuck = problem.is_stuck(outcome.belief.particles)
-        _, summary = outcome.detail.notes
+        _, summary = outcome.detail.aux
         state = state._replace(
             weighted=cloud,
             lineage=state.lineage.after(outcome.detail, outcome.belief),
             least_mixing=jnp.minimum(state.least_mixing, summary.mixing.max()),
         )
         outcome = outcome._replace(fault=fault_if(is_stuck, Fault.STUCK, outcome.fault))
-        return self._entered(state, outcome, level >= self.schedule.last())
+        return self._record_stage(state, outcome, level >= self.schedule.last())
 
-    def _entered(self, state: SMCState, outcome: StepResult, closes: Array) -> SMCState:
+    def _record_stage(self, state: SMCState, outcome: StepResult, closes: Array) -> SMCState:
         """Record a stage's result in the state. The closing stage gets no row in `stages`."""
-        (level, summary), count = outcome.detail.notes, state.num_stages + ~closes
+        (level, summary), count = outcome.detail.aux, state.num_stages + ~closes
         run, rate = state.run.after(outcome, state.num_stages), summary.accepted / summary.num_moves
         is_unfinished = (count >= self.max_stages) & (level < self.schedule.last())
         status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), state.num_stages)

@@ -35,7 +35,7 @@ class Rejuvenated(NamedTuple):
     scores: Scores
     valid: Bool[Array, " particles"]
     error_source: Int32[ArrayLike, ""] = Fault.TRANSITION
-    notes: PyTree = None
+    aux: PyTree = None
 
 
 Rejuvenate = Callable[[PRNGKeyArray, PyTree], Rejuvenated]
@@ -65,10 +65,10 @@ class _Stage(BatchedFeynmanKac):
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:
         new = self.rejuvenate(keys, parents)
-        new_level = self.schedule.following(row, self.log_weights, new.scores)
+        new_level = self.schedule.next_level(row, self.log_weights, new.scores)
         log_potentials = self.schedule.log_ratio(row, new_level, new.scores)
         return Move(
-            new.particles, log_potentials, new.valid, new.error_source, notes=(new_level, new.notes)
+            new.particles, log_potentials, new.valid, new.error_source, aux=(new_level, new.aux)
         )
 
 
@@ -83,7 +83,7 @@ def stage(
     resamples: bool = True,
     num_chains: int | None = None,
 ) -> StepResult[Cloud, StepInfo]:
-    """Resample, rejuvenate and reweight. The notes are the next level, and `rejuvenate`'s own.
+    """Resample, rejuvenate and reweight. Its `aux` is the next level, and `rejuvenate`'s own.
 
     With `num_chains`, only so many are resampled, and each is the parent of a whole chain.
     """

@@ -28,9 +28,9 @@ from motes.runtime.sharding import sharded_map
 from motes.runtime.warning import warn
 from motes.tempering.mixture_kernel import default_kernel
 from motes.tempering.priors import Prior
-from motes.tempering.rejuvenation import Rejuvenation, Summary, fit_folds
+from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
 from motes.tempering.schedules import Schedule
-from motes.tempering.smc_sampler import Problem, SMCState
+from motes.tempering.smc_sampler import SMCProblem, SMCState
 from motes.tempering.stage import Rejuvenated, chain_places
 
 # A random walk needs about 7 moves for each entry to forget its start, and more with several modes.
@@ -47,7 +47,7 @@ class Particle(NamedTuple):
 
 
 @final
-class Static(Problem):
+class StaticProblem(SMCProblem):
     """Particles carry their prior density and score, so a new level costs no evaluation."""
 
     prior: Prior
@@ -82,7 +82,7 @@ class Static(Problem):
             return particle, valid & (particle.log_prior < jnp.inf)
 
         particles, valid = sharded_map(draw_particle)(keys)
-        summary = Summary.fresh(jnp.zeros(self._kernel(particles).num_adapted()))
+        summary = MoveSummary.fresh(jnp.zeros(self._kernel(particles).num_adapted()))
         return Rejuvenated(particles, particles.score, valid, Fault.INITIAL, summary)
 
     def fits(self, cloud: Cloud) -> Preconditioner:
@@ -129,7 +129,7 @@ class Static(Problem):
             points, summary = rejuvenation.chains(take(points, starts), adapted, indices.max() + 1)
             points = jax.tree.map(lambda leaf: leaf[indices, chains], points)
         particles = Particle(points.position, *points.extra)
-        return Rejuvenated(particles, particles.score, jnp.ones(size, bool), notes=summary)
+        return Rejuvenated(particles, particles.score, jnp.ones(size, bool), aux=summary)
 
     def is_stuck(self, particles: Particle) -> Bool[Array, ""]:
         def has_collapsed(leaf: Array) -> Array:
@@ -140,12 +140,12 @@ class Static(Problem):
         reals = filter(eqx.is_inexact_array, jax.tree.leaves(particles.position))
         return jnp.any(jnp.array([False, *map(has_collapsed, reals)]))
 
-    def appraise(self, climb: SMCState) -> None:
+    def warn_of_poor_moves(self, state: SMCState) -> None:
         """Warn of moves that went badly, in a concrete run that finished."""
-        warn_of_failures(climb.failed, self.score.name)
-        leaves = jax.tree.leaves(climb.weighted.particles.position)
+        warn_of_failures(state.failed, self.score.name)
+        leaves = jax.tree.leaves(state.weighted.particles.position)
         # An integer that never moves may be right, since the target may allow only one value.
-        if float(climb.least_mixing) < _POOR_MIXING and all(map(eqx.is_inexact_array, leaves)):
+        if float(state.least_mixing) < _POOR_MIXING and all(map(eqx.is_inexact_array, leaves)):
             warn(
                 "At some stage the moves hardly shifted the particles, so the results may rest on "
                 "few of them. Raise `num_moves`, or try another `move`, such as motes.mcmc.MALA() "

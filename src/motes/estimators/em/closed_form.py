@@ -50,7 +50,7 @@ def _depth(model: Model, method: str) -> int | None:
     return next((n for n, base in enumerate(type(model).__mro__) if method in vars(base)), None)
 
 
-def serves(objective: Objective) -> bool:
+def is_available(objective: Objective) -> bool:
     """Whether the model has a closed form for just the parameters that are free."""
     model: Any = objective.call.model
     space, timeline = objective.space, objective.call.timeline

@@ -28,9 +28,9 @@ from motes.core.timeline import Row
 from motes.distributions.base import Scalar, all_of
 from motes.engine.status import Fault, Status, fault_if
 from motes.estimators.base import (
-    Estimate,
     Estimator,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     Used,
@@ -62,20 +62,20 @@ _EXACT_GAIN, _NOISY_GAIN = 1e-3, 0.1
 _NO_GRADIENT = "Use GradientAscent() or IteratedFiltering()."
 
 
-class _Iterate(NamedTuple):
+class _EMState(NamedTuple):
     """The state of EM between two iterations."""
 
     point: Point
     good: Point
     """The last point at which the filter ran without failure."""
-    drift: PolyakAverage
+    polyak: PolyakAverage
     drifted_at: Int32[Array, ""]
     """The last iteration at which the iterates showed a drift."""
     is_over: Array
     """Whether the iterations have ended without a failure."""
     termination: Int32[Array, ""]
     status: Status
-    history: History
+    history: FitHistory
 
 
 @final
@@ -116,10 +116,10 @@ class EM(Estimator):
         self.closed_form = options.flag(closed_form, "closed_form")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         call, given = objective.call, self.smoother
-        smoother = cast(BackwardSmoother, choice.offline(call, given, _PATHS))
-        is_closed, has_scores = self.closed_form and closed_form.serves(objective), True
+        smoother = cast(BackwardSmoother, choice.offline_smoother(call, given, _PATHS))
+        is_closed, has_scores = self.closed_form and closed_form.is_available(objective), True
         is_closed &= call.timeline.moves_first or call.timeline.num_rows > 1
         if objective.gradient is not None:  # Check it early: only the standard errors use it.
             jax.eval_shape(lambda: evaluate(call, objective.gradient))
@@ -130,8 +130,8 @@ class EM(Estimator):
                 raise
             has_scores = False
         origin = job.origin()
-        history = History.blank(self.num_steps, len(origin))
-        state = _Iterate(
+        history = FitHistory.blank(self.num_steps, len(origin))
+        state = _EMState(
             origin,
             origin,
             PolyakAverage.start(origin),
@@ -141,11 +141,11 @@ class EM(Estimator):
             Status.clean(),
             history,
         )
-        steps = _Steps(self, smoother, is_closed, has_scores)
+        steps = _EMSteps(self, smoother, is_closed, has_scores)
 
-        def estimate(state: _Iterate) -> Estimate:
-            last = state.point if objective.is_exact else state.drift.average
-            return Estimate.of(select(state.is_over, last, state.good), state, Used.EM)
+        def estimate(state: _EMState) -> FitEstimate:
+            last = state.point if objective.is_exact else state.polyak.average
+            return FitEstimate.of(select(state.is_over, last, state.good), state, Used.EM)
 
         state = job.run(
             lambda state: steps.advance(objective, state),
@@ -160,7 +160,7 @@ class EM(Estimator):
         return ascent.measure(objective, job, plan, estimate(state))
 
 
-class _Steps(eqx.Module):
+class _EMSteps(eqx.Module):
     """The iterations of one fit."""
 
     method: EM
@@ -169,7 +169,7 @@ class _Steps(eqx.Module):
     has_scores: bool = eqx.field(static=True)
 
     @filter_jit
-    def advance(self, objective: Objective, old: _Iterate) -> _Iterate:
+    def advance(self, objective: Objective, old: _EMState) -> _EMState:
         # E-step.
         call = objective.call_at(old.point, 2**20 + old.history.length)
         run, pairs = self.smoother.pairs(call)
@@ -181,8 +181,11 @@ class _Steps(eqx.Module):
         status = run.status.after(fault_if(~is_valid, Fault.STATISTICS), 0)
 
         # Average the iterates, and test for convergence.
-        history, drift = old.history.after(run.log_likelihood(), old.point), old.drift.after(point)
-        drifted_at = jnp.where(drift.has_stopped(1.5), old.drifted_at, history.length)
+        history, polyak = (
+            old.history.after(run.log_likelihood(), old.point),
+            old.polyak.after(point),
+        )
+        drifted_at = jnp.where(polyak.has_stopped(1.5), old.drifted_at, history.length)
         if objective.is_exact:
             settled = _has_levelled(history, self.method.tolerance, objective.space.epsilon())
         else:
@@ -194,10 +197,10 @@ class _Steps(eqx.Module):
             otherwise=Termination.RUNNING,
         )
         good = select(run.status.ok, old.point, old.good)
-        return _Iterate(
+        return _EMState(
             point,
             good,
-            drift,
+            polyak,
             drifted_at,
             termination == Termination.CLIMBING,
             termination,
@@ -238,7 +241,7 @@ class _Steps(eqx.Module):
         return best, all_of(map(jnp.isfinite, jax.tree.leaves(mean_statistics)))
 
 
-def _has_levelled(history: History, tolerance: float, epsilon: float) -> Scalar:
+def _has_levelled(history: FitHistory, tolerance: float, epsilon: float) -> Scalar:
     """Whether the gains still to come are negligible, if they keep shrinking geometrically."""
     latest = history.length - 1
     first, middle, last = (history.values[latest - n * (latest // 4)] for n in (2, 1, 0))

@@ -33,7 +33,7 @@ from motes.estimators.objective import Point
 from motes.gradients import joint
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
-from motes.smoothers.backward_kernel import living, over_blocks
+from motes.smoothers.backward_kernel import live_indices, over_blocks
 from motes.smoothers.base import Pairs, weighted_sum
 
 MOST_FOR_NEWTON = 50
@@ -68,7 +68,7 @@ class Expectation(NamedTuple):
             def of_row(position: Array, is_counted: Array, *extra: PyTree) -> PyTree:
                 position = jnp.minimum(jnp.maximum(position, first), last)
                 pairs, row = take(self.pairs, position), timeline.row(position)
-                parents, states = take(pairs[:2], living(pairs.weights > 0, pairs.weights))
+                parents, states = take(pairs[:2], live_indices(pairs.weights > 0, pairs.weights))
                 extra = masked_stop_gradient(extra, is_counted)
                 terms = jax.vmap(lambda parent, x: fn(parent, x, row, *extra))(parents, states)
                 return weighted_sum(jnp.where(is_counted, pairs.weights, 0), terms)
@@ -117,7 +117,7 @@ class Expectation(NamedTuple):
             )
             return log_initial + log_observation
 
-        alive = take(pairs[:2], living(pairs.weights > 0, pairs.weights))
+        alive = take(pairs[:2], live_indices(pairs.weights > 0, pairs.weights))
         return weighted_sum(pairs.weights, jax.vmap(term)(*alive))
 
 

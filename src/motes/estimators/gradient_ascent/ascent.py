@@ -16,8 +16,8 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.base import (
     MOST_MEASURED,
-    Estimate,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     first_that_holds,
@@ -109,9 +109,11 @@ def _region(objective: Objective, job: Job, plan: Plan) -> tuple[TrustRegion, in
     return region, first
 
 
-def _first_search(region: TrustRegion, job: Job, plan: Plan, start: Estimate, size: int) -> Search:
+def _first_search(
+    region: TrustRegion, job: Job, plan: Plan, start: FitEstimate, size: int
+) -> Search:
     """A search from this estimate, with what it can use of the one in the job's state."""
-    history = start.history if plan.moves else History.blank(plan.max_rounds, len(start.point))
+    history = start.history if plan.moves else FitHistory.blank(plan.max_rounds, len(start.point))
     fresh = region.start(start.point, plan.basis, jnp.int32(size), history)
     if job.state is None or (old := job.state.search) is None:
         return fresh
@@ -137,14 +139,14 @@ class _Attempt(NamedTuple):
     restarts: Array
 
 
-def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estimate:
+def ascend(objective: Objective, job: Job, plan: Plan, start: FitEstimate) -> FitEstimate:
     """Search from this estimate, whose history needs room for the rounds if the search moves."""
     region, size = _region(objective, job, plan)
     # While this thread compiles the first filter, others compile the update and the full filter.
     waits: list[Callable[[], object]] = []
 
-    def estimate_of(search: Search) -> Estimate:
-        return _standing(search, start, plan.moves)
+    def estimate_of(search: Search) -> FitEstimate:
+        return _estimate_of(search, start, plan.moves)
 
     def round_(search: Search) -> Search:
         points, draws = region.plan(search)
@@ -218,11 +220,11 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: Estimate) -> Estim
         result = result._replace(
             search=None, status=select(search.status.ok, start.status, search.status)
         )
-    return valued(objective.resized(search.effort.num_particles), result)
+    return with_log_likelihood(objective.resized(search.effort.num_particles), result)
 
 
 @compiled
-def _standing(search: Search, start: Estimate, moves: bool) -> Estimate:
+def _estimate_of(search: Search, start: FitEstimate, moves: bool) -> FitEstimate:
     has_value = search.height > -jnp.inf
     return start._replace(
         point=search.estimate(),
@@ -236,7 +238,7 @@ def _standing(search: Search, start: Estimate, moves: bool) -> Estimate:
 
 
 def _checks(
-    objective: Objective, job: Job, region: TrustRegion, search: Search, estimate: Estimate
+    objective: Objective, job: Job, region: TrustRegion, search: Search, estimate: FitEstimate
 ) -> tuple[Inspection, Scan]:
     inspector = Inspector.after(region, search)
     scanner, objective = Scanner(inspector), objective.resized(inspector.num_particles)
@@ -267,7 +269,7 @@ def _checks(
 
 
 @compiled
-def _concluded(last: _Attempt, estimate: Estimate, measures: bool) -> Estimate:
+def _concluded(last: _Attempt, estimate: FitEstimate, measures: bool) -> FitEstimate:
     """The estimate with its termination and its uncertainty, given the checks of the peak."""
     search, inspection, scan, _ = last
     is_measured = search.is_measured() & (scan.gain == 0)
@@ -295,7 +297,7 @@ def _concluded(last: _Attempt, estimate: Estimate, measures: bool) -> Estimate:
     )
 
 
-def measure(objective: Objective, job: Job, plan: Plan, reached: Estimate) -> Estimate:
+def measure(objective: Objective, job: Job, plan: Plan, reached: FitEstimate) -> FitEstimate:
     """Test another method's estimate for convergence and measure its errors, unless it failed."""
     is_open = reached.termination == Termination.CLIMBING
     if job.measures and len(reached.point) <= (
@@ -309,7 +311,7 @@ def measure(objective: Objective, job: Job, plan: Plan, reached: Estimate) -> Es
         )
     unmeasured = Termination.UNCHECKED if job.measures else Termination.NOT_ASKED
     termination = first_that_holds((is_open, unmeasured), otherwise=reached.termination)
-    return valued(objective, reached._replace(termination=termination))
+    return with_log_likelihood(objective, reached._replace(termination=termination))
 
 
 @filter_jit
@@ -323,7 +325,7 @@ def log_mean(values: Float[Array, " runs"]) -> tuple[Scalar, Scalar]:
     return jax.nn.logsumexp(values) - math.log(count), error
 
 
-def valued(objective: Objective, estimate: Estimate) -> Estimate:
+def with_log_likelihood(objective: Objective, estimate: FitEstimate) -> FitEstimate:
     """The estimate with its log-likelihood from fresh runs."""
     count = 1 if objective.is_exact else FINAL_RUNS
     value, error = log_mean(objective.repeated(estimate.point, _FINAL_DRAW, count, False).values)

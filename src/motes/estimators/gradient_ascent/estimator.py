@@ -8,9 +8,9 @@ import optax
 from motes.core import options
 from motes.estimators.base import (
     MOST_MEASURED,
-    Estimate,
     Estimator,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     Used,
@@ -71,7 +71,7 @@ class GradientAscent(Estimator):
         self.max_rounds = options.whole_number(max_rounds, "max_rounds")
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         origin, is_doubtful = job.origin(), objective.trust() == Trust.DOUBTFUL
         plan = Plan(True, self.tolerance, self.max_rounds, doubts_scores=is_doubtful)
         if self.optimizer is not None or len(origin) > MOST_MEASURED:
@@ -79,10 +79,10 @@ class GradientAscent(Estimator):
         plan = plan._replace(max_rounds=self.max_rounds + (self.num_steps or 0), starts_cheap=True)
         if job.chooses_size and objective.is_resizable():
             plan = plan._replace(max_runs=ascent.budget(objective) / objective.gradient_cost())
-        start = Estimate.at(origin, History.blank(plan.max_rounds, len(origin)))
+        start = FitEstimate.at(origin, FitHistory.blank(plan.max_rounds, len(origin)))
         return ascent.ascend(objective, job, plan, start._replace(used=int(_score_of(objective))))
 
-    def _optimize(self, objective: Objective, job: Job, plan: Plan) -> Estimate:
+    def _optimize(self, objective: Objective, job: Job, plan: Plan) -> FitEstimate:
         origin, is_exact = job.origin(), objective.is_exact
         first_order = FirstOrder(
             self.optimizer or _MANY_PARAMETERS,
@@ -94,12 +94,14 @@ class GradientAscent(Estimator):
             evaluations = objective.repeated(state.trial, 2**20 + state.history.length, 1, True)
             return first_order.update(objective, state, evaluations)
 
-        def estimate(state: OptimiserState) -> Estimate:
-            return Estimate.of(first_order.estimate(state, is_exact), state, Used.OPTIMIZER)
+        def estimate(state: OptimiserState) -> FitEstimate:
+            return FitEstimate.of(first_order.estimate(state, is_exact), state, Used.OPTIMIZER)
 
         first = objective.repeated(origin, -2, 1 if is_exact else 2, True)
         ascent.report_start(objective, first.status)
-        fresh = first_order.start(origin, first, History.blank(first_order.num_steps, len(origin)))
+        fresh = first_order.start(
+            origin, first, FitHistory.blank(first_order.num_steps, len(origin))
+        )
         state = job.resumed(fresh, lambda old: fresh._replace(optimizer_state=old.optimizer_state))
         state = job.run(step, state, stage="Climbing", label="Climbing", estimate=estimate)
         if len(origin) <= MOST_MEASURED:
@@ -110,11 +112,13 @@ class GradientAscent(Estimator):
         termination = first_that_holds(
             (has_levelled, Termination.CONVERGED), otherwise=state.termination
         )
-        return ascent.valued(objective, estimate(state)._replace(termination=termination))
+        return ascent.with_log_likelihood(
+            objective, estimate(state)._replace(termination=termination)
+        )
 
 
 def _score_of(objective: Objective) -> Used:
-    gradient, _ = objective.judged_gradient()
+    gradient, _ = objective.gradient_and_trust()
     if isinstance(gradient, Backward):
         return Used.BACKWARD
     return Used.MOP if isinstance(gradient, MOP) and gradient.alpha == 1 else Used.SCORES

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from motes.estimators.base import Estimate, History, Job, Termination, first_that_holds
+from motes.estimators.base import FitEstimate, FitHistory, Job, Termination, first_that_holds
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion
 from motes.estimators.objective import Objective, Point
 from motes.runtime.tracing import concrete
@@ -28,7 +28,7 @@ _RISES, _RAISING_ROUNDS = (1.0, 2.5, 4.0), 6
 _RUNS, _FIRST_DRAW = 4, 2**27
 
 
-def mended(objective: Objective, job: Job, region: TrustRegion, start: Estimate) -> Estimate:
+def mended(objective: Objective, job: Job, region: TrustRegion, start: FitEstimate) -> FitEstimate:
     """The start, repaired if it misses the data grossly or the filter all but collapses there."""
     has_units = np.asarray(region.has_units)
     if has_units.all() or (values := _values(objective, start.point)) is None:
@@ -51,7 +51,9 @@ def _has_collapsed(values: np.ndarray) -> bool:
     return bool(np.isfinite(values).all() and np.ptp(values) > _COLLAPSED_RANGE)
 
 
-def _located(objective: Objective, job: Job, region: TrustRegion, start: Estimate) -> Estimate:
+def _located(
+    objective: Objective, job: Job, region: TrustRegion, start: FitEstimate
+) -> FitEstimate:
     places, point, size = (
         np.flatnonzero(region.has_units),
         start.point,
@@ -74,10 +76,10 @@ def _located(objective: Objective, job: Job, region: TrustRegion, start: Estimat
         ends = (search.accuracy.is_near(), Termination.CONVERGED)
         return search._replace(termination=first_that_holds(ends, otherwise=search.termination))
 
-    def estimate_of(search: Search) -> Estimate:
+    def estimate_of(search: Search) -> FitEstimate:
         return start._replace(point=point.at[places].set(search.anchor))
 
-    search = block.start(point[places], None, size, History.blank(_LOCATING_ROUNDS, len(places)))
+    search = block.start(point[places], None, size, FitHistory.blank(_LOCATING_ROUNDS, len(places)))
     return estimate_of(
         job.run(
             round_,
@@ -96,7 +98,7 @@ class _Raising(NamedTuple):
     termination: Int32[Array, ""]
 
 
-def _raised(objective: Objective, job: Job, places: np.ndarray, start: Estimate) -> Estimate:
+def _raised(objective: Objective, job: Job, places: np.ndarray, start: FitEstimate) -> FitEstimate:
     shifts = np.vstack([rise * np.eye(len(start.point))[places] for rise in _RISES])
     shifts = jnp.asarray(np.pad(shifts, ((_RUNS, 0), (0, 0))), float)
 
@@ -116,7 +118,7 @@ def _raised(objective: Objective, job: Job, places: np.ndarray, start: Estimate)
             old.point + shifts[best] if is_better else old.point, old.rounds + 1, termination.code()
         )
 
-    def estimate_of(state: _Raising) -> Estimate:
+    def estimate_of(state: _Raising) -> FitEstimate:
         return start._replace(point=state.point)
 
     first = _Raising(start.point, jnp.int32(0), Termination.RUNNING.code())

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int32
 
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators.base import History, Termination, first_that_holds
+from motes.estimators.base import FitHistory, Termination, first_that_holds
 from motes.estimators.objective import Evaluations, Objective, Point
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
@@ -45,7 +45,7 @@ class OptimiserState(NamedTuple):
     failures: Int32[Array, ""]
     termination: Int32[Array, ""]
     status: Status
-    history: History
+    history: FitHistory
 
 
 class FirstOrder(eqx.Module):
@@ -57,7 +57,7 @@ class FirstOrder(eqx.Module):
     """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
 
     @filter_jit
-    def start(self, point: Point, first: Evaluations, history: History) -> OptimiserState:
+    def start(self, point: Point, first: Evaluations, history: FitHistory) -> OptimiserState:
         status = first.worst()
         value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
         failed = status.is_error() | ~first.ok.any()
@@ -72,68 +72,72 @@ class FirstOrder(eqx.Module):
 
     @filter_jit
     def update(
-        self, objective: Objective, climb: OptimiserState, found: Evaluations
+        self, objective: Objective, state: OptimiserState, evaluations: Evaluations
     ) -> OptimiserState:
         """Take a step from the trial point, given its one evaluation."""
-        (value, score, status), point, steps = found.part(0), climb.trial, climb.history.length
+        (value, score, status), point, steps = (
+            evaluations.part(0),
+            state.trial,
+            state.history.length,
+        )
         usable = status.ok
         if self.backs_off:
-            usable &= value > climb.first_value - 10 - 0.1 * jnp.abs(climb.first_value)
+            usable &= value > state.first_value - 10 - 0.1 * jnp.abs(state.first_value)
         change, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
             -score,
-            climb.optimizer_state,
+            state.optimizer_state,
             point,
             value=-value,
             grad=-score,
             value_fn=lambda point: -objective.value(point, steps)[0],
         )
         trial = jnp.asarray(optax.apply_updates(point, change))
-        num_averaged = climb.num_averaged + (2 * (steps + 1) > self.num_steps)
+        num_averaged = state.num_averaged + (2 * (steps + 1) > self.num_steps)
         gain = 1 / jnp.maximum(num_averaged, 1)
-        stepped = climb._replace(
+        stepped = state._replace(
             trial=trial,
             good=point,
-            best=jnp.where(value > climb.best_value, point, climb.best),
-            best_value=jnp.maximum(value, climb.best_value),
-            average=climb.average + gain * (point - climb.average),
-            mean_score=climb.mean_score + gain * (score - climb.mean_score),
-            mean_square_score=climb.mean_square_score + gain * (score**2 - climb.mean_square_score),
+            best=jnp.where(value > state.best_value, point, state.best),
+            best_value=jnp.maximum(value, state.best_value),
+            average=state.average + gain * (point - state.average),
+            mean_score=state.mean_score + gain * (score - state.mean_score),
+            mean_square_score=state.mean_square_score + gain * (score**2 - state.mean_square_score),
             num_averaged=num_averaged,
             optimizer_state=optimizer_state,
             failures=jnp.int32(0),
         )
-        backtracked = climb._replace(
-            trial=climb.good + _BACKTRACK * (point - climb.good),
-            failures=climb.failures + 1,
-            status=select(status.ok, climb.status, status),
+        backtracked = state._replace(
+            trial=state.good + _BACKTRACK * (point - state.good),
+            failures=state.failures + 1,
+            status=select(status.ok, state.status, status),
         )
-        climb = select(usable, stepped, backtracked)
-        gives_up = (climb.failures >= _PATIENCE) | (status.is_error() & (not self.backs_off))
+        state = select(usable, stepped, backtracked)
+        gives_up = (state.failures >= _PATIENCE) | (status.is_error() & (not self.backs_off))
         termination = first_that_holds(
             (gives_up, Termination.FAILED),
-            (~jnp.isfinite(climb.trial).all(), Termination.BAD_STEP),
+            (~jnp.isfinite(state.trial).all(), Termination.BAD_STEP),
             (steps + 1 >= self.num_steps, Termination.CLIMBING),
             otherwise=Termination.RUNNING,
         )
-        return climb._replace(termination=termination, history=climb.history.after(value, point))
+        return state._replace(termination=termination, history=state.history.after(value, point))
 
     @filter_jit
-    def estimate(self, climb: OptimiserState, is_exact: bool) -> Point:
+    def estimate(self, state: OptimiserState, is_exact: bool) -> Point:
         """The average, unless the best point is known or the run ended lower than it began."""
         if is_exact:
-            return climb.best
-        late = climb.history.values[self.num_steps // 2 : self.num_steps]
+            return state.best
+        late = state.history.values[self.num_steps // 2 : self.num_steps]
         late_mean = jnp.nanmean(jnp.where(jnp.isfinite(late), late, jnp.nan))
-        valid = (climb.termination == Termination.CLIMBING) & (late_mean > climb.first_value - 1)
-        return jnp.where(valid, climb.average, climb.best)
+        valid = (state.termination == Termination.CLIMBING) & (late_mean > state.first_value - 1)
+        return jnp.where(valid, state.average, state.best)
 
     @filter_jit
-    def has_levelled(self, climb: OptimiserState, tolerance: float) -> Array:
+    def has_levelled(self, state: OptimiserState, tolerance: float) -> Array:
         """Whether the last quarter of the run gained little, and not just from steps too short."""
         quarter = max(self.num_steps // 4, 1)
-        values = jnp.pad(climb.history.values[: self.num_steps], (1, 0), constant_values=jnp.nan)
+        values = jnp.pad(state.history.values[: self.num_steps], (1, 0), constant_values=jnp.nan)
         earlier, later = values[-2 * quarter : -quarter], values[-quarter:]
         # Differences of neighbours measure the noise without counting the trend.
         error = jnp.sqrt(jnp.mean(jnp.diff(later) ** 2) / quarter)
-        steady_slope = jnp.any(climb.mean_score**2 > 0.9 * climb.mean_square_score)
+        steady_slope = jnp.any(state.mean_score**2 > 0.9 * state.mean_square_score)
         return (jnp.abs(later.mean() - earlier.mean()) < tolerance + 2 * error) & ~steady_slope

@@ -49,11 +49,15 @@ class Runs(NamedTuple):
     ok: Bool[Array, "rounds pairs"]
     num_particles: Float[Array, " rounds"]
 
-    def after(self, points: Array, found: Evaluations, num_particles: Array) -> "Runs":
+    def after(self, points: Array, evaluations: Evaluations, num_particles: Array) -> "Runs":
         """These runs with a new round, and without the oldest."""
-        ok = found.ok.reshape(-1, 2).all(1)
+        ok = evaluations.ok.reshape(-1, 2).all(1)
         kept = jnp.repeat(ok, 2)
-        parts = points, jnp.where(kept, found.values, 0), jnp.where(kept[:, None], found.scores, 0)
+        parts = (
+            points,
+            jnp.where(kept, evaluations.values, 0),
+            jnp.where(kept[:, None], evaluations.scores, 0),
+        )
         paired = [one.reshape(len(ok), 2, *one.shape[1:]) for one in parts]
         newest = Runs._make([*paired, ok, num_particles])
         return jax.tree.map(lambda rest, new: jnp.roll(rest, 1, 0).at[0].set(new), self, newest)

@@ -28,7 +28,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators.base import History, Termination, first_that_holds
+from motes.estimators.base import FitHistory, Termination, first_that_holds
 from motes.estimators.gradient_ascent import regression
 from motes.estimators.gradient_ascent.regression import Matrix, Quadratic, Runs, Vector
 from motes.estimators.gradient_ascent.stopping import Accuracy, Effort, StoppingRule
@@ -97,7 +97,7 @@ class Search(NamedTuple):
     failures: Int32[Array, ""]
     termination: Int32[Array, ""]
     status: Status
-    history: History
+    history: FitHistory
 
     def is_measured(self) -> Bool[Array, ""]:
         """Whether it ended near enough to a maximum, and knows enough of the curvature there."""
@@ -144,7 +144,7 @@ class TrustRegion(eqx.Module):
         return len(self.has_units)
 
     @property
-    def _num_probes(self) -> int:
+    def _num_offsets(self) -> int:
         """How many pairs of a round lie off the centre."""
         size, entries = self.size, self.size * (self.size + 1) // 2
         if self.is_exact:
@@ -153,7 +153,7 @@ class TrustRegion(eqx.Module):
 
     @property
     def _num_pairs(self) -> int:
-        off_centre = self._num_probes
+        off_centre = self._num_offsets
         return off_centre + (1 if self.has_scores or self.is_exact else min(off_centre // 3, 6))
 
     def longest(self, point: Point) -> Vector:
@@ -162,7 +162,7 @@ class TrustRegion(eqx.Module):
 
     @compiled
     def start(
-        self, point: Point, basis: Matrix | None, num_particles: Array, history: History
+        self, point: Point, basis: Matrix | None, num_particles: Array, history: FitHistory
     ) -> Search:
         if basis is None:
             sizes = jnp.maximum(jnp.abs(point), 1)
@@ -212,16 +212,16 @@ class TrustRegion(eqx.Module):
         """The points of the next round, and the numbers of their runs."""
         rounds = search.effort.rounds
         u = search.width * frames(
-            derive(self.key, Stream.POINTS, rounds), self._num_probes, self.size
+            derive(self.key, Stream.POINTS, rounds), self._num_offsets, self.size
         )
         offsets = jnp.pad(u, ((0, self._num_pairs - len(u)), (0, 0))) @ search.basis.T
         points = (search.centre + jnp.stack([offsets, -offsets], 1)).reshape(-1, self.size)
         return points, rounds * len(points) + jnp.arange(len(points), dtype=jnp.int32)
 
     @compiled
-    def update(self, old: Search, points: Array, found: Evaluations) -> Search:
+    def update(self, old: Search, points: Array, evaluations: Evaluations) -> Search:
         """Take in the runs of a round."""
-        rule, central = self.rule, found.part(slice(2 * self._num_probes, None))
+        rule, central = self.rule, evaluations.part(slice(2 * self._num_offsets, None))
         height = jnp.mean(central.values, where=central.ok)
         is_first, at_centre = old.height == -jnp.inf, central.worst()
         usable = central.ok.any() & ~(is_first & at_centre.is_error())
@@ -230,7 +230,7 @@ class TrustRegion(eqx.Module):
         # After a few rejections the centre is all but the anchor, whose value may have been lucky.
         is_accepted = usable & ((height >= old.height - slack) | (old.failures >= 4) | ~rule.moves)
 
-        new = select(is_accepted, self._advanced(old, points, found), self._retreated(old))
+        new = select(is_accepted, self._advanced(old, points, evaluations), self._retreated(old))
         effort = old.effort._replace(
             rounds=old.effort.rounds + 1,
             rounds_at_size=old.effort.rounds_at_size + is_accepted,
@@ -263,7 +263,7 @@ class TrustRegion(eqx.Module):
         termination = first_that_holds(
             (is_blocked & ~grows, Termination.FAILED), otherwise=termination
         )
-        worst = select(usable, found.worst(), at_centre)
+        worst = select(usable, evaluations.worst(), at_centre)
         return new._replace(
             effort=select(grows & (termination == Termination.RUNNING), rule.grown(effort), effort),
             termination=termination,
@@ -286,8 +286,8 @@ class TrustRegion(eqx.Module):
             failures=old.failures + 1,
         )
 
-    def _advanced(self, old: Search, points: Array, found: Evaluations) -> Search:
-        runs = old.runs.after(points, found, old.effort.num_particles)
+    def _advanced(self, old: Search, points: Array, evaluations: Evaluations) -> Search:
+        runs = old.runs.after(points, evaluations, old.effort.num_particles)
         local = runs._replace(
             points=(runs.points - old.centre) @ inverse_of(old.basis).T,
             scores=runs.scores @ old.basis if self.has_scores else runs.scores,
@@ -299,7 +299,7 @@ class TrustRegion(eqx.Module):
         step_size = self.rule.moves * jnp.minimum(old.radius / (length + 1e-30), 1)
         centre = old.centre + step_size * new.basis @ step
         # Offsets at which the filter fails are too long.
-        reached = 2 * runs.ok[0, : self._num_probes].sum() > self._num_probes
+        reached = 2 * runs.ok[0, : self._num_offsets].sum() > self._num_offsets
         shrink = jnp.where(reached, 1, 0.5)
         curvatures = jnp.maximum(jnp.abs(new.curvatures), jnp.clip(new.curvature_errors, 1e-3, 1))
         advanced = old._replace(

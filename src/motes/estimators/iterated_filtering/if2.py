@@ -29,9 +29,9 @@ from motes.core import options
 from motes.core.parameters import Space
 from motes.engine.status import Status
 from motes.estimators.base import (
-    Estimate,
     Estimator,
-    History,
+    FitEstimate,
+    FitHistory,
     Job,
     Termination,
     Used,
@@ -39,7 +39,11 @@ from motes.estimators.base import (
 )
 from motes.estimators.gradient_ascent import ascent
 from motes.estimators.gradient_ascent.regression import Matrix
-from motes.estimators.iterated_filtering.perturbed_filter import Walk, through_panel, through_series
+from motes.estimators.iterated_filtering.perturbed_filter import (
+    Perturbation,
+    through_panel,
+    through_series,
+)
 from motes.estimators.objective import Objective, Point, work_of
 from motes.estimators.panels import PanelObjective
 from motes.estimators.polyak_average import PolyakAverage
@@ -57,7 +61,7 @@ _PATIENCE = 5
 _MEASURING_SHARE = 0.55
 
 
-def serves(algorithm: Algorithm) -> bool:
+def is_bootstrap_filter(algorithm: Algorithm) -> bool:
     """Whether this is a bootstrap filter."""
     if not isinstance(algorithm, ParticleFilter) or algorithm.moves_states:
         return False
@@ -69,13 +73,13 @@ class Swarm(NamedTuple):
 
     points: Float[Array, "particles size"]
     estimate: Point
-    drift: PolyakAverage
+    polyak: PolyakAverage
     failures: Int32[Array, ""]
     """How many iterations in a row have failed."""
     termination: Int32[Array, ""]
     status: Status
-    history: History
-    earlier_passes: Int32[Array, ""] | int = 0
+    history: FitHistory
+    earlier_iterations: Int32[Array, ""] | int = 0
     """How many iterations earlier calls took. They count towards the cooling."""
 
 
@@ -147,9 +151,9 @@ class IteratedFiltering(Estimator):
         chosen = np.array([given.get(name, np.nan) for name in names])
         return jnp.where(np.isnan(chosen), defaults, jnp.asarray(chosen, float))
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         self.refuse_gradient(objective)
-        if not serves(objective.call.algorithm):
+        if not is_bootstrap_filter(objective.call.algorithm):
             raise TypeError(
                 "IteratedFiltering moves parameters along with the model's own draws. Use "
                 "ParticleFilter(), with no proposal, look-ahead or move."
@@ -159,7 +163,7 @@ class IteratedFiltering(Estimator):
 
         def continued(old: Swarm) -> Swarm:
             return fresh._replace(
-                points=old.points, earlier_passes=old.earlier_passes + old.history.length
+                points=old.points, earlier_iterations=old.earlier_iterations + old.history.length
             )
 
         swarm = job.run(
@@ -189,23 +193,23 @@ class IteratedFiltering(Estimator):
             jnp.int32(0),
             Termination.RUNNING.code(),
             Status.clean(),
-            History.blank(self.num_steps, len(point)),
+            FitHistory.blank(self.num_steps, len(point)),
             jnp.int32(0),
         )
 
     @filter_jit
-    def estimate(self, swarm: Swarm) -> Estimate:
+    def estimate(self, swarm: Swarm) -> FitEstimate:
         uses_average = (swarm.termination == Termination.CLIMBING) & self.renewal
-        return Estimate.of(
-            jnp.where(uses_average, swarm.drift.average, swarm.estimate), swarm, Used.IF2
+        return FitEstimate.of(
+            jnp.where(uses_average, swarm.polyak.average, swarm.estimate), swarm, Used.IF2
         )
 
     @filter_jit
     def advance(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
         # Filter once, with perturbed parameters.
         m = old.history.length
-        cooling_factor, draw = self.cooling ** (old.earlier_passes + m), 2**20 + m
-        perturbation = Walk(scales, cooling_factor, 0.5**old.failures, float(self.renewal))
+        cooling_factor, draw = self.cooling ** (old.earlier_iterations + m), 2**20 + m
+        perturbation = Perturbation(scales, cooling_factor, 0.5**old.failures, float(self.renewal))
         if isinstance(objective, PanelObjective):
             result = through_panel(
                 objective.panel_call_at(old.points[0], draw),
@@ -223,7 +227,7 @@ class IteratedFiltering(Estimator):
         moved = old._replace(
             points=result.points,
             estimate=result.mean if self.renewal else result.points.mean(0),
-            drift=old.drift.after(result.mean),
+            polyak=old.polyak.after(result.mean),
             failures=jnp.int32(0),
         )
         new = select(

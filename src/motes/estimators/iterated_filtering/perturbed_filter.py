@@ -44,20 +44,20 @@ from motes.numerics.ancestors import take
 from motes.numerics.factors import decompose
 from motes.numerics.keys import Stream, derive, hash_counter, per_particle
 from motes.numerics.small import apply, product
-from motes.proposals.base import drawn_from
+from motes.proposals.base import error_source_at
 from motes.proposals.bootstrap import predict
 from motes.runtime.sharding import over_particles
 
 Points = Float[Array, "particles size"]
 
 
-class Walk(NamedTuple):
+class Perturbation(NamedTuple):
     """The random walk that the parameters take in one iteration."""
 
     scales: Point
     cooled: Scalar
     """The factor cooling^m on `scales`."""
-    caution: Scalar
+    backoff: Scalar
     """A factor on the whole perturbation, which is halved after each failed iteration."""
     renewal: float = 1.0
     """The multiple of the swarm's own covariance that an iteration adds."""
@@ -72,10 +72,10 @@ class Walk(NamedTuple):
             (self.scales * self.cooled) ** 2
         )
         root = decompose(covariance + 1e-3 * jnp.diag(jnp.diagonal(covariance))).columns()
-        return root * self.caution
+        return root * self.backoff
 
 
-class Pass(NamedTuple):
+class IterationResult(NamedTuple):
     """The result of one iteration."""
 
     log_likelihood: Scalar
@@ -116,10 +116,12 @@ class _PerturbedModel(BatchedFeynmanKac):
             x, valid = predict(model, key, parent_x, row)
             return (point, x), laws.log_observation(model, x, row.y, row.step), valid
 
-        return Move(*over_particles(propagate)(keys, parents), error_source=drawn_from(row))
+        return Move(*over_particles(propagate)(keys, parents), error_source=error_source_at(row))
 
 
-def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix) -> Pass:
+def through_series(
+    call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix
+) -> IterationResult:
     """Filter once. `root` is a square root of the walk's variance V_m over the whole series."""
     timeline, algorithm = call.timeline, cast(ParticleFilter, call.algorithm)
     template, num_particles = laws.state_template(call.model, timeline), len(points)
@@ -146,7 +148,7 @@ def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root
 
     def visit(carry: tuple[Run, Point], row: Row, _: None) -> tuple[tuple[Run, Point], None]:
         before, summed = carry
-        run, _ = advance(step, before, row)
+        run = advance(step, before, row)[0]
         swarm, _states = run.belief.particles
         shifts = swarm - centre
         return (run, summed + jnp.sum(run.belief.weights.normalized()[:, None] * shifts, 0)), None
@@ -167,10 +169,14 @@ def through_series(call: Call, space: Space | _SeriesSpace, points: Points, root
         derive(call.key, Stream.THINNING), expected, num_particles
     )
     survivors = take(run.belief.particles[0], ancestors)
-    return Pass(run.log_likelihood(), run.status, survivors, centre + total / timeline.length)
+    return IterationResult(
+        run.log_likelihood(), run.status, survivors, centre + total / timeline.length
+    )
 
 
-def through_panel(call: PanelCall, space: Space, points: Points, walk: Walk) -> Pass:
+def through_panel(
+    call: PanelCall, space: Space, points: Points, walk: Perturbation
+) -> IterationResult:
     """Take the series in turn, each with the entries of the swarm that it depends on.
 
     The other entries are not even resampled. The present series says nothing of them, and
@@ -214,7 +220,7 @@ def through_panel(call: PanelCall, space: Space, points: Points, walk: Walk) -> 
     mean = jnp.zeros_like(points[0]).at[entries].add(means)
     if space.holds:
         points, mean = points[:, free_places], mean[free_places]
-    return Pass(*call.total(log_likelihoods, statuses), points, mean)
+    return IterationResult(*call.total(log_likelihoods, statuses), points, mean)
 
 
 def _fixed_names(space: Space) -> list[str]:

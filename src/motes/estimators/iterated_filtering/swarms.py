@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32
 
-from motes.estimators.base import Estimate, Job, Termination
+from motes.estimators.base import FitEstimate, Job, Termination
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.iterated_filtering.if2 import IteratedFiltering, Swarm, basis_of
 from motes.estimators.objective import Objective, Point
@@ -76,7 +76,7 @@ def _is_rising(swarm: Swarm) -> bool:
         )
 
 
-def explore(objective: Objective, job: Job) -> tuple[Estimate, Matrix, float]:
+def explore(objective: Objective, job: Job) -> tuple[FitEstimate, Matrix, float]:
     """A point near the maximum, a root of its rough covariance, and the cost in filter runs."""
     method, origin = IteratedFiltering(cooling=0.9), job.origin()
     size = objective.num_particles
@@ -104,7 +104,7 @@ def explore(objective: Objective, job: Job) -> tuple[Estimate, Matrix, float]:
         goes_on = any(map(_is_rising, swarms))
         return _Swarms(swarms, (Termination.RUNNING if goes_on else Termination.CLIMBING).code())
 
-    def estimate(state: _Swarms) -> Estimate:
+    def estimate(state: _Swarms) -> FitEstimate:
         best_estimate = method.estimate(max(state.swarms, key=_recent_median))
         return best_estimate._replace(
             termination=Termination.RUNNING.code(), state=state, num_particles=size
@@ -127,7 +127,7 @@ def explore(objective: Objective, job: Job) -> tuple[Estimate, Matrix, float]:
         share=share,
     )
     # The start is compared too, since the random walk may have left one that was good already.
-    points = [swarm.drift.average for swarm in state.swarms]
+    points = [swarm.polyak.average for swarm in state.swarms]
     runs = [objective.repeated(point, _COMPARING_DRAW, _COMPARING_RUNS, False) for point in points]
     medians = [np.median(np.where(one.ok, one.values, -np.inf)) for one in (*runs, at_origin)]
     best = state.swarms[int(np.argmax(medians[:-1]))]

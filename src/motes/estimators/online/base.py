@@ -34,10 +34,10 @@ from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status, fault_if
 from motes.engine.step import StepInfo
 from motes.estimators.base import (
-    Estimate,
     Estimator,
+    FitEstimate,
+    FitHistory,
     FitState,
-    History,
     Job,
     Termination,
     Used,
@@ -77,15 +77,15 @@ class _Learner(NamedTuple):
     point: Point
     good: Point
     """The last point at which the filter ran without failure."""
-    carried: PyTree
+    statistics: PyTree
     """The statistics tau_t^i, in the form in which the smoother keeps them."""
-    notes: PyTree
+    averages: PyTree
     """The recursion's own running averages."""
     moves: Int32[Array, ""]
     """How many transitions there have been so far."""
     weight: Scalar
     """The total weight of a running average that started at 0: 1 - prod_s (1 - gamma_s)."""
-    drift: PolyakAverage
+    polyak: PolyakAverage
     is_stuck: Bool[Array, ""]
     """Whether the latest update was not finite, and was skipped."""
 
@@ -99,13 +99,13 @@ class OnlineState(eqx.Module):
     purpose: tuple[str, ...] = eqx.field(static=True)
 
 
-class _Pass(NamedTuple):
+class _OnlineProgress(NamedTuple):
     """The state of an online fit between two parts of the series."""
 
     run: Run
     learner: _Learner
     termination: Int32[Array, ""]
-    history: History
+    history: FitHistory
 
     @property
     def status(self) -> Status:
@@ -115,7 +115,7 @@ class _Pass(NamedTuple):
 class Paused(NamedTuple):
     """An online fit that has not reached its end, as the `iteration` of a `FitState`."""
 
-    done: _Pass
+    done: _OnlineProgress
     before: OnlineState | None
     """The state after the rows of earlier calls, if there were any."""
 
@@ -140,7 +140,7 @@ class Online(Estimator):
     def recursion(self, objective: Objective) -> Recursion:
         """This estimator's recursion. It raises if the model lacks what the recursion needs."""
 
-    def maximize(self, objective: Objective, job: Job) -> Estimate:
+    def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         if job.state is not None and not isinstance(job.state.iteration, Paused):
             objective = objective.restarted(objective.space.at(job.origin()), objective.call.key)
         return self._learn(objective, None, job)
@@ -150,15 +150,15 @@ class Online(Estimator):
         return jax.eval_shape(_steps(self, objective).start)
 
     def estimate(self, learner: _Learner) -> Point:
-        return learner.drift.average if self.average else learner.point
+        return learner.polyak.average if self.average else learner.point
 
-    def resume(self, objective: Objective, state: OnlineState, job: Job) -> Estimate:
+    def resume(self, objective: Objective, state: OnlineState, job: Job) -> FitEstimate:
         """Carry on from an earlier fit, with the rows that came after it."""
         timeline = state.filter.timeline(objective.call.timeline.data)
         call = objective.call._replace(timeline=timeline, key=state.filter.key)
         return self._learn(Objective(call, objective.space, objective.gradient), state, job)
 
-    def _learn(self, objective: Objective, state: OnlineState | None, job: Job) -> Estimate:
+    def _learn(self, objective: Objective, state: OnlineState | None, job: Job) -> FitEstimate:
         self.refuse_gradient(objective)
         call, name = objective.call, type(self).__name__
         choice.require_filtering(call, name)
@@ -172,11 +172,11 @@ class Online(Estimator):
             ):
                 raise ValueError(ANOTHER_STATE)
             run, learner = state.filter.run, state.learner
-        start = _Pass(
+        start = _OnlineProgress(
             run,
             learner,
             Termination.RUNNING.code(),
-            History.blank(steps.num_parts, len(learner.point)),
+            FitHistory.blank(steps.num_parts, len(learner.point)),
         )
         if job.state is not None and isinstance(job.state.iteration, Paused):
             if not job.is_same_problem:
@@ -187,23 +187,23 @@ class Online(Estimator):
                 )
             start = job.state.iteration.done
 
-        def estimate(done: _Pass) -> Estimate:
-            so_far = Estimate.of(self.estimate(done.learner), done, Used.ONLINE)
+        def estimate(done: _OnlineProgress) -> FitEstimate:
+            so_far = FitEstimate.of(self.estimate(done.learner), done, Used.ONLINE)
             return so_far._replace(state=Paused(done, state))
 
         done = job.run(steps.advance, start, stage="Learning", label="Learning", estimate=estimate)
-        if concrete(done.learner.drift.length) == 0:
+        if concrete(done.learner.polyak.length) == 0:
             call.report(done.run.status)  # The model is still as it was given.
         return steps.conclude(done, purpose)
 
 
 @filter_jit
-def _steps(method: Online, objective: Objective) -> "_Steps":
-    smoother = choice.tracker(objective.call, method.smoother, PaRIS(_DRAWS))
-    return _Steps(method, objective.call, smoother, method.recursion(objective))
+def _steps(method: Online, objective: Objective) -> "_OnlineSteps":
+    smoother = choice.forward_smoother(objective.call, method.smoother, PaRIS(_DRAWS))
+    return _OnlineSteps(method, objective.call, smoother, method.recursion(objective))
 
 
-class _Steps(eqx.Module):
+class _OnlineSteps(eqx.Module):
     """The compiled steps of one online fit."""
 
     method: Online
@@ -222,10 +222,10 @@ class _Steps(eqx.Module):
     @filter_jit
     def start(self) -> tuple[Run, _Learner]:
         run, point = self.call.begin(), self.recursion.space.origin()
-        zero, notes = self.recursion.start(self.call, point)
-        carried = self.tracker.opened(run.belief, lambda _: zero)
+        zero, averages = self.recursion.start(self.call, point)
+        statistics = self.tracker.init_forward(run.belief, lambda _: zero)
         rest = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
-        return run, _Learner(point, point, carried, notes, *rest)
+        return run, _Learner(point, point, statistics, averages, *rest)
 
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
@@ -241,18 +241,20 @@ class _Steps(eqx.Module):
         gain = jnp.where(weight == 0, 0, gamma / weight)
 
         # Update each particle's statistic tau_t^i.
-        now = StepContext(call, before.belief, row, old.point, old.notes, gamma, gain)
-        extend = functools.partial(recursion.extend, now)
-        previous_tau = old.carried
+        context = StepContext(call, before.belief, row, old.point, old.averages, gamma, gain)
+        extend = functools.partial(recursion.extend, context)
+        previous_tau = old.statistics
         if self.method.corrects_bias and isinstance(result.detail, StepInfo):
             previous_tau = select(
                 result.detail.resampled, debiased(previous_tau, before.belief), previous_tau
             )
-        tau, valid = self.tracker.extended(call, previous_tau, before.belief, result, row, extend)
+        tau, valid = self.tracker.forward_step(
+            call, previous_tau, before.belief, result, row, extend
+        )
 
         # Map their mean S_t to θ_t.
         mean_tau = self.tracker.mean(tau, run.belief)
-        notes, point = recursion.update(now, mean_tau)
+        averages, point = recursion.update(context, mean_tau)
         is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean_tau)))
         fault = fault_if(~is_finite, recursion.fault)
         fault = fault_if(jnp.isnan(gamma), Fault.SCHEDULE, fault_if(valid, fault, Fault.DENSITY))
@@ -261,12 +263,14 @@ class _Steps(eqx.Module):
         # Keep θ_{t-1} during the burn-in, or if θ_t is not finite.
         is_past_burn_in, is_stuck = t > self.method.burn_in, ~jnp.isfinite(point).all()
         point = jnp.where(is_past_burn_in & ~is_stuck, point, old.point)
-        drift = select(is_past_burn_in, old.drift.after(point, _POWER), old.drift)
-        new = _Learner(point, old.point, tau, notes, t, weight, drift, is_past_burn_in & is_stuck)
+        polyak = select(is_past_burn_in, old.polyak.after(point, _POWER), old.polyak)
+        new = _Learner(
+            point, old.point, tau, averages, t, weight, polyak, is_past_burn_in & is_stuck
+        )
         return (run._replace(status=status), select(status.ok & row.moves, new, old)), None
 
     @filter_jit
-    def advance(self, old: _Pass) -> _Pass:
+    def advance(self, old: _OnlineProgress) -> _OnlineProgress:
         span = (old.history.length * self._part_length, self._part_length)
         (run, learner), _ = over_rows(
             self._visit,
@@ -281,13 +285,15 @@ class _Steps(eqx.Module):
             (history.length >= self.num_parts, Termination.CLIMBING),
             otherwise=Termination.RUNNING,
         )
-        return _Pass(run, learner, termination, history)
+        return _OnlineProgress(run, learner, termination, history)
 
     @filter_jit
-    def conclude(self, done: _Pass, purpose: tuple[str, ...]) -> Estimate:
+    def conclude(self, done: _OnlineProgress, purpose: tuple[str, ...]) -> FitEstimate:
         run, learner, status = done.run, done.learner, done.run.status
-        informed = jnp.broadcast_to(self.recursion.is_informed(learner.notes), learner.point.shape)
-        settled = learner.drift.has_stopped(2) & (learner.drift.length >= _FEWEST_ROWS)
+        informed = jnp.broadcast_to(
+            self.recursion.is_informed(learner.averages), learner.point.shape
+        )
+        settled = learner.polyak.has_stopped(2) & (learner.polyak.length >= _FEWEST_ROWS)
         termination = first_that_holds(
             (~status.ok, Termination.FAILED),
             (learner.is_stuck, Termination.BAD_STEP),
@@ -299,7 +305,7 @@ class _Steps(eqx.Module):
         state = OnlineState(FilterState.after(self.call, run, None), learner, purpose)
         error = jnp.full((), jnp.nan if self.call.algorithm.is_random else 0, float)
         ending = termination, status, done.history, state
-        return Estimate(
+        return FitEstimate(
             point, run.log_likelihood(), error, None, None, *ending, used=int(Used.ONLINE)
         )
 
@@ -318,7 +324,7 @@ def checked_schedule(step_size: Any) -> Schedule | float:
     return options.number(step_size, "step_size", "a share from 0 to 1, or a function of t", high=1)
 
 
-def checked_tracker(smoother: Any) -> ForwardSmoother | None:
+def checked_forward_smoother(smoother: Any) -> ForwardSmoother | None:
     if smoother is None:
         return None
     if isinstance(smoother, FixedLag) or not isinstance(

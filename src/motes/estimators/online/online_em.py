@@ -14,7 +14,7 @@ and the running average of the quadratics has its maximum at
     θ_t = m_t + I_t^-1 S_t
 
 with I_t the running average of one step's complete-data information. That step is bounded, since
-the quadratics hold only nearby. `ClosedForm` and `Expanded` in `recursions` are the two forms.
+the quadratics hold only nearby. `ClosedFormEM` and `QuadraticEM` in `recursions` are the two forms.
 """
 
 from typing import final
@@ -29,10 +29,10 @@ from motes.estimators.online.base import (
     USE_OFFLINE,
     Online,
     Schedule,
+    checked_forward_smoother,
     checked_schedule,
-    checked_tracker,
 )
-from motes.estimators.online.recursions import ClosedForm, Expanded, Recursion
+from motes.estimators.online.recursions import ClosedFormEM, QuadraticEM, Recursion
 from motes.gradients import joint
 from motes.smoothers.base import ForwardSmoother
 
@@ -78,14 +78,17 @@ class OnlineEM(Online):
         corrects_bias: bool = True,
         closed_form: bool = True,
     ) -> None:
-        self.smoother, self.step_size = checked_tracker(smoother), checked_schedule(step_size)
+        self.smoother, self.step_size = (
+            checked_forward_smoother(smoother),
+            checked_schedule(step_size),
+        )
         self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
         self.average = options.flag(average, "average")
         self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
         self.closed_form = options.flag(closed_form, "closed_form")
 
     def recursion(self, objective: Objective) -> Recursion:
-        if self.closed_form and closed_form.serves(objective):
-            return ClosedForm(objective.space)
+        if self.closed_form and closed_form.is_available(objective):
+            return ClosedFormEM(objective.space)
         joint.require_scores(objective.call, objective.space, "OnlineEM", USE_OFFLINE)
-        return Expanded(objective.space)
+        return QuadraticEM(objective.space)

@@ -43,12 +43,12 @@ class StepContext(NamedTuple):
     row: Row
     point: Point
     """The parameters θ_{t-1}."""
-    notes: Any
+    averages: Any
     step_size: Scalar
     gain: Scalar
     """The step size, raised at first so that the weights of a running average sum to 1."""
 
-    def blend(self, old: PyTree, new: PyTree) -> PyTree:
+    def averaged(self, old: PyTree, new: PyTree) -> PyTree:
         """One update of a running average: (1 - gain) old + gain new."""
         return jax.tree.map(lambda a, b: a + self.gain * (b - a), old, new)
 
@@ -65,20 +65,20 @@ class Recursion(eqx.Module):
         """A statistic of zeros, and the initial running averages."""
 
     @abc.abstractmethod
-    def extend(self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+    def extend(self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
         """A path's statistic after the transition from `parent` to `x`."""
 
     @abc.abstractmethod
-    def update(self, now: StepContext, mean: PyTree) -> tuple[Any, Point]:
+    def update(self, context: StepContext, mean: PyTree) -> tuple[Any, Point]:
         """The new running averages and θ_t, given the statistic's smoothed mean S_t."""
 
-    def is_informed(self, notes: Any) -> Bool[ArrayLike, " size"]:
+    def is_informed(self, averages: Any) -> Bool[ArrayLike, " size"]:
         """Which parameters the observations so far carry information about."""
         return True
 
 
 @final
-class ClosedForm(Recursion):
+class ClosedFormEM(Recursion):
     """Online EM by the model's own M-step, on a running average of its sufficient statistics."""
 
     fault: ClassVar[Fault] = Fault.STATISTICS
@@ -88,21 +88,23 @@ class ClosedForm(Recursion):
         shapes = jax.eval_shape(lambda: closed_form.statistics(call.model, x, x, row))
         return jax.tree.map(jnp.zeros_like, shapes), None
 
-    def extend(self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
-        return now.blend(old, closed_form.statistics(now.call.model, parent, x, now.row))
+    def extend(self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+        return context.averaged(
+            old, closed_form.statistics(context.call.model, parent, x, context.row)
+        )
 
-    def update(self, now: StepContext, mean: PyTree) -> tuple[None, Point]:
-        return None, closed_form.m_step(self.space, now.point, mean)
+    def update(self, context: StepContext, mean: PyTree) -> tuple[None, Point]:
+        return None, closed_form.m_step(self.space, context.point, mean)
 
 
-class _Notes(NamedTuple):
+class _Averages(NamedTuple):
     """What a recursion on scores carries beside the particles' statistics."""
 
     complete: Metric
     """The running average I_t of one time step's complete-data information."""
     excess: Point
     """What the next time step subtracts from every particle's statistic."""
-    own: Any
+    extra: Any
     """The running average m_t of the parameters in online EM, or J_t in recursive ML."""
 
 
@@ -114,24 +116,26 @@ class _ByScores(Recursion):
     lets both noises grow alike.
     """
 
-    def is_informed(self, notes: _Notes) -> Array:
-        return metric.diagonal(notes.complete) > 0
+    def is_informed(self, averages: _Averages) -> Array:
+        return metric.diagonal(averages.complete) > 0
 
     def _terms(
-        self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree
+        self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree
     ) -> tuple[PyTree, PyTree]:
         """The old statistic less `excess`, and the gradient of log f + log g at this transition."""
 
         def log_density(pieces: list[Array]) -> Scalar:
-            return joint.of_move(self.space.from_pieces(pieces), parent, x, now.row)
+            return joint.of_move(self.space.from_pieces(pieces), parent, x, context.row)
 
-        previous = jax.tree.map(jnp.subtract, old, self.space.split(now.notes.excess))
-        return previous, jax.grad(log_density)(self.space.split(now.point))
+        previous = jax.tree.map(jnp.subtract, old, self.space.split(context.averages.excess))
+        return previous, jax.grad(log_density)(self.space.split(context.point))
 
-    def _complete(self, now: StepContext) -> Metric:
+    def _complete(self, context: StepContext) -> Metric:
         """The complete-data information I_t, from I_{t-1} and a fresh estimate."""
-        latest = metric.sampled(self.space, now.point, now.call.key, now.before, now.row)
-        return now.blend(now.notes.complete, latest)
+        latest = metric.sampled(
+            self.space, context.point, context.call.key, context.before, context.row
+        )
+        return context.averaged(context.averages.complete, latest)
 
     def _clipped(self, score: Point, complete: Metric, deviations: ArrayLike) -> Point:
         bound = jnp.nan_to_num(deviations * jnp.sqrt(metric.diagonal(complete)))
@@ -149,47 +153,55 @@ class _ByScores(Recursion):
 
 
 @final
-class Expanded(_ByScores):
+class QuadraticEM(_ByScores):
     """Online EM on a running average of quadratics, each about the parameters of its time step."""
 
-    def start(self, call: Call, point: Point) -> tuple[PyTree, _Notes]:
+    def start(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
         zero = jnp.zeros_like(point)
-        return self.space.split(zero), _Notes(metric.square(zero), zero, point)
+        return self.space.split(zero), _Averages(metric.square(zero), zero, point)
 
-    def extend(self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
-        return now.blend(*self._terms(now, old, parent, x))
+    def extend(self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+        return context.averaged(*self._terms(context, old, parent, x))
 
-    def update(self, now: StepContext, mean: PyTree) -> tuple[_Notes, Point]:
-        complete, mean_point = self._complete(now), now.blend(now.notes.own, now.point)
+    def update(self, context: StepContext, mean: PyTree) -> tuple[_Averages, Point]:
+        complete, mean_point = (
+            self._complete(context),
+            context.averaged(context.averages.extra, context.point),
+        )
         score = self._clipped(unclipped := self.space.join(mean), complete, _LONGEST_M_STEP)
         step = self._shortened(metric.solve(complete, score), complete, _LONGEST_M_STEP)
         # What the clipping removed from the mean is also taken from each particle's statistic.
-        return _Notes(complete, unclipped - score, mean_point), mean_point + step
+        return _Averages(complete, unclipped - score, mean_point), mean_point + step
 
 
 @final
-class Predictive(_ByScores):
+class ScoreAscent(_ByScores):
     """Recursive maximum likelihood, with steps scaled by the information in an observation.
 
     Each particle keeps its path's score less the mean over the particles. So the next mean is the
     score of the next observation alone, and its running mean square estimates that information.
     """
 
-    def start(self, call: Call, point: Point) -> tuple[PyTree, _Notes]:
+    def start(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
         zero = jnp.zeros_like(point)
-        return self.space.split(zero), _Notes(metric.square(zero), zero, metric.square(zero))
+        return self.space.split(zero), _Averages(metric.square(zero), zero, metric.square(zero))
 
-    def extend(self, now: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
-        return jax.tree.map(jnp.add, *self._terms(now, old, parent, x))
+    def extend(self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, *self._terms(context, old, parent, x))
 
-    def update(self, now: StepContext, mean: PyTree) -> tuple[_Notes, Point]:
-        unclipped, complete = self.space.join(mean), self._complete(now)
-        score = self._clipped(unclipped, complete, _LONGEST_STEP / now.step_size)
-        observed_weight = (1 - _DAMPING) / (1 + (_SETTLING / (now.row.step.index + 1)) ** 4)
+    def update(self, context: StepContext, mean: PyTree) -> tuple[_Averages, Point]:
+        unclipped, complete = self.space.join(mean), self._complete(context)
+        score = self._clipped(unclipped, complete, _LONGEST_STEP / context.step_size)
+        observed_weight = (1 - _DAMPING) / (1 + (_SETTLING / (context.row.step.index + 1)) ** 4)
         # H_t leaves out the present score, or large scores would count for too little.
-        information = observed_weight * now.notes.own + (1 - observed_weight) * now.notes.complete
-        step = now.step_size * metric.solve(information, score)
+        information = (
+            observed_weight * context.averages.extra
+            + (1 - observed_weight) * context.averages.complete
+        )
+        step = context.step_size * metric.solve(information, score)
         # J_t takes a clipped score, or one outlier would slow every step after it.
-        observed = now.blend(now.notes.own, metric.square(self._clipped(unclipped, complete, 4)))
+        observed = context.averaged(
+            context.averages.extra, metric.square(self._clipped(unclipped, complete, 4))
+        )
         step = self._shortened(step, complete, _LONGEST_STEP)
-        return _Notes(complete, unclipped, observed), now.point + step
+        return _Averages(complete, unclipped, observed), context.point + step

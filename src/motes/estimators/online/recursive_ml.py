@@ -12,7 +12,7 @@ The papers step along S_t itself, so gamma_t has to suit the units of every para
 
 with J the running average of S S', and I that of one step's complete-data information. The weight
 c_t rises from 0 to 0.95, since J means little at a poor start. The score and the step are also
-bounded. The recursion is `Predictive` in `recursions`.
+bounded. The recursion is `ScoreAscent` in `recursions`.
 """
 
 from typing import final
@@ -26,10 +26,10 @@ from motes.estimators.online.base import (
     USE_OFFLINE,
     Online,
     Schedule,
+    checked_forward_smoother,
     checked_schedule,
-    checked_tracker,
 )
-from motes.estimators.online.recursions import Predictive, Recursion
+from motes.estimators.online.recursions import Recursion, ScoreAscent
 from motes.gradients import joint
 from motes.smoothers.base import ForwardSmoother
 
@@ -74,11 +74,14 @@ class RecursiveML(Online):
         average: bool = True,
         corrects_bias: bool = True,
     ) -> None:
-        self.smoother, self.step_size = checked_tracker(smoother), checked_schedule(step_size)
+        self.smoother, self.step_size = (
+            checked_forward_smoother(smoother),
+            checked_schedule(step_size),
+        )
         self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
         self.average = options.flag(average, "average")
         self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
 
     def recursion(self, objective: Objective) -> Recursion:
         joint.require_scores(objective.call, objective.space, "RecursiveML", USE_OFFLINE)
-        return Predictive(objective.space)
+        return ScoreAscent(objective.space)

@@ -92,14 +92,14 @@ class Scanner(eqx.Module):
         return points, draws.astype(jnp.int32)
 
     @compiled
-    def update(self, scan: Scan, points: Array, found: Evaluations) -> Scan:
+    def update(self, scan: Scan, points: Array, evaluations: Evaluations) -> Scan:
         region, coordinate = self.inspector.region, jnp.argmax(scan.is_due)
-        level = found.values[-_AT_CENTRE:].mean()
-        rises = jnp.where(found.ok, found.values - level, -jnp.inf)[:-_AT_CENTRE]
+        level = evaluations.values[-_AT_CENTRE:].mean()
+        rises = jnp.where(evaluations.ok, evaluations.values - level, -jnp.inf)[:-_AT_CENTRE]
         noise = 20 * region.epsilon * (jnp.abs(level) + 100)
         noise += 0 if region.is_exact else 0.5 + 4 * jnp.sqrt(self.inspector.value_variance)
         # Far out on a plateau the arithmetic may fail, which is no fall.
-        sides, ok = rises.reshape(2, -1), found.ok[:-_AT_CENTRE].reshape(2, -1)
+        sides, ok = rises.reshape(2, -1), evaluations.ok[:-_AT_CENTRE].reshape(2, -1)
         is_level = jnp.all(~ok | (sides > -2 - noise), 1) & ok[:, :4].all(1)
         causes = [Cause.NO_EFFECT, Cause.LOW_EDGE, Cause.HIGH_EDGE]
         cause = jnp.select(

@@ -53,7 +53,7 @@ _QUIET = 0.1
 _FIRST_DRAW = 2**24
 
 
-class Walk(NamedTuple):
+class ProfileEnds(NamedTuple):
     """The two ends of one coordinate's profile, on their way to the crest."""
 
     coordinate: Int32[Array, ""]
@@ -66,7 +66,7 @@ class Walk(NamedTuple):
     rounds: Int32[Array, ""]
 
     @classmethod
-    def at(cls, coordinate: Array, ends: Array) -> "Walk":
+    def at(cls, coordinate: Array, ends: Array) -> "ProfileEnds":
         return cls(coordinate, ends, 0 * ends, 0 * ends, 0 * ends, jnp.int32(0))
 
 
@@ -81,7 +81,7 @@ class Inspection(NamedTuple):
     is_peaked: Bool[Array, " size"]
     sides: Float[Array, " size"]
     """For a profile that is level on one side only, the sign of that side."""
-    walk: Walk
+    walk: ProfileEnds
     level: Scalar
     """The mean of the runs at the estimate itself."""
     best: Point
@@ -179,7 +179,7 @@ class Inspector(eqx.Module):
         )
 
     @property
-    def _num_probes(self) -> int:
+    def _num_offsets(self) -> int:
         """How many finite differences give the gradient at each end, where there are no scores."""
         size = self.region.size
         return (
@@ -192,13 +192,13 @@ class Inspector(eqx.Module):
 
         They alone give the heights, so their number grows with that of the finite differences.
         """
-        return 2 if self.region.is_exact else 4 * max(-(-self._num_probes // 6), 1)
+        return 2 if self.region.is_exact else 4 * max(-(-self._num_offsets // 6), 1)
 
     @compiled
     def start(self, search: Search) -> Inspection:
         is_measured, size = search.is_measured(), self.region.size
         nothing, zero, none = jnp.zeros(size, bool), jnp.int32(0), jnp.zeros(())
-        walk = Walk.at(zero, jnp.zeros((2, size)))
+        walk = ProfileEnds.at(zero, jnp.zeros((2, size)))
         directions = self.spread, 0 * self.spread, self.basis, nothing, nothing, jnp.zeros(size)
         whole = Inspection(*directions, walk, none, self.point, none, zero, zero, zero)
 
@@ -249,23 +249,23 @@ class Inspector(eqx.Module):
         most = _MOST_PROFILES if self.region.is_exact else _MOST_NOISY_PROFILES
         goes_on = (suspicion.max() > 1) & (state.num_profiles < most)
         return state._replace(
-            walk=Walk.at(coordinate, ends),
+            walk=ProfileEnds.at(coordinate, ends),
             termination=first_that_holds(
                 (goes_on, Termination.RUNNING), otherwise=Termination.CONVERGED
             ),
         )
 
-    def _probes(self, state: Inspection) -> Float[Array, "pairs size"]:
+    def _offsets(self, state: Inspection) -> Float[Array, "pairs size"]:
         """Offsets in the basis, which keep to the cross-section of the profile."""
-        if not self._num_probes:
+        if not self._num_offsets:
             return jnp.zeros((0, self.region.size))
         key = derive(self.region.key, Stream.POINTS, _FIRST_DRAW + state.rounds)
         along = _direction(state.basis, state.walk.coordinate)
-        return _across(frames(key, self._num_probes, self.region.size), along)
+        return _across(frames(key, self._num_offsets, self.region.size), along)
 
     @compiled
     def plan(self, state: Inspection) -> tuple[Float[Array, "runs size"], Int32[Array, " runs"]]:
-        differences = self.width * self._probes(state) @ state.basis.T
+        differences = self.width * self._offsets(state) @ state.basis.T
         offsets = jnp.vstack(
             [jnp.zeros((self._num_repeats, len(self.point))), differences, -differences]
         )
@@ -274,17 +274,17 @@ class Inspector(eqx.Module):
         first = _FIRST_DRAW + state.rounds * len(points)
         return points, first + jnp.arange(len(points), dtype=jnp.int32)
 
-    def _gradients(self, state: Inspection, found: Evaluations) -> tuple[Array, Array]:
+    def _gradients(self, state: Inspection, evaluations: Evaluations) -> tuple[Array, Array]:
         """The gradient in the basis at each end, and the variance of each of its entries."""
         if self.region.has_scores:
-            scores = found.scores @ state.basis
+            scores = evaluations.scores @ state.basis
             return scores.mean(1), scores.var(1, ddof=1) / self._num_repeats
-        plus, minus = jnp.split(found.values[:, self._num_repeats :], 2, 1)
-        count = 2 * self._num_probes
-        gradients = (plus - minus) @ self._probes(state) / (count * self.width)
+        plus, minus = jnp.split(evaluations.values[:, self._num_repeats :], 2, 1)
+        count = 2 * self._num_offsets
+        gradients = (plus - minus) @ self._offsets(state) / (count * self.width)
         return gradients, jnp.full_like(gradients, self.value_variance / (count * self.width**2))
 
-    def _stepped(self, state: Inspection, ends: _Ends) -> Walk:
+    def _stepped(self, state: Inspection, ends: _Ends) -> ProfileEnds:
         """Move each end towards the crest by a Newton step across the profile.
 
         Off the centre the curvature across the profile has changed, so a secant measures it.
@@ -299,14 +299,14 @@ class Inspector(eqx.Module):
         largest = jnp.max(jnp.where(self.region.has_units, 0, jnp.abs(steps @ state.basis.T)), 1)
         steps /= jnp.maximum(jnp.maximum(largest, jnp.linalg.norm(steps, axis=1) / 4), 1)[:, None]
         points = walk.ends + steps @ state.basis.T
-        return Walk(
+        return ProfileEnds(
             walk.coordinate, points, steps, gradients, ends.first_gradients, walk.rounds + 1
         )
 
-    def _measured(self, state: Inspection, found: Evaluations, level: Scalar) -> _Ends:
+    def _measured(self, state: Inspection, evaluations: Evaluations, level: Scalar) -> _Ends:
         walk, repeats = state.walk, self._num_repeats
-        ok, along = found.ok.all(1), _direction(state.basis, walk.coordinate)
-        gradients, variances = self._gradients(state, found)
+        ok, along = evaluations.ok.all(1), _direction(state.basis, walk.coordinate)
+        gradients, variances = self._gradients(state, evaluations)
         gradients, noise = jnp.where(ok[:, None], gradients, 0), variances.sum(1)
         distances = (walk.ends - self.point)[:, walk.coordinate]
         variance = jnp.sum(state.spread[walk.coordinate] ** 2)
@@ -321,7 +321,7 @@ class Inspector(eqx.Module):
             first_gradients=first,
             noise=noise,
             expected=distances**2 / (2 * variance),
-            falls=jnp.where(ok, level - found.values[:, :repeats].mean(1), jnp.inf),
+            falls=jnp.where(ok, level - evaluations.values[:, :repeats].mean(1), jnp.inf),
             fall_error=error + 4 * self.region.epsilon * jnp.abs(level),
             slope_shares=_on_crest(first, gradients, along, noise) / slopes,
             slope_errors=jnp.sqrt(variances @ along**2) / jnp.abs(slopes),
@@ -349,11 +349,13 @@ class Inspector(eqx.Module):
         return is_level, is_shallow, is_peaked
 
     @compiled
-    def update(self, state: Inspection, found: Evaluations) -> Inspection:
-        walk, num_runs, at_centre = state.walk, len(found.values), self._num_repeats // 2
-        level = state.level + (found.values[-at_centre:].mean() - state.level) / (state.rounds + 1)
-        found = jax.tree.map(lambda x: jnp.stack(jnp.split(x[:-at_centre], 2)), found)
-        ends = self._measured(state, found, level)
+    def update(self, state: Inspection, evaluations: Evaluations) -> Inspection:
+        walk, num_runs, at_centre = state.walk, len(evaluations.values), self._num_repeats // 2
+        level = state.level + (evaluations.values[-at_centre:].mean() - state.level) / (
+            state.rounds + 1
+        )
+        evaluations = jax.tree.map(lambda x: jnp.stack(jnp.split(x[:-at_centre], 2)), evaluations)
+        ends = self._measured(state, evaluations, level)
         is_level, is_shallow, is_peaked = self._shape(ends, walk.rounds)
         # A coordinate that others follow may be on a ridge, whose crest takes more steps to find.
         error = jnp.linalg.norm(state.spread[walk.coordinate])

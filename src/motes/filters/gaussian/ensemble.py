@@ -29,11 +29,19 @@ from motes.engine.scan import Run, StepResult, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights
 from motes.filters.base import Algorithm, step_key
-from motes.filters.gaussian.kalman_steps import Steps, fault_of
+from motes.filters.gaussian.kalman_steps import KalmanSteps, fault_of
 from motes.filters.particle.base import draw_initial
 from motes.gaussian.angles import periods_of
-from motes.gaussian.normal import Gaussian, Image, Periods, Update, flatten, unflatten, wrapped
-from motes.gaussian.reading import Reading
+from motes.gaussian.normal import (
+    Gaussian,
+    Image,
+    KalmanUpdate,
+    Periods,
+    flatten,
+    unflatten,
+    wrapped,
+)
+from motes.gaussian.reading import ConditionalMoments
 from motes.gaussian.sigma_points import cubature, pooled
 from motes.numerics.ancestors import take
 from motes.numerics.factors import Factor, side_by_side
@@ -43,7 +51,7 @@ from motes.runtime import memory
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import masked_stop_gradient, select
 
-_STEPS = Steps(cubature(), "EnsembleKalmanFilter")
+_STEPS = KalmanSteps(cubature(), "EnsembleKalmanFilter")
 _WORKING_MATRICES = 6
 
 
@@ -91,7 +99,7 @@ class EnsembleKalmanFilter(Algorithm):
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
-    ) -> StepResult[Cloud, Update]:
+    ) -> StepResult[Cloud, KalmanUpdate]:
         keys = per_particle(step_key(key, row.step), self.num_members)
         # Forecast.
         masked_model, before, step = masked_stop_gradient(
@@ -117,7 +125,7 @@ class EnsembleKalmanFilter(Algorithm):
             image, predictions = _predict_observation(
                 *masked_stop_gradient((model, members, forecast, row), present), noise_key
             )
-        update = Update.of(image, row.y, gain_only=True)
+        update = KalmanUpdate.of(image, row.y, gain_only=True)
         members = select(present, jax.vmap(update.corrected)(members, predictions), members)
         increment = jnp.where(present, update.log_evidence(), 0)
         fault = fault_of(valid.all(), increment)
@@ -142,7 +150,7 @@ def _predict_observation(
     model: Model, members: PyTree, forecast: Gaussian, row: Row, key: PRNGKeyArray
 ) -> tuple[Image, Array]:
     """The ensemble's joint law with the observation, and a perturbed prediction for each member."""
-    reading = Reading(
+    reading = ConditionalMoments(
         _STEPS.linearization, lambda x: laws.observation(model, x, row.step), forecast.mean
     )
     periods, (_, central) = reading.periods(), reading.at(reading.vector)

@@ -32,18 +32,18 @@ from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Weights, combine
 from motes.filters import residuals
 from motes.filters.base import Algorithm
-from motes.filters.gaussian.kalman_steps import LawOf, Steps
+from motes.filters.gaussian.kalman_steps import KalmanSteps, LawOf
 from motes.gaussian.angles import periods_of
 from motes.gaussian.mixtures import GaussianCloud, components, merge, split
 from motes.gaussian.normal import Gaussian, flatten, unflatten
-from motes.gaussian.reading import Reading, Taylor
+from motes.gaussian.reading import ConditionalMoments, Taylor
 from motes.numerics.ancestors import take
 from motes.numerics.factors import orthogonalize
 from motes.runtime.tracing import masked_stop_gradient
 
 Method = Callable[[Model, PyTree, Step], Distribution]
 
-_STEPS = Steps(Taylor(), "GaussianSumFilter")
+_STEPS = KalmanSteps(Taylor(), "GaussianSumFilter")
 _GROWTH = 9  # A step may split each component in three, twice.
 
 
@@ -149,8 +149,8 @@ def _branch(
     def component(index: int) -> LawOf:
         return lambda model, x, step: components(method(model, x, step))[index][1]
 
-    def reading(law_of: LawOf, x: PyTree) -> Reading:
-        return Reading(_STEPS.linearization, lambda x: law_of(model, x, step), x)
+    def reading(law_of: LawOf, x: PyTree) -> ConditionalMoments:
+        return ConditionalMoments(_STEPS.linearization, lambda x: law_of(model, x, step), x)
 
     x = take(parts.mean, 0)
     component_laws = [component(index) for index in range(len(log_mixture_weights(x)))]

@@ -25,8 +25,8 @@ from motes.core.timeline import Row, Timeline
 from motes.engine.scan import Run, StepResult, begin
 from motes.engine.status import Fault, fault_if
 from motes.filters.base import Algorithm
-from motes.filters.gaussian.kalman_steps import Steps, fault_of
-from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
+from motes.filters.gaussian.kalman_steps import KalmanSteps, fault_of
+from motes.gaussian.normal import Gaussian, KalmanUpdate, flatten, unflatten
 from motes.gaussian.reading import Exact, Linearization, Taylor
 from motes.gaussian.sigma_points import SigmaPoints, cubature
 from motes.numerics.factors import orthogonalize
@@ -43,8 +43,8 @@ class GaussianFilter(Algorithm):
     )
 
     @property
-    def _steps(self) -> Steps:
-        return Steps(self.linearization, type(self).__name__)
+    def _steps(self) -> KalmanSteps:
+        return KalmanSteps(self.linearization, type(self).__name__)
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Gaussian]:
         self._steps.require_memory(model, timeline)
@@ -58,7 +58,7 @@ class GaussianFilter(Algorithm):
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row
-    ) -> StepResult[Gaussian, Update]:
+    ) -> StepResult[Gaussian, KalmanUpdate]:
         predicted = self._steps.predict(laws.transition, model, belief, row)
         update = self._steps.update(laws.observation, model, predicted, row)
         increment = update.log_evidence()

@@ -14,12 +14,12 @@ from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, Scalar, any_observed
 from motes.engine.status import Fault, fault_if
 from motes.gaussian.mixtures import components
-from motes.gaussian.normal import Gaussian, Image, Update, flatten, unflatten
+from motes.gaussian.normal import Gaussian, Image, KalmanUpdate, flatten, unflatten
 from motes.gaussian.reading import (
+    ConditionalMoments,
     Exact,
     Linearization,
     NotNormalError,
-    Reading,
     UnsuitableError,
     refusing,
 )
@@ -45,7 +45,7 @@ def _remedy(error: UnsuitableError) -> str:
     return "Use UnscentedKalmanFilter() to approximate this model, or ParticleFilter()."
 
 
-class Steps(NamedTuple):
+class KalmanSteps(NamedTuple):
     """Prediction and update under one linearisation. `name` is the filter's, for error messages."""
 
     linearization: Linearization
@@ -87,11 +87,11 @@ class Steps(NamedTuple):
     def require_signal(self, model: Model, x: PyTree, step: Step) -> None:
         """Refuse an observation whose variance depends on the state while its mean does not."""
 
-        def read_component(index: int) -> Reading:
+        def read_component(index: int) -> ConditionalMoments:
             def law_at(x: PyTree) -> Distribution:
                 return components(laws.observation(model, x, step))[index][1]
 
-            return Reading(self.linearization, law_at, x)
+            return ConditionalMoments(self.linearization, law_at, x)
 
         with self.reading("observation"):
             readings = list(
@@ -113,7 +113,7 @@ class Steps(NamedTuple):
         stayed = Gaussian(belief.mean, belief.factor.widened(len(factor.weights)))
         return select(row.moves, moved, stayed)
 
-    def update(self, law_of: LawOf, model: PyTree, predicted: Gaussian, row: Row) -> Update:
+    def update(self, law_of: LawOf, model: PyTree, predicted: Gaussian, row: Row) -> KalmanUpdate:
         """Condition the predicted law on the observed entries of the row."""
         present = any_observed(row.y)
         model, point, step = masked_stop_gradient((model, predicted, row.step), present)
@@ -124,7 +124,7 @@ class Steps(NamedTuple):
         blank, zero_slope = jax.tree.map(jnp.zeros_like, (image.value, image.slope))
         blank = blank._replace(factor=blank.factor._replace(weights=padded.weights))
         value, slope = select(present, (image.value, image.slope), (blank, zero_slope))
-        return Update.of(Image(value, predicted, image.periods, slope), row.y)
+        return KalmanUpdate.of(Image(value, predicted, image.periods, slope), row.y)
 
 
 def fault_of(is_predicted: Array, increment: Scalar) -> Int32[Array, ""]:

@@ -132,8 +132,8 @@ class ParticleAlgorithm(Algorithm):
             trigger=trigger,
             may_resample=self.may_resample(row),
         )
-        if belief.owed is not None:
-            outcome = _deferred(outcome, belief.owed, row)
+        if belief.deferred is not None:
+            outcome = _deferred(outcome, belief.deferred, row)
         if not self.holds_states:
             return outcome
         # With no transition each particle is its own parent, even if a proposal drew it afresh.
@@ -167,7 +167,7 @@ class ParticleAlgorithm(Algorithm):
         return residuals.from_states(model, key, Cloud(states, belief.weights), row)
 
     def ess(self, outcome: StepResult[Cloud, StepInfo]) -> Array:
-        return outcome.detail.weighed.ess()
+        return outcome.detail.new_weights.ess()
 
     def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
         return belief
@@ -191,12 +191,12 @@ def require_room(
 
 
 def _deferred(
-    outcome: StepResult[Cloud, StepInfo], owed: Array, row: Row
+    outcome: StepResult[Cloud, StepInfo], deferred: Array, row: Row
 ) -> StepResult[Cloud, StepInfo]:
     """Carry the increment that a look-ahead gives at a missing row to the next observed row."""
-    increment = outcome.increment + owed
-    owed = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
-    return outcome._replace(belief=outcome.belief._replace(owed=owed), increment=increment)
+    increment = outcome.increment + deferred
+    deferred = jnp.where(any_observed(row.y) | (outcome.fault != Fault.NONE), 0, increment)
+    return outcome._replace(belief=outcome.belief._replace(deferred=deferred), increment=increment)
 
 
 def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:

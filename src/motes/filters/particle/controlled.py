@@ -146,7 +146,7 @@ class ControlledFilter(ParticleAlgorithm):
             arguments=(model, timeline, key),
         )
         run = super().begin(model, timeline, key)
-        return run._replace(belief=run.belief._replace(owed=jnp.zeros(())))
+        return run._replace(belief=run.belief._replace(deferred=jnp.zeros(())))
 
     def plan(
         self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run
@@ -196,7 +196,7 @@ class ControlledFilter(ParticleAlgorithm):
     ) -> BatchedFeynmanKac:
         assert self._policy is not None, "The filter must be planned first."
         twist = take(self._policy.twists, row.step.index - self._policy.first_index)
-        return _Twisted(model, twist, self._policy.by_laplace)
+        return _TwistedModel(model, twist, self._policy.by_laplace)
 
 
 def _log_expected_twist(
@@ -225,13 +225,13 @@ def _fit_backwards(
 
 
 @final
-class _Twisting(NoiseProposal):
+class _TwistedProposal(NoiseProposal):
     """The twisted transition q, as a law for the transition's normal noise."""
 
     twist: Twist
 
-    def steer(
-        self, context: ProposalContext, normals: Array, spare: Scalar
+    def propose_noise(
+        self, context: ProposalContext, normals: Array, selector: Scalar
     ) -> tuple[Array, Scalar]:
         try:
             Exact().read(context.law)
@@ -239,11 +239,11 @@ class _Twisting(NoiseProposal):
             return normals, jnp.zeros(())
         guide, _ = self.twist.guide(context)
         noise = guide.mean + apply(guide.root, normals)
-        return noise, guide.log_volume + total(normals**2 - noise**2) / 2
+        return noise, guide.log_det + total(normals**2 - noise**2) / 2
 
 
 @final
-class _Twisted(BatchedFeynmanKac):
+class _TwistedModel(BatchedFeynmanKac):
     """The twisted model as a guided, auxiliary filter, whose weights stay those of the filter."""
 
     model: Model
@@ -254,7 +254,9 @@ class _Twisted(BatchedFeynmanKac):
         def by(proposal: NoiseProposal) -> Move:
             return NoiseKernel(self.model, proposal, _NAME).move(keys, parents, row)
 
-        return lax.cond(self.by_laplace, lambda: by(Laplace()), lambda: by(_Twisting(self.twist)))
+        return lax.cond(
+            self.by_laplace, lambda: by(Laplace()), lambda: by(_TwistedProposal(self.twist))
+        )
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array:
         return jnp.where(

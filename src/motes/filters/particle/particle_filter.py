@@ -29,9 +29,9 @@ from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.particle import windows
 from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
-from motes.filters.particle.resample_move import Renewal
+from motes.filters.particle.resample_move import ResampleMove
 from motes.lookaheads import PredictedMean
-from motes.lookaheads.base import Auxiliary, Lookahead
+from motes.lookaheads.base import AuxiliaryFeynmanKac, Lookahead
 from motes.mcmc.window import Window, as_window
 from motes.numerics.keys import Stream, derive
 from motes.proposals import Bootstrap, Custom
@@ -58,7 +58,7 @@ class GuidedAlgorithm(ParticleAlgorithm):
         run = super().begin(model, timeline, key)
         if self.lookahead is None or not self.lookahead.acts_at_gaps:
             return run
-        return run._replace(belief=run.belief._replace(owed=jnp.zeros(())))
+        return run._replace(belief=run.belief._replace(deferred=jnp.zeros(())))
 
     def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> Self:
         if self.lookahead is None:
@@ -75,7 +75,7 @@ class GuidedAlgorithm(ParticleAlgorithm):
     def looking_ahead(self, model: Model, kernel: BatchedFeynmanKac) -> BatchedFeynmanKac:
         if self.lookahead is None:
             return kernel
-        return Auxiliary(model, self.proposal, self.lookahead, kernel)
+        return AuxiliaryFeynmanKac(model, self.proposal, self.lookahead, kernel)
 
 
 def custom_proposal(algorithm: ParticleAlgorithm) -> Custom | None:
@@ -174,7 +174,9 @@ class ParticleFilter(GuidedAlgorithm):
         run = super().begin(model, timeline, key)
         if self.move is None:
             return run
-        return run._replace(belief=windows.opened(self.move, model, timeline, run.belief, "`move`"))
+        return run._replace(
+            belief=windows.init_window(self.move, model, timeline, run.belief, "`move`")
+        )
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
@@ -182,9 +184,11 @@ class ParticleFilter(GuidedAlgorithm):
         if (window := self.move) is None:
             return super().step(model, key, belief, row)
 
-        def resample_move(resamples: bool) -> Renewal:
+        def resample_move(resamples: bool) -> ResampleMove:
             move_key = derive(key, Stream.MOVE, row.step.index)
-            return Renewal.of(window, model, move_key, belief, self.resampler, resamples=resamples)
+            return ResampleMove.of(
+                window, model, move_key, belief, self.resampler, resamples=resamples
+            )
 
         # A move after auxiliary resampling would change the parent whose first-stage weight is
         # divided out. So with a look-ahead the move comes first, with no resampling of its own.
@@ -192,7 +196,7 @@ class ParticleFilter(GuidedAlgorithm):
             moved = resample_move(False)
             return moved.joined(super().step(model, key, moved.cloud, row), row, None)
         due = jnp.logical_and(self.trigger.is_due(belief.weights), self.may_resample(row))
-        moved = lax.cond(due, lambda: resample_move(True), lambda: Renewal.skipped(belief))
+        moved = lax.cond(due, lambda: resample_move(True), lambda: ResampleMove.skipped(belief))
         outcome = self.plain_step(model, key, moved.cloud, row, ESS(0))
         return moved.joined(outcome, row, (due, belief.weights))
 

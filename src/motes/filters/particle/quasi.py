@@ -109,11 +109,11 @@ class QuasiParticleFilter(GuidedAlgorithm):
             derive(key, Stream.POINTS, row.step.index), self.num_particles, size + 1
         )
         kernel = NoiseKernel(model, cast(NoiseProposal, self.proposal), _NAME, normals)
-        return Sorted(self.looking_ahead(model, kernel))
+        return HilbertSorted(self.looking_ahead(model, kernel))
 
 
 @final
-class Sorted(BatchedFeynmanKac):
+class HilbertSorted(BatchedFeynmanKac):
     """Resampling in Hilbert order, so that the systematic grid is the points' first coordinate."""
 
     inner: BatchedFeynmanKac

@@ -33,25 +33,25 @@ from motes.engine.status import Fault, fault_if
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters import residuals
-from motes.filters.gaussian.kalman_steps import Steps
+from motes.filters.gaussian.kalman_steps import KalmanSteps
 from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
 from motes.filters.particle.particle_filter import checked_trigger
 from motes.gaussian.angles import declared_periods
-from motes.gaussian.conditional import Settled, settle
+from motes.gaussian.conditional import ConditionalGaussian, condition_on_draws
 from motes.gaussian.mixtures import GaussianCloud
-from motes.gaussian.normal import Gaussian, Update, flatten, unflatten
+from motes.gaussian.normal import Gaussian, KalmanUpdate, flatten, unflatten
 from motes.gaussian.reading import Exact, RefusalError
 from motes.numerics import draws
 from motes.numerics.factors import Factor, orthogonalize, safe_sqrt
 from motes.numerics.keys import Stream, derive, offset, per_particle
 from motes.numerics.small import apply
-from motes.proposals.base import drawn_from
+from motes.proposals.base import error_source_at
 from motes.resamplers.base import Resampler
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import masked_stop_gradient, select
 
 _NAME = "RaoBlackwellizedFilter"
-_STEPS = Steps(Exact(), f"{_NAME}, given the sampled leaves,", "Use ParticleFilter().")
+_STEPS = KalmanSteps(Exact(), f"{_NAME}, given the sampled leaves,", "Use ParticleFilter().")
 
 
 @final
@@ -124,7 +124,9 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
         split, like = self._split_of(model, timeline), laws.state_template(model, timeline)
 
         def draw(key: PRNGKeyArray) -> Draw:
-            law, valid, log_choices = settle(laws.initial(model, timeline.opening()), key)
+            law, valid, log_choices = condition_on_draws(
+                laws.initial(model, timeline.opening()), key
+            )
             return Draw(split.drawn(law, like, key), valid, log_choices)
 
         return jax.vmap(draw)(offset(derive(key, Stream.INITIAL), slots))
@@ -149,25 +151,27 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
     def may_resample(self, row: Row) -> ArrayLike:
         return row.step.index > 0
 
-    def feynman_kac(self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row) -> "_Kernel":
+    def feynman_kac(
+        self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
+    ) -> "_RaoBlackwellKernel":
         return self._kernel(model)
 
-    def _kernel(self, model: Model) -> "_Kernel":
+    def _kernel(self, model: Model) -> "_RaoBlackwellKernel":
         assert self._split is not None, "The filter must be planned first."
-        return _Kernel(model, self._split)
+        return _RaoBlackwellKernel(model, self._split)
 
     def replay(
         self, model: Model, keys: PRNGKeyArray, parents: PyTree, noise: Array | None, row: Row
     ) -> tuple[PyTree, Array]:
         (particles, _, log_choices, _), update = self._kernel(model).advance(keys, parents, row)
-        return particles, log_choices + jax.vmap(Update.log_evidence)(update)
+        return particles, log_choices + jax.vmap(KalmanUpdate.log_evidence)(update)
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
     ) -> Array:
         keys = per_particle(derive(key, Stream.STEP), self.num_particles)
         _, update = self._kernel(model).advance(keys, belief.particles, row)
-        standardized = jax.vmap(Update.standardized)(update)
+        standardized = jax.vmap(KalmanUpdate.standardized)(update)
         return residuals.from_normals(belief.weights.log_relative(), standardized)
 
     def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
@@ -239,7 +243,9 @@ def _refusal(model: Model, x: PyTree, row: Row, split: _Split) -> RefusalError |
     _, linear = split.rows(x)
     parent = Gaussian(x, Factor(jnp.zeros((len(flatten(x)), len(linear))), jnp.zeros(len(linear))))
     try:
-        jax.eval_shape(lambda: _Kernel(model, split).one(jax.random.key(0), parent, row))
+        jax.eval_shape(
+            lambda: _RaoBlackwellKernel(model, split).step_particle(jax.random.key(0), parent, row)
+        )
     except RefusalError as error:
         return error
     return None
@@ -256,17 +262,21 @@ def _widest_split(model: Model, timeline: Timeline, candidates: list[int]) -> _S
 
 
 @final
-class _Kernel(BatchedFeynmanKac):
+class _RaoBlackwellKernel(BatchedFeynmanKac):
     model: Model
     split: _Split
 
-    def one(self, key: PRNGKeyArray, parent: Gaussian, row: Row) -> tuple[Draw, Update]:
+    def step_particle(
+        self, key: PRNGKeyArray, parent: Gaussian, row: Row
+    ) -> tuple[Draw, KalmanUpdate]:
         """Draw one particle's sampled leaves, and take its Kalman step."""
         split, present = self.split, any_observed(row.y)
         model, before, step = masked_stop_gradient((self.model, parent, row.step), row.moves)
 
-        def transition(part: list[Array]) -> Settled:
-            return settle(laws.transition(model, split.state(before.mean, part), step), key)
+        def transition(part: list[Array]) -> ConditionalGaussian:
+            return condition_on_draws(
+                laws.transition(model, split.state(before.mean, part), step), key
+            )
 
         # Predict (u_t, z_t) jointly, then draw u_t and condition z_t on it.
         with _STEPS.reading("transition"):
@@ -276,9 +286,11 @@ class _Kernel(BatchedFeynmanKac):
         predicted = select(row.moves, split.drawn(law, parent.mean, key), parent)
         valid = predicted.is_finite() & (valid | jnp.logical_not(row.moves))
 
-        def observation(given: tuple[Model, PyTree], part: list[Array], step: Step) -> Settled:
+        def observation(
+            given: tuple[Model, PyTree], part: list[Array], step: Step
+        ) -> ConditionalGaussian:
             law = laws.observation(given[0], split.state(given[1], part), step)
-            return settle(law, derive(key, Stream.OBSERVATION), draws_values=False)
+            return condition_on_draws(law, derive(key, Stream.OBSERVATION), draws_values=False)
 
         # Update z_t by the observation, given u_t.
         given, part = (self.model, predicted.mean), split.part(predicted)
@@ -293,9 +305,13 @@ class _Kernel(BatchedFeynmanKac):
         )
         return Draw(split.whole(predicted.mean, update.posterior()), valid, log_choices), update
 
-    def advance(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> tuple[Draw, Update]:
-        return over_particles(lambda key, parent: self.one(key, parent, row))(keys, parents)
+    def advance(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> tuple[Draw, KalmanUpdate]:
+        return over_particles(lambda key, parent: self.step_particle(key, parent, row))(
+            keys, parents
+        )
 
     def move(self, keys: PRNGKeyArray, parents: Gaussian, row: Row) -> Move:
         (particles, valid, *_), update = self.advance(keys, parents, row)
-        return Move(particles, jax.vmap(Update.log_evidence)(update), valid, drawn_from(row))
+        return Move(
+            particles, jax.vmap(KalmanUpdate.log_evidence)(update), valid, error_source_at(row)
+        )

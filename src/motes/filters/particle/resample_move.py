@@ -23,7 +23,7 @@ from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, particle_step
 from motes.engine.weights import Cloud, Weights
-from motes.filters.particle.windows import Pairs, Past, paired, stirred
+from motes.filters.particle.windows import Past, StateAndPast, move_window, with_past
 from motes.mcmc.window import Window
 from motes.numerics.ancestors import take
 from motes.resamplers.base import Resampler
@@ -31,21 +31,19 @@ from motes.triggers import ESS
 
 
 @final
-class _Renewing(BatchedFeynmanKac):
+class _MoveKernel(BatchedFeynmanKac):
     """The MCMC kernel K_t, with a potential of 1."""
 
     window: Window
     model: Model
     is_alive: ArrayLike
 
-    def move(self, keys: PRNGKeyArray, parents: Pairs, row: Past) -> Move:
-        moved = stirred(self.window, self.model, keys, parents, row, is_alive=self.is_alive)
-        return Move(
-            moved.particles, jnp.zeros(len(keys)), moved.valid, Fault.MOVE, notes=moved.past
-        )
+    def move(self, keys: PRNGKeyArray, parents: StateAndPast, row: Past) -> Move:
+        moved = move_window(self.window, self.model, keys, parents, row, is_alive=self.is_alive)
+        return Move(moved.particles, jnp.zeros(len(keys)), moved.valid, Fault.MOVE, aux=moved.past)
 
 
-class Renewal(NamedTuple):
+class ResampleMove(NamedTuple):
     """The cloud after a resample-move step, with its ancestors and any fault."""
 
     cloud: Cloud
@@ -53,7 +51,7 @@ class Renewal(NamedTuple):
     fault: Int32[Array, ""]
 
     @classmethod
-    def skipped(cls, cloud: Cloud) -> "Renewal":
+    def skipped(cls, cloud: Cloud) -> "ResampleMove":
         return cls(cloud, lax.iota(jnp.int32, len(cloud.weights.log)), jnp.int32(Fault.NONE))
 
     @classmethod
@@ -66,19 +64,17 @@ class Renewal(NamedTuple):
         resampler: Resampler,
         *,
         resamples: bool,
-    ) -> "Renewal":
+    ) -> "ResampleMove":
         outcome = particle_step(
-            _Renewing(window, model, resamples or cloud.weights.log_relative() > -jnp.inf),
-            paired(cloud),
+            _MoveKernel(window, model, resamples or cloud.weights.log_relative() > -jnp.inf),
+            with_past(cloud),
             cloud.past,
             key,
             resampler=resampler,
             trigger=ESS(int(resamples)),
         )
         info = outcome.detail
-        return cls(
-            outcome.belief._replace(past=info.notes), info.selection.ancestors, outcome.fault
-        )
+        return cls(outcome.belief._replace(past=info.aux), info.selection.ancestors, outcome.fault)
 
     def joined(
         self,

@@ -41,8 +41,8 @@ from motes.proposals import Bootstrap
 from motes.resamplers.base import Resampler
 from motes.runtime.tracing import select
 from motes.tempering.schedules import (
-    AdaptivePowers,
-    FixedPowers,
+    AdaptiveTemperatures,
+    FixedTemperatures,
     Schedule,
     Scores,
     checked_fraction,
@@ -56,7 +56,7 @@ _MOST_STAGES = 200
 
 
 @final
-class _Hurried(Schedule):
+class _TruncatedSchedule(Schedule):
     """A schedule that goes straight to its last temperature if `jumps` is true."""
 
     inner: Schedule
@@ -71,11 +71,11 @@ class _Hurried(Schedule):
     def log_ratio(self, old: Scalar, new: Scalar, scores: Array) -> Array:
         return self.inner.log_ratio(old, new, scores)
 
-    def following(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
-        return jnp.where(self.jumps, self.last(), self.inner.following(level, log_weights, scores))
+    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
+        return jnp.where(self.jumps, self.last(), self.inner.next_level(level, log_weights, scores))
 
 
-class _Ascent(NamedTuple):
+class _TemperingState(NamedTuple):
     """The state of the tempering loop within one time step."""
 
     cloud: Cloud
@@ -140,13 +140,13 @@ class TemperedFilter(ParticleAlgorithm):
         self.num_particles = options.whole_number(num_particles, "num_particles", least=2)
         self.move = Window(length=2) if move is None else as_window(move)
         fraction = _DEFAULT_ESS_THRESHOLD if ess_threshold is None else ess_threshold
-        self.schedule = AdaptivePowers(checked_fraction(fraction, "ess_threshold"))
+        self.schedule = AdaptiveTemperatures(checked_fraction(fraction, "ess_threshold"))
         if temperatures is not None:
             if ess_threshold is not None:
                 raise ValueError(
                     "`temperatures` take the place of `ess_threshold`. Give only one of them."
                 )
-            self.schedule = FixedPowers(_checked_temperatures(temperatures))
+            self.schedule = FixedTemperatures(_checked_temperatures(temperatures))
         self.resampler, self.trigger = checked_resampler(resampler), ESS(1)
 
     @property
@@ -159,7 +159,7 @@ class TemperedFilter(ParticleAlgorithm):
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
         run = super().begin(model, timeline, key)
-        cloud = windows.opened(self.move, model, timeline, run.belief, "TemperedFilter")
+        cloud = windows.init_window(self.move, model, timeline, run.belief, "TemperedFilter")
         return run._replace(belief=cloud)
 
     def feynman_kac(
@@ -167,27 +167,27 @@ class TemperedFilter(ParticleAlgorithm):
     ) -> BatchedFeynmanKac:
         return Bootstrap().feynman_kac(model)
 
-    def _risen(
+    def _next_stage(
         self,
-        old: _Ascent,
+        old: _TemperingState,
         rejuvenate: Rejuvenate,
         key: PRNGKeyArray,
         jumps: Array,
         *,
         resamples: bool,
-    ) -> _Ascent:
+    ) -> _TemperingState:
         """Take one stage: resample if asked, move, and reweight to the next temperature."""
         outcome = stage(
-            _Hurried(self.schedule, jumps),
+            _TruncatedSchedule(self.schedule, jumps),
             old.level,
-            windows.paired(old.cloud),
+            windows.with_past(old.cloud),
             rejuvenate,
             key,
             self.resampler,
             resamples=resamples,
         )
-        level, past = outcome.detail.notes
-        return _Ascent(
+        level, past = outcome.detail.aux
+        return _TemperingState(
             outcome.belief._replace(past=past),
             level,
             old.num_stages + 1,
@@ -201,32 +201,32 @@ class TemperedFilter(ParticleAlgorithm):
     ) -> StepResult[Cloud, StepInfo]:
         kernel, key = self.feynman_kac(model, key, belief, row), step_key(key, row.step)
 
-        def predict(keys: PRNGKeyArray, parents: windows.Pairs) -> Rejuvenated:
+        def predict(keys: PRNGKeyArray, parents: windows.StateAndPast) -> Rejuvenated:
             move = kernel.move(keys, parents[0], row)
             past = belief.past.followed_by(row, parents[0])
             return Rejuvenated(
                 move.particles, move.log_potentials, move.valid, move.error_source, past
             )
 
-        def temper(old: _Ascent) -> _Ascent:
-            def rejuvenate(keys: PRNGKeyArray, parents: windows.Pairs) -> Rejuvenated:
+        def temper(old: _TemperingState) -> _TemperingState:
+            def rejuvenate(keys: PRNGKeyArray, parents: windows.StateAndPast) -> Rejuvenated:
                 past = old.cloud.past
-                moved = windows.stirred(self.move, model, keys, parents, past, power=old.level)
+                moved = windows.move_window(self.move, model, keys, parents, past, power=old.level)
                 log_g = laws.log_observations(model, moved.particles, row).astype(float)
                 return Rejuvenated(moved.particles, log_g, moved.valid, Fault.MOVE, moved.past)
 
             stage_key = derive(key, Stream.STAGE, old.num_stages)
-            return self._risen(
+            return self._next_stage(
                 old, rejuvenate, stage_key, old.num_stages >= _MOST_STAGES, resamples=True
             )
 
         zero, identity = jnp.zeros(()), lax.iota(jnp.int32, self.num_particles)
         skips_tempering = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
-        start = _Ascent(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), identity)
+        start = _TemperingState(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), identity)
         end = lax.while_loop(
             lambda state: (state.level < 1) & (state.fault == Fault.NONE),
             temper,
-            self._risen(start, predict, key, skips_tempering, resamples=False),
+            self._next_stage(start, predict, key, skips_tempering, resamples=False),
         )
         cloud = end.cloud
         parents = jax.tree.map(lambda leaf: leaf[:, -1], cloud.past.earlier)

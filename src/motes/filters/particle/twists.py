@@ -41,7 +41,7 @@ class Twist(NamedTuple):
     """The exponential of `linear @ u - u @ quadratic @ u / 2`, for u the standardised state."""
 
     centre: Float[Array, " size"]
-    sharpness: Float[Array, " size"]
+    inverse_scale: Float[Array, " size"]
     linear: Float[Array, " size"]
     quadratic: Float[Array, "size size"]
 
@@ -54,7 +54,7 @@ class Twist(NamedTuple):
         """The twisted law of the noise, and the logarithm of the twist's expectation."""
 
         def standardized(noise: Array) -> tuple[Array, Array]:
-            u = (flatten(context.state(noise)) - self.centre) * self.sharpness
+            u = (flatten(context.state(noise)) - self.centre) * self.inverse_scale
             return u, u
 
         zeros = jnp.zeros(context.law.noise_size())
@@ -64,7 +64,7 @@ class Twist(NamedTuple):
         curvature = product(jacobian.T, product(self.quadratic, jacobian))
         guide = Guide.from_precision(zeros, slope, jnp.eye(len(zeros)) + curvature).or_standard()
         log_twist = total(u * (self.linear - quadratic_u / 2))
-        return guide, log_twist + total(slope * guide.mean) / 2 + guide.log_volume
+        return guide, log_twist + total(slope * guide.mean) / 2 + guide.log_det
 
 
 def fewest_particles(size: int) -> int:
@@ -104,8 +104,8 @@ def fit(states: Float[Array, "particles size"], targets: Array, log_weights: Arr
     # Standardise the states.
     centre, deviations = jax.vmap(centred, 1, (0, 1))(states)
     scale = jnp.sqrt(jnp.sum(weights[:, None] * deviations**2, 0))
-    sharpness = jnp.where(scale > 0, 1 / scale, 0)
-    u, (rows, columns) = deviations * sharpness, _quadratic_terms(count, size)
+    inverse_scale = jnp.where(scale > 0, 1 / scale, 0)
+    u, (rows, columns) = deviations * inverse_scale, _quadratic_terms(count, size)
     products = jax.vmap(lambda column: centred(column)[1], 1, 1)(u[:, rows] * u[:, columns])
     # Solve the normal equations. All terms are centred, so there is no intercept.
     features = jnp.hstack([u, products])
@@ -118,5 +118,5 @@ def fit(states: Float[Array, "particles size"], targets: Array, log_weights: Arr
     # A convex direction could make the twisted transition improper.
     eigenvalues, eigenvectors = jnp.linalg.eigh(upper + upper.T)
     quadratic = product(eigenvectors * jnp.maximum(eigenvalues, 0), eigenvectors.T)
-    twist = Twist(centre, sharpness, coefficients[:size], (quadratic + quadratic.T) / 2)
+    twist = Twist(centre, inverse_scale, coefficients[:size], (quadratic + quadratic.T) / 2)
     return select(all_of(map(jnp.isfinite, twist)), twist, Twist.flat(size))

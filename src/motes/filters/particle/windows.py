@@ -90,7 +90,7 @@ def _kernel(window: Window, particles: PyTree) -> Kernel:
     return window.kernel or default_kernel(take(particles, 0))
 
 
-def opened(window: Window, model: Model, timeline: Timeline, cloud: Cloud, user: str) -> Cloud:
+def init_window(window: Window, model: Model, timeline: Timeline, cloud: Cloud, user: str) -> Cloud:
     """Add an empty window to the initial cloud. Raises if the model's states cannot be moved."""
     x, row = take(cloud.particles, 0), timeline.row(0)
     if not laws.is_regular(laws.transition(model, x, row.step)):
@@ -160,16 +160,16 @@ class _Site(NamedTuple):
         return Target(log_density)
 
 
-Pairs = tuple[PyTree, PyTree]
+StateAndPast = tuple[PyTree, PyTree]
 """Each particle's state, and the states before it."""
 
 
-def paired(cloud: Cloud) -> Cloud:
+def with_past(cloud: Cloud) -> Cloud:
     """The cloud for a particle step, which must resample each state together with its past."""
     return cloud._replace(particles=(cloud.particles, cloud.past.earlier))
 
 
-class Stirred(NamedTuple):
+class MovedWindow(NamedTuple):
     """The particles and their earlier states after the moves."""
 
     particles: PyTree
@@ -178,16 +178,16 @@ class Stirred(NamedTuple):
     """All false if the model gave NaN at a state that it could well have reached."""
 
 
-def stirred(
+def move_window(
     window: Window,
     model: Model,
     keys: PRNGKeyArray,
-    parents: Pairs,
+    parents: StateAndPast,
     past: Past,
     *,
     power: ArrayLike = 1.0,
     is_alive: Bool[ArrayLike, " particles"] = True,
-) -> Stirred:
+) -> MovedWindow:
     """Move each state in turn, oldest first, with the newest observation raised to this power."""
     particles, earlier = parents
     kernel, length = _kernel(window, particles), window.length
@@ -215,7 +215,9 @@ def stirred(
             jax.vmap(positions.flatten)(neighbours),
             jax.vmap(positions.flatten)(current),
         )
-        is_integer = np.append(np.zeros(known.shape[1], bool), positions.is_whole(take(current, 0)))
+        is_integer = np.append(
+            np.zeros(known.shape[1], bool), positions.integer_mask(take(current, 0))
+        )
         fits = fit_folds(jnp.hstack([known, values]), weights, is_integer, known.shape[1])
         context = (before, after, jax.vmap(site.log_prior)(before, current) + dead_offset)
         site_keys = jax.vmap(lambda key: derive(key, Stream.PART, index))(keys)
@@ -236,4 +238,6 @@ def stirred(
     start = (paths, past.adapted, jnp.array(True))
     paths, adapted, valid = lax.fori_loop(0, length, move_site_if_possible, start)
     past = Past(jax.tree.map(lambda leaf: leaf[:, :-1], paths), past.slots, adapted)
-    return Stirred(jax.tree.map(lambda leaf: leaf[:, -1], paths), past, jnp.full(len(keys), valid))
+    return MovedWindow(
+        jax.tree.map(lambda leaf: leaf[:, -1], paths), past, jnp.full(len(keys), valid)
+    )

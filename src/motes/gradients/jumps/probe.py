@@ -154,7 +154,7 @@ class Probe:
         is_tested, heights = np.transpose(verdicts, (1, 2, 0))
         return list(outputs), np.stack(positions), is_tested > 0, heights
 
-    def _felt(self, window: list[Points], outputs: list, method: str) -> np.ndarray:
+    def _downstream_jumps(self, window: list[Points], outputs: list, method: str) -> np.ndarray:
         """The jump that a drawn state causes in the laws that read it. Periodic laws have none."""
         later, (seed,) = [list(points) for points in window], self.traced.places("seed")
         for points, results in zip(later, outputs, strict=True):
@@ -180,7 +180,9 @@ class Probe:
         heights[~changes_once] = 0
         for method in ("initial", "transition"):
             if (moves := heights[:, (drawn := self.traced.drawn(method))] > 0).any():
-                heights[:, drawn] = np.where(moves, self._felt(window, outputs, method)[:, None], 0)
+                heights[:, drawn] = np.where(
+                    moves, self._downstream_jumps(window, outputs, method)[:, None], 0
+                )
         return _Crossing(centres, is_tested & changes_once[:, None], heights)
 
     def _confirmed(self, segments: Segments, targets: np.ndarray, jumps: np.ndarray) -> np.ndarray:

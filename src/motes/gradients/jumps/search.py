@@ -49,7 +49,7 @@ class JumpSearch:
         return trace_laws(eqx.combine(self._free, self._rest), self._free, self._names)
 
     @functools.cached_property
-    def _found(self) -> tuple[dict[Address, Switch], list[frozenset[Any]]]:
+    def _switches(self) -> tuple[dict[Address, Switch], list[frozenset[Any]]]:
         """The switches by address, and the crossings that each output depends on."""
         return find_switches(
             self._traced.closed.jaxpr, [spec.label for spec in self._traced.inputs]
@@ -65,7 +65,7 @@ class JumpSearch:
 
     def _in_doubt(self, *, draws: bool) -> tuple[Address, ...]:
         """The switches that need the numerical test, and affect a density or any `draws`."""
-        switches, crossings = self._found
+        switches, crossings = self._switches
         pairs = zip(self._traced.outputs, crossings, strict=True)
         reaching = {
             x
@@ -93,7 +93,7 @@ class JumpSearch:
 
     def _tested(self, address: Address, outputs: list[int], *, draws: bool) -> bool | None:
         """Whether the numerical test finds a jump in these outputs, or None if it cannot tell."""
-        switch, addresses = self._found[0][address], self._in_doubt(draws=draws)
+        switch, addresses = self._switches[0][address], self._in_doubt(draws=draws)
         if (evidence := self._evidence(addresses, draws=draws)) is not None:
             changes, is_tested, jumps = (rows[addresses.index(address)] for rows in evidence)
             if jumps[outputs].any():
@@ -104,7 +104,7 @@ class JumpSearch:
 
     def _jumps_at(self, address: Address, outputs: list[int]) -> bool | None:
         """Whether any of these outputs jumps at a switch, or None if that cannot be told."""
-        switch = self._found[0][address]
+        switch = self._switches[0][address]
         if switch.is_certain:
             return True
         if all(self._traced.outputs[output].aspect == "density" for output in outputs):
@@ -116,7 +116,7 @@ class JumpSearch:
 
     def switches_on_state(self, parts: Collection[Part]) -> bool:
         """Whether the state moves any switch in these parts, be it a jump or a kink."""
-        pairs = zip(self._traced.outputs, self._found[1], strict=True)
+        pairs = zip(self._traced.outputs, self._switches[1], strict=True)
         labels = (label for part, crossings in pairs if part in parts for _, label in crossings)
         return any(isinstance(label, int) for label in labels)
 
@@ -126,7 +126,7 @@ class JumpSearch:
         """The jumps in these parts, given the names that move each leaf of the state."""
         if not self._names:
             return []
-        switches, crossings = self._found
+        switches, crossings = self._switches
         suspects: dict[tuple[Address, str], tuple[list[int], set[Hashable]]] = {}
         for output, part in enumerate(self._traced.outputs):
             for address, label in crossings[output] if part in parts else ():

@@ -21,16 +21,16 @@ class Segments(NamedTuple):
     starts: Points
     ends: Points
 
-    def at(self, shares: np.ndarray) -> Points:
+    def at(self, fractions: np.ndarray) -> Points:
         """The point at this fraction of the way along each segment."""
         return [
-            start if start is end else start + _along(shares, start) * (end - start)
+            start if start is end else start + _along(fractions, start) * (end - start)
             for start, end in zip(self.starts, self.ends, strict=True)
         ]
 
-    def around(self, shares: np.ndarray, reach: float) -> "Segments":
+    def around(self, fractions: np.ndarray, reach: float) -> "Segments":
         """The piece of each segment within `reach` of this fraction of the way along it."""
-        return Segments(self.at(shares - reach), self.at(shares + reach))
+        return Segments(self.at(fractions - reach), self.at(fractions + reach))
 
     def varied(self, chosen: np.ndarray, random: np.random.Generator) -> "Segments":
         """The segments at these indices, each with its ends moved by about a hundredth."""

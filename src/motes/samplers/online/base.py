@@ -5,7 +5,7 @@ and μ given θ^i. The methods differ in the hooks of `Learner`, named on the ri
 
     1. Change the whole cloud                                   `prepared`
     2. If due, resample a_t^i ∝ W_{t-1}^j v_t^j
-    3. Rejuvenate θ^i                                           `renewed`
+    3. Rejuvenate θ^i                                           `rejuvenated`
     4. x_t^i ~ q(. | x_{t-1}^{a_t^i}, y_t, θ^i)
     5. w_t^i = f g / (q v_t^{a_t^i}), with f, g and q at θ^i
     6. Update what each particle keeps                          `extended`
@@ -35,7 +35,7 @@ from motes.filters.base import step_key
 from motes.filters.filtering import FilterState, layout
 from motes.filters.particle.base import require_room
 from motes.filters.particle.particle_filter import ParticleFilter
-from motes.lookaheads.predictions import Prediction
+from motes.lookaheads.predictions import PerParticleLookahead
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import run_rounds
@@ -44,7 +44,7 @@ from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers import conjugate
-from motes.samplers.base import Problem, Sampler, first, plain_filter, require_unknowns
+from motes.samplers.base import InferenceProblem, Sampler, first, plain_filter, require_unknowns
 from motes.samplers.history import History, Saver
 from motes.samplers.priors import Position
 from motes.samplers.results import CloudPosterior
@@ -55,7 +55,7 @@ _WORKING_VECTORS = 8
 _FEWEST_EFFECTIVE = 5
 
 
-class Particle(NamedTuple):
+class JointParticle(NamedTuple):
     position: Position
     x: PyTree
     memory: PyTree = None
@@ -70,10 +70,10 @@ class Learner(Sampler):
 
     save: eqx.AbstractVar[Saver]
 
-    def filter(self, problem: Problem) -> ParticleFilter:
+    def filter(self, problem: InferenceProblem) -> ParticleFilter:
         """The particle filter to use. It raises if the method cannot serve the problem."""
         algorithm = plain_filter(problem.call.algorithm, type(self).__name__)
-        if not isinstance(algorithm.lookahead, Prediction | None):
+        if not isinstance(algorithm.lookahead, PerParticleLookahead | None):
             raise ValueError(
                 f"{type(self).__name__} cannot use {type(algorithm.lookahead).__name__}. Use the "
                 "look-ahead PredictedMean(), Predictive() or Custom(fn)."
@@ -84,35 +84,48 @@ class Learner(Sampler):
         return algorithm.trigger
 
     @abc.abstractmethod
-    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+    def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         """The cloud from the prior, with whatever else the method keeps."""
 
-    def prepared(self, problem: Problem, cloud: Cloud, row: Row) -> tuple[Cloud, PyTree, PyTree]:
-        """The cloud to resample, and two inputs of `renewed`: one shared, one per particle."""
+    def prepared(
+        self, problem: InferenceProblem, cloud: Cloud, row: Row
+    ) -> tuple[Cloud, PyTree, PyTree]:
+        """The cloud to resample, and two inputs of `rejuvenated`: one shared, one per particle."""
         return cloud, None, None
 
     @abc.abstractmethod
-    def renewed(
-        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
-    ) -> tuple[Particle, Bool[Array, ""]]:
+    def rejuvenated(
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        old: JointParticle,
+        row: Row,
+        shared: Any,
+        own: Any,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         """A resampled particle, with the parameters under which it will be propagated."""
 
     def extended(
-        self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
-    ) -> tuple[Particle, Bool[Array, ""]]:
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        parent: JointParticle,
+        x: PyTree,
+        row: Row,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         """The child of `parent`, given its new state `x`."""
         return parent._replace(x=x), jnp.array(False)
 
-    def closed(self, problem: Problem, cloud: Cloud, row: Row) -> Cloud:
+    def closed(self, problem: InferenceProblem, cloud: Cloud, row: Row) -> Cloud:
         """The cloud to carry on from this row."""
         return cloud
 
-    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
+    def run(self, problem: InferenceProblem, state: Any, watch: Watch) -> CloudPosterior:
         name = type(self).__name__
         require_unknowns(problem, name)
         if state is not None:
             problem = problem.using(timeline=state.timeline(problem.call.timeline.data))
-        runner = _Course(self, problem, self.filter(problem))
+        runner = _OnlineRunner(self, problem, self.filter(problem))
         end = run_rounds(
             runner.advance,
             runner.start(None if state is None else state.run),
@@ -129,11 +142,11 @@ class Learner(Sampler):
         result = runner.finish(end)
         problem.report(result.status)
         if not is_traced(result) and result.status.ok:
-            _appraise(result, int(end.seen))
+            _warn_if_unreliable(result, int(end.seen))
         return result
 
 
-def _appraise(result: CloudPosterior, length: int) -> None:
+def _warn_if_unreliable(result: CloudPosterior, length: int) -> None:
     if result.num_failed:
         warn(conjugate.failures(int(result.num_failed)), MonteCarloWarning)
     ess = result.history.ess[:length]
@@ -145,7 +158,7 @@ def _appraise(result: CloudPosterior, length: int) -> None:
         )
 
 
-class _Pass(NamedTuple):
+class _Progress(NamedTuple):
     run: Run[Cloud]
     seen: Int32[Array, ""]
     """How many of this call's rows have been filtered."""
@@ -154,11 +167,11 @@ class _Pass(NamedTuple):
 
 
 @final
-class _Course(eqx.Module):
+class _OnlineRunner(eqx.Module):
     """Runs the filter of an online method along the series."""
 
     learner: Learner
-    problem: Problem
+    problem: InferenceProblem
     algorithm: ParticleFilter
 
     def _fresh(self) -> Run[Cloud]:
@@ -166,11 +179,11 @@ class _Course(eqx.Module):
         call, size = problem.call, self.algorithm.num_particles
         like = jax.eval_shape(lambda: first(call.begin().belief.particles))
 
-        def from_prior(key: PRNGKeyArray) -> tuple[Particle, Array]:
+        def from_prior(key: PRNGKeyArray) -> tuple[JointParticle, Array]:
             position, is_drawn = problem.parameterisation.draw(key)
             law = laws.initial(problem.parameterisation.model(position), call.timeline.opening())
             x, valid, _, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
-            return Particle(position, x), is_drawn & valid & laws.is_valid(x)
+            return JointParticle(position, x), is_drawn & valid & laws.is_valid(x)
 
         particles, valid = jax.vmap(from_prior)(
             per_particle(derive(call.key, Stream.INITIAL), size)
@@ -181,7 +194,7 @@ class _Course(eqx.Module):
         return begin(cloud, fault_if(~valid.all(), Fault.INITIAL))
 
     @filter_jit
-    def start(self, run: Run | None) -> _Pass:
+    def start(self, run: Run | None) -> _Progress:
         fresh = self._fresh()
         if run is not None and layout(run.belief[:2]) != layout(fresh.belief[:2]):
             raise ValueError(
@@ -190,7 +203,7 @@ class _Course(eqx.Module):
             )
         run, zero = run or fresh, jnp.int32(0)
         history = self._row(run).blank(self.problem.call.timeline.num_rows, self)
-        return _Pass(run, zero, zero, history)
+        return _Progress(run, zero, zero, history)
 
     def _row(self, run: Run[Cloud]) -> History:
         cloud = run.belief
@@ -201,7 +214,7 @@ class _Course(eqx.Module):
     def _step(self, cloud: Cloud, row: Row) -> StepResult:
         cloud, *context = self.learner.prepared(self.problem, cloud, row)
         result = particle_step(
-            _Kernel(self, *context),
+            _JointFeynmanKac(self, *context),
             cloud,
             row,
             step_key(self.problem.call.key, row.step),
@@ -212,20 +225,20 @@ class _Course(eqx.Module):
         return result._replace(belief=self.learner.closed(self.problem, result.belief, row))
 
     @filter_jit
-    def advance(self, start: _Pass) -> _Pass:
+    def advance(self, start: _Progress) -> _Progress:
         timeline = self.problem.call.timeline
 
-        def step(t: Array, old: _Pass) -> _Pass:
+        def step(t: Array, old: _Progress) -> _Progress:
             run, result = advance(self._step, old.run, timeline.row(t))
-            failed = result.detail.notes & (run.belief.weights.log > -jnp.inf)
+            failed = result.detail.aux & (run.belief.weights.log > -jnp.inf)
             history = old.history.written(t, self._row(run), run.status.ok)
-            return _Pass(run, t + 1, old.failed + failed.sum(dtype=jnp.int32), history)
+            return _Progress(run, t + 1, old.failed + failed.sum(dtype=jnp.int32), history)
 
         end = jnp.minimum(start.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
         return lax.fori_loop(start.seen, end, step, start)
 
     @filter_jit
-    def finish(self, end: _Pass) -> CloudPosterior:
+    def finish(self, end: _Progress) -> CloudPosterior:
         call = self.problem.call
         return result_of(
             self.problem,
@@ -240,20 +253,22 @@ class _Course(eqx.Module):
 
 
 @final
-class _Kernel(BatchedFeynmanKac):
+class _JointFeynmanKac(BatchedFeynmanKac):
     """The filter's own proposal and look-ahead, under each particle's own parameters."""
 
-    course: _Course
+    runner: _OnlineRunner
     shared: PyTree
     own: PyTree
 
-    def move(self, keys: PRNGKeyArray, parents: Particle, row: Row) -> Move:
-        learner, problem = self.course.learner, self.course.problem
+    def move(self, keys: PRNGKeyArray, parents: JointParticle, row: Row) -> Move:
+        learner, problem = self.runner.learner, self.runner.problem
 
-        def propagate(key: PRNGKeyArray, old: Particle, own: PyTree) -> Move:
+        def propagate(key: PRNGKeyArray, old: JointParticle, own: PyTree) -> Move:
             theta_key = derive(key, Stream.PERTURBATION)
-            parent, failed_before = learner.renewed(problem, theta_key, old, row, self.shared, own)
-            feynman_kac = self.course.algorithm.proposal.feynman_kac(
+            parent, failed_before = learner.rejuvenated(
+                problem, theta_key, old, row, self.shared, own
+            )
+            feynman_kac = self.runner.algorithm.proposal.feynman_kac(
                 problem.parameterisation.model(parent.position)
             )
             move = feynman_kac.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
@@ -262,19 +277,19 @@ class _Kernel(BatchedFeynmanKac):
                 problem, derive(key, Stream.ESTIMATOR), parent, x, row
             )
             return Move(
-                child, log_potential, valid, move.error_source, notes=failed_before | failed_after
+                child, log_potential, valid, move.error_source, aux=failed_before | failed_after
             )
 
         move = over_particles(propagate)(keys, parents, self.own)
         return move._replace(error_source=jnp.max(move.error_source))
 
     def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array | None:
-        problem, lookahead = self.course.problem, self.course.algorithm.lookahead
-        if not isinstance(lookahead, Prediction):
+        problem, lookahead = self.runner.problem, self.runner.algorithm.lookahead
+        if not isinstance(lookahead, PerParticleLookahead):
             return None
 
-        def log_weight(key: PRNGKeyArray, particle: Particle) -> Array:
-            return lookahead.score(
+        def log_weight(key: PRNGKeyArray, particle: JointParticle) -> Array:
+            return lookahead.log_predictive(
                 problem.parameterisation.model(particle.position), key, particle.x, row
             )
 

@@ -30,9 +30,9 @@ from motes.mcmc.metropolis import checked_size, for_each_entry
 from motes.mcmc.preconditioner import Preconditioner, second_moments
 from motes.numerics import draws
 from motes.runtime.tracing import select
-from motes.samplers.base import Problem
+from motes.samplers.base import InferenceProblem
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import Learner, Particle
+from motes.samplers.online.base import JointParticle, Learner
 from motes.samplers.priors import Position
 
 
@@ -66,11 +66,11 @@ class LiuWest(Learner):
         self.scale, self.save = checked_size(scale, "scale"), checked_saver(save)
 
     @property
-    def _pull(self) -> float:
+    def _shrinkage(self) -> float:
         """1 - c, the fraction of the way to the mean by which each θ^i moves."""
         return (1 - self.discount) / (2 * self.discount)
 
-    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+    def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         for name, leaf in cloud.particles.position.items():
             if not eqx.is_inexact_array(leaf):
                 raise TypeError(
@@ -79,7 +79,7 @@ class LiuWest(Learner):
         return cloud
 
     def prepared(
-        self, problem: Problem, cloud: Cloud, row: Row
+        self, problem: InferenceProblem, cloud: Cloud, row: Row
     ) -> tuple[Cloud, Preconditioner, None]:
         (values, is_integer), weights = (
             positions.by_chain(cloud.particles.position),
@@ -91,22 +91,28 @@ class LiuWest(Learner):
         )
 
         def shrunk(old: Position) -> Position:
-            return _shifted(problem, old, self._pull * (mean - positions.flatten(old)), row)
+            return _shifted(problem, old, self._shrinkage * (mean - positions.flatten(old)), row)
 
         particles = cloud.particles._replace(position=jax.vmap(shrunk)(cloud.particles.position))
         return cloud._replace(particles=particles), fit, None
 
-    def renewed(
-        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
-    ) -> tuple[Particle, Bool[Array, ""]]:
+    def rejuvenated(
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        old: JointParticle,
+        row: Row,
+        shared: Any,
+        own: Any,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         noise = draws.normal(key, (2, len(shared.mean)), float)
-        jitter = (self._pull * (2 - self._pull)) ** 0.5 * shared.spread(noise[0])
+        jitter = (self._shrinkage * (2 - self._shrinkage)) ** 0.5 * shared.unstandardized(noise[0])
         if self.scale is not None:
-            jitter += for_each_entry(self.scale, old.position, "scale").spread(noise[1])
+            jitter += for_each_entry(self.scale, old.position, "scale").unstandardized(noise[1])
         return old._replace(position=_shifted(problem, old.position, jitter, row)), jnp.array(False)
 
 
-def _shifted(problem: Problem, old: Position, step: Array, row: Row) -> Position:
+def _shifted(problem: InferenceProblem, old: Position, step: Array, row: Row) -> Position:
     """The position plus `step`, unless that leaves the prior's support or this is the first row.
 
     The initial state was drawn under the old parameters, so they must not change before that row.

@@ -30,9 +30,9 @@ from motes.engine.weights import Cloud
 from motes.gradients.analysis import listing
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
-from motes.samplers.base import Problem, first
+from motes.samplers.base import InferenceProblem, first
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import Learner, Particle
+from motes.samplers.online.base import JointParticle, Learner
 from motes.samplers.priors import Position
 
 
@@ -42,10 +42,10 @@ class ConjugateLearner(Learner):
     statistics: eqx.AbstractVar[Callable[..., Any]]
     draw: eqx.AbstractVar[Callable[..., Any]]
 
-    def term(self, problem: Problem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
+    def term(self, problem: InferenceProblem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
         return conjugate.term(self.statistics, problem.call.model, parent, x, row)
 
-    def no_sums(self, problem: Problem, cloud: Cloud) -> PyTree:
+    def no_sums(self, problem: InferenceProblem, cloud: Cloud) -> PyTree:
         """Sufficient statistics of zero, for each particle."""
         if problem.call.timeline.data.start is not None and (
             names := conjugate.in_initial(problem)
@@ -59,7 +59,7 @@ class ConjugateLearner(Learner):
         return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (size,)), like)
 
     def redrawn(
-        self, problem: Problem, key: PRNGKeyArray, position: Position, sums: PyTree
+        self, problem: InferenceProblem, key: PRNGKeyArray, position: Position, sums: PyTree
     ) -> tuple[Position, Bool[Array, ""]]:
         """A draw of θ given the sufficient statistics, and whether the user's `draw` failed."""
         parameterisation = problem.parameterisation
@@ -110,14 +110,20 @@ class ParticleLearning(ConjugateLearner):
         self.statistics, self.draw = checked_functions(statistics, draw)
         self.save = checked_saver(save)
 
-    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+    def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         return cloud._replace(
             particles=cloud.particles._replace(memory=self.no_sums(problem, cloud))
         )
 
-    def renewed(
-        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
-    ) -> tuple[Particle, Bool[Array, ""]]:
+    def rejuvenated(
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        old: JointParticle,
+        row: Row,
+        shared: Any,
+        own: Any,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         # The look-ahead weight was computed at this parent's θ, so θ is drawn after the move.
         if self.filter(problem).lookahead is not None:
             return old, jnp.array(False)
@@ -126,10 +132,15 @@ class ParticleLearning(ConjugateLearner):
         return select(has_sums, old._replace(position=position), old), failed & has_sums
 
     def extended(
-        self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
-    ) -> tuple[Particle, Bool[Array, ""]]:
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        parent: JointParticle,
+        x: PyTree,
+        row: Row,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         sums = conjugate.added(parent.memory, self.term(problem, parent.x, x, row))
         if self.filter(problem).lookahead is None:
-            return Particle(parent.position, x, sums), jnp.array(False)
+            return JointParticle(parent.position, x, sums), jnp.array(False)
         position, failed = self.redrawn(problem, key, parent.position, sums)
-        return Particle(position, x, sums), failed
+        return JointParticle(position, x, sums), failed

@@ -38,9 +38,9 @@ from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime import memory
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
-from motes.samplers.base import Problem, first, plain_filter
+from motes.samplers.base import InferenceProblem, first, plain_filter
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import Particle
+from motes.samplers.online.base import JointParticle
 from motes.samplers.online.particle_learning import ConjugateLearner, checked_functions
 from motes.smoothers import choice
 from motes.triggers import ESS
@@ -112,7 +112,7 @@ class PracticalFilter(ConjugateLearner):
         self.num_sweeps = options.whole_number(num_sweeps, "num_sweeps")
         self.save = checked_saver(save)
 
-    def filter(self, problem: Problem) -> ParticleFilter:
+    def filter(self, problem: InferenceProblem) -> ParticleFilter:
         if not choice.has_density(problem.call):
             raise TypeError(
                 f"{_NAME} needs a density for `transition`, which returns a Simulator, a "
@@ -125,7 +125,7 @@ class PracticalFilter(ConjugateLearner):
     def trigger(self, algorithm: ParticleFilter) -> Trigger:
         return ESS(1)
 
-    def opened(self, problem: Problem, cloud: Cloud) -> Cloud:
+    def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         """A particle's memory is the window's states, after the two that came before them."""
 
         def repeated(tree: PyTree, count: int) -> PyTree:
@@ -143,7 +143,9 @@ class PracticalFilter(ConjugateLearner):
         past = _Past(self.no_sums(problem, cloud), repeated(row, self.lag))
         return cloud._replace(particles=cloud.particles._replace(memory=states), past=past)
 
-    def prepared(self, problem: Problem, cloud: Cloud, row: Row) -> tuple[Cloud, Row, PyTree]:
+    def prepared(
+        self, problem: InferenceProblem, cloud: Cloud, row: Row
+    ) -> tuple[Cloud, Row, PyTree]:
         # Systematic resampling keeps the order, so each window then meets sums that were made under
         # much the same parameters. Sums from anywhere would average out their uncertainty.
         order = quasi.spatial_order(positions.by_chain(cloud.particles.position)[0])
@@ -153,13 +155,19 @@ class PracticalFilter(ConjugateLearner):
         past = cloud.past._replace(sums=sums)
         return Cloud(particles, Weights.of(log_weights), past=past), past.rows, sums
 
-    def _term(self, problem: Problem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
+    def _term(self, problem: InferenceProblem, parent: PyTree, x: PyTree, row: Row) -> PyTree:
         term = self.term(problem, parent, x, _restored(row))
         return select(row.step.index >= 0, term, jax.tree.map(jnp.zeros_like, term))
 
-    def renewed(
-        self, problem: Problem, key: PRNGKeyArray, old: Particle, row: Row, shared: Any, own: Any
-    ) -> tuple[Particle, Bool[Array, ""]]:
+    def rejuvenated(
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        old: JointParticle,
+        row: Row,
+        shared: Any,
+        own: Any,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
         def sweep(number: Array, state: tuple) -> tuple:
             position, states, failed = state
             sweep_key = derive(key, Stream.STAGE, number)
@@ -176,15 +184,20 @@ class PracticalFilter(ConjugateLearner):
         start = (old.position, _sliced(old.memory, 1, None), jnp.array(False))
         position, states, failed = lax.fori_loop(0, self.num_sweeps, sweep, start)
         memory = jax.tree.map(lambda whole, part: whole.at[1:].set(part), old.memory, states)
-        new = Particle(position, first(_sliced(states, -1, None)), memory)
+        new = JointParticle(position, first(_sliced(states, -1, None)), memory)
         return select(row.step.index > 0, new, old), failed & (row.step.index > 0)
 
     def extended(
-        self, problem: Problem, key: PRNGKeyArray, parent: Particle, x: PyTree, row: Row
-    ) -> tuple[Particle, Bool[Array, ""]]:
-        return Particle(parent.position, x, _appended(parent.memory, x)), jnp.array(False)
+        self,
+        problem: InferenceProblem,
+        key: PRNGKeyArray,
+        parent: JointParticle,
+        x: PyTree,
+        row: Row,
+    ) -> tuple[JointParticle, Bool[Array, ""]]:
+        return JointParticle(parent.position, x, _appended(parent.memory, x)), jnp.array(False)
 
-    def closed(self, problem: Problem, cloud: Cloud, row: Row) -> Cloud:
+    def closed(self, problem: InferenceProblem, cloud: Cloud, row: Row) -> Cloud:
         sums, rows = cloud.past
 
         def leaving(states: PyTree) -> PyTree:

@@ -18,15 +18,15 @@ from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.mcmc.diagnostics import warn_of_poor_mixing
-from motes.mcmc.running import Runner, Walk
+from motes.mcmc.running import ChainState, Runner
 from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
-from motes.samplers.base import Problem, Sampler, first, log_joint
+from motes.samplers.base import InferenceProblem, Sampler, first, log_joint
 from motes.samplers.priors import Position
-from motes.samplers.results import ChainPosterior, Outlook
+from motes.samplers.results import ChainPosterior, JointDraws
 from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
 from motes.smoothers.base import BackwardSmoother
@@ -39,7 +39,7 @@ HEAD_START = 20
 _LEAST_ESS = 50
 
 
-class _Status(Status):
+class _ChainStatus(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "The filter collapsed at every starting point that was tried, at step {step} for the "
@@ -52,7 +52,7 @@ class _Status(Status):
     }
 
 
-class Estimate(NamedTuple):
+class FilterEstimate(NamedTuple):
     """What a chain carries from the filter run at its current parameters."""
 
     log_likelihood: Scalar
@@ -81,7 +81,9 @@ def last_of(path: PyTree, call: Call) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[call.timeline.length - 1], path)
 
 
-def evaluated(problem: Problem, key: PRNGKeyArray, position: Position, with_path: bool) -> Point:
+def evaluate_posterior(
+    problem: InferenceProblem, key: PRNGKeyArray, position: Position, with_path: bool
+) -> Point:
     """Run the filter once at θ, for log p(θ) + log Z and a draw of the last state or the path."""
     call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
     if with_path:
@@ -91,7 +93,9 @@ def evaluated(problem: Problem, key: PRNGKeyArray, position: Position, with_path
         run, path = call.run(), None
         last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
     log_z, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
-    return Point(position, log_joint(log_prior, log_z), Estimate(log_z, run.status, last, path))
+    return Point(
+        position, log_joint(log_prior, log_z), FilterEstimate(log_z, run.status, last, path)
+    )
 
 
 class Draw(NamedTuple):
@@ -106,23 +110,25 @@ class Draw(NamedTuple):
 class ChainRunner(Runner):
     """Starts or resumes a batch of particle MCMC chains, and builds their result."""
 
-    problem: Problem
+    problem: InferenceProblem
     keeps_paths: bool
 
     @abc.abstractmethod
-    def begin(self, num_scouting: Array) -> tuple[Point, Any, Status]:
+    def begin(self, num_initial_steps: Array) -> tuple[Point, Any, Status]:
         """The starting points, the initial tuning, and a status that says if a start was found."""
 
     @light_jit
-    def start(self, num_warmup: Array, thin: Array) -> Walk:
+    def start(self, num_warmup: Array, thin: Array) -> ChainState:
         runner = eqx.tree_at(lambda old: old.problem, self, self.problem.undifferentiated())
         # The initialisation takes the first quarter of the warm-up.
         points, tuning, status = runner.begin(num_warmup // 4)
         num_adapting = num_warmup - num_warmup // 4
-        return self.opened(points, tuning, _Status.of(status), jnp.int32(0), num_adapting, thin)
+        return self.opened(
+            points, tuning, _ChainStatus.of(status), jnp.int32(0), num_adapting, thin
+        )
 
     @filter_jit
-    def resume(self, walk: Walk, thin: Array) -> Walk:
+    def resume(self, walk: ChainState, thin: Array) -> ChainState:
         self.problem.undifferentiated()
         if layout((walk.points, walk.tuning)) != layout(
             eqx.filter_eval_shape(lambda: self.begin(jnp.int32(1))[:2])
@@ -142,7 +148,7 @@ class ChainRunner(Runner):
         )
 
     @filter_jit
-    def finish(self, walk: Walk, method: str) -> ChainPosterior:
+    def finish(self, walk: ChainState, method: str) -> ChainPosterior:
         draws: Draw = walk.draws()
         values = self.values(draws)
         pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (values, draws.last))
@@ -152,7 +158,7 @@ class ChainRunner(Runner):
             num_impossible=walk.impossible,
             status=walk.status,
             state=walk._replace(kept=None),
-            _outlook=Outlook.of(self.problem, *pooled),
+            _joint_draws=JointDraws.of(self.problem, *pooled),
             _method=method,
             paths=draws.path,
             log_likelihood=draws.log_likelihood,
@@ -170,11 +176,11 @@ class ChainSampler(Sampler):
     thin: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
-    def runner(self, problem: Problem) -> ChainRunner:
+    def runner(self, problem: InferenceProblem) -> ChainRunner:
         """The runner of this method's chains. It raises if the method cannot serve the problem."""
 
     @abc.abstractmethod
-    def advice(self, problem: Problem) -> str:
+    def advice(self, problem: InferenceProblem) -> str:
         """What to change if the chains mix badly."""
 
     def failures(self, count: int) -> str:
@@ -183,10 +189,12 @@ class ChainSampler(Sampler):
             f"so the draws miss that region. Constrain the parameters, or their prior. {CAUSES}"
         )
 
-    def settled(self, problem: Problem) -> PyTree:
-        return super().settled(problem), problem.call.timeline
+    def invariants(self, problem: InferenceProblem) -> PyTree:
+        return super().invariants(problem), problem.call.timeline
 
-    def run(self, problem: Problem, state: Walk | None, watch: Watch) -> ChainPosterior:
+    def run(
+        self, problem: InferenceProblem, state: ChainState | None, watch: Watch
+    ) -> ChainPosterior:
         runner, name = self.runner(problem), type(self).__name__
         if state is None:
             size = positions.size_of(problem.parameterisation.space.values(problem.call.model))
@@ -199,10 +207,10 @@ class ChainSampler(Sampler):
         problem.report(walk.status)
         result = runner.finish(runner.run(walk, name, watch), name)
         if not is_traced(result) and result.status.ok:
-            self._appraise(problem, result)
+            self._warn_if_unreliable(problem, result)
         return result
 
-    def _appraise(self, problem: Problem, result: ChainPosterior) -> None:
+    def _warn_if_unreliable(self, problem: InferenceProblem, result: ChainPosterior) -> None:
         if result.num_failed:
             warn(self.failures(int(result.num_failed)), MonteCarloWarning)
         advice = self.advice(problem)
@@ -213,7 +221,7 @@ class ChainSampler(Sampler):
             warn_of_poor_mixing(means, result.acceptance_rate, advice, None, _LEAST_ESS)
 
 
-def keeps_paths(paths: bool | None, problem: Problem, usually: bool) -> bool:
+def keeps_paths(paths: bool | None, problem: InferenceProblem, usually: bool) -> bool:
     if paths is False and not problem.parameterisation.names:
         raise ValueError("`prior` is empty, so there are only paths to draw. Drop `paths=False`.")
     return (usually or not problem.parameterisation.names) if paths is None else paths

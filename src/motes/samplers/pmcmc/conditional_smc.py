@@ -4,19 +4,19 @@ and Schön 2014).
 It is a bootstrap filter whose particle 0 follows a reference path x*_{1:T}. At each time step,
 `particle_step` in engine/step.py has this file do:
 
-    1. a_t^0 = 0, or with ancestor sampling               `_Pinned.choose`
+    1. a_t^0 = 0, or with ancestor sampling               `_ConditionalStep.choose`
        P(a_t^0 = j) ∝ W_{t-1}^j f(x*_t | x_{t-1}^j)
-    2. a_t^i resampled from W_{t-1} given a_t^0, i > 0    `_Pinned.choose`
-    3. x_t^0 = x*_t                                       `_Pinned.move`
+    2. a_t^i resampled from W_{t-1} given a_t^0, i > 0    `_ConditionalStep.choose`
+    3. x_t^0 = x*_t                                       `_ConditionalStep.move`
        x_t^i ~ f(. | x_{t-1}^{a_t^i}), i > 0
-    4. w_t^i = g(y_t | x_t^i)                             `_Pinned.move`
+    4. w_t^i = g(y_t | x_t^i)                             `_ConditionalStep.move`
 
 At the first step μ takes the place of f, unless the data have a `start`: `Conditional.begin`
 then sets x_0^0 = x*_0. A path drawn from the run leaves p(x_{1:T} | y_{1:T}, θ) invariant.
 
 With multinomial resampling, the a_t^i of line 2 are independent of a_t^0. The default here is
 systematic resampling, which usually has less variance. Its conditional form (Chopin and Singh 2015)
-is `comb_through`.
+is `conditional_systematic`.
 """
 
 from typing import NamedTuple, final
@@ -39,7 +39,7 @@ from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics import ancestors, draws
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
-from motes.proposals.base import drawn_from
+from motes.proposals.base import error_source_at
 from motes.proposals.bootstrap import predict
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
@@ -90,16 +90,16 @@ class Conditional(ParticleAlgorithm):
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> BatchedFeynmanKac:
         x = take(self.reference.states, row.step.index)
-        return _Pinned(model, x, self.reference.exists, self.samples_ancestors)
+        return _ConditionalStep(model, x, self.reference.exists, self.samples_ancestors)
 
 
 @final
-class _Pinned(BatchedFeynmanKac):
+class _ConditionalStep(BatchedFeynmanKac):
     """One step of the bootstrap filter, with particle 0 held at the reference state `x`."""
 
     model: Model
     x: PyTree
-    holds: Bool[Array, ""]
+    has_reference: Bool[Array, ""]
     samples_ancestors: bool = eqx.field(static=True)
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
@@ -110,16 +110,17 @@ class _Pinned(BatchedFeynmanKac):
             x = select(is_reference, self.x, x)
             return x, laws.log_observation(self.model, x, row.y, row.step), valid
 
-        is_reference = (lax.iota(jnp.int32, len(keys)) == 0) & self.holds
+        is_reference = (lax.iota(jnp.int32, len(keys)) == 0) & self.has_reference
         return Move(
-            *over_particles(propagate)(keys, parents, is_reference), error_source=drawn_from(row)
+            *over_particles(propagate)(keys, parents, is_reference),
+            error_source=error_source_at(row),
         )
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Row
     ) -> Int32[Array, " particles"]:
         # Choose a_t^0. With no reference yet, any ancestor that has weight will do.
-        ancestor = jnp.where(self.holds, 0, jnp.argmax(weights.scaled)).astype(jnp.int32)
+        ancestor = jnp.where(self.has_reference, 0, jnp.argmax(weights.scaled)).astype(jnp.int32)
         if self.samples_ancestors:
             ancestor_key, x = (
                 derive(key, Stream.BACKWARD),
@@ -128,14 +129,16 @@ class _Pinned(BatchedFeynmanKac):
             drawn, valid = draw_exactly(
                 self.model, ancestor_key, WeightedAncestors.of(cloud), x, row.step
             )
-            ancestor = jnp.where(self.holds & valid, drawn[0], ancestor)
+            ancestor = jnp.where(self.has_reference & valid, drawn[0], ancestor)
         # Resample the other particles, given a_t^0.
         if isinstance(resampler, Systematic):
-            return comb_through(key, weights.expected_offspring(), ancestor)
+            return conditional_systematic(key, weights.expected_offspring(), ancestor)
         return super().choose(resampler, key, cloud, weights, row).at[0].set(ancestor)
 
 
-def comb_through(key: PRNGKeyArray, expected: Array, parent: Array) -> Int32[Array, " particles"]:
+def conditional_systematic(
+    key: PRNGKeyArray, expected: Array, parent: Array
+) -> Int32[Array, " particles"]:
     """Systematic resampling, given that `parent` is the ancestor of particle 0.
 
     On [0, N], particle j owns an interval of length `expected[j]` = N W^j. A point u is drawn

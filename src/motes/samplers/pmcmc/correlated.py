@@ -26,7 +26,7 @@ from motes.engine.scan import Run, StepResult
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud
 from motes.filters.particle.particle_filter import GuidedAlgorithm, ParticleFilter
-from motes.filters.particle.quasi import Sorted
+from motes.filters.particle.quasi import HilbertSorted
 from motes.lookaheads.base import Lookahead
 from motes.numerics import draws
 from motes.numerics.keys import Stream, derive
@@ -74,7 +74,7 @@ class Correlated(GuidedAlgorithm):
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> BatchedFeynmanKac:
-        return Sorted(super().feynman_kac(model, key, cloud, row))
+        return HilbertSorted(super().feynman_kac(model, key, cloud, row))
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row

@@ -30,7 +30,7 @@ from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
-from motes.samplers.base import Problem
+from motes.samplers.base import InferenceProblem
 from motes.samplers.priors import Position
 
 _NUM_TRIALS = 10
@@ -54,7 +54,7 @@ def _log_pi(points: Point) -> Array:
     return jnp.where(points.log_density < jnp.inf, points.log_density, -jnp.inf)
 
 
-def rescued(points: Point) -> Point:
+def replace_outliers(points: Point) -> Point:
     """The points, with the best in place of any whose log-density is far below it."""
     log_pi = _log_pi(points)
     size = positions.size_of(points.position) // len(log_pi)
@@ -63,7 +63,7 @@ def rescued(points: Point) -> Point:
 
 
 def initialise(
-    problem: Problem,
+    problem: InferenceProblem,
     evaluate: Callable[[PRNGKeyArray, Position], Point],
     key: PRNGKeyArray,
     num_chains: int,
@@ -101,14 +101,14 @@ def initialise(
         )(keys, jnp.arange(num_chains), points)
         gain = _GAIN * jnp.minimum(1, 0.2 + 2 * (1 - step / num_steps))
         log_scales += gain * updates.sum(0) / jnp.sqrt(jnp.maximum(tried.sum(0), 1))
-        return select(step == num_steps // 2, rescued(points), points), log_scales
+        return select(step == num_steps // 2, replace_outliers(points), points), log_scales
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, key, origin))
     points = jax.tree.map(lambda leaf: lax.broadcast(leaf, (num_chains,)), blank)
     points, log_scales = lax.fori_loop(
         jnp.int32(0), num_steps, step_all, (points, jnp.full(size, -1, float))
     )
-    points = rescued(points)
+    points = replace_outliers(points)
     # If no point had a finite density, the first chain is still at the model's own values.
     status = take(points.extra.status, 0).after(Fault.BOUND, 0)
     kind = fault_if(_log_pi(points).max() == -jnp.inf, status.kind)

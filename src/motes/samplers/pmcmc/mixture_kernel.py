@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from motes.mcmc import positions
-from motes.mcmc.base import AdaptationParameters, Kernel, Point, Report, Target, accept
+from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target, accept
 from motes.mcmc.metropolis import crank_nicolson, walk_length, walk_rate
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics import draws
@@ -55,7 +55,7 @@ class IndependentMixture(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> tuple[Point, Report]:
+    ) -> tuple[Point, MoveInfo]:
         # Choose the proposal.
         theta, weights = positions.flatten(point.position), jnp.maximum(adapted[1:], 1e-3) ** 2
         b = jnp.clip(weights[1] / weights.sum(), _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
@@ -69,9 +69,9 @@ class IndependentMixture(Kernel):
             df=jnp.array(_DF),
         )
         independent, log_q_ratio = crank_nicolson(key, theta, widened, 1.0)
-        increment = preconditioner.spread(draws.normal(key, theta.shape, float)) * walk_length(
-            len(theta), adapted[0]
-        )
+        increment = preconditioner.unstandardized(
+            draws.normal(key, theta.shape, float)
+        ) * walk_length(len(theta), adapted[0])
         theta_new = jax.lax.optimization_barrier(
             jnp.where(is_independent, independent, theta + increment)
         )
@@ -88,4 +88,4 @@ class IndependentMixture(Kernel):
         )
         scale_update = ~is_independent * (acceptance - walk_rate(len(theta), adapted[0], target))
         jump_updates = inverse_probability * (squared_jump - adapted[1:]) / _AVERAGING_STEPS
-        return point, report._replace(push=jnp.append(scale_update, jump_updates))
+        return point, report._replace(adaptation_update=jnp.append(scale_update, jump_updates))

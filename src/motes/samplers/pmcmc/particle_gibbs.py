@@ -1,16 +1,16 @@
 """Particle Gibbs (Andrieu, Doucet and Holenstein 2010).
 
-A chain holds θ and a path x*_{1:T}. With p the prior, `_Sweeps.moved` makes this sweep:
+A chain holds θ and a path x*_{1:T}. With p the prior, `_GibbsRunner.moved` makes this sweep:
 
     1. Run a filter at θ, with particle 0    `Conditional` in pmcmc/conditional_smc.py,
-       held to x*_{1:T}                      run by `_Sweeps._path`
+       held to x*_{1:T}                      run by `_GibbsRunner._path`
     2. b_T ~ W_T, and b_{t-1} = a_t^{b_t}    `Genealogy` in smoothers/genealogy.py
-    3. x*_t = x_t^{b_t} for every t          `_Sweeps._path`
-    4. θ ~ p(θ | x*_{1:T}, y_{1:T})          the user's `draw`, by `_Sweeps._drawn`
+    3. x*_t = x_t^{b_t} for every t          `_GibbsRunner._path`
+    4. θ ~ p(θ | x*_{1:T}, y_{1:T})          the user's `draw`, by `_GibbsRunner._drawn`
 
 The law in line 4 is proportional to p(θ) μ(x*_1) prod_{t>1} f(x*_t | x*_{t-1}) prod_t g(y_t | x*_t)
 (`_log_complete_likelihood` has all but the prior). The paper draws from it exactly. Here,
-parameters that `draw` leaves out take Metropolis steps on it (`_Sweeps._metropolis`).
+parameters that `draw` leaves out take Metropolis steps on it (`_GibbsRunner._metropolis`).
 
 The paper's sweep seldom changes early states, since the genealogy coalesces. So line 1 uses
 ancestor sampling (Lindsten, Jordan and Schön 2014). With `backward`, line 2 instead draws
@@ -38,22 +38,22 @@ from motes.filters.particle.particle_filter import ParticleFilter
 from motes.gradients import joint
 from motes.gradients.analysis import listing
 from motes.mcmc import positions
-from motes.mcmc.base import Point, Report, Target
+from motes.mcmc.base import MoveInfo, Point, Target
 from motes.mcmc.metropolis import RandomWalk
-from motes.mcmc.running import Walk
-from motes.mcmc.warmup import Tuning
+from motes.mcmc.running import ChainState
+from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive
 from motes.resamplers import Multinomial, Systematic
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
-from motes.samplers.base import Problem, first, log_joint, optional_count, plain_filter
+from motes.samplers.base import InferenceProblem, first, log_joint, optional_count, plain_filter
 from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
     Draw,
-    evaluated,
+    evaluate_posterior,
     keeps_paths,
     last_of,
     only_path,
@@ -123,7 +123,7 @@ class ParticleGibbs(ChainSampler):
         self.num_warmup = optional_count(num_warmup, "num_warmup", least=0)
         self.thin, self.paths = optional_count(thin, "thin"), optional_flag(paths, "paths")
 
-    def runner(self, problem: Problem) -> ChainRunner:
+    def runner(self, problem: InferenceProblem) -> ChainRunner:
         if not isinstance(problem.call.algorithm, KalmanFilter | FiniteStateFilter):
             _require_conditional(problem)
         if self.draw is not None and problem.call.timeline.is_padded:
@@ -133,9 +133,9 @@ class ParticleGibbs(ChainSampler):
             )
         sizes, paths = (self.num_samples, self.num_chains), keeps_paths(self.paths, problem, True)
         settings = self.draw, self.backward, self.thin is None
-        return _Sweeps(problem.call.key, *sizes, problem, paths, *settings)
+        return _GibbsRunner(problem.call.key, *sizes, problem, paths, *settings)
 
-    def advice(self, problem: Problem) -> str:
+    def advice(self, problem: InferenceProblem) -> str:
         return (
             "The chains are stuck or slow, as when the path all but fixes a parameter. Raise "
             "`num_samples` and `thin`, use more particles, or use PMMH()."
@@ -145,7 +145,7 @@ class ParticleGibbs(ChainSampler):
         return super().failures(count) if self.draw is None else conjugate.failures(count)
 
 
-def _require_conditional(problem: Problem) -> None:
+def _require_conditional(problem: InferenceProblem) -> None:
     refused = ("proposal", "lookahead", "ess_threshold")
     algorithm = plain_filter(problem.call.algorithm, _NAME, *refused)
     if algorithm.num_particles < 2:
@@ -163,7 +163,7 @@ def _require_conditional(problem: Problem) -> None:
         )
 
 
-def _require_joint(problem: Problem, names: list[str]) -> None:
+def _require_joint(problem: InferenceProblem, names: list[str]) -> None:
     """Refuse a model whose joint density cannot be used for Metropolis steps on these names."""
     model, timeline = problem.call.model, problem.call.timeline
     x, step = laws.any_state(model, timeline), timeline.row(0).step
@@ -199,10 +199,10 @@ def _with_start(path: Reference) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), path.start, path.states)
 
 
-class _Pace(NamedTuple):
+class _GibbsTuning(NamedTuple):
     """What the warm-up learns."""
 
-    steps: Tuning | None
+    steps: WarmupState | None
     """The tuning of the Metropolis steps. Its covariance is that of θ given the path."""
     origin: Float[Array, " size"]
     moments: Float[Array, "3 size"]
@@ -210,7 +210,7 @@ class _Pace(NamedTuple):
 
 
 @final
-class _Sweeps(ChainRunner):
+class _GibbsRunner(ChainRunner):
     draw: Callable[..., Any] | None
     backward: bool
     chooses_thin: bool
@@ -223,7 +223,7 @@ class _Sweeps(ChainRunner):
         states = _with_start(path) if timeline.moves_first else path.states
         return self.draw(key, self.problem.parameterisation.model(position), states, timeline.data)
 
-    def _walked(self) -> list[str]:
+    def _metropolis_names(self) -> list[str]:
         """The names of the parameters that `draw` leaves out, which take Metropolis steps."""
         parameterisation = self.problem.parameterisation
 
@@ -239,16 +239,16 @@ class _Sweeps(ChainRunner):
         states = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), x)
         return Reference(x, states, jnp.array(False))
 
-    def begin(self, num_scouting: Array) -> tuple[Point, _Pace | None, Status]:
-        problem, names = self.problem, self._walked()
+    def begin(self, num_initial_steps: Array) -> tuple[Point, _GibbsTuning | None, Status]:
+        problem, names = self.problem, self._metropolis_names()
         _require_joint(problem, names)
         # From a poor start, such as a tiny scale, the path would hold the parameters there.
         points, scales, status = initialise(
             problem,
-            lambda key, position: evaluated(problem, key, position, False),
+            lambda key, position: evaluate_posterior(problem, key, position, False),
             self.key,
             self.num_chains,
-            num_scouting,
+            num_initial_steps,
         )
         paths = jax.tree.map(lambda x: lax.broadcast(x, (self.num_chains,)), self._no_path())
         points, tuning = points._replace(extra=paths), None
@@ -258,9 +258,9 @@ class _Sweeps(ChainRunner):
             like = jax.tree.map(lambda leaf: leaf.astype(float), problem.parameterisation.origin())
             scales = positions.flatten(_subset(positions.unflatten(scales, like), names))
             values, is_integer = positions.by_chain(_subset(points.position, names))
-            tuning = Tuning.at(0 * values, is_integer, 1, scales / 2)
+            tuning = WarmupState.at(0 * values, is_integer, 1, scales / 2)
         origin = positions.by_chain(points.position)[0].mean(0)
-        return points, _Pace(tuning, origin, jnp.zeros((3, len(origin)))), status
+        return points, _GibbsTuning(tuning, origin, jnp.zeros((3, len(origin)))), status
 
     def _path(self, key: PRNGKeyArray, point: Point) -> tuple[Reference, Status]:
         """Draw a new path given θ and the old path. If the filter fails, the old path stays."""
@@ -275,8 +275,8 @@ class _Sweeps(ChainRunner):
         return select(run.status.ok, path, point.extra), run.status
 
     def _metropolis(
-        self, key: PRNGKeyArray, position: Position, path: Reference, tuning: Tuning
-    ) -> tuple[Position, Report]:
+        self, key: PRNGKeyArray, position: Position, path: Reference, tuning: WarmupState
+    ) -> tuple[Position, MoveInfo]:
         """Take random-walk Metropolis steps that leave p(θ | path, y) invariant."""
         parameterisation, timeline = self.problem.parameterisation, self.problem.call.timeline
 
@@ -285,23 +285,25 @@ class _Sweeps(ChainRunner):
             log_likelihood = _log_complete_likelihood(parameterisation.model(theta), path, timeline)
             return log_joint(parameterisation.log_density(theta), log_likelihood), None
 
-        def move(point: Point, number: Array) -> tuple[Point, Report]:
+        def move(point: Point, number: Array) -> tuple[Point, MoveInfo]:
             move_key = derive(key, Stream.MOVE, number)
             return RandomWalk().step(
                 move_key, point, Target(log_density), tuning.preconditioner, tuning.adapted
             )
 
-        start = Target(log_density).at(key, _subset(position, self._walked()))
+        start = Target(log_density).at(key, _subset(position, self._metropolis_names()))
         num_moves = min(_MOVES_PER_ENTRY * positions.size_of(start.position), _MOST_MOVES)
         end, reports = lax.scan(move, start, jnp.arange(num_moves))
         failed, impossible = (
             jnp.sum(x, dtype=jnp.int32) for x in (reports.failed, reports.impossible)
         )
-        report = Report(reports.acceptance.mean(), failed, reports.push.mean(0), impossible)
+        report = MoveInfo(
+            reports.acceptance.mean(), failed, reports.adaptation_update.mean(0), impossible
+        )
         return position | end.position, report
 
-    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
-        def sweep(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
+    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+        def sweep(key: PRNGKeyArray, point: Point) -> tuple[Point, MoveInfo]:
             # Draw the path given θ.
             path, status = self._path(derive(key, Stream.TARGET), point)
             # Draw θ given the path: by the user's `draw`, and then by Metropolis steps.
@@ -309,7 +311,7 @@ class _Sweeps(ChainRunner):
             position, failed = conjugate.replaced(
                 self.problem.parameterisation, point.position, drawn
             )
-            report = Report(status.ok.astype(float), jnp.int32(0), jnp.zeros(1))
+            report = MoveInfo(status.ok.astype(float), jnp.int32(0), jnp.zeros(1))
             if walk.tuning is not None and walk.tuning.steps is not None:
                 position, report = self._metropolis(key, position, path, walk.tuning.steps)
             report = report._replace(failed=report.failed + failed)
@@ -321,13 +323,13 @@ class _Sweeps(ChainRunner):
 
         return sharded_map(sweep)(keys, walk.points)
 
-    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+    def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         if (learnt := before.tuning) is None:
             return after
         ends, tuning = (before.points.position, after.points.position), learnt.steps
         if tuning is not None:
             (old, _), (new, is_integer) = (
-                positions.by_chain(_subset(x, self._walked())) for x in ends
+                positions.by_chain(_subset(x, self._metropolis_names())) for x in ends
             )
             counts = before.step + HEAD_START, before.num_warmup + HEAD_START
             # θ before and after the moves are draws given the same path, so their difference has
@@ -337,7 +339,7 @@ class _Sweeps(ChainRunner):
         gain = 1 / jnp.maximum(before.step - before.num_warmup // 3, 1)
         latest = jnp.stack([new, new**2, (new - old) ** 2]).mean(1)
         moments = learnt.moments + gain * (latest - learnt.moments)
-        after = after._replace(tuning=_Pace(tuning, learnt.origin, moments))
+        after = after._replace(tuning=_GibbsTuning(tuning, learnt.origin, moments))
         if not self.chooses_thin:
             return after
         # An AR(1) chain has an autocorrelation time near 4 Var(θ) / E[jump^2].

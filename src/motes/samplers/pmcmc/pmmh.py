@@ -1,11 +1,11 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
 With p the prior and Z the filter's unbiased estimate of the likelihood p(y_{1:T} | θ), a chain
-holds (θ, Z, x_{1:T}). `_Chains.moved` takes this step for each chain:
+holds (θ, Z, x_{1:T}). `_PMMHRunner.moved` takes this step for each chain:
 
     1. θ' ~ q(. | θ)                          `IndependentMixture.step` in pmcmc/mixture_kernel.py
-    2. Z' from a new filter run at θ'         `evaluated` in pmcmc/base.py
-    3. x'_{1:T} drawn from that run           `evaluated`, by `path_drawer`
+    2. Z' from a new filter run at θ'         `evaluate_posterior` in pmcmc/base.py
+    3. x'_{1:T} drawn from that run           `evaluate_posterior`, by `path_drawer`
            p(θ') Z' q(θ | θ')
     4. r = ------------------                 `accept` in mcmc/base.py
            p(θ)  Z  q(θ' | θ)
@@ -13,11 +13,11 @@ holds (θ, Z, x_{1:T}). `_Chains.moved` takes this step for each chain:
        (θ', Z', x'_{1:T}). Otherwise stay, and keep Z: it is not estimated again.
 
 The kernel (the user's `move`, if there is one) does line 1, reaches lines 2 and 3 through
-`_Chains._target`, and then calls `accept`. Line 3 draws only x'_T unless paths are kept. With
+`_PMMHRunner._target`, and then calls `accept`. Line 3 draws only x'_T unless paths are kept. With
 an empty prior there is no line 1, and r = Z' / Z: that is particle independent Metropolis-Hastings.
 
 Unlike the paper's, θ is on an unconstrained scale, so p includes a Jacobian (samplers/priors.py).
-The chains find their own start (pmcmc/initialisation.py), and `_Chains.tuned` adapts q in the
+The chains find their own start (pmcmc/initialisation.py), and `_PMMHRunner.tuned` adapts q in the
 warm-up only. With a `correlation`, line 2 reuses random numbers of Z (pmcmc/correlated.py).
 """
 
@@ -33,26 +33,26 @@ from motes.core import options
 from motes.engine.status import Status
 from motes.filters.particle.controlled import ControlledFilter
 from motes.mcmc import positions
-from motes.mcmc.base import Kernel, Point, Report, Target, accept
+from motes.mcmc.base import Kernel, MoveInfo, Point, Target, accept
 from motes.mcmc.gibbs import Gibbs
 from motes.mcmc.metropolis import RandomWalk
-from motes.mcmc.running import Walk, by_kernel
-from motes.mcmc.warmup import Tuning
+from motes.mcmc.running import ChainState, step_chains
+from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
-from motes.samplers.base import Problem, checked_move, optional_count, plain_filter
+from motes.samplers.base import InferenceProblem, checked_move, optional_count, plain_filter
 from motes.samplers.pmcmc import correlated
 from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
     Draw,
-    evaluated,
+    evaluate_posterior,
     keeps_paths,
     optional_flag,
 )
-from motes.samplers.pmcmc.initialisation import initialise, rescued
+from motes.samplers.pmcmc.initialisation import initialise, replace_outliers
 from motes.samplers.pmcmc.mixture_kernel import IndependentMixture
 from motes.samplers.priors import Position
 
@@ -118,7 +118,7 @@ class PMMH(ChainSampler):
     def transforms(self) -> bool:
         return self.move is None or not self.move.has_units()
 
-    def runner(self, problem: Problem) -> ChainRunner:
+    def runner(self, problem: InferenceProblem) -> ChainRunner:
         if self.correlation:
             plain_filter(problem.call.algorithm, "PMMH with a `correlation`", "ess_threshold")
         if self.correlation and isinstance(self.move, Gibbs):
@@ -129,9 +129,9 @@ class PMMH(ChainSampler):
         if self.move is not None and not problem.parameterisation.names:
             raise ValueError("`prior` is empty, so there is nothing to move. Drop `move`.")
         sizes, paths = (self.num_samples, self.num_chains), keeps_paths(self.paths, problem, False)
-        return _Chains(problem.call.key, *sizes, problem, paths, self.move, self.correlation)
+        return _PMMHRunner(problem.call.key, *sizes, problem, paths, self.move, self.correlation)
 
-    def advice(self, problem: Problem) -> str:
+    def advice(self, problem: InferenceProblem) -> str:
         rest = "raise `num_warmup` and `num_samples`, or use SMC2() if there may be several modes."
         if not problem.call.algorithm.is_random:
             return f"Leave the steps to be tuned, {rest}"
@@ -150,28 +150,30 @@ class PMMH(ChainSampler):
 
 
 @final
-class _Chains(ChainRunner):
+class _PMMHRunner(ChainRunner):
     move: Kernel | None
     correlation: float
 
-    def _at(self, key: PRNGKeyArray, position: Position, before: Point | None) -> Point:
+    def _evaluate(self, key: PRNGKeyArray, position: Position, before: Point | None) -> Point:
         """The point at θ', from one filter run. A correlated run reuses seeds of `before`."""
         problem, call = self.problem, self.problem.call
         if not self.correlation:
-            return evaluated(problem, key, position, self.keeps_paths)
+            return evaluate_posterior(problem, key, position, self.keeps_paths)
         if before is None:
             seeds = correlated.fresh_seeds(key, call.timeline)
         else:
             seeds = correlated.refreshed(key, before.extra.seeds, call.timeline, self.correlation)
         algorithm = correlated.Correlated(plain_filter(call.algorithm, "PMMH"), seeds)
-        point = evaluated(problem.using(algorithm=algorithm), key, position, self.keeps_paths)
+        point = evaluate_posterior(
+            problem.using(algorithm=algorithm), key, position, self.keeps_paths
+        )
         return point._replace(extra=point.extra._replace(seeds=seeds))
 
     def _target(self, before: Point) -> Target:
         """The estimated log-posterior, for a proposal from the point `before`."""
 
         def log_posterior(key: PRNGKeyArray, position: Position) -> tuple[Array, Any]:
-            point = self._at(key, position, before)
+            point = self._evaluate(key, position, before)
             return point.log_density, point.extra
 
         return Target(log_posterior, self.problem.call.algorithm.is_random)
@@ -180,17 +182,19 @@ class _Chains(ChainRunner):
         if self.move is not None:
             return self.move
         return (
-            RandomWalk() if positions.is_whole(position).any() else IndependentMixture(trusts_fit)
+            RandomWalk()
+            if positions.integer_mask(position).any()
+            else IndependentMixture(trusts_fit)
         )
 
-    def begin(self, num_scouting: Array) -> tuple[Point, Tuning | None, Status]:
+    def begin(self, num_initial_steps: Array) -> tuple[Point, WarmupState | None, Status]:
         parameterisation = self.problem.parameterisation
         points, scales, status = initialise(
             self.problem,
-            lambda key, position: self._at(key, position, None),
+            lambda key, position: self._evaluate(key, position, None),
             self.key,
             self.num_chains,
-            num_scouting,
+            num_initial_steps,
         )
         if not parameterisation.names:
             return points, None, status
@@ -201,11 +205,11 @@ class _Chains(ChainRunner):
             return kernel.prepared(key, point, self._target(point))
 
         keys = per_particle(derive(self.key, Stream.INITIAL), self.num_chains)
-        tuning = Tuning.at(*positions.by_chain(points.position), kernel.num_adapted(), scales)
+        tuning = WarmupState.at(*positions.by_chain(points.position), kernel.num_adapted(), scales)
         return jax.vmap(prepared)(keys, points), tuning, status
 
-    def moved(self, keys: PRNGKeyArray, walk: Walk) -> tuple[Point, Report]:
-        def independent_step(key: PRNGKeyArray, point: Point) -> tuple[Point, Report]:
+    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+        def independent_step(key: PRNGKeyArray, point: Point) -> tuple[Point, MoveInfo]:
             return accept(key, point, self._target(point).at(key, point.position), 0)
 
         if walk.tuning is None:  # The prior is empty.
@@ -213,13 +217,15 @@ class _Chains(ChainRunner):
         # With no warm-up at all there is no fit.
         trusts_fit = (walk.step >= _FRACTION_BEFORE_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
         kernel = self._kernel(self.problem.parameterisation.origin(), trusts_fit)
-        return by_kernel(kernel, self._target, keys, walk, self.problem.call.lanes)
+        return step_chains(kernel, self._target, keys, walk, self.problem.call.lanes)
 
-    def tuned(self, before: Walk, after: Walk, reports: Report) -> Walk:
+    def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         if before.tuning is None:
             return after
         # Once, early in the warm-up, chains far below the best restart from it.
-        points = select(before.step == before.num_warmup // 5, rescued(after.points), after.points)
+        points = select(
+            before.step == before.num_warmup // 5, replace_outliers(after.points), after.points
+        )
         values, is_integer = positions.by_chain(points.position)
         steps = before.step + HEAD_START, before.num_warmup + HEAD_START
         return after._replace(

@@ -4,7 +4,7 @@ smc2/steps.py has the step itself, in symbols. `SMC2.run` repeats, until the ser
 
     1. Step the filters and reweight the θ-particles,     `Settings.advance` in smc2/steps.py
        until the ESS falls; resample; move by PMMH
-    2. If the acceptance rate is below `min_acceptance`,  `Settings.repeatability`
+    2. If the acceptance rate is below `min_acceptance`,  `Settings.rerun_acceptance`
        find r = sum_m W^m min(1, π'^m / π^m), where π'
        is the target from a new filter run at the same θ
     3. If r is low too, the filter's noise is the cause:  `SMC2._grown`
@@ -36,7 +36,7 @@ from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers.base import (
-    Problem,
+    InferenceProblem,
     Sampler,
     checked_move,
     first,
@@ -47,7 +47,7 @@ from motes.samplers.history import Saver, checked_saver
 from motes.samplers.results import CloudPosterior
 from motes.samplers.smc2.steps import Log, Population, Settings
 from motes.samplers.weighted_sample import along_rows, result_of
-from motes.tempering.schedules import AdaptivePowers, checked_fraction
+from motes.tempering.schedules import AdaptiveTemperatures, checked_fraction
 
 _FEWEST_THETA = 16
 _MIN_CAPACITY = 128
@@ -110,7 +110,7 @@ class SMC2(Sampler):
     def transforms(self) -> bool:
         return self.move is None or not self.move.has_units()
 
-    def run(self, problem: Problem, state: Any, watch: Watch) -> CloudPosterior:
+    def run(self, problem: InferenceProblem, state: Any, watch: Watch) -> CloudPosterior:
         require_unknowns(problem, "SMC2")
         max_particles, rows = self._most_particles(problem), problem.call.timeline
         bound = rows.num_rows + (0 if state is None else state.bound)
@@ -118,7 +118,7 @@ class SMC2(Sampler):
         settings = Settings(
             problem.using(timeline=Timeline(data)),
             self.num_theta,
-            AdaptivePowers(self.ess_threshold),
+            AdaptiveTemperatures(self.ess_threshold),
             self.move,
             self.num_moves,
             self.save,
@@ -150,11 +150,11 @@ class SMC2(Sampler):
         result = _result(_sized(settings, end.size), end.population, end.log, before, rows)
         settings.problem.report(result.status)
         if not is_traced(result) and result.status.ok:
-            _appraise(end.population)
-        state = _Paused(end.population, data, result._outlook.state, bound, end.size)
+            _warn_if_unreliable(end.population)
+        state = _Paused(end.population, data, result._joint_draws.state, bound, end.size)
         return dataclasses.replace(result, state=state)
 
-    def _most_particles(self, problem: Problem) -> int:
+    def _most_particles(self, problem: InferenceProblem) -> int:
         algorithm = problem.call.algorithm
         lookahead = getattr(algorithm, "lookahead", None)
         if algorithm.companion() is not None or getattr(lookahead, "acts_at_gaps", False):
@@ -182,7 +182,7 @@ class SMC2(Sampler):
         room = settings.room_to_grow(old)
         if old.acceptance_rate() >= self.min_acceptance or room < 2:
             return now
-        rerun_rate = settings.repeatability(old)
+        rerun_rate = settings.rerun_acceptance(old)
         if rerun_rate >= max(_TOO_NOISY, self.min_acceptance):
             return now
         size = min(now.size * (4 if rerun_rate < _FAR_TOO_NOISY and room >= 4 else 2), most)
@@ -261,7 +261,7 @@ def _result(
     )
 
 
-def _appraise(population: Population) -> None:
+def _warn_if_unreliable(population: Population) -> None:
     if population.failed:
         warn(
             f"The model gave NaN or +inf at {int(population.failed):,} values of the parameters, "

@@ -4,8 +4,8 @@ Each θ-particle m has its own filter, whose estimate of p(y_{1:t} | θ^m) is Z_
 and z_t = Z_t / Z_{t-1}, the target at time t and temperature λ is π ∝ p(θ) Z_{t-1} z_t^λ.
 `Settings.start` draws θ^m ~ p. Then `Settings.advance` does, for each t:
 
-    1. Step each filter, for z_t^m; λ = 0      `Filtered.after`, by `Settings._next_row`
-    2. λ' = the largest temperature up to 1    `AdaptivePowers` in tempering/schedules.py
+    1. Step each filter, for z_t^m; λ = 0      `InnerFilter.after`, by `Settings._next_row`
+    2. λ' = the largest temperature up to 1    `AdaptiveTemperatures` in tempering/schedules.py
        that keeps the ESS at its threshold
     3. w^m = W^m (z_t^m)^(λ' - λ); λ = λ'      `stage` in tempering/stage.py
        evidence *= sum_m w^m
@@ -13,7 +13,7 @@ and z_t = Z_t / Z_{t-1}, the target at time t and temperature λ is π ∝ p(θ)
     5. Resample θ-particles, with filters      `stage`, by `Settings._rejuvenated`
     6. Move each by PMMH steps on π:           `Rejuvenation` in tempering/rejuvenation.py
        θ' ~ q(. | θ)                           the kernel; see tempering/mixture_kernel.py
-       run a new filter at θ' on y_{1:t}       `Filtered.of`, by `Settings._target`
+       run a new filter at θ' on y_{1:t}       `InnerFilter.of`, by `Settings._target`
        accept with probability                 `accept` in mcmc/base.py
        min(1, π' q(θ | θ') / (π q(θ' | θ)))
     7. Go back to line 2
@@ -45,12 +45,12 @@ from motes.runtime import memory
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
-from motes.samplers.base import Problem, log_joint
+from motes.samplers.base import InferenceProblem, log_joint
 from motes.samplers.history import History, Saver
 from motes.samplers.priors import Position
 from motes.tempering.mixture_kernel import default_kernel
-from motes.tempering.rejuvenation import Rejuvenation, Summary, fit_folds
-from motes.tempering.schedules import AdaptivePowers
+from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
+from motes.tempering.schedules import AdaptiveTemperatures
 from motes.tempering.stage import Rejuvenated, stage
 
 # Moves go on until the correlation with the start would be exp(-_TARGET_MIXING), if it fell
@@ -62,7 +62,7 @@ _MOST_STAGES = 200
 _COPIES_OF_CLOUD = 7
 
 
-class _Status(Status):
+class _SMC2Status(Status):
     wording: ClassVar[dict[Fault, str]] = {
         Fault.COLLAPSE: (
             "Every filter collapsed at step {step}, so the log-evidence is -inf. Check that this "
@@ -75,7 +75,7 @@ class _Status(Status):
     }
 
 
-class Filtered(NamedTuple):
+class InnerFilter(NamedTuple):
     """The filter of one θ-particle, after t rows."""
 
     run: Run
@@ -84,21 +84,21 @@ class Filtered(NamedTuple):
     latest: Scalar
     """log z_t, the log-likelihood increment of the last row."""
 
-    def after(self, call: Call, position: Array) -> "Filtered":
+    def after(self, call: Call, position: Array) -> "InnerFilter":
         """The filter after one more step, on the row with this index."""
 
-        def stepped() -> Filtered:
+        def stepped() -> InnerFilter:
             row = call.timeline.row(position)
             run, result = advance(call.planned(self.run).step, self.run, row)
-            return Filtered(run, self.run.log_likelihood(), run.status.mask(result.increment))
+            return InnerFilter(run, self.run.log_likelihood(), run.status.mask(result.increment))
 
         return native.run(stepped, lanes=call.lanes)
 
     @classmethod
-    def of(cls, call: Call, count: Array | None) -> "Filtered":
+    def of(cls, call: Call, count: Array | None) -> "InnerFilter":
         """A new filter, run on `count` rows. That may be traced, so one program serves every t."""
 
-        def run_filter() -> Filtered:
+        def run_filter() -> InnerFilter:
             start = cls(call.begin(), jnp.zeros(()), jnp.zeros(()))
             if count is None:
                 return start
@@ -110,11 +110,11 @@ class Filtered(NamedTuple):
 class ThetaParticle(NamedTuple):
     position: Position
     log_prior: Scalar
-    filtered: Filtered
+    filtered: InnerFilter
 
-    def point(self, level: Scalar) -> Point:
+    def point(self, temperature: Scalar) -> Point:
         """The particle as a point of an MCMC chain, with log π at this temperature."""
-        log_likelihood = self.filtered.earlier + level * self.filtered.latest
+        log_likelihood = self.filtered.earlier + temperature * self.filtered.latest
         extra = self.log_prior, self.filtered
         return Point(self.position, log_joint(self.log_prior, log_likelihood), extra)
 
@@ -124,11 +124,11 @@ class Population(NamedTuple):
 
     run: Run[Cloud]
     seen: Int32[Array, ""]
-    level: Scalar
+    temperature: Scalar
     """The temperature λ of the last row."""
     num_stages: Int32[Array, ""]
     """How many tempering stages the last row has taken."""
-    summary: Summary
+    summary: MoveSummary
     """The summary of the latest rejuvenation."""
     least_mixing: Scalar
     failed: Int32[Array, ""]
@@ -149,9 +149,9 @@ class Log(NamedTuple):
 class Settings(eqx.Module):
     """The fixed inputs of SMC², and its steps. The series is padded, and holds every row so far."""
 
-    problem: Problem
+    problem: InferenceProblem
     num_theta: int
-    schedule: AdaptivePowers
+    schedule: AdaptiveTemperatures
     move: Kernel | None
     num_moves: int | None
     save: Saver
@@ -167,10 +167,12 @@ class Settings(eqx.Module):
     def _kernel(self) -> Kernel:
         return self.move or default_kernel(self.problem.parameterisation.origin())
 
-    def _member(self, key: PRNGKeyArray, position: Position, count: Array | None) -> ThetaParticle:
+    def _theta_particle(
+        self, key: PRNGKeyArray, position: Position, count: Array | None
+    ) -> ThetaParticle:
         """The θ-particle at this position, with a new filter that has run on `count` rows."""
         position = lax.optimization_barrier(position)
-        filtered = Filtered.of(self.problem.at(position, key), count)
+        filtered = InnerFilter.of(self.problem.at(position, key), count)
         return ThetaParticle(
             position, self.problem.parameterisation.log_density(position), filtered
         )
@@ -179,7 +181,7 @@ class Settings(eqx.Module):
     def start(self) -> Population:
         def from_prior(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             position, valid = self.problem.undifferentiated().parameterisation.draw(key)
-            return self._member(derive(key, Stream.TARGET), position, None), valid
+            return self._theta_particle(derive(key, Stream.TARGET), position, None), valid
 
         def draw(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             return native.run(lambda: from_prior(key), lanes=self.problem.call.lanes)
@@ -193,9 +195,9 @@ class Settings(eqx.Module):
         run = begin(
             Cloud(particles, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )
-        summary, zero = Summary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
+        summary, zero = MoveSummary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
         run, least_mixing = (
-            run._replace(status=_Status.of(run.status)),
+            run._replace(status=_SMC2Status.of(run.status)),
             jnp.full((), jnp.inf, float),
         )
         return Population(run, zero, jnp.ones(()), zero, summary, least_mixing, zero, zero)
@@ -223,7 +225,11 @@ class Settings(eqx.Module):
         )
 
     def _logged(self, population: Population, log: Log) -> tuple[Population, Log]:
-        is_due = (population.level >= 1) & (population.seen > log.length) & population.run.status.ok
+        is_due = (
+            (population.temperature >= 1)
+            & (population.seen > log.length)
+            & population.run.status.ok
+        )
         history = log.history.written(population.seen - 1, self._row(population), is_due)
         return population, Log(history, log.length + is_due)
 
@@ -261,7 +267,9 @@ class Settings(eqx.Module):
         """log π at the current time and temperature. Each evaluation runs a new filter."""
 
         def log_density(key: PRNGKeyArray, position: Position) -> tuple[Scalar, tuple]:
-            point = self._member(key, position, population.seen).point(population.level)
+            point = self._theta_particle(key, position, population.seen).point(
+                population.temperature
+            )
             return point.log_density, point.extra
 
         return Target(log_density, self.problem.call.algorithm.is_random)
@@ -278,7 +286,7 @@ class Settings(eqx.Module):
             rejuvenation = Rejuvenation(
                 self._kernel(), fits, lambda _: self._target(old), keys, lanes=lanes
             )
-            points = jax.vmap(lambda particle: particle.point(old.level))(particles)
+            points = jax.vmap(lambda particle: particle.point(old.temperature))(particles)
             points, summary = rejuvenation.run(
                 points, old.summary.adapted, self.num_moves, max_moves, _TARGET_MIXING
             )
@@ -286,11 +294,11 @@ class Settings(eqx.Module):
                 ThetaParticle(points.position, *points.extra),
                 jnp.ones(len(keys), bool),
             )
-            return Rejuvenated(particles, particles.filtered.latest, valid, notes=summary)
+            return Rejuvenated(particles, particles.filtered.latest, valid, aux=summary)
 
         key = self._key(old.seen - 1, old.num_stages)
-        result = stage(self.schedule, old.level, cloud, rejuvenate, key, Systematic())
-        _, summary = result.detail.notes
+        result = stage(self.schedule, old.temperature, cloud, rejuvenate, key, Systematic())
+        _, summary = result.detail.aux
         new = old._replace(
             summary=summary,
             least_mixing=jnp.minimum(old.least_mixing, summary.mixing[0]),
@@ -302,11 +310,11 @@ class Settings(eqx.Module):
     def _entered(self, old: Population, outcome: StepResult) -> Population:
         """The population after a stage, with its new weights, evidence and temperature."""
         run = old.run.after(outcome, old.seen - 1)
-        level, _ = outcome.detail.notes
-        is_unfinished = (old.num_stages >= _MOST_STAGES) & (level < 1)
+        temperature, _ = outcome.detail.aux
+        is_unfinished = (old.num_stages >= _MOST_STAGES) & (temperature < 1)
         status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), old.seen - 1)
         return old._replace(
-            run=run._replace(status=status), level=level, num_stages=old.num_stages + 1
+            run=run._replace(status=status), temperature=temperature, num_stages=old.num_stages + 1
         )
 
     @light_jit
@@ -315,7 +323,7 @@ class Settings(eqx.Module):
         self.problem.undifferentiated()
 
         def takes_row(state: tuple[Population, Log]) -> Bool[Array, ""]:
-            return (state[0].level >= 1) & ~self.is_over(state[0])
+            return (state[0].temperature >= 1) & ~self.is_over(state[0])
 
         population, log = lax.while_loop(
             takes_row, lambda s: self._logged(self._next_row(s[0]), s[1]), (population, log)
@@ -327,16 +335,18 @@ class Settings(eqx.Module):
         return self._logged(population, log)
 
     def is_over(self, population: Population) -> Bool[Array, ""]:
-        is_done = (population.seen >= self.problem.call.timeline.length) & (population.level >= 1)
+        is_done = (population.seen >= self.problem.call.timeline.length) & (
+            population.temperature >= 1
+        )
         return is_done | ~population.run.status.ok
 
     @filter_jit
-    def repeatability(self, population: Population) -> Scalar:
+    def rerun_acceptance(self, population: Population) -> Scalar:
         """The acceptance rate of a proposal that only runs the filter again."""
         particles, target = population.run.belief.particles, self._target(population)
 
         def acceptance(key: PRNGKeyArray, particle: ThetaParticle) -> Scalar:
-            old, new = particle.point(population.level), target.at(key, particle.position)
+            old, new = particle.point(population.temperature), target.at(key, particle.position)
             return jnp.nan_to_num(jnp.exp(jnp.minimum(new.log_density - old.log_density, 0)))
 
         keys = per_particle(self._key(population.seen - 1, -population.num_stages), self.num_theta)
