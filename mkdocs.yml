@@ -31,5 +31,6 @@ nav:
   - Parameters: [gradients.md, fitting.md, online.md, posterior.md, learning.md]
   - Other targets: [tempering.md, mcmc.md, smc.md, rare.md, montecarlo.md]
   - At scale: [native.md, scaling.md, checkpoints.md, saving.md, benchmarks.md]
+  - Background: [mathematics.md, glossary.md, bibliography.md]
   - Inside: [extending.md, architecture.md]
   - reference.md

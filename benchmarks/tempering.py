@@ -29,6 +29,8 @@ FORMS = [
 
 
 def describe(options: dict) -> str:
+    if options == {"bridge": False}:  # This is no argument of `temper`.
+        return "the stages alone"
     return ", ".join(f"{name}={value}" for name, value in options.items()) or "defaults"
 
 

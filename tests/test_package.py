@@ -51,6 +51,16 @@ def test_the_manual_builds_with_no_warning_and_covers_every_name(tmp_path):
     assert pages <= set(re.findall(r"docs/\w+\.md", (ROOT / "README.md").read_text()))
 
 
+def test_every_cited_work_is_in_the_bibliography():
+    works = re.findall(r"^- (.+?) \((\d{4})\)", (ROOT / "docs/bibliography.md").read_text(), re.M)
+    known = {(name, year) for authors, year in works for name in re.findall(r"\w+", authors)}
+    paths = [*ROOT.glob("src/**/*.py"), *ROOT.glob("docs/*.md")]
+    text = " ".join(" ".join(path.read_text().split()) for path in paths)
+    cited = re.findall(r"\b([A-Z]\w+)(?: et al\.|'s)? \(?((?:19|20)\d\d)[);]", text)
+    assert len(set(cited)) > 100
+    assert set(cited) <= known
+
+
 def test_every_example_is_in_the_index_and_in_a_test():
     index = (ROOT / "examples/README.md").read_text()
     tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
