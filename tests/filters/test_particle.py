@@ -25,6 +25,7 @@ from tests.oracles import assert_mean, replicate
 SETTINGS = [(resamplers.Systematic(), 0)] + [
     (getattr(resamplers, name)(), threshold)
     for name in resamplers.__all__
+    if name != "Custom"
     for threshold in (0.7, 1)
 ]
 every_setting = pytest.mark.parametrize(("resampler", "threshold"), SETTINGS, ids=str)

@@ -9,7 +9,15 @@ from motes import resamplers
 from motes.numerics import platform
 from tests.oracles import assert_mean, replicate
 
-SCHEMES = [getattr(resamplers, name)() for name in resamplers.__all__]
+
+def by_choice(key, log_weights, num_samples):
+    return jax.random.choice(key, len(log_weights), (num_samples,), p=jnp.exp(log_weights))
+
+
+SCHEMES = [
+    resamplers.Custom(by_choice) if name == "Custom" else getattr(resamplers, name)()
+    for name in resamplers.__all__
+]
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=resamplers.__all__)
 
 

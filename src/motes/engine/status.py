@@ -47,6 +47,7 @@ class Fault(enum.IntEnum):
     STUCK = 16
     MOVE = 17
     EVENT_LIMIT = 18
+    RESAMPLING = 19
 
 
 CAUSES = (
@@ -89,6 +90,11 @@ _MESSAGES = {
         "The custom proposal gave NaN or +inf, or a draw with no density, at step {step}. " + CAUSES
     ),
     Fault.LOOKAHEAD: "The look-ahead gave NaN or +inf at step {step}. " + CAUSES,
+    Fault.RESAMPLING: (
+        "At step {step} the custom resampling gave NaN, or an index that is out of range or whose "
+        "weight is zero. A running sum in float32 can fall short of 1: divide it by its last "
+        "entry. A log-weight can be -inf."
+    ),
     Fault.MOVE: (
         "By step {step}, the density of `transition` or `observation` gave NaN or +inf at a state "
         "that `move` proposed, and that the model could well reach. " + CAUSES

@@ -124,6 +124,8 @@ def particle_step(
         # A NaN from the model reaches the look-ahead too, so the model's error is reported first.
         lookahead_failed = (first_stage.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
         fault = fault_if(lookahead_failed, Fault.LOOKAHEAD, fault)
+    if resampler.may_fail:
+        fault = fault_if(selection.ancestors[0] < 0, Fault.RESAMPLING, fault)
     info = StepInfo(selection, first_stage, due, move.noise, weights, move.aux)
     cloud = cloud._replace(particles=move.particles, weights=weights)
     return StepResult(cloud, weights.log_mean(), fault, info)

@@ -138,7 +138,7 @@ def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
     # Distances are taken from a first estimate of the mean, so that float32 can still measure a
     # standard deviation of 1 around 1e6.
     centre = jnp.sum(jnp.where(counted, weights * values, 0), 0)
-    distance = jnp.where(counted & (values != centre), values - centre, 0)
+    distance = jnp.where(counted & (jnp.isfinite(centre) | (values != centre)), values - centre, 0)
     shift = jnp.sum(weights * distance, 0)
     variance = jnp.maximum(jnp.sum(weights * distance**2, 0) - shift**2, 0)
     return jnp.where(jnp.isfinite(centre), centre + shift, centre), variance

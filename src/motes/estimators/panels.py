@@ -11,9 +11,9 @@ from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.objective import Objective, Point
-from motes.filters.call import Call
+from motes.filters.call import Call, checked_gradient
 from motes.filters.panel_call import PanelCall, call_of_series
-from motes.gradients.likelihood import checked_gradient, evaluate_panel
+from motes.gradients.likelihood import evaluate_panel
 
 
 @final

@@ -1,10 +1,12 @@
 """The checked arguments of one filter run: a model, a series, an algorithm and a key."""
 
+import abc
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from motes import native
 from motes.core import options
@@ -25,8 +27,14 @@ from motes.runtime.tracing import concrete, refuse_derivatives
 
 IGNORES_RESAMPLING = (
     "Derivatives of a particle filter's results would ignore resampling, and be biased. "
-    "Differentiate motes.log_likelihood, or pass the model through jax.lax.stop_gradient."
+    "Differentiate motes.log_likelihood, or motes.filter with gradient=motes.gradients.MOP(); or "
+    "pass the model through jax.lax.stop_gradient."
 )
+
+
+def layout(tree: PyTree) -> PyTree:
+    """The tree structure, shapes and dtypes, which must match for one state to replace another."""
+    return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
 class Call(NamedTuple):
@@ -36,6 +44,8 @@ class Call(NamedTuple):
     timeline: Timeline
     algorithm: Algorithm
     key: PRNGKeyArray
+    start: Run | None = None
+    """The run that this call carries on, in place of one from the initial law."""
 
     @classmethod
     def of(cls, model: Any, data: Any, algorithm: Any, key: Any) -> "Call":
@@ -58,7 +68,14 @@ class Call(NamedTuple):
     def begin(self) -> Run:
         # This is compiled natively too, so that every caller rounds the initial draws alike.
         fn = partial(self.algorithm.begin, self.model, self.timeline, self.key)
-        return native.run(fn, lanes=self.lanes)
+        if self.start is None:
+            return native.run(fn, lanes=self.lanes)
+        if layout(self.start) != layout(fn()):
+            raise ValueError(
+                "`state` comes from another algorithm, number of particles, kind of state or "
+                "precision. Resume with those of the call that made it."
+            )
+        return self.start
 
     def planned(self, run: Run) -> "Call":
         """The same call after `Algorithm.plan`, ready to take steps from this run."""
@@ -96,7 +113,7 @@ class Call(NamedTuple):
 
     @filter_jit
     def _states_before(self, position: int) -> Any:
-        bootstrap = self._replace(algorithm=ParticleFilter(causes.TRIALS))
+        bootstrap = self._replace(algorithm=ParticleFilter(causes.TRIALS), start=None)
         run, _ = run_filter(bootstrap.step, bootstrap.begin(), self.timeline, span=(0, position))
         return run.belief.particles
 
@@ -106,3 +123,29 @@ class Call(NamedTuple):
             position = status.step - self.timeline.row(0).step.index
             if position >= 0:
                 self.algorithm.diagnose(self.model, self.timeline, self.timeline.row(position))
+
+
+class FilterGradient(eqx.Module):
+    """What `filter` asks of an estimator from `motes.gradients`."""
+
+    has_ancestors: ClassVar[bool] = True
+    """Whether each particle is still a copy of one ancestor."""
+
+    @abc.abstractmethod
+    def watched(self, call: Call) -> Call:
+        """The call, whose derivative warns of what only the model's values show. Not compiled."""
+
+    @abc.abstractmethod
+    def differentiable(self, call: Call) -> Call:
+        """The call with a filter that JAX can differentiate as it stands."""
+
+
+def checked_gradient(gradient: Any, algorithm: Algorithm) -> Any:
+    if gradient is None:
+        return None
+    if not isinstance(algorithm, ParticleAlgorithm):
+        name = type(algorithm).__name__
+        raise ValueError(
+            f"{name} is differentiated exactly, and has no use for `gradient`. Drop it."
+        )
+    return options.instance(gradient, FilterGradient, "gradient", "motes.gradients.MOP()")

@@ -22,13 +22,13 @@ from motes.distributions.base import mark_invalid
 from motes.engine.lineage import Lineage, MonteCarloVariance
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
+from motes.engine.weights import Cloud, Weights
 from motes.filters.base import Algorithm
-from motes.filters.call import IGNORES_RESAMPLING, Call
-from motes.filters.particle.base import ParticleAlgorithm
-from motes.filters.saving import Save, checked_save, extras
+from motes.filters.call import Call, FilterGradient, checked_gradient
+from motes.filters.saving import Save, checked_save, extras, require_differentiable
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
-from motes.runtime.tracing import concrete, refuse_derivatives
+from motes.runtime.tracing import concrete
 
 _Carry = tuple[Run, Lineage | None]
 Tree = TypeVar("Tree")
@@ -36,7 +36,7 @@ Tree = TypeVar("Tree")
 
 @final
 class FilterState(eqx.Module):
-    """Where a filter stopped. Pass it as `state=` to carry on; its contents are private."""
+    """Where a filter stopped. Pass it as `state=` to carry on. Only its cloud is public."""
 
     run: Run
     clock: Clock
@@ -53,6 +53,27 @@ class FilterState(eqx.Module):
         timeline, data = call.timeline, call.timeline.data
         gap = None if data.times is None else timeline.row(timeline.length - 1).step.dt
         return cls(run, timeline.end(), call.key, lineage, gap, data.inputs is not None)
+
+    def _cloud(self) -> Cloud:
+        if type(belief := self.run.belief) is not Cloud:
+            raise AttributeError(
+                "This filter holds normal laws, and no cloud of states. Read the result's `mean` "
+                "and `variance`, or use ParticleFilter()."
+            )
+        return belief
+
+    @property
+    def particles(self) -> PyTree:
+        """The states after the last row, along the first axis of each leaf."""
+        return self._cloud().particles
+
+    @property
+    def log_weights(self) -> Float[Array, " particles"]:
+        """The logarithms of their weights, which sum to 1."""
+        weights, normalized = self._cloud().weights, Weights.log_normalized
+        for _ in weights.log.shape[1:]:  # A batch of states has leading axes.
+            normalized = jax.vmap(normalized)
+        return normalized(weights)
 
     def timeline(self, data: Data) -> Timeline:
         """The timeline of new data that continue from this state."""
@@ -162,10 +183,11 @@ def filter(
     key: PRNGKeyArray | None = None,
     state: FilterState | None = None,
     save: Save | str | Sequence[str] | Callable[..., PyTree] | None = None,
+    gradient: FilterGradient | None = None,
 ) -> FilterResult:
     """Estimate the state at each step, given the observations up to it.
 
-    To differentiate a particle filter's log-likelihood, use `motes.log_likelihood`.
+    For the score alone, `motes.log_likelihood` is quicker and less noisy than `gradient`.
 
     Args:
         model: The state-space model.
@@ -176,51 +198,43 @@ def filter(
             which takes the place of `key`, so a series filtered in pieces equals the whole.
         save: More to keep of each row: a `motes.Save`, the names of some of its options, or a
             function of the particles and their weights.
+        gradient: Makes a particle filter's means, variances, increments, saved values and state
+            differentiable. `gradients.MOP()` is consistent, and changes no value. `Soft`,
+            `OptimalTransport`, `Continuous` and `Custom` change the resampling.
 
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap`, see `status` instead.
     """
-    if state is not None:
-        key = checked_state(state).key
     model, data = checked(model), match_columns(state, data)
-    call = Call.of(model, data, algorithm, key)
+    call = call_from(state, model, data, algorithm, key)
     labels, save = call.timeline.data.labels, checked_save(save, call.algorithm)
-    if state is None:
-        result = _filter(call, save, None, None)
-    else:
-        if save.monte_carlo_variance and state.lineage is None:
-            raise ValueError(
-                "`state` holds no genealogy. Save `monte_carlo_variance` from the first call on."
-            )
-        call = call._replace(timeline=state.timeline(call.timeline.data))
-        result = _filter(
-            call, save, state.run, state.lineage if save.monte_carlo_variance else None
+    if (gradient := checked_gradient(gradient, call.algorithm)) is not None:
+        require_differentiable(save, gradient)
+        call = gradient.watched(call)
+    lineage = state.lineage if state is not None and save.monte_carlo_variance else None
+    if state is not None and save.monte_carlo_variance and lineage is None:
+        raise ValueError(
+            "`state` holds no genealogy. Save `monte_carlo_variance` from the first call on."
         )
+    result = _filter(call, save, lineage, gradient)
     call.report(result.status)
     return with_columns(result, data.columns).labelled(labels)
 
 
-def layout(tree: PyTree) -> PyTree:
-    """The tree structure, shapes and dtypes, which must match for one state to replace another."""
-    return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
-
-
-def _require_match(run: Run, fresh: Run) -> None:
-    if layout(run) != layout(fresh):
-        raise ValueError(
-            "`state` comes from another algorithm, number of particles, kind of state or "
-            "precision. Resume with those of the call that made it."
-        )
+def call_from(state: Any, model: Model, data: Any, algorithm: Any, key: Any) -> Call:
+    """The checked call, which carries on from this state if there is one."""
+    if state is None:
+        return Call.of(model, data, algorithm, key)
+    call = Call.of(model, match_columns(checked_state(state), data), algorithm, state.key)
+    return call._replace(timeline=state.timeline(call.timeline.data), start=state.run)
 
 
 @filter_jit
-def _filter(call: Call, save: Save, run: Run | None, lineage: Lineage | None) -> FilterResult:
-    if isinstance(call.algorithm, ParticleAlgorithm):
-        call, run = refuse_derivatives((call, run), IGNORES_RESAMPLING)
-    fresh = call.begin()
-    if run is not None:
-        _require_match(run, fresh)
-    run = run or fresh
+def _filter(
+    call: Call, save: Save, lineage: Lineage | None, gradient: FilterGradient | None
+) -> FilterResult:
+    call = call.undifferentiated() if gradient is None else gradient.differentiable(call)
+    run = call.begin()
     result, companion = _run(call, save, run, lineage), call.algorithm.companion()
     if companion is None:
         return result

@@ -13,7 +13,7 @@ from motes.core.timeline import Row
 from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
 from motes.filters.base import Algorithm
-from motes.filters.call import Call
+from motes.filters.call import Call, FilterGradient
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.quasi import QuasiParticleFilter
 from motes.filters.particle.tempered import TemperedFilter
@@ -100,6 +100,21 @@ def checked_save(save: Any, algorithm: Algorithm) -> Save:
             "Use jax.vmap over several keys, or ParticleFilter()."
         )
     return save
+
+
+def require_differentiable(save: Save, gradient: FilterGradient) -> None:
+    """Refuse what would have a wrong derivative, or no meaning, with this gradient."""
+    for name in ("quantiles", "residuals", "monte_carlo_variance"):
+        if getattr(save, name):
+            raise ValueError(
+                f"`{name}` has no right derivative, so it cannot be saved with a `gradient`. Save "
+                "it in another call, without one."
+            )
+    if save.ancestors and not gradient.has_ancestors:
+        raise ValueError(
+            f"With {type(gradient).__name__}, a particle has no single ancestor. Drop `ancestors` "
+            "from `save`, or use gradient=motes.gradients.MOP()."
+        )
 
 
 def of_cloud(save: Save, cloud: Cloud) -> dict[str, PyTree]:

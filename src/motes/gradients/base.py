@@ -13,9 +13,11 @@ from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Draw, Scalar
 from motes.engine.weights import Cloud
-from motes.filters.call import Call
+from motes.filters.call import Call, FilterGradient
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients.analysis import DependencyAnalysis
+from motes.gradients.zero_odds import watch_zero_odds
+from motes.runtime.tracing import is_traced
 from motes.smoothers.history import Record
 
 Redraw = Callable[[Int32[Array, " slots"]], Draw]
@@ -33,8 +35,19 @@ class Term(NamedTuple):
     """A function from that derivative to the estimator's `trace` at the step before."""
 
 
-class Gradient(eqx.Module):
+class Gradient(FilterGradient):
     """An estimator of a particle filter's score."""
+
+    def watched(self, call: Call) -> Call:
+        if not is_traced(call.model):
+            return call
+        return call._replace(model=watch_zero_odds(call.model, call))
+
+    def differentiable(self, call: Call) -> Call:
+        raise TypeError(
+            f"{type(self).__name__}() estimates the score alone, for motes.log_likelihood. To "
+            "differentiate a filter's results, pass gradient=motes.gradients.MOP()."
+        )
 
     @abc.abstractmethod
     def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:

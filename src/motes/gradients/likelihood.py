@@ -7,19 +7,19 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes import native
-from motes.core import laws, options
+from motes.core import laws
 from motes.core.model import Model
 from motes.core.panel import Panel
 from motes.core.verbs import entry_point, verb
 from motes.distributions.base import Scalar, all_of
-from motes.engine.scan import run_filter
+from motes.engine.scan import Run, begin, run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
-from motes.filters.call import Call
+from motes.filters.call import Call, checked_gradient
+from motes.filters.filtering import FilterState, call_from
 from motes.filters.panel_call import PanelCall
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import custom_proposal
@@ -42,7 +42,10 @@ from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.sharding import sharded_map
-from motes.runtime.tracing import is_traced, refuse_derivatives
+from motes.runtime.tracing import is_traced, nan_unless_zero, refuse_derivatives
+
+_Settings = tuple[Algorithm, Gradient | None, Run | None]
+"""The filter, the gradient and the run to carry on, each of which may have derivatives."""
 
 
 @verb
@@ -53,6 +56,7 @@ def log_likelihood(
     *,
     key: PRNGKeyArray | None = None,
     gradient: Gradient | None = None,
+    state: FilterState | None = None,
 ) -> Scalar:
     """The log-likelihood of the data, as a scalar that `jax.grad` turns into the score.
 
@@ -74,11 +78,16 @@ def log_likelihood(
         gradient: From `motes.gradients`, for a particle filter. By default `Backward()` where
             `transition` has a density, and `MOP(1.0)` otherwise; or `Marginal()`, at a cost of
             O(N^2), for a filter that tempers or that moves more than its last state.
+        state: From `motes.filter` on earlier rows, whose key it brings. The result is then the
+            log-likelihood of `data` given those rows. The gradient holds a constant state fixed,
+            which truncates backpropagation.
 
     Raises:
         ModelError: If the model gives NaN or `+inf`. Under `jit` or `vmap` the result is NaN.
     """
     if isinstance(data, Panel):
+        if state is not None:
+            raise ValueError("`state` is that of one series. Pass it with that series alone.")
         call = PanelCall.of(model, data, algorithm, key)
         gradient = checked_gradient(gradient, call.algorithm)
         if is_traced(call.model):
@@ -87,7 +96,9 @@ def log_likelihood(
             call = call._replace(model=watch_zero_odds(call.model, first))
         value, status = evaluate_panel(call, gradient)
     else:
-        call = Call.of(model, data, algorithm, key)
+        call = call_from(state, model, data, algorithm, key)
+        if (run := call.start) is not None:
+            call = call._replace(start=begin(run.belief, Fault.NONE)._replace(status=run.status))
         gradient = checked_gradient(gradient, call.algorithm)
         if is_traced(call.model):
             gradient = gradient or _for_singular_noise(call)
@@ -103,17 +114,6 @@ def _for_singular_noise(call: Call) -> Gradient | None:
     return MOP(1.0) if can_replay and laws.is_singular(call.model, call.timeline) else None
 
 
-def checked_gradient(gradient: Any, algorithm: Algorithm) -> Gradient | None:
-    if gradient is None:
-        return None
-    if not isinstance(algorithm, ParticleAlgorithm):
-        name = type(algorithm).__name__
-        raise ValueError(
-            f"{name} is differentiated exactly, and has no use for `gradient`. Drop it."
-        )
-    return options.instance(gradient, Gradient, "gradient", "motes.gradients.Backward()")
-
-
 @filter_jit
 def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """The differentiable log-likelihood of a checked call, and its status, left unreported."""
@@ -122,7 +122,7 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
         analysis = analyse(*eqx.partition(subject, False))
         gradient.check_model(analysis)
         gradient.check_filter(call.algorithm, analysis)
-    return _estimate(subject, call.algorithm, call.key, gradient=gradient)
+    return _estimate(subject, (call.algorithm, gradient, call.start), call.key)
 
 
 @filter_jit
@@ -177,26 +177,37 @@ def run_call(call: Call) -> tuple[Scalar, Status]:
     return run.log_likelihood(), run.status
 
 
-@eqx.filter_custom_jvp
-def _estimate(
-    subject: Subject, algorithm: Algorithm, key: PRNGKeyArray, *, gradient: Gradient | None
-) -> tuple[Scalar, Status]:
-    return run_call(_relaxed(Call(*subject, algorithm, key), gradient))
+def _run(subject: Subject, settings: _Settings, key: PRNGKeyArray) -> tuple[Scalar, Status]:
+    algorithm, gradient, start = settings
+    return run_call(_relaxed(Call(*subject, algorithm, key, start), gradient))
+
+
+_estimate = eqx.filter_custom_jvp(_run)
 
 
 @_estimate.def_jvp
 @entry_point
 def _estimate_jvp(
-    primals: tuple[Subject, Algorithm, PRNGKeyArray], tangents: tuple, *, gradient: Gradient | None
+    primals: tuple[Subject, _Settings, PRNGKeyArray], tangents: tuple
 ) -> tuple[PyTree, PyTree]:
-    (subject, algorithm, key), direction = primals, tangents[:2]
+    (subject, (algorithm, gradient, start), key), direction = primals, tangents[:2]
     is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), primals[:2], direction)
-    if any(jax.tree.leaves(is_free[1])) and not isinstance(gradient, Relaxation):
+    in_algorithm, _, in_start = (any(jax.tree.leaves(part)) for part in is_free[1])
+    if in_algorithm and not isinstance(gradient, Relaxation):
         raise TypeError(
             "The likelihood does not depend on a proposal, so its score cannot train one. Pass "
             "gradient=motes.gradients.Soft(1.0), which differentiates the filter's estimate of it."
         )
-    call = Call(*subject, algorithm, key)
+    if (
+        in_start
+        and isinstance(algorithm, ParticleAlgorithm)
+        and not isinstance(gradient, Relaxation)
+    ):
+        raise TypeError(
+            "This gradient holds `state` fixed, but it is being differentiated. Pass "
+            "jax.lax.stop_gradient(state), or sum the increments of motes.filter with a `gradient`."
+        )
+    call = Call(*subject, algorithm, key, start)
     if isinstance(algorithm, ParticleAlgorithm):
         value, status, score = _particle_score(call, is_free, gradient)
     else:
@@ -232,7 +243,9 @@ def _autodiff_score(
     call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None, biased: frozenset
 ) -> tuple[Scalar, Status, list[Array]]:
     """The log-likelihood, the status and the score, by differentiating the filter as it stands."""
-    free, rest = eqx.partition(((call.model, call.timeline), call.algorithm), is_free)
+    free, rest = eqx.partition(
+        ((call.model, call.timeline), (call.algorithm, gradient, call.start)), is_free
+    )
     memory.require(
         call.timeline.num_rows * memory.size_of(jax.eval_shape(lambda: call.begin().belief)),
         f"Differentiating through {call.timeline.num_rows:,} rows of this filter",
@@ -242,17 +255,17 @@ def _autodiff_score(
     )
 
     def value_of(free: PyTree) -> tuple[Scalar, Status]:
-        (model, timeline), algorithm = eqx.combine(free, rest)
-        return run_call(_relaxed(Call(model, timeline, algorithm, call.key), gradient))
+        subject, settings = eqx.combine(free, rest)
+        return _run(subject, settings, call.key)
 
     value_and_score = partial(jax.value_and_grad(value_of, has_aux=True), free)
-    (value, status), (score, in_algorithm) = native.run(value_and_score, lanes=call.lanes)
-    in_algorithm = jax.tree.leaves(in_algorithm)
+    (value, status), (score, in_settings) = native.run(value_and_score, lanes=call.lanes)
+    in_settings = jax.tree.leaves(in_settings)
     finite = all_of(
-        map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + in_algorithm)
+        map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + in_settings)
     )
     status = status.after(fault_if(~finite, Fault.EXACT_GRADIENT), 0)
-    return value, status, _nan_where_biased(score, biased) + in_algorithm
+    return value, status, _nan_where_biased(score, biased) + in_settings
 
 
 def _nan_where_biased(score: Subject, biased: frozenset[Hashable]) -> list[Array]:
@@ -264,18 +277,11 @@ def _nan_where_biased(score: Subject, biased: frozenset[Hashable]) -> list[Array
 def _directional_derivative(score: list[Array], direction: list[Array], status: Status) -> Scalar:
     """The score along a direction: 0 after a collapse, and NaN for what failed.
 
-    A failure must show as NaN, yet not reach the rest of a batch as 0 * NaN. A product cannot do
-    both. A linear solve is the one public way to give JAX a map that it transposes as a whole.
+    A failure must show as NaN, yet not reach the rest of a batch as 0 * NaN.
     """
     failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
     terms = [
         inner_product(jnp.where(status.ok & ~is_nan, leaf, is_nan), tangent)
         for leaf, tangent, is_nan in zip(score, direction, failed, strict=True)
     ]
-
-    def nan_where_failed(_: Any, x: Array) -> Array:
-        return jnp.where(jnp.stack(failed) & (x != 0), jnp.nan, x)
-
-    return lax.custom_linear_solve(
-        lambda x: x, jnp.stack(terms), nan_where_failed, symmetric=True
-    ).sum()
+    return nan_unless_zero(jnp.stack(terms), jnp.stack(failed)).sum()

@@ -40,8 +40,10 @@ from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import custom_proposal
 from motes.gradients.analysis import DependencyAnalysis, PartialGradientWarning
 from motes.gradients.base import Redraw, ReversePassGradient, Term, inner_product, real_part
+from motes.gradients.stop_gradient import StopGradient
 from motes.numerics.ancestors import take
 from motes.numerics.keys import offset
+from motes.proposals import Bootstrap
 from motes.smoothers.backward_kernel import live_indices
 from motes.smoothers.history import Record
 
@@ -131,6 +133,10 @@ class MOP(_Discounting):
 
     def discount(self, num_particles: int) -> float:
         return self.alpha
+
+    def differentiable(self, call: Call) -> Call:
+        is_bootstrap = isinstance(getattr(call.algorithm, "proposal", None), Bootstrap)
+        return StopGradient(self.alpha, is_bootstrap).differentiable(call)
 
 
 @final

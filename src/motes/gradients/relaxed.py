@@ -13,19 +13,23 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
+from motes.core.verbs import entry_point
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move, Selection
 from motes.engine.scan import Run, StepResult
+from motes.engine.status import Fault, fault_if
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
+from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.gaussian.normal import unflatten
-from motes.gradients.analysis import DependencyAnalysis
+from motes.gradients.analysis import DependencyAnalysis, Subject, analyse, leaf_names
 from motes.gradients.base import Gradient
 from motes.numerics.ancestors import take
 from motes.proposals import Bootstrap
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
+from motes.runtime.tracing import nan_unless_zero, only_derivative
 from motes.smoothers.backward_kernel import live_indices
 from motes.triggers import ESS
 
@@ -44,12 +48,27 @@ class Relaxation(Gradient):
     uses_resampler: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False
     """Whether it resamples at every step, since a trigger would make the likelihood jump."""
+    has_ancestors: ClassVar[bool] = False
+    may_fail: ClassVar[bool] = False
+    """Whether `resample` can fail, which it shows by giving -1 for every ancestor."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def initial_weights(self, log_choices: Array) -> Weights:
+        """The first weights, given the log-probability of each particle's discrete draws."""
+        return Weights.equal(len(log_choices))
+
+    def carried(self, weights: Weights, row: Row) -> Weights:
+        """The weights as a step receives them."""
+        return weights
 
     @abc.abstractmethod
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection: ...
 
     def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
-        name = type(self).__name__
+        name = self.name
         if not isinstance(algorithm, ParticleFilter) or algorithm.lookahead or algorithm.move:
             raise TypeError(
                 f"{name} takes over the resampling, so it needs a ParticleFilter with no "
@@ -70,6 +89,14 @@ class Relaxation(Gradient):
             blind=f"{type(self).__name__} cannot see. Use the default gradient."
         )
 
+    def differentiable(self, call: Call) -> Call:
+        subject, algorithm = (call.model, call.timeline), cast(ParticleAlgorithm, call.algorithm)
+        analysis = analyse(*eqx.partition(subject, False))
+        self.check_model(analysis)
+        self.check_filter(algorithm, analysis)
+        model, timeline = _checked_when_differentiated(subject, self)
+        return call._replace(model=model, timeline=timeline, algorithm=self.applied(algorithm))
+
     def applied(
         self, algorithm: ParticleAlgorithm, *, always: bool = False, corrects_bias: bool = False
     ) -> "Relaxed":
@@ -77,6 +104,24 @@ class Relaxation(Gradient):
         plain = cast(ParticleFilter, algorithm)
         trigger = ESS(1) if self.is_continuous or always else plain.trigger
         return Relaxed(plain, self, trigger, corrects_bias)
+
+
+@eqx.filter_custom_jvp
+def _checked_when_differentiated(subject: Subject, relaxation: Relaxation) -> Subject:
+    """The same model and series. Only a derivative shows which of their leaves must be checked."""
+    return subject
+
+
+@_checked_when_differentiated.def_jvp
+@entry_point
+def _(primals: tuple[Subject, Relaxation], tangents: tuple) -> tuple[Subject, Subject]:
+    (subject, relaxation), direction = primals, tangents[0]
+    is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), subject, direction)
+    biased = relaxation.check_parameters(analyse(*eqx.partition(subject, is_free)))
+    leaves, structure = jax.tree.flatten(direction)
+    pairs = zip(leaf_names(direction), leaves, strict=True)
+    marked = [nan_unless_zero(leaf, True) if name in biased else leaf for name, leaf in pairs]
+    return subject, structure.unflatten(marked)
 
 
 @final
@@ -102,7 +147,10 @@ class Relaxed(ParticleAlgorithm):
         self.corrects_bias = corrects_bias
 
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        return self.plain.begin(model, timeline, key)
+        run = self.plain.begin(model, timeline, key)
+        drawn = self.first_draws(model, timeline, key, lax.iota(jnp.int32, self.num_particles))
+        weights = self.relaxation.initial_weights(drawn.log_choices)
+        return run._replace(belief=run.belief._replace(weights=weights))
 
     def may_resample(self, row: Row) -> ArrayLike:
         return self.plain.may_resample(row)
@@ -113,7 +161,11 @@ class Relaxed(ParticleAlgorithm):
         return _RelaxedFeynmanKac(model, self, self.plain.feynman_kac(model, key, cloud, row))
 
     def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
+        belief = belief._replace(weights=self.relaxation.carried(belief.weights, row))
         outcome = super().step(model, key, belief, row)
+        if self.relaxation.may_fail:
+            has_failed = outcome.detail.selection.ancestors[0] < 0
+            outcome = outcome._replace(fault=fault_if(has_failed, Fault.RESAMPLING, outcome.fault))
         if not self.corrects_bias or self.num_particles == 1:
             return outcome
         relative_variance = (self.num_particles / self.ess(outcome) - 1) / (self.num_particles - 1)
@@ -135,8 +187,7 @@ class _RelaxedFeynmanKac(BatchedFeynmanKac):
         # The bootstrap move lets through the derivatives of values that it discards, which may be
         # NaN. So the derivative is taken from a replay of the move.
         particles, terms = self.algorithm.replay(self.model, keys, parents, None, row)
-        tangent = jnp.where(jnp.isfinite(terms), terms - lax.stop_gradient(terms), 0)
-        potentials = lax.stop_gradient(move.log_potentials) + tangent
+        potentials = lax.stop_gradient(move.log_potentials) + only_derivative(terms)
         return move._replace(particles=particles, log_potentials=potentials)
 
     def resample(

@@ -77,7 +77,9 @@ def reverse_pass(
                 model, series, call.key, indices, take(carry.noise, indices)
             )
 
-        objective = gradient.opening(carry.trace, laws.initial(model, series.opening()), redraw)
+        objective = jnp.zeros(())
+        if call.start is None:
+            objective = gradient.opening(carry.trace, laws.initial(model, series.opening()), redraw)
         if not wants_rows:
             return objective
         return objective + inner_product(in_rows, jax.vmap(series.row)(jnp.arange(series.num_rows)))

@@ -43,6 +43,7 @@ class Soft(Relaxation):
 
     alpha: float = eqx.field(static=True)
     uses_resampler: ClassVar[bool] = True
+    has_ancestors: ClassVar[bool] = True
 
     def __init__(self, alpha: float = 0.5) -> None:
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)

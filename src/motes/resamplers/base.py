@@ -1,6 +1,7 @@
 """The base class of the resampling schemes, which checks and normalises the weights."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ _BYTES_PER_SAMPLE = 8  # An index, and the mark or the point from which it is fo
 
 class Resampler(eqx.Module):
     """A scheme for choosing ancestors."""
+
+    may_fail: ClassVar[bool] = False
+    """Whether `choose` can fail, which it shows by giving -1 for every ancestor."""
 
     @abc.abstractmethod
     def choose(
@@ -49,7 +53,13 @@ class Resampler(eqx.Module):
                 "`log_weights` are all -inf, or hold NaN or +inf, so there is no law to draw from. "
                 "Give at least one finite entry, and -inf for a zero weight."
             )
-        return _resample(self, as_key(key), log_weights, whole_number(num_samples, "num_samples"))
+        chosen = _resample(self, as_key(key), log_weights, whole_number(num_samples, "num_samples"))
+        if self.may_fail and (found := concrete(chosen)) is not None and found[0] < 0:
+            raise ValueError(
+                "The custom resampler gave an index that is out of range, or whose weight is zero. "
+                "A running sum in float32 can fall short of 1: divide it by its last entry."
+            )
+        return chosen
 
 
 @filter_jit

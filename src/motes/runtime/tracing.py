@@ -45,6 +45,24 @@ def masked_stop_gradient(tree: Tree, is_open: Bool[ArrayLike, "..."]) -> Tree:
     return tree if is_open is True else jax.tree.map(masked, tree)
 
 
+def only_derivative(values: Array) -> Array:
+    """Zeros that have the derivative of these values, where they are finite."""
+    return jnp.where(jnp.isfinite(values), values - lax.stop_gradient(values), 0)
+
+
+def nan_unless_zero(tangent: Array, is_unknown: Bool[ArrayLike, "..."]) -> Array:
+    """A linear map that gives NaN for each entry that `is_unknown` and is not 0, in either mode.
+
+    A product with NaN would also spoil the entries that are 0. A linear solve is the one public way
+    to give JAX a map that it transposes as a whole.
+    """
+
+    def marked(_: object, x: Array) -> Array:
+        return jnp.where(is_unknown & (x != 0), jnp.nan, x)
+
+    return lax.custom_linear_solve(lambda x: x, tangent, marked, symmetric=True)
+
+
 def refuse_derivatives(tree: Tree, message: str) -> Tree:
     """The same values, which raise a `TypeError` with this message if they are differentiated."""
 

@@ -46,8 +46,8 @@ from motes.estimators.base import (
 from motes.estimators.objective import Objective, Point
 from motes.estimators.online.recursions import Recursion, StepContext
 from motes.estimators.polyak_average import PolyakAverage
-from motes.filters.call import Call
-from motes.filters.filtering import FilterState, layout
+from motes.filters.call import Call, layout
+from motes.filters.filtering import FilterState
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, select
 from motes.smoothers import FixedLag, PaRIS, choice

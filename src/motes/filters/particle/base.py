@@ -233,6 +233,6 @@ def checked_resampler(resampler: Resampler | None) -> Resampler:
     if type(resampler).__call__ is not Resampler.__call__:
         raise TypeError(
             f"{type(resampler).__name__} overrides `__call__`, which a filter does not use: it "
-            "runs the scheme's own compiled form. Pass one of motes.resamplers as it is."
+            "runs the scheme's own compiled form. Pass motes.resamplers.Custom(fn)."
         )
     return resampler

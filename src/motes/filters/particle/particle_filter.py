@@ -25,6 +25,7 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.engine.feynman_kac import BatchedFeynmanKac
 from motes.engine.scan import Run, StepResult
+from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.particle import windows
@@ -279,4 +280,5 @@ class TwoStageFilter(GuidedAlgorithm):
         second_key = derive(key, Stream.THINNING, row.step.index)
         chosen = self.resampler.choose(second_key, expected_offspring, self.num_particles)
         weights = Weights.of(jnp.log(jnp.zeros(self.num_draws).at[chosen].add(1)))
-        return outcome._replace(belief=outcome.belief._replace(weights=weights))
+        fault = fault_if(self.resampler.may_fail & (chosen[0] < 0), Fault.RESAMPLING, outcome.fault)
+        return outcome._replace(belief=outcome.belief._replace(weights=weights), fault=fault)

@@ -32,7 +32,8 @@ from motes.engine.status import Fault, MonteCarloWarning, fault_if
 from motes.engine.step import Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
 from motes.filters.base import step_key
-from motes.filters.filtering import FilterState, layout
+from motes.filters.call import layout
+from motes.filters.filtering import FilterState
 from motes.filters.particle.base import require_room
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.lookaheads.predictions import PerParticleLookahead

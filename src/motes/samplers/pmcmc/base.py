@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
-from motes.filters.call import Call
-from motes.filters.filtering import layout
+from motes.filters.call import Call, layout
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc import positions
 from motes.mcmc.base import Point

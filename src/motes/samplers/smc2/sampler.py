@@ -26,7 +26,8 @@ from motes.core import laws, options
 from motes.core.data import Data, joined, padded_to
 from motes.core.timeline import Timeline
 from motes.engine.status import CAUSES, MonteCarloWarning
-from motes.filters.filtering import FilterState, layout
+from motes.filters.call import layout
+from motes.filters.filtering import FilterState
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc.base import Kernel
 from motes.numerics.keys import Stream, derive, per_particle
