@@ -105,7 +105,7 @@ def test_self_avoiding_walks_are_counted_within_a_hundredth():
 
 @pytest.mark.slow
 def test_pmmh_accepts_more_with_more_particles_and_finds_the_same_posterior():
-    densities, found = pmmh_acceptance.experiment(50, {16: 4000, 256: 24_000})
+    densities, found = pmmh_acceptance.experiment(50, {16: 4000, 256: 100_000})
     assert 2 * found[16].acceptance_rate.mean() < found[256].acceptance_rate.mean()
     for name, density in densities.items():
         mean = np.average(pmmh_acceptance.GRID, weights=density)

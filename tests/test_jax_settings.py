@@ -44,11 +44,18 @@ def test_the_verbs_run_and_are_right(names, key):
         smoothed = motes.smooth(model, Y, KALMAN)
         slope = jax.grad(jax.jit(lambda model: motes.log_likelihood(model, Y, pf, key=key)))(model)
         fit = motes.fit(model, series(40, gaps=[2]), KALMAN, fixed=("tau", "sigma"))
-        texts = str(filtered), str(ahead), str(fit)
+        texts = str(filtered), str(ahead), str(fit), fit.reason
+        texts += (str(motes.compare({"one": fit, "other": fit})),)
+        ends = (
+            fit.confidence_intervals()["rho"],
+            fit.derive(lambda model: model.rho),
+            fit.covariance,
+        )
     assert filtered.log_likelihood == pytest.approx(exact.llf, abs=0.05)
     np.testing.assert_allclose(smoothed.mean, oracles.smoothed(exact)[0][:, 0], atol=1e-5)
     np.testing.assert_allclose(oracles.flat(slope), score, atol=0.1)
     assert ", converged" in texts[2]
+    np.testing.assert_allclose(ends[0], ends[1][2:], rtol=1e-3)
 
 
 def test_a_filter_runs_under_all_the_strict_modes_at_once():

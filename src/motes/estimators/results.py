@@ -163,6 +163,7 @@ class FitResult(Result):
         return reasons.method(int(self._details.used), int(self._details.num_particles))
 
     @property
+    @entry_point
     def aic(self) -> Float[Array, ""]:
         """Akaike's (1974) criterion, for the numbers that were free to vary. Less is better."""
         return 2 * self._num_free - 2 * self.log_likelihood

@@ -39,10 +39,11 @@ def batched_cond(
         jax.make_jaxpr(cheap)(),
     )
     # A batching rule sees only arguments, so what the branches close over is passed to them.
-    split = len(costly_jaxpr.consts)
+    # The rule outlives this trace, and so must not hold those values itself.
+    split, open_costly, open_cheap = len(costly_jaxpr.consts), costly_jaxpr.jaxpr, cheap_jaxpr.jaxpr
     branches = (
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(costly_jaxpr.jaxpr, operands[:split]))(),
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(cheap_jaxpr.jaxpr, operands[split:]))(),
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(open_costly, operands[:split]))(),
+        lambda operands: jaxpr_as_fun(ClosedJaxpr(open_cheap, operands[split:]))(),
     )
     operands = [*costly_jaxpr.consts, *cheap_jaxpr.consts]
     outputs: list[Any] = costly_jaxpr.out_avals
