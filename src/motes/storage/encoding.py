@@ -136,6 +136,7 @@ class _Encoder:
             if value is known:
                 return {"type": "function", "name": name}
         name = names.name_of(value)
+        name = next((stored for stored, now in format_1.FUNCTIONS.items() if now == name), name)
         if not hasattr(value, "__wrapped__") and (node := Node.of(value)):
             children = {key: self.describe(item, place) for key, item in node.children.items()}
             return {"type": "pytree", "name": name, "mark": node.mark(), "children": children}
