@@ -23,7 +23,9 @@ def _width(stage: Stage, cost: int, register: int) -> int:
     """
     size = max((node.dtype.itemsize for node in stage.ends if node.lanes), default=4)
     registers = 8 if 64 < cost < 400 and len(stage.ends) < 10 else 4 if cost < 1500 else 2
-    width = int(np.clip(registers * register // max(size, 4), GROUP, WIDEST))
+    # Without AVX-512's masks, LLVM takes apart truth values that do not fit one register's bytes.
+    widest = WIDEST if register == 64 else max(register, GROUP)
+    width = int(np.clip(registers * register // max(size, 4), GROUP, widest))
     while width > GROUP and -stage.lanes % width > -stage.lanes % (width // 2) + stage.lanes // 6:
         width //= 2
     return width
