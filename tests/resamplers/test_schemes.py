@@ -108,8 +108,8 @@ def test_both_forms_and_precisions_choose_alike(key):
     log_weights = np.log(np.random.default_rng(0).integers(1, 9, 50))
     on_cpu = [scheme(key, log_weights, 70) for scheme in SCHEMES]
     with jax.enable_x64(True):
-        # SSP draws its uniforms in the precision at hand.
-        for scheme, expected in zip(SCHEMES[1:], on_cpu[1:], strict=True):
+        # SSP and the custom scheme draw their uniforms in the precision at hand.
+        for scheme, expected in zip(SCHEMES[2:], on_cpu[2:], strict=True):
             np.testing.assert_array_equal(scheme(key, log_weights, 70), expected)
     with platform.forced("accelerator"):
         np.testing.assert_array_equal([scheme(key, log_weights, 70) for scheme in SCHEMES], on_cpu)
