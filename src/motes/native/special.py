@@ -164,7 +164,10 @@ def lgamma(x: Node) -> Node:
     found = (z - 0.5) * (_log_of_normal(z) - 1) + (
         rest * inverse + math.log(2 * math.pi / math.e) / 2
     )
-    found = (found - where(is_small, _log_of_normal(product), 0)).astype(x.dtype)
+    found = found - where(is_small, _log_of_normal(product), 0)
+    if x.dtype == np.float64:  # Make up for the rounding of z, by the slope there.
+        found = found + where(is_small, (wide - (z - _SHIFT)) * _log_of_normal(z), 0)
+    found = found.astype(x.dtype)
     found = where(x.equals(1) | x.equals(2), 0, found)
     return where((x >= np.finfo(x.dtype).tiny) & (x < math.inf), found, math.nan)
 
@@ -173,14 +176,15 @@ def digamma(x: Node) -> Node:
     """The derivative of the same series, and by reflection for x <= 0."""
     wide = x.astype(np.float64)
     z = where(wide > 0, wide, 1 - wide)
-    product, slope = z, constant(1, z.dtype)
-    for k in range(1, _SHIFT):
+    product, slope = z + 1, constant(1, z.dtype)
+    for k in range(2, _SHIFT):
         product, slope = product * (z + k), slope * (z + k) + product
+    skipped = 1 / z + slope / product  # The first term may be far the largest, so it stands alone.
     is_small = z < _SHIFT
     z = where(is_small, z + _SHIFT, z)
     inverse = 1 / z
     rest = _series(lambda k: _BERNOULLI[k] / (2 * k + 2), _by_width(x, 4, 8), inverse * inverse)
-    found = log(z) - (rest * inverse + 0.5) * inverse - where(is_small, slope / product, 0)
+    found = log(z) - (rest * inverse + 0.5) * inverse - where(is_small, skipped, 0)
     fraction = wide - apply("rint", wide)
     reflected = where(fraction.equals(0), math.nan, math.pi / library("tan", math.pi * fraction))
     return (found - where(wide <= 0, reflected, 0)).astype(x.dtype)
