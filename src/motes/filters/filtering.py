@@ -222,10 +222,10 @@ def filter(
 
 
 def call_from(state: Any, model: Model, data: Any, algorithm: Any, key: Any) -> Call:
-    """The checked call, which carries on from this state if there is one."""
+    """The checked call, which carries on from any state. The columns must already match it."""
     if state is None:
         return Call.of(model, data, algorithm, key)
-    call = Call.of(model, match_columns(checked_state(state), data), algorithm, state.key)
+    call = Call.of(model, data, algorithm, checked_state(state).key)
     return call._replace(timeline=state.timeline(call.timeline.data), start=state.run)
 
 

@@ -15,7 +15,7 @@ from motes.distributions.base import Distribution, Draw, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call, FilterGradient
 from motes.filters.particle.base import ParticleAlgorithm
-from motes.gradients.analysis import DependencyAnalysis
+from motes.gradients.analysis import DependencyAnalysis, Subject, analyse
 from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime.tracing import is_traced
 from motes.smoothers.history import Record
@@ -48,6 +48,12 @@ class Gradient(FilterGradient):
             f"{type(self).__name__}() estimates the score alone, for motes.log_likelihood. To "
             "differentiate a filter's results, pass gradient=motes.gradients.MOP()."
         )
+
+    def check_call(self, subject: Subject, algorithm: ParticleAlgorithm) -> None:
+        """Refuse a model or a filter that is unsuitable, whatever is to be differentiated."""
+        analysis = analyse(*eqx.partition(subject, False))
+        self.check_model(analysis)
+        self.check_filter(algorithm, analysis)
 
     @abc.abstractmethod
     def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:

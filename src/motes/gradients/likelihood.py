@@ -19,7 +19,7 @@ from motes.engine.scan import Run, begin, run_filter
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.base import Algorithm
 from motes.filters.call import Call, checked_gradient
-from motes.filters.filtering import FilterState, call_from
+from motes.filters.filtering import FilterState, call_from, match_columns
 from motes.filters.panel_call import PanelCall
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import custom_proposal
@@ -96,6 +96,7 @@ def log_likelihood(
             call = call._replace(model=watch_zero_odds(call.model, first))
         value, status = evaluate_panel(call, gradient)
     else:
+        data = data if state is None else match_columns(state, data)
         call = call_from(state, model, data, algorithm, key)
         if (run := call.start) is not None:
             call = call._replace(start=begin(run.belief, Fault.NONE)._replace(status=run.status))
@@ -119,9 +120,7 @@ def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """The differentiable log-likelihood of a checked call, and its status, left unreported."""
     subject = (call.model, call.timeline)
     if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
-        analysis = analyse(*eqx.partition(subject, False))
-        gradient.check_model(analysis)
-        gradient.check_filter(call.algorithm, analysis)
+        gradient.check_call(subject, call.algorithm)
     return _estimate(subject, (call.algorithm, gradient, call.start), call.key)
 
 

@@ -91,9 +91,7 @@ class Relaxation(Gradient):
 
     def differentiable(self, call: Call) -> Call:
         subject, algorithm = (call.model, call.timeline), cast(ParticleAlgorithm, call.algorithm)
-        analysis = analyse(*eqx.partition(subject, False))
-        self.check_model(analysis)
-        self.check_filter(algorithm, analysis)
+        self.check_call(subject, algorithm)
         model, timeline = _checked_when_differentiated(subject, self)
         return call._replace(model=model, timeline=timeline, algorithm=self.applied(algorithm))
 

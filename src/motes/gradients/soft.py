@@ -25,6 +25,7 @@ from motes.engine.weights import Cloud
 from motes.gradients.relaxed import Relaxation
 from motes.numerics.ancestors import take
 from motes.resamplers.base import Resampler
+from motes.runtime.tracing import only_derivative
 
 
 @final
@@ -56,5 +57,5 @@ class Soft(Relaxation):
         )
         # These weights have expectation 1 for all θ, so the derivative of their sum is only error.
         log_sum = jax.nn.logsumexp(log_weights - jnp.log(parent_mixture))
-        log_sum = jnp.where(log_sum > -jnp.inf, log_sum - lax.stop_gradient(log_sum), 0)
+        log_sum = only_derivative(log_sum)
         return Selection(parents, log_weights - jnp.log(parent_mixture) - log_sum, ancestors)

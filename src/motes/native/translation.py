@@ -42,6 +42,10 @@ class Call:
     def dtype(self) -> np.dtype:
         return dtype_of(self.equation.outvars[0].aval)
 
+    def traced(self, fn: Callable[..., Any]) -> Any:
+        """The jaxpr of a function of this equation's operands."""
+        return jax.make_jaxpr(fn)(*(atom.aval for atom in self.equation.invars))
+
     def refuse(self, why: str) -> UnsupportedError:
         return _RefusedError(f"the operation `{self.equation.primitive.name}` {why}".strip())
 

@@ -1,10 +1,7 @@
 """Primitives that are written in JAX in terms of simpler ones."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,10 +11,6 @@ from motes.native import tensors
 from motes.native.rules.linalg import MOST_PRODUCTS
 from motes.native.tensors import Tensor
 from motes.native.translation import Call, rule, translate
-
-
-def _as(fn: Callable[..., Any], call: Call, *operands: Tensor) -> list[Tensor]:
-    return translate(jax.make_jaxpr(fn)(*(atom.aval for atom in call.equation.invars)), operands)
 
 
 @rule("top_k")
@@ -33,7 +26,7 @@ def _top_k(call: Call, x: Tensor) -> list[Tensor]:
         _, *found = lax.sort((~rank, x, lax.broadcasted_iota(jnp.int32, x.shape, axis)), axis)
         return [lax.slice_in_dim(one, 0, call["k"], axis=axis) for one in found]
 
-    return _as(largest, call, x)
+    return translate(call.traced(largest), [x])
 
 
 @rule("cumlogsumexp")
@@ -43,7 +36,7 @@ def _cumulative_log_sum_exp(call: Call, x: Tensor) -> list[Tensor]:
 
     if call["axis"] == tensors.lane_axis(x.shape):
         raise call.refuse("along a long axis")
-    return _as(running, call, x)
+    return translate(call.traced(running), [x])
 
 
 @rule("conv_general_dilated")
@@ -72,4 +65,4 @@ def _convolution(call: Call, x: Tensor, kernel: Tensor) -> list[Tensor]:
             total += jnp.einsum("ngi...,goi->ngo...", *factors)
         return lax.collapse(total, 1, 3).transpose(np.argsort(of_result))
 
-    return _as(convolved, call, x, kernel)
+    return translate(call.traced(convolved), [x, kernel])

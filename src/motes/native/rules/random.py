@@ -114,7 +114,7 @@ def _gamma(call: Call, keys: Tensor, shapes: Tensor) -> list[Tensor]:
     equation = call.equation
     sampler = partial(equation.primitive.impl, **equation.params, use_vmap=True)
     try:
-        program = jax.make_jaxpr(sampler)(*(atom.aval for atom in equation.invars))
+        program = call.traced(sampler)
     except TypeError as error:
         raise call.refuse("of this version of JAX") from error
     return translate(program, [keys, shapes])
