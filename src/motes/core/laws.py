@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.core.advice import called, describe
@@ -17,7 +16,7 @@ from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed
 from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import filter_jit
-from motes.runtime.tracing import concrete, masked_stop_gradient, select
+from motes.runtime.tracing import concrete, is_concrete, masked_stop_gradient, select
 
 # A pilot simulation has so many paths, and visits at most so many rows.
 _PILOT_PATHS, _PILOT_ROWS = 16, 32
@@ -55,9 +54,9 @@ def is_singular(model: Model, timeline: Timeline) -> bool:
     It is if a scale is 0, or a covariance is singular up to rounding, anywhere in a pilot
     simulation. The answer is False under `jit` or `vmap`, and for a law that never has a density.
     """
-    arrays, rest = eqx.partition((model, timeline), eqx.is_array)
-    if any(concrete(leaf) is None for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Tracer)):
+    if not is_concrete((model, timeline)):
         return False
+    arrays, rest = eqx.partition((model, timeline), eqx.is_array)
     found = _meets_degenerate_law(*eqx.combine(lax.stop_gradient(arrays), rest))
     return bool(concrete(found))
 

@@ -11,6 +11,7 @@ and `choose`. A tempered algorithm passes its temperatures as the `row`.
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
 from motes.numerics.ancestors import take
 from motes.resamplers.base import Resampler
+from motes.runtime.branching import batched_cond
 
 
 class Move(NamedTuple):
@@ -73,3 +75,9 @@ class BatchedFeynmanKac(eqx.Module):
         """Copy the ancestors from `choose`. Differentiable resampling overrides this."""
         ancestors = self.choose(resampler, key, cloud, weights, row)
         return Selection(take(cloud.particles, ancestors), jnp.zeros_like(weights.log), ancestors)
+
+    def cond(
+        self, is_due: Array, resample: Callable[[], Selection], carry_over: Callable[[], Selection]
+    ) -> Selection:
+        """Take one of the two. In a batch, only the members that are due pay for resampling."""
+        return batched_cond(is_due, resample, carry_over)

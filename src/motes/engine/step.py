@@ -33,7 +33,6 @@ from motes.engine.weights import Cloud, Weights, combine
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, offset, per_particle
 from motes.resamplers.base import Resampler
-from motes.runtime.branching import batched_cond
 
 
 class Trigger(eqx.Module):
@@ -112,7 +111,7 @@ def particle_step(
         due = jnp.logical_and(trigger.is_due(first_stage), may_resample)
         if log_auxiliary is not None:
             due &= first_stage.fault() == Fault.NONE
-        selection = batched_cond(due, resample, carry_over)
+        selection = feynman_kac.cond(due, resample, carry_over)
 
     # Propagate: draw from M_t, and evaluate G_t.
     move = feynman_kac.move(per_particle(key, size), selection.parents, row)

@@ -1,6 +1,6 @@
 """`log_likelihood`, whose derivative under `jax.grad` is an estimate of the score."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, cast
 
@@ -23,7 +23,7 @@ from motes.filters.filtering import FilterState, call_from, match_columns
 from motes.filters.panel_call import PanelCall
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import custom_proposal
-from motes.gradients import fisher
+from motes.gradients import fisher, minibatch
 from motes.gradients.analysis import (
     DependencyAnalysis,
     Subject,
@@ -42,7 +42,13 @@ from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.sharding import sharded_map
-from motes.runtime.tracing import is_traced, nan_unless_zero, refuse_derivatives
+from motes.runtime.tracing import is_concrete, is_traced, nan_unless_zero, refuse_derivatives
+
+_NO_SECOND_DERIVATIVE = (
+    "A particle filter's log-likelihood has no second derivative here: differentiating its score "
+    "would miss the information lost to the hidden states. Use motes.observed_information, or "
+    "KalmanFilter() for exact derivatives of any order."
+)
 
 _Settings = tuple[Algorithm, Gradient | None, Run | None]
 """The filter, the gradient and the run to carry on, each of which may have derivatives."""
@@ -104,7 +110,7 @@ def log_likelihood(
         if is_traced(call.model):
             gradient = gradient or _for_singular_noise(call)
             call = call._replace(model=watch_zero_odds(call.model, call))
-        value, status = evaluate(call, gradient)
+        value, status = evaluate(call, gradient, can_raise=is_concrete(call))
     call.report(status)
     return value
 
@@ -116,12 +122,17 @@ def _for_singular_noise(call: Call) -> Gradient | None:
 
 
 @filter_jit
-def evaluate(call: Call, gradient: Gradient | None) -> tuple[Scalar, Status]:
-    """The differentiable log-likelihood of a checked call, and its status, left unreported."""
+def evaluate(
+    call: Call, gradient: Gradient | None, can_raise: bool = True
+) -> tuple[Scalar, Status]:
+    """The differentiable log-likelihood of a checked call, and its status, left unreported.
+
+    Unless the caller `can_raise`, the status need not show a gradient that is not finite.
+    """
     subject = (call.model, call.timeline)
     if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
         gradient.check_call(subject, call.algorithm)
-    return _estimate(subject, (call.algorithm, gradient, call.start), call.key)
+    return _estimate(subject, (call.algorithm, gradient, call.start), call.key, can_raise=can_raise)
 
 
 @filter_jit
@@ -176,21 +187,26 @@ def run_call(call: Call) -> tuple[Scalar, Status]:
     return run.log_likelihood(), run.status
 
 
-def _run(subject: Subject, settings: _Settings, key: PRNGKeyArray) -> tuple[Scalar, Status]:
+def _call_of(subject: Subject, settings: _Settings, key: PRNGKeyArray) -> Call:
     algorithm, gradient, start = settings
-    return run_call(_relaxed(Call(*subject, algorithm, key, start), gradient))
+    return _relaxed(Call(*subject, algorithm, key, start), gradient)
 
 
-_estimate = eqx.filter_custom_jvp(_run)
+@eqx.filter_custom_jvp
+def _estimate(
+    subject: Subject, settings: _Settings, key: PRNGKeyArray, *, can_raise: bool
+) -> tuple[Scalar, Status]:
+    return run_call(_call_of(subject, settings, key))
 
 
 @_estimate.def_jvp
 @entry_point
 def _estimate_jvp(
-    primals: tuple[Subject, _Settings, PRNGKeyArray], tangents: tuple
+    primals: tuple[Subject, _Settings, PRNGKeyArray], tangents: tuple, *, can_raise: bool
 ) -> tuple[PyTree, PyTree]:
     (subject, (algorithm, gradient, start), key), direction = primals, tangents[:2]
     is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), primals[:2], direction)
+    direction = real_part(direction)
     in_algorithm, _, in_start = (any(jax.tree.leaves(part)) for part in is_free[1])
     if in_algorithm and not isinstance(gradient, Relaxation):
         raise TypeError(
@@ -207,44 +223,47 @@ def _estimate_jvp(
             "jax.lax.stop_gradient(state), or sum the increments of motes.filter with a `gradient`."
         )
     call = Call(*subject, algorithm, key, start)
+    biased = frozenset()
     if isinstance(algorithm, ParticleAlgorithm):
-        value, status, score = _particle_score(call, is_free, gradient)
-    else:
-        biased = frozenset()
-        if algorithm.is_random:
-            blind = "this filter's gradient cannot see. Use ParticleFilter()."
-            biased = analyse(*eqx.partition(subject, is_free[0])).check_draws(blind=blind)
-        value, status, score = _autodiff_score(call, is_free, None, biased)
-    slope = _directional_derivative(score, jax.tree.leaves(real_part(direction)), status)
-    return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
+        call = refuse_derivatives(call, _NO_SECOND_DERIVATIVE)
+        free, rest = eqx.partition((call.model, call.timeline), is_free[0])
+        gradient, biased = chosen_gradient(gradient, algorithm, analysis := analyse(free, rest))
+        if isinstance(gradient, ReversePassGradient):
+            run, score = native.run(
+                partial(reverse_pass, gradient, call, analysis, free), lanes=call.lanes
+            )
+            status = run.status.after(
+                fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at
+            )
+            leaves = _nan_where_biased((score.model, score.timeline), biased)
+            return _as_jvp(run.log_likelihood(), status, _along(leaves, direction, status))
+    elif algorithm.is_random:
+        blind = "this filter's gradient cannot see. Use ParticleFilter()."
+        biased = analyse(*eqx.partition(subject, is_free[0])).check_draws(blind=blind)
 
-
-def _particle_score(
-    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None
-) -> tuple[Scalar, Status, list[Array]]:
-    call = refuse_derivatives(
-        call,
-        "A particle filter's log-likelihood has no second derivative here: differentiating "
-        "its score would miss the information lost to the hidden states. Use "
-        "motes.observed_information, or KalmanFilter() for exact derivatives of any order.",
-    )
-    free, rest = eqx.partition((call.model, call.timeline), is_free[0])
-    analysis = analyse(free, rest)
-    gradient, biased = chosen_gradient(gradient, cast(ParticleAlgorithm, call.algorithm), analysis)
-    if not isinstance(gradient, ReversePassGradient):
-        return _autodiff_score(call, is_free, gradient, biased)
-    run, score = native.run(partial(reverse_pass, gradient, call, analysis, free), lanes=call.lanes)
-    status = run.status.after(fault_if(score.failed_at >= 0, Fault.GRADIENT), score.failed_at)
-    return run.log_likelihood(), status, _nan_where_biased((score.model, score.timeline), biased)
-
-
-def _autodiff_score(
-    call: Call, is_free: tuple[PyTree, PyTree], gradient: Gradient | None, biased: frozenset
-) -> tuple[Scalar, Status, list[Array]]:
-    """The log-likelihood, the status and the score, by differentiating the filter as it stands."""
     free, rest = eqx.partition(
         ((call.model, call.timeline), (call.algorithm, gradient, call.start)), is_free
     )
+
+    def call_at(free: PyTree) -> Call:
+        return _call_of(*eqx.combine(free, rest), key)
+
+    may_linearize = gradient is not None and not (can_raise or biased)
+    if may_linearize and (linear := minibatch.linearized(call_at, free, direction)) is not None:
+        return _as_jvp(*linear)
+    value, status, leaves = _autodiff_score(call_at, free, biased)
+    return _as_jvp(value, status, _along(leaves, direction, status))
+
+
+def _as_jvp(value: Scalar, status: Status, slope: Scalar) -> tuple[PyTree, PyTree]:
+    return (value, status), (slope.astype(value.dtype), jax.tree.map(lambda _: None, status))
+
+
+def _autodiff_score(
+    call_at: Callable[[PyTree], Call], free: PyTree, biased: frozenset
+) -> tuple[Scalar, Status, list[Array]]:
+    """The log-likelihood, the status and the score, by differentiating the filter as it stands."""
+    call = call_at(free)
     memory.require(
         call.timeline.num_rows * memory.size_of(jax.eval_shape(lambda: call.begin().belief)),
         f"Differentiating through {call.timeline.num_rows:,} rows of this filter",
@@ -252,12 +271,9 @@ def _autodiff_score(
         "`gradient`.",
         arguments=call,
     )
-
-    def value_of(free: PyTree) -> tuple[Scalar, Status]:
-        subject, settings = eqx.combine(free, rest)
-        return _run(subject, settings, call.key)
-
-    value_and_score = partial(jax.value_and_grad(value_of, has_aux=True), free)
+    value_and_score = partial(
+        jax.value_and_grad(lambda at: run_call(call_at(at)), has_aux=True), free
+    )
     (value, status), (score, in_settings) = native.run(value_and_score, lanes=call.lanes)
     in_settings = jax.tree.leaves(in_settings)
     finite = all_of(
@@ -273,7 +289,7 @@ def _nan_where_biased(score: Subject, biased: frozenset[Hashable]) -> list[Array
     return [leaf * jnp.nan if name in biased else leaf for name, leaf in pairs]
 
 
-def _directional_derivative(score: list[Array], direction: list[Array], status: Status) -> Scalar:
+def _along(score: list[Array], direction: PyTree, status: Status) -> Scalar:
     """The score along a direction: 0 after a collapse, and NaN for what failed.
 
     A failure must show as NaN, yet not reach the rest of a batch as 0 * NaN.
@@ -281,6 +297,6 @@ def _directional_derivative(score: list[Array], direction: list[Array], status: 
     failed = [status.is_error() | (status.ok & ~jnp.isfinite(leaf).all()) for leaf in score]
     terms = [
         inner_product(jnp.where(status.ok & ~is_nan, leaf, is_nan), tangent)
-        for leaf, tangent, is_nan in zip(score, direction, failed, strict=True)
+        for leaf, tangent, is_nan in zip(score, jax.tree.leaves(direction), failed, strict=True)
     ]
     return nan_unless_zero(jnp.stack(terms), jnp.stack(failed)).sum()

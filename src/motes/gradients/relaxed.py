@@ -1,7 +1,7 @@
 """A particle filter with a differentiable resampling, which JAX differentiates as it stands."""
 
 import abc
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import ClassVar, cast, final
 
 import equinox as eqx
@@ -194,6 +194,12 @@ class _RelaxedFeynmanKac(BatchedFeynmanKac):
         # A particle with no weight may be NaN, and so would any average that includes it.
         particles = take(cloud.particles, live_indices(weights.log > -jnp.inf, weights.log))
         return self.algorithm.relaxation.resample(resampler, key, Cloud(particles, weights))
+
+    def cond(
+        self, is_due: Array, resample: Callable[[], Selection], carry_over: Callable[[], Selection]
+    ) -> Selection:
+        # A `batched_cond` cannot be differentiated from outside its batch.
+        return lax.cond(is_due, resample, carry_over)
 
 
 def require_real(analysis: DependencyAnalysis, name: str) -> None:

@@ -101,6 +101,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
     return normal_from_bits(bits(key, shape)).astype(dtype)
 
 
+@partial(jax.jit, static_argnums=1)
 def _short_rows(seeds: Words, count: int) -> Float[Array, "... count"]:
     """So many normals for each key, which a CPU draws along the batch and not along the row.
 

@@ -1,19 +1,20 @@
 """A guided filter with a proposal q that the user writes, and the potential f g / q."""
 
 from collections.abc import Callable
-from typing import Any, final
+from functools import partial
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
-from motes.core.timeline import Row
+from motes.core.timeline import Row, Step
 from motes.distributions import Dirac, Joint
 from motes.distributions.adapters import adopt
-from motes.distributions.base import Distribution, all_of, is_observed
+from motes.distributions.base import Distribution, Scalar, all_of, is_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
 from motes.proposals.base import Proposal, error_source_at
@@ -46,6 +47,22 @@ class Custom(Proposal):
 
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _CustomKernel(model, self)
+
+    def draw(
+        self, model: Model, key: PRNGKeyArray, parent: PyTree, row: Row, guide: Row
+    ) -> "GuidedDraw":
+        """Draw one state, from q given the complete row `guide`. `row.moves` must be a `bool`."""
+        y = laws.conform(guide.y, laws.observation(model, parent, row.step).template())
+        if row.moves or self.initial is None:
+            q, law = self.fn(model, parent, y, guide.step), laws.transition(model, parent, row.step)
+        else:
+            q, law = self.initial(model, y, guide.step), laws.initial(model, row.step)
+        q = adopt(q, "What a custom proposal returns")
+        _require_comparable(q, law, "transition" if row.moves else "initial", parent)
+        x, valid, _, _ = laws.draw_state(q, key, parent)
+        x, log_q, log_f = _log_densities(q, law, x)
+        proposal_ok = laws.is_valid(x) & valid & jnp.isfinite(log_q)
+        return GuidedDraw(x, log_f - log_q, proposal_ok & (log_f < jnp.inf), proposal_ok)
 
 
 def _require_comparable(proposal: Distribution, law: Distribution, method: str, x: PyTree) -> None:
@@ -94,55 +111,53 @@ def _log_densities(
     return x, proposal.log_prob(x), law.log_prob(x)
 
 
+class GuidedDraw(NamedTuple):
+    """A state drawn from q."""
+
+    x: PyTree
+    log_ratio: Scalar
+    """log(f / q) at that state."""
+    valid: Bool[Array, ""]
+    proposal_ok: Bool[Array, ""]
+    """False if it is q, and not f, that makes the state invalid."""
+
+    def log_potential(self, model: Model, y: PyTree, step: Step) -> Scalar:
+        # A state that the model rules out has no weight, whatever the observation says.
+        log_g = jnp.where(
+            self.log_ratio == -jnp.inf, 0, laws.log_observation(model, self.x, y, step)
+        )
+        return (self.log_ratio + log_g).astype(float)
+
+    def as_move(self, log_potentials: Array, row: Row) -> Move:
+        """The `Move` of a cloud of these draws."""
+        error_source = fault_if(self.proposal_ok.all(), error_source_at(row), Fault.PROPOSAL)
+        return Move(self.x, log_potentials, self.valid, error_source)
+
+
+def is_complete(row: Row) -> Bool[Array, ""]:
+    return all_of(map(is_observed, jax.tree.leaves(row.y)))
+
+
 @final
 class _CustomKernel(BatchedFeynmanKac):
     model: Model
     proposal: Custom
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        model, step, initial_fn = self.model, row.step, self.proposal.initial
+        def guided(moves: bool) -> Move:
+            def move_particle(key: PRNGKeyArray, parent: PyTree) -> tuple[GuidedDraw, Scalar]:
+                drawn = self.proposal.draw(self.model, key, parent, row._replace(moves=moves), row)
+                return drawn, drawn.log_potential(self.model, row.y, row.step)
 
-        def guided(
-            method: str, laws_at: Callable[[PyTree, PyTree], tuple[Any, Distribution]]
-        ) -> Move:
-            def move_particle(key: PRNGKeyArray, parent: PyTree) -> Move:
-                y = laws.conform(row.y, laws.observation(model, parent, step).template())
-                proposal, law = laws_at(parent, y)
-                proposal = adopt(proposal, "What a custom proposal returns")
-                _require_comparable(proposal, law, method, parent)
-                x, valid, _, _ = laws.draw_state(proposal, key, parent)
-                x, log_q, log_f = _log_densities(proposal, law, x)
-                proposal_ok = laws.is_valid(x) & valid & jnp.isfinite(log_q)
-                # A state that the model rules out has no weight, whatever the observation says.
-                log_g = jnp.where(log_f == -jnp.inf, 0, laws.log_observation(model, x, row.y, step))
-                log_potential = (log_f - log_q + log_g).astype(float)
-                # Until the particles are pooled below, `error_source` holds `proposal_ok`.
-                return Move(x, log_potential, proposal_ok & (log_f < jnp.inf), proposal_ok)
-
-            move = over_particles(move_particle)(keys, parents)
-            return move._replace(
-                error_source=fault_if(
-                    all_of([move.error_source]), error_source_at(row), Fault.PROPOSAL
-                )
-            )
+            drawn, log_potentials = over_particles(move_particle)(keys, parents)
+            return drawn.as_move(log_potentials, row)
 
         def bootstrap() -> Move:
-            move = Bootstrap().feynman_kac(model).move(keys, parents, row)
+            move = Bootstrap().feynman_kac(self.model).move(keys, parents, row)
             return move._replace(log_potentials=move.log_potentials.astype(float))
 
-        def guided_transition() -> Move:
-            return guided(
-                "transition",
-                lambda x, y: (self.proposal.fn(model, x, y, step), laws.transition(model, x, step)),
-            )
-
-        branches = [bootstrap, guided_transition]
-        if initial_fn is not None:
-            branches.append(
-                lambda: guided(
-                    "initial", lambda _, y: (initial_fn(model, y, step), laws.initial(model, step))
-                )
-            )
-        complete = all_of(map(is_observed, jax.tree.leaves(row.y)))
-        branch = jnp.where(row.moves, 1, 0 if initial_fn is None else 2)
-        return lax.switch(jnp.where(complete, branch, 0), branches)
+        branches = [bootstrap, partial(guided, True)]
+        if self.proposal.initial is not None:
+            branches.append(partial(guided, False))
+        branch = jnp.where(row.moves, 1, 0 if self.proposal.initial is None else 2)
+        return lax.switch(jnp.where(is_complete(row), branch, 0), branches)

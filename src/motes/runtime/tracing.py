@@ -1,13 +1,16 @@
 """Tests of whether values are concrete or traced, and ways to mask or refuse derivatives."""
 
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 Tree = TypeVar("Tree")
@@ -23,6 +26,12 @@ def concrete(value: ArrayLike) -> np.ndarray | None:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether every value is known, as it is outside `jit` and `vmap`."""
+    tracers = filter(is_traced, jax.tree.leaves((tree, jnp.zeros(()))))
+    return not any(is_traced(lax.stop_gradient(leaf)) for leaf in tracers)
 
 
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
@@ -76,3 +85,50 @@ def refuse_derivatives(tree: Tree, message: str) -> Tree:
 
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(identity(floats), rest)
+
+
+def if_any_member(flag: Bool[Array, ""], leaf: Array) -> Bool[Array, ""]:
+    """`flag`; but where a `vmap` shares `leaf` among its members, whether any of them has it.
+
+    So a `where` on the result does not give each member a copy of the leaf.
+    """
+
+    @custom_vmap
+    def pooled(flag: Array, leaf: Array) -> Array:
+        return flag
+
+    @pooled.def_vmap
+    def _(size: int, is_batched: list[bool], flag: Array, leaf: Array) -> tuple[Array, bool]:
+        if is_batched[0] and not is_batched[1]:
+            return pooled(flag.any(0), leaf), False
+        return pooled(flag, leaf), is_batched[0]
+
+    return pooled(flag, leaf)
+
+
+def without_repeats(fn: Callable[[], Tree]) -> Tree:
+    """`fn()`, in which an operation that is repeated on the same operands is done once.
+
+    XLA does as much, but only after differentiation, when each repeat has its own reverse pass.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    first_of: dict[Hashable, list] = {}
+    same: dict[Any, Any] = {}
+
+    def read(atom: Any) -> Any:
+        return atom if isinstance(atom, Literal) else same.get(atom, atom)
+
+    def identity(atom: Any) -> Hashable:
+        return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+
+    equations = []
+    for equation in traced.jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        key = (equation.primitive, *map(identity, operands), *equation.params.items())
+        if key in first_of and not equation.effects:
+            same |= zip(equation.outvars, first_of[key], strict=True)
+        else:
+            first_of[key] = equation.outvars
+            equations.append(equation.replace(invars=operands))
+    jaxpr = traced.jaxpr.replace(eqns=equations, outvars=list(map(read, traced.jaxpr.outvars)))
+    return jax.tree.structure(shapes).unflatten(eval_jaxpr(jaxpr, traced.consts))
