@@ -147,3 +147,14 @@ def test_a_derivative_that_would_be_wrong_is_refused(key):
         jax.eval_shape(jax.grad(lambda model: mean(model, gradient=Soft())), Chain())
     with pytest.raises(TypeError, match=r"stop_gradient\(state\)"):
         jax.eval_shape(jax.grad(in_pieces), Autoregression())
+
+
+def test_a_batch_of_filters_is_differentiated_from_outside(key):
+    def loss(model, y):
+        result = motes.filter(model, y, motes.ParticleFilter(20), key=key, gradient=MOP())
+        return jnp.sum(result.mean**2)
+
+    ys, model = 2 * jax.random.normal(key, (2, 6)), Autoregression()
+    found = jax.grad(lambda model: jax.vmap(loss, (None, 0))(model, ys).sum())(model)
+    expected = sum(jax.grad(loss)(model, y).rho for y in ys)
+    np.testing.assert_allclose(found.rho, expected, rtol=1e-4)

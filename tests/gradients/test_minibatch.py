@@ -26,7 +26,7 @@ class Network(motes.Model):
         return dist.Normal(self.drift(x), 0.5)
 
     def observation(self, x, step):
-        # The input is NaN at a missing row. A negative one is an error, and 0 a collapse.
+        # A negative input is an error unless the row is missing, and an input of 0 is a collapse.
         return dist.LogNormal(self.decoder(x) * step.inputs, jnp.sqrt(step.inputs) + 1e-30)
 
 
@@ -51,8 +51,8 @@ def series():
         np.random.default_rng(0).lognormal(size=(COUNT, LENGTH, 2)),
         np.ones((COUNT, LENGTH)),
     )
-    y[1, 2] = inputs[1, 2] = y[1, 0] = inputs[1, 0] = y[2, 3, 0] = np.nan
-    inputs[3, 4], inputs[4, 2] = 0, -1
+    y[1, 2] = y[1, 0] = y[2, 3, 0] = np.nan
+    inputs[3, 4], inputs[4, 2], inputs[1, [0, 2]] = 0, -1, -1
     return jnp.asarray(y), jnp.asarray(inputs), jax.random.split(jax.random.key(2), COUNT)
 
 
@@ -98,7 +98,7 @@ def test_a_minibatch_has_the_sum_of_its_series_gradients(kind, gradient, monkeyp
     assert values[3] == -jnp.inf
     assert jnp.isnan(values[4])
 
-    # A bare call takes each run's own score. The observation's proposal sees no NaN input there.
+    # A bare call takes each run's own score.
     bare = eqx.filter_value_and_grad(value)
     each = [bare(both, y[i], inputs[i], keys[i], kind, gradient) for i in range(3)]
     np.testing.assert_allclose(values[:3], [one for one, _ in each], rtol=1e-5)

@@ -9,10 +9,9 @@ from scipy import special, stats
 
 from motes import distributions as dist
 from motes import mcmc
-from motes.mcmc import adapters, base, metropolis
+from motes.mcmc import adapters, base, metropolis, mixtures
 from motes.mcmc.base import Point, Target
 from motes.mcmc.preconditioner import Preconditioner
-from motes.tempering import mixture_kernel
 from tests.oracles import assert_mean
 
 SIZE, MOVES = 40_000, 6
@@ -73,7 +72,7 @@ def without_correction(patch):
     def accept(key, current, proposed, _):
         return base.accept(key, current, proposed, 0)
 
-    for module in (metropolis, mixture_kernel):
+    for module in (metropolis, mixtures):
         patch.setattr(module, "accept", accept)
 
 
@@ -115,7 +114,7 @@ KERNELS = {
     "mala by steps": (lambda: mcmc.MALA({"a": 0.8, "b": 1.2}), without_correction),
     "pcn": (mcmc.PCN, without_correction),
     "pcn about a normal": (lambda: mcmc.PCN(0.6, reference=normals()), without_correction),
-    "blend": (mixture_kernel.DifferentialMixture, without_correction),
+    "blend": (mixtures.DifferentialMixture, without_correction),
     "gibbs": (lambda: mcmc.Gibbs({"a": mcmc.MALA(), "b": roughly_b}), without_correction),
     "nuts": (
         lambda: mcmc.BlackJAX(blackjax.nuts, max_num_doublings=2),
@@ -136,13 +135,13 @@ def test_a_kernel_leaves_its_target_invariant_and_a_broken_one_does_not(name, mo
 
 def test_the_differences_of_a_blend_leave_the_target_invariant(monkeypatch):
     # Untuned, they are only one proposal in twenty.
-    step = mixture_kernel.DifferentialMixture.step
+    step = mixtures.DifferentialMixture.step
     monkeypatch.setattr(
-        mixture_kernel.DifferentialMixture,
+        mixtures.DifferentialMixture,
         "step",
         lambda *given: step(*given[:-1], jnp.array([0.0, 0, 1])),
     )
-    check(mixture_kernel.DifferentialMixture())
+    check(mixtures.DifferentialMixture())
 
 
 @pytest.mark.slow

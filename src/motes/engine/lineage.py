@@ -80,10 +80,8 @@ class _Families(NamedTuple):
         return jnp.where(weights.ess() < _MIN_ESS, jnp.inf, added)
 
     def resampled(self, first_stage: Weights, ancestors: Array) -> "_Families":
-        errors, offspring = (
-            self.errors(first_stage),
-            self._replace(eve_indices=take(self.eve_indices, ancestors)),
-        )
+        errors = self.errors(first_stage)
+        offspring = self._replace(eve_indices=take(self.eve_indices, ancestors))
         family_weights = offspring.totals(jnp.full(len(ancestors), 1 / len(ancestors)))
         return _Families(
             offspring.eve_indices,

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 from motes import native
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
-from motes.engine.status import Fault, Status
+from motes.engine.status import Fault, Status, fault_if
 
 Belief = TypeVar("Belief")
 Detail = TypeVar("Detail")
@@ -51,6 +51,10 @@ class Run(NamedTuple, Generic[Belief]):
             jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
         )
         return Run(outcome.belief, total, compensation, self.status.after(outcome.fault, index))
+
+    def failed_if(self, condition: ArrayLike, fault: ArrayLike, index: ArrayLike) -> "Run":
+        """The run with this fault at this step, if the condition holds and it has had no other."""
+        return self._replace(status=self.status.after(fault_if(condition, fault), index))
 
 
 def begin(belief: Belief, fault: ArrayLike) -> Run[Belief]:

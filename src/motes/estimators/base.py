@@ -18,6 +18,7 @@ from motes.estimators.objective import Objective, Point
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import RunProgress, in_brief, run_rounds
+from motes.runtime.resuming import have_one_layout
 from motes.runtime.watch import Watch
 
 MOST_MEASURED = 200
@@ -177,14 +178,6 @@ class Iteration(Protocol):
 State = TypeVar("State", bound=Iteration)
 
 
-def have_one_layout(first: PyTree, second: PyTree) -> bool:
-    layouts = [
-        (jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree)))
-        for tree in (first, second)
-    ]
-    return layouts[0] == layouts[1]
-
-
 @filter_jit
 def _natural(space: Space, point: Point) -> dict[str, Array]:
     return space.values(space.at(point))
@@ -219,12 +212,12 @@ class Job(NamedTuple):
 
     def run(
         self,
-        advance: Callable[[State], State],
+        step: Callable[[State], State],
         state: State,
         *,
         stage: str,
-        label: str,
         estimate: Callable[[State], FitEstimate],
+        label: str | None = None,
         share: Callable[[State], ArrayLike] | None = None,
     ) -> State:
         """Take rounds until the state terminates. `stage` and `label` are as in `run_rounds`.
@@ -252,7 +245,7 @@ class Job(NamedTuple):
             return self.publish and self.publish(current)
 
         return run_rounds(
-            advance,
+            step,
             state,
             finished=lambda state: state.termination != Termination.RUNNING.value,
             describe=describe,

@@ -91,10 +91,8 @@ def _by_measurement(objective: Objective, job: Job, trust: Trust) -> FitEstimate
     # Where values would be quick, half of the budget is kept for them.
     failures = [Termination.BIASED, Termination.FAILED]
     if size <= _FEW_IF_DOUBTFUL:
-        plan, failures = (
-            plan._replace(max_runs=runs / 2),
-            [*failures, Termination.NOISY, Termination.CLIMBING],
-        )
+        plan = plan._replace(max_runs=runs / 2)
+        failures = [*failures, Termination.NOISY, Termination.CLIMBING]
     estimate = _search(objective, job, choice, start, plan)
     if estimate.termination not in failures:
         return estimate

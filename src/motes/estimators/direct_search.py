@@ -38,7 +38,7 @@ from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import analysis_of
 from motes.gradients.relaxed import require_no_trigger
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
@@ -128,27 +128,13 @@ class DirectSearch(Estimator):
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         smooth, plain = self._continuous(objective), dataclasses.replace(objective, gradient=None)
-        origin, lowest = job.origin(), jnp.full((), -jnp.inf, float)
+        origin = job.origin()
         ascent.check_start(plain, origin)
         num_steps = self.num_steps or _STEPS_PER_NUMBER * len(origin)
         steps = _NelderMead(
             smooth, 1 if smooth.is_exact else self.num_runs or 2, num_steps, self.tolerance
         )
-        memory.require(
-            2 * steps.num_runs * (len(origin) + 1) * memory.size_of(origin),
-            f"Averaging {steps.num_runs:,} runs at each point",
-            "Lower `num_runs`.",
-            arguments=origin,
-        )
-        simplex = _Simplex(
-            steps.around(origin),
-            jnp.zeros(len(origin) + 1),
-            jnp.array(True),
-            lowest,
-            Termination.RUNNING.code(),
-            Status.clean(),
-            FitHistory.blank(num_steps, len(origin)),
-        )
+        simplex = steps.init(origin)
 
         def estimate(simplex: _Simplex) -> FitEstimate:
             return FitEstimate.of(simplex.vertices[0], simplex, Used.SIMPLEX)
@@ -156,9 +142,7 @@ class DirectSearch(Estimator):
         # Another call has other random numbers, and so other values at the vertices.
         if job.state is not None:
             simplex = job.resumed(simplex)._replace(stale=jnp.array(True))
-        simplex = job.run(
-            steps.advance, simplex, stage="Searching", label="Searching", estimate=estimate
-        )
+        simplex = job.run(steps.step, simplex, stage="Searching", estimate=estimate)
         return ascent.measure(plain, job, ascent.Plan(False, self.tolerance), estimate(simplex))
 
 
@@ -175,7 +159,17 @@ class _NelderMead(eqx.Module):
         lengths = jnp.where(has_units & (point != 0), jnp.abs(point) / 2, 0.5)
         return point + jnp.vstack([jnp.zeros_like(point), jnp.diag(lengths)])
 
-    def advance(self, simplex: _Simplex) -> _Simplex:
+    def init(self, point: Point) -> _Simplex:
+        needs.simplex(point, self.num_runs)
+        unevaluated = jnp.zeros(len(point) + 1), jnp.array(True), jnp.full((), -jnp.inf, float)
+        ending = (
+            Termination.RUNNING.code(),
+            Status.clean(),
+            FitHistory.blank(self.num_steps, len(point)),
+        )
+        return _Simplex(self.around(point), *unevaluated, *ending)
+
+    def step(self, simplex: _Simplex) -> _Simplex:
         def values(*runs: Array) -> tuple[Array, Status]:
             evaluations = self.objective.evaluate(*runs, scores=False)
             return evaluations.values, evaluations.status

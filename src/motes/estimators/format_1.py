@@ -151,10 +151,8 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
         point = steps.estimate(optimiser, objective.is_exact)
         return _Reached(point, optimiser if goes_on else None, termination)
 
-    state, most = (
-        state._replace(history=_resized(state.history, num_steps, origin)),
-        _MOST_BY_VALUES,
-    )
+    state = state._replace(history=_resized(state.history, num_steps, origin))
+    most = _MOST_BY_VALUES
     if key == "Iterating":
         last = state.point if objective.is_exact else state.polyak.average
         point = last if has_ended else state.good

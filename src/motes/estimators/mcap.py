@@ -134,11 +134,9 @@ def _adjusted(
     near = slice(high[0], high[-1] + 1)
     if len(np.unique(values[near])) < 3:
         return values, heights, cap
-    near_values, near_heights, variances = (
-        values[near],
-        heights[near] - heights.max(),
-        variances[near],
-    )
+    near_values = values[near]
+    near_heights = heights[near] - heights.max()
+    variances = variances[near]
     smoother = _smoother(near_values, near_heights, variances)
 
     def about(value: float) -> _Quadratic:

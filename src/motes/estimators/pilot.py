@@ -145,10 +145,8 @@ def _stretched(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
 def _with_next_gradient(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
     place = int(np.isnan(pilot.costs).argmax())
     candidate = with_gradient(objective, GRADIENTS[place])
-    runs, gradient_cost = (
-        candidate.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True),
-        candidate.gradient_cost(),
-    )
+    runs = candidate.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True)
+    gradient_cost = candidate.gradient_cost()
     scores = np.asarray(runs.scores, float)[np.asarray(runs.ok)] @ np.asarray(pilot.basis)
     cost = scores.var(0, ddof=1).mean() * gradient_cost if len(scores) >= 3 else np.inf
     cost *= _DISCOUNT_PENALTY if GRADIENTS[place] == Used.DISCOUNTED else 1

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float
 
 from motes.core.model import Model
 from motes.core.parameters import Space
-from motes.estimators.base import FitState, Termination, have_one_layout
+from motes.estimators.base import FitState, Termination
 from motes.estimators.results import FitResult
 from motes.estimators.running import Fitter
 from motes.numerics.keys import Stream, derive
 from motes.runtime import devices
 from motes.runtime.batch_runs import run_batch
 from motes.runtime.loop import RunProgress, in_brief, run_rounds
+from motes.runtime.resuming import have_one_layout
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 

@@ -7,7 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from motes.estimators.base import Estimator, FitState, Used
 from motes.estimators.objective import Objective, Point
-from motes.estimators.online.base import ANOTHER_STATE, Online, OnlineState
+from motes.estimators.online.base import SETTINGS, Online, OnlineState
+from motes.runtime.resuming import require_resumable
 from motes.storage import stored_names
 
 _RELEASED_STATE = "motes.estimators.appraisal:Stop"
@@ -48,8 +49,7 @@ def checked_state(
                 "and again. Name the OnlineEM() or RecursiveML() that made it, or drop `state` and "
                 "fit that result's `.model`."
             )
-        if state.learner.point.shape != (len(objective.space.owners()),):
-            raise ValueError(ANOTHER_STATE)
+        require_resumable(state.learner.point, objective.space.origin(), SETTINGS)
         return state
     if type(state) is stored_names.plain_record(_RELEASED_STATE):
         state = state_at(objective, state.point)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from motes import native
 from motes.core import options
@@ -23,6 +23,7 @@ from motes.filters.particle.base import ParticleAlgorithm
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics.keys import as_key
 from motes.runtime.compiling import filter_jit
+from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import concrete, refuse_derivatives
 
 IGNORES_RESAMPLING = (
@@ -30,11 +31,6 @@ IGNORES_RESAMPLING = (
     "Differentiate motes.log_likelihood, or motes.filter with gradient=motes.gradients.MOP(); or "
     "pass the model through jax.lax.stop_gradient."
 )
-
-
-def layout(tree: PyTree) -> PyTree:
-    """The tree structure, shapes and dtypes, which must match for one state to replace another."""
-    return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
 class Call(NamedTuple):
@@ -70,11 +66,7 @@ class Call(NamedTuple):
         fn = partial(self.algorithm.begin, self.model, self.timeline, self.key)
         if self.start is None:
             return native.run(fn, lanes=self.lanes)
-        if layout(self.start) != layout(fn()):
-            raise ValueError(
-                "`state` comes from another algorithm, number of particles, kind of state or "
-                "precision. Resume with those of the call that made it."
-            )
+        require_resumable(self.start, fn(), "algorithm, number of particles, kind of state")
         return self.start
 
     def planned(self, run: Run) -> "Call":

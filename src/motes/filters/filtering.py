@@ -26,7 +26,7 @@ from motes.engine.weights import Cloud, Weights
 from motes.filters.base import Algorithm
 from motes.filters.call import Call, FilterGradient, checked_gradient
 from motes.filters.saving import Save, checked_save, extras, require_differentiable
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
 
@@ -283,12 +283,7 @@ def _run(call: Call, save: Save, run: Run, lineage: Lineage | None) -> FilterRes
         if lineage is not None:
             lineage = lineage.after(outcome.detail, run.belief)
             kept["monte_carlo_variance"] = lineage.of_mean(run.belief, mean)
-        memory.require(
-            memory.size_of(kept) * timeline.num_rows,
-            f"Keeping the results of {timeline.num_rows:,} rows",
-            "Save less, filter the series in pieces with `state=`, or use motes.log_likelihood.",
-            arguments=call,
-        )
+        needs.filtered_rows(kept, timeline.num_rows, call)
         valid = ~run.status.is_error()
         return (run, lineage), jax.tree.map(lambda leaf: mark_invalid(leaf, valid), kept)
 

@@ -31,10 +31,9 @@ from motes.filters import residuals
 from motes.filters.base import Algorithm
 from motes.filters.particle.base import require_marginal
 from motes.gaussian.normal import unflatten
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import masked_stop_gradient
 
-_WORKING_MATRICES = 3
 _MOST_LOST = 1e-4
 """The probability that may leave the listed states in one step. It is well above rounding."""
 
@@ -96,12 +95,7 @@ class FiniteStateFilter(Algorithm):
                 )
         pairs = zip(jax.tree.leaves(x), self._counts_for(x, initial, transition), strict=True)
         shape = [count for leaf, count in pairs for _ in range(leaf.size)]
-        memory.require(
-            _WORKING_MATRICES * math.prod(shape) ** 2 * jnp.result_type(float).itemsize,
-            f"FiniteStateFilter on {math.prod(shape):,} states",
-            "Lower `num_states`, or use ParticleFilter().",
-            arguments=(model, timeline),
-        )
+        needs.finite_states(math.prod(shape), (model, timeline))
         grid = jnp.asarray(np.indices(shape).reshape(len(shape), -1).T)
         states = jax.vmap(lambda vector: laws.cast(unflatten(vector, x), x))(grid)
         log_initial = jax.vmap(initial.log_prob)(states).astype(float)

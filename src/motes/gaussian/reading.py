@@ -21,14 +21,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PyTree
 
 from motes.core.dependence import NOT_POLYNOMIAL, trace_dependencies, union, varies
-from motes.distributions import (
-    Dirac,
-    Joint,
-    MultivariateNormal,
-    Normal,
-    Pushforward,
-    WrappedNormal,
-)
+from motes.distributions import Dirac, Joint, MultivariateNormal, Normal, Pushforward, WrappedNormal
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.distributions.continuous import wrap

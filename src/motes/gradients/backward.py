@@ -11,7 +11,7 @@ move on the backward kernel at each step (Dau and Chopin 2023). It also adds the
 """
 
 import abc
-from typing import NamedTuple, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -31,9 +31,11 @@ from motes.gradients.base import Redraw, Term, inner_product, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
-from motes.smoothers.backward_kernel import WeightedAncestors, log_transitions, metropolis
+from motes.smoothers.backward_kernel import log_transitions
+from motes.smoothers.backward_sampling import metropolis_step
+from motes.smoothers.genealogy import Genealogy
 from motes.smoothers.history import Record
-from motes.smoothers.paths import final_indices
+from motes.smoothers.paths import Paths, final_indices
 
 
 class _PathsWithAdjoint(eqx.Module):
@@ -47,12 +49,6 @@ class _PathsWithAdjoint(eqx.Module):
     """The running average of the non-centring coefficients. It is empty if the score is centred."""
     redraws: bool = eqx.field(static=True)
     """Whether the first state is differentiated through its draw."""
-
-
-class _Parents(NamedTuple):
-    indices: Int32[Array, " paths"]
-    """The parents' indices in the cloud after resampling."""
-    states: PyTree
 
 
 class _AlongPaths(Fisher):
@@ -69,9 +65,7 @@ class _AlongPaths(Fisher):
             )
 
     @abc.abstractmethod
-    def step_back(
-        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
-    ) -> _Parents: ...
+    def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths: ...
 
     def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _PathsWithAdjoint:
         indices = final_indices(call, cloud, len(cloud.weights.log))
@@ -87,11 +81,9 @@ class _AlongPaths(Fisher):
         return _PathsWithAdjoint(indices, states, adjoint, coefficients, redraws)
 
     def backward_step(self, call: Call, trace: _PathsWithAdjoint, record: Record, row: Row) -> Term:
-        selection, adjoint, non_centring = record.selection, None, None
+        adjoint = non_centring = None
         # Choose each path's parent.
-        chosen = self.step_back(
-            call, trace, WeightedAncestors(selection.log_weights, selection.parents), row
-        )
+        chosen = self.step_back(call, Paths(trace.indices, trace.states), record, row)
         # Add this step's observation to the adjoint, and fit the non-centring coefficients.
         if trace.adjoint is not None:
             observation_gradient = eqx.filter_grad(
@@ -119,11 +111,10 @@ class _AlongPaths(Fisher):
             if adjoint is not None:
                 count = len(trace.indices)
                 earlier = select(row.moves, jax.tree.map(lambda x: x * count, derivatives), adjoint)
-            indices = take(selection.ancestors, chosen.indices)
             coefficients = [] if non_centring is None else non_centring.running_average
             # With no transition a path keeps its state, which a filter's move may have replaced.
             states = select(row.moves, chosen.states, trace.states)
-            return _PathsWithAdjoint(indices, states, earlier, coefficients, trace.redraws)
+            return _PathsWithAdjoint(chosen.indices, states, earlier, coefficients, trace.redraws)
 
         return Term(objective, chosen.states, resume)
 
@@ -163,10 +154,8 @@ class Backward(_AlongPaths):
     def __init__(self, *, centred: bool = False) -> None:
         self.centred = options.flag(centred, "centred")
 
-    def step_back(
-        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
-    ) -> _Parents:
-        return _Parents(*metropolis(call, candidates, paths.indices, paths.states, row.step)[:2])
+    def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths:
+        return metropolis_step(call, paths, record, row, None)[0]
 
 
 @final
@@ -179,7 +168,5 @@ class Path(_AlongPaths):
 
     centred: bool = eqx.field(static=True, default=True, init=False, repr=False)
 
-    def step_back(
-        self, call: Call, paths: _PathsWithAdjoint, candidates: WeightedAncestors, row: Row
-    ) -> _Parents:
-        return _Parents(paths.indices, take(candidates.parents, paths.indices))
+    def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths:
+        return Genealogy().backward_step(call, paths, record, row)[0]

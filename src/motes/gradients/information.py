@@ -32,8 +32,8 @@ from motes.core.results import Result
 from motes.core.timeline import Row
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar
-from motes.engine.scan import Run, advance, over_rows
-from motes.engine.status import Fault, Status, fault_if
+from motes.engine.scan import Run, over_rows
+from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
@@ -180,7 +180,6 @@ def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array,
 
     def visit(carry: tuple[Run, PyTree, Array, Array], row: Row, _: None) -> tuple[tuple, None]:
         before, tau, total_shift, shift = carry
-        run, outcome = advance(call.step, before, row)
 
         def extend(old: _Moments, parent: PyTree, x: PyTree) -> _Moments:
             return add_term(old, lambda model: joint.of_move(model, parent, x, row), shift)
@@ -188,13 +187,8 @@ def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array,
         def first_row(x: PyTree) -> _Moments:
             return add_term(empty, lambda model: joint.of_first(model, x, row, opening), shift)
 
-        tau, fault = smoother.step(call, tau, before.belief, outcome, row, extend, first_row)
-        increment = jnp.stack(smoother.mean(tau, run.belief).first)
-        fault = fault_if(
-            ~jnp.isfinite(increment).all() & (fault == Fault.NONE), Fault.GRADIENT, fault
-        )
-        run = run._replace(status=run.status.after(fault, row.step.index))
-        return (run, tau, total_shift + shift, increment), None
+        run, tau, mean = smoother.step(call, before, tau, row, extend, first_row, Fault.GRADIENT)
+        return (run, tau, total_shift + shift, jnp.stack(mean.first)), None
 
     def initial_law(x: PyTree) -> _Moments:
         return add_term(empty, lambda model: joint.of_initial(model, x, opening), zero)

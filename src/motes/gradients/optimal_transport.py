@@ -30,12 +30,11 @@ from motes.gradients.analysis import DependencyAnalysis
 from motes.gradients.relaxed import Relaxation, equally_weighted, require_real
 from motes.numerics.small import product, total
 from motes.resamplers.base import Resampler
-from motes.runtime import memory
+from motes.runtime import needs
 
 # Each Sinkhorn iteration removes a fraction of about epsilon of the remaining error.
 _ITERATIONS_TIMES_EPSILON = 6
 _FEWEST_ITERATIONS = 10
-_WORKING_MATRICES = 6
 
 
 @final
@@ -61,12 +60,7 @@ class OptimalTransport(Relaxation):
 
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
         points, log_weights = jax.vmap(flatten)(cloud.particles), cloud.weights.log_relative()
-        memory.require(
-            _WORKING_MATRICES * len(points) ** 2 * points.dtype.itemsize,
-            f"OptimalTransport with {len(points):,} particles",
-            "Lower `num_particles`, or use the default gradient.",
-            arguments=cloud,
-        )
+        needs.transport(points)
         centre, variance = points.mean(0), points.var(0)
         z = (points - centre) * lax.rsqrt(jnp.where(variance > 0, variance, 1))
         costs = total((z[:, None] - z) ** 2, 2) / 2

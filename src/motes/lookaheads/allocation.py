@@ -37,7 +37,7 @@ from motes.numerics.small import product, total
 from motes.proposals import Bootstrap
 from motes.proposals.automatic import AutomaticProposal
 from motes.proposals.base import Proposal
-from motes.runtime import memory
+from motes.runtime import needs
 
 
 @final
@@ -115,12 +115,7 @@ class OptimalAllocation(Lookahead):
     def _pilot(
         self, model: Model, proposal: Proposal, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> AuxiliaryWeights:
-        memory.require(
-            2 * self.num_draws * memory.size_of(cloud.weights.log),
-            f"A pilot of {self.num_draws:,} draws for each particle",
-            "Lower `num_draws` or `num_particles`.",
-            arguments=cloud,
-        )
+        needs.pilot_draws(cloud.weights.log, self.num_draws)
 
         def pilot_move(number: Array) -> tuple[Array, Array]:
             keys = per_particle(derive(key, Stream.PILOT, number), len(cloud.weights.log))

@@ -33,7 +33,7 @@ from motes.numerics import draws
 from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import select
 
-AdaptationParameters = Float[Array, " dials"]
+AdaptationParameters = Float[Array, " adapted"]
 """What a kernel adapts from its own results, such as a log step size. Each entry starts at 0."""
 
 # A step size grows without limit if the acceptance rate never falls, as for booleans. This bound on
@@ -146,9 +146,9 @@ class Kernel(eqx.Module):
     ) -> tuple[Point, MoveInfo]:
         """Make one move from a point that `prepared` has returned."""
 
-    @abc.abstractmethod
     def has_units(self) -> bool:
         """Whether a setting is on the user's scale, so that the values must not be transformed."""
+        return False
 
     def num_adapted(self) -> int:
         return 1
@@ -178,6 +178,24 @@ class Kernel(eqx.Module):
                 "RandomWalk() or PCN()."
             )
 
+    def repeated(
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        target: Target,
+        preconditioner: Preconditioner,
+        adapted: AdaptationParameters,
+        num_moves: int,
+    ) -> tuple[Point, MoveInfo]:
+        """Make several moves, with the same tuning."""
+
+        def move(old: Point, number: Array) -> tuple[Point, MoveInfo]:
+            return self.step(derive(key, Stream.MOVE, number), old, target, preconditioner, adapted)
+
+        end, (acceptance, failed, update, impossible) = lax.scan(move, point, jnp.arange(num_moves))
+        failed, impossible = (jnp.sum(count, dtype=jnp.int32) for count in (failed, impossible))
+        return end, MoveInfo(acceptance.mean(), failed, update.mean(0), impossible)
+
     def transition(self, log_density: Any, x: PyTree, num_moves: int = 1) -> Distribution:
         """The law of `x` after some moves, for a `motes.FeynmanKac` to return. Nothing is tuned.
 
@@ -194,12 +212,9 @@ class Kernel(eqx.Module):
         tuning = Preconditioner.standard(positions.size_of(x)), jnp.zeros(self.num_adapted())
 
         def moved(key: PRNGKeyArray) -> PyTree:
-            def move(number: Array, old: Point) -> Point:
-                new, report = self.step(derive(key, Stream.MOVE, number), old, target, *tuning)
-                return new._replace(log_density=jnp.where(report.failed, jnp.nan, new.log_density))
-
-            end = lax.fori_loop(0, num_moves, move, self.prepared(key, target.at(key, x), target))
-            valid = end.log_density < jnp.inf
+            start = self.prepared(key, target.at(key, x), target)
+            end, info = self.repeated(key, start, target, *tuning, num_moves)
+            valid = (end.log_density < jnp.inf) & (info.failed == 0)
             return jax.tree.map(lambda leaf: mark_invalid(leaf, valid), end.position)
 
         return Simulator(moved)

@@ -121,7 +121,7 @@ def sample(
     given = dict(log_density=log_density, initial=initial, kernel=runner.kernel, key=runner.key)
     given |= dict(num_samples=num_samples, num_chains=num_chains, num_warmup=num_warmup, thin=thin)
     with Watch("sample", progress, checkpoint, given) as watch:
-        state = runner.start(initial, jnp.int32(num_warmup), jnp.int32(thin))
+        state = runner.init(initial, jnp.int32(num_warmup), jnp.int32(thin))
         raise_or_warn(state.status)
         result = runner.finish(runner.run(state, "sample", watch))
     if not is_traced(result):
@@ -144,7 +144,7 @@ class _KernelRunner(Runner):
     kernel: Kernel
 
     @filter_jit
-    def start(self, initial: PyTree, num_warmup: Array, thin: Array) -> ChainState:
+    def init(self, initial: PyTree, num_warmup: Array, thin: Array) -> ChainState:
         target, kernel = self.density.target(), self.kernel
 
         def initial_point(key: PRNGKeyArray) -> Point:
@@ -167,8 +167,8 @@ class _KernelRunner(Runner):
         tuning = WarmupState.at(values, is_integer, kernel.num_adapted())
         return self.opened(points, tuning, status, jnp.int32(0), num_warmup, thin)
 
-    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
-        return step_chains(self.kernel, lambda _: self.density.target(), keys, walk)
+    def moved(self, keys: PRNGKeyArray, state: ChainState) -> tuple[Point, MoveInfo]:
+        return step_chains(self.kernel, lambda _: self.density.target(), keys, state)
 
     def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         values, is_integer = positions.by_chain(after.points.position)
@@ -179,6 +179,6 @@ class _KernelRunner(Runner):
         return points.position, points.log_density
 
     @filter_jit
-    def finish(self, walk: ChainState) -> Chains:
-        samples, log_density = walk.draws()
-        return Chains(samples, log_density, self.acceptance_rate(walk), walk.failed, walk.status)
+    def finish(self, state: ChainState) -> Chains:
+        samples, log_density = state.draws()
+        return Chains(samples, log_density, self.acceptance_rate(state), state.failed, state.status)

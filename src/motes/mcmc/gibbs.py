@@ -143,10 +143,8 @@ class Gibbs(Kernel):
         reports = []
         for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
             position, block_key = point.position, derive(key, Stream.PART, index)
-            block, conditional = (
-                point._replace(position=position[name]),
-                _conditional_target(target, position, name),
-            )
+            block = point._replace(position=position[name])
+            conditional = _conditional_target(target, position, name)
             if isinstance(update, Kernel):
                 offset = sum(len(report.adaptation_update) for report in reports)
                 tuning = (

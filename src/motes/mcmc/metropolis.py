@@ -392,10 +392,8 @@ class MALA(Kernel):
         noise = _noise(key, point)
         step_size = jnp.exp(adapted[0]) * 1.4 / len(noise) ** (1 / 6)
         if self.step_size is not None:
-            preconditioner, step_size = (
-                for_each_entry(self.step_size, point.position, "step_size"),
-                1.0,
-            )
+            preconditioner = for_each_entry(self.step_size, point.position, "step_size")
+            step_size = 1.0
 
         def drift(at: Point) -> Vector:
             assert at.gradient is not None

@@ -14,9 +14,9 @@ from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
 from motes.mcmc.base import Kernel, MoveInfo, Point, Target
 from motes.numerics.keys import Stream, derive, per_particle
-from motes.runtime import memory
+from motes.runtime import memory, needs
 from motes.runtime.compiling import filter_jit, light_jit
-from motes.runtime.loop import RunProgress, in_brief, run_rounds
+from motes.runtime.loop import LongRun, RunProgress, in_brief, run_rounds
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
@@ -51,7 +51,7 @@ class ChainState(NamedTuple):
         return jax.tree.map(lambda x: mark_invalid(x.swapaxes(0, 1), self.status.ok), self.kept)
 
 
-class Runner(eqx.Module):
+class Runner(LongRun[ChainState]):
     """The fixed settings of a run of chains. Randomness depends on the key and the step alone."""
 
     key: PRNGKeyArray
@@ -59,7 +59,7 @@ class Runner(eqx.Module):
     num_chains: int
 
     @abc.abstractmethod
-    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+    def moved(self, keys: PRNGKeyArray, state: ChainState) -> tuple[Point, MoveInfo]:
         """Take one step of each chain."""
 
     @abc.abstractmethod
@@ -74,118 +74,111 @@ class Runner(eqx.Module):
         """The part of the kept draws that the user is sampling."""
         return kept
 
-    def require_room(self, num_bytes: int, arguments: PyTree = None) -> None:
-        """Refuse a run whose samples cannot be kept. `num_bytes` is for one draw of all chains."""
-        memory.require(
-            2 * self.num_samples * num_bytes,
-            f"Keeping {self.num_samples:,} samples from each of {self.num_chains:,} chains",
-            "Lower `num_samples`, and raise `thin`; or lower `num_chains`.",
-            arguments=arguments,
-        )
-
     def opened(
         self, points: Point, tuning: Any, status: Status, step: Array, warmup: Array, thin: Array
     ) -> ChainState:
         """The initial state of a run that starts at this step, with no draws kept yet."""
         draw, zero = self.record(points), jnp.int32(0)
-        self.require_room(memory.size_of(draw), arguments=(self, points))
+        needs.chains(memory.size_of(draw), self.num_samples, self.num_chains, (self, points))
         kept = jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.num_samples,)), draw)
         accepted = jnp.zeros(self.num_chains)
         return ChainState(
             step, zero, points, tuning, warmup, thin, kept, accepted, zero, zero, status
         )
 
-    def run(self, walk: ChainState, stage: str, watch: Watch) -> ChainState:
+    def run(self, state: ChainState, stage: str, watch: Watch) -> ChainState:
         """Run the chains to the end. A run that is known to have failed takes no step."""
-        if concrete(walk.status.kind):
-            return walk
+        if concrete(state.status.kind):
+            return state
         rounds = jnp.int32(_SHORT_ROUNDS if watch.wants_short_rounds else _ROUNDS)
         return run_rounds(
-            lambda walk: self._advance(walk, rounds),
-            walk,
-            finished=lambda walk: walk.turn >= self._num_turns(walk),
-            describe=self._standing,
+            lambda state: self.step(state, rounds),
+            state,
+            finished=self.is_finished,
+            describe=self.progress,
             stage=stage,
-            label=stage,
             watch=watch,
-            program=lambda: eqx.filter_make_jaxpr(self._advance)(walk, jnp.int32(_ROUNDS))[0],
+            program=lambda: eqx.filter_make_jaxpr(self.step)(state)[0],
         )
 
-    def _standing(self, walk: ChainState) -> RunProgress:
-        turn, warmup = int(walk.turn), int(walk.num_warmup)
+    def is_finished(self, state: ChainState) -> Bool[Array, ""]:
+        return state.turn >= self._num_turns(state)
+
+    def progress(self, state: ChainState) -> RunProgress:
+        turn, warmup = int(state.turn), int(state.num_warmup)
         phase = "warming up" if turn <= warmup else f"{turn - warmup:,} of {self.num_samples:,}"
-        text = ", ".join([phase, *in_brief(self._means(walk))])
+        text = ", ".join([phase, *in_brief(self._means(state))])
         return RunProgress(text, turn / (warmup + self.num_samples))
 
     @filter_jit
-    def _means(self, walk: ChainState) -> PyTree:
+    def _means(self, state: ChainState) -> PyTree:
         """The means of the draws so far. In the warm-up, the first row holds the latest points."""
-        is_kept = jnp.arange(self.num_samples) < jnp.maximum(walk.turn - walk.num_warmup, 1)
+        is_kept = jnp.arange(self.num_samples) < jnp.maximum(state.turn - state.num_warmup, 1)
         return jax.tree.map(
             lambda leaf: jnp.mean(jnp.moveaxis(leaf.mean(1), 0, -1), -1, where=is_kept),
-            self.values(walk.kept),
+            self.values(state.kept),
         )
 
-    def acceptance_rate(self, walk: ChainState) -> Float[Array, " chains"]:
-        return walk.accepted / (self.num_samples * walk.thin)
+    def acceptance_rate(self, state: ChainState) -> Float[Array, " chains"]:
+        return state.accepted / (self.num_samples * state.thin)
 
-    def _num_turns(self, walk: ChainState) -> Int32[Array, ""]:
-        return walk.num_warmup + self.num_samples
+    def _num_turns(self, state: ChainState) -> Int32[Array, ""]:
+        return state.num_warmup + self.num_samples
 
-    def _step(self, walk: ChainState, is_warming: Bool[Array, ""]) -> ChainState:
-        keys = per_particle(derive(self.key, Stream.STEP, walk.step), self.num_chains)
-        points, reports = self.moved(keys, walk)
-        after = walk._replace(points=points)
-        after = lax.cond(is_warming, lambda: self.tuned(walk, after, reports), lambda: after)
+    def _sweep(self, state: ChainState, is_warming: Bool[Array, ""]) -> ChainState:
+        keys = per_particle(derive(self.key, Stream.STEP, state.step), self.num_chains)
+        points, reports = self.moved(keys, state)
+        after = state._replace(points=points)
+        after = lax.cond(is_warming, lambda: self.tuned(state, after, reports), lambda: after)
         return after._replace(
-            step=walk.step + 1,
-            accepted=walk.accepted + jnp.where(is_warming, 0, reports.acceptance),
-            failed=walk.failed + reports.failed.sum(dtype=jnp.int32),
-            impossible=walk.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
+            step=state.step + 1,
+            accepted=state.accepted + jnp.where(is_warming, 0, reports.acceptance),
+            failed=state.failed + reports.failed.sum(dtype=jnp.int32),
+            impossible=state.impossible + jnp.sum(reports.impossible, dtype=jnp.int32),
         )
 
-    def _turn(self, turn: Array, walk: ChainState) -> ChainState:
+    def _turn(self, turn: Array, state: ChainState) -> ChainState:
         """Take one warm-up step, or `thin` steps after the warm-up, and record the draw."""
         # Under `vmap` the thinning may differ, and a loop that long would copy all it carries at
         # every step. So the draws, and what counts them, stay outside it.
-        is_warming, slot = turn < walk.num_warmup, jnp.maximum(turn - walk.num_warmup, 0)
-        num_steps = jnp.where(is_warming, 1, walk.thin)
+        is_warming, slot = turn < state.num_warmup, jnp.maximum(turn - state.num_warmup, 0)
+        num_steps = jnp.where(is_warming, 1, state.thin)
         after = lax.fori_loop(
             jnp.int32(0),
             num_steps,
-            lambda _, old: self._step(old, is_warming),
-            walk._replace(kept=None),
+            lambda _, old: self._sweep(old, is_warming),
+            state._replace(kept=None),
         )
         kept = jax.tree.map(
             lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0),
-            walk.kept,
+            state.kept,
             self.record(after.points),
         )
-        return after._replace(turn=turn + 1, num_warmup=walk.num_warmup, kept=kept)
+        return after._replace(turn=turn + 1, num_warmup=state.num_warmup, kept=kept)
 
     @light_jit
-    def _advance(self, walk: ChainState, rounds: Array) -> ChainState:
-        end = jnp.minimum(walk.turn + self._num_turns(walk) // rounds + 1, self._num_turns(walk))
-        return lax.fori_loop(walk.turn, end, lambda turn, walk: self._turn(turn, walk), walk)
+    def step(self, state: ChainState, rounds: Array | int = _ROUNDS) -> ChainState:
+        end = jnp.minimum(state.turn + self._num_turns(state) // rounds + 1, self._num_turns(state))
+        return lax.fori_loop(state.turn, end, lambda turn, state: self._turn(turn, state), state)
 
 
 def step_chains(
     kernel: Kernel,
     target_of: Callable[[Point], Target],
     keys: PRNGKeyArray,
-    walk: ChainState,
+    state: ChainState,
     lanes: int | None = None,
 ) -> tuple[Point, MoveInfo]:
     """Take one step of each chain. Early in the warm-up, the kernel's `warmup_kernel` takes it."""
-    preconditioner, adapted = walk.tuning.preconditioner, walk.tuning.adapted
+    preconditioner, adapted = state.tuning.preconditioner, state.tuning.adapted
 
     def step_with(kernel: Kernel) -> tuple[Point, MoveInfo]:
         return sharded_map(
             lambda key, point: kernel.step(key, point, target_of(point), preconditioner, adapted),
             lanes,
-        )(keys, walk.points)
+        )(keys, state.points)
 
     if (early_kernel := kernel.warmup_kernel()) is kernel:
         return step_with(kernel)
-    is_early = walk.step < _EARLY_FRACTION * walk.num_warmup
+    is_early = state.step < _EARLY_FRACTION * state.num_warmup
     return lax.cond(is_early, lambda: step_with(early_kernel), lambda: step_with(kernel))

@@ -27,14 +27,7 @@ from motes.core import options
 from motes.core.frames import Labels
 from motes.core.results import Result, tree_columns
 from motes.core.verbs import entry_point
-from motes.engine.status import (
-    CAUSES,
-    Fault,
-    MonteCarloWarning,
-    Status,
-    fault_if,
-    raise_or_warn,
-)
+from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status, fault_if, raise_or_warn
 from motes.engine.weights import Weights
 from motes.montecarlo.ratios import WORDING, Ratio
 from motes.montecarlo.tails import FEWEST_EFFECTIVE_TERMS, HEAVY_SHAPE, Tail

@@ -36,10 +36,8 @@ def group_limits(membership: Path, mount: Path) -> Iterator[int]:
         if controllers and "memory" not in controllers.split(","):
             continue
         top = mount / "memory" if controllers else mount
-        name, own = (
-            "memory.limit_in_bytes" if controllers else "memory.max",
-            Path(group.lstrip("/")),
-        )
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
         for path in (top / folder / name for folder in (own, *own.parents)):
             if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
                 yield int(text)

@@ -140,6 +140,7 @@ def splitting(
         as_key(key),
         options.whole_number(num_particles, "num_particles", least=2),
         options.whole_number(max_stages, "max_stages"),
+        "log-probability",
     )
     arguments = dict(
         source=source, score=score, threshold=goal, num_steps=num_steps, key=sampler.key
@@ -147,7 +148,7 @@ def splitting(
     arguments |= dict(num_particles=num_particles, survival=survival, max_stages=max_stages)
     arguments |= dict(move=move, num_moves=num_moves)
     with Watch("splitting", progress, checkpoint, arguments) as watch:
-        final = sampler.run_stages("splitting", "log-probability", watch)
+        final = sampler.run(sampler.init(), "splitting", watch)
         result = _probability(problem, final)
     if is_traced(result):
         return result

@@ -34,10 +34,8 @@ def batched_cond(
 
     Its gradient must be taken inside any `vmap`, as the rule of `log_likelihood` does.
     """
-    (costly_jaxpr, shapes), cheap_jaxpr = (
-        jax.make_jaxpr(costly, return_shape=True)(),
-        jax.make_jaxpr(cheap)(),
-    )
+    costly_jaxpr, shapes = jax.make_jaxpr(costly, return_shape=True)()
+    cheap_jaxpr = jax.make_jaxpr(cheap)()
     # A batching rule sees only arguments, so what the branches close over is passed to them.
     # The rule outlives this trace, and so must not hold those values itself.
     split, open_costly, open_cheap = len(costly_jaxpr.consts), costly_jaxpr.jaxpr, cheap_jaxpr.jaxpr

@@ -1,9 +1,10 @@
 """The driver of long runs: compiled rounds, with a progress bar and checkpoints between them."""
 
+import abc
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -35,35 +36,56 @@ class RunProgress(NamedTuple):
     """The fraction of the run that is done, if the end is known."""
 
 
+class LongRun(eqx.Module, Generic[State]):
+    """An algorithm for the driver. Its `init` gives a first state, and `step` takes one round."""
+
+    @abc.abstractmethod
+    def step(self, state: State) -> State: ...
+
+    @abc.abstractmethod
+    def is_finished(self, state: State) -> Bool[ArrayLike, ""]: ...
+
+    @abc.abstractmethod
+    def progress(self, state: State) -> RunProgress: ...
+
+    def run(self, state: State, stage: str, watch: Watch) -> State:
+        return run_rounds(
+            self.step,
+            state,
+            finished=self.is_finished,
+            describe=self.progress,
+            stage=stage,
+            watch=watch,
+        )
+
+
 def in_brief(values: PyTree) -> list[str]:
     """The first few numbers of an estimate, with their names."""
     labels = []
     for path, leaf in jax.tree.leaves_with_path(values):
-        name, array = (
-            jax.tree_util.keystr(path, simple=True, separator=".") or "x",
-            np.asarray(leaf),
-        )
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        array = np.asarray(leaf)
         for index in itertools.islice(np.ndindex(array.shape), _MOST_SHOWN):
             labels.append(f"{name}{list(index) or ''} {array[index]:.3g}")
     return labels[:_MOST_SHOWN]
 
 
 def run_rounds(
-    advance: Callable[[State], State],
+    step: Callable[[State], State],
     state: State,
     *,
     finished: Callable[[State], Bool[ArrayLike, ""]],
     describe: Callable[[State], RunProgress],
     stage: str,
-    label: str,
     watch: Watch,
+    label: str | None = None,
     program: Callable[[], Any] | None = None,
     result: Callable[[State], Any] | None = None,
 ) -> State:
-    """Apply `advance`, which should be compiled, until the state is `finished`.
+    """Apply `step`, which should be compiled, until the state is `finished`.
 
     The loop runs on the host, so neither the bar nor a checkpoint needs a callback from compiled
-    code. Under `jit` or `vmap` it is a `while_loop`, and has neither. If `advance` cannot be
+    code. Under `jit` or `vmap` it is a `while_loop`, and has neither. If `step` cannot be
     traced, `program` gives the traced form of its work.
 
     `stage` is the key under which checkpoints hold this loop's state, and must stay as it was
@@ -72,18 +94,20 @@ def run_rounds(
     """
     start = state = devices.gathered(state)
     if not is_traced((state, finished(state))):
-        program = program or (lambda: eqx.filter_make_jaxpr(advance)(start)[0])
+        program = program or (lambda: eqx.filter_make_jaxpr(step)(start)[0])
         state = watch.begin(Stage(stage, state), program, result)
         if finished(state):
             return state
-        with _bar(label, describe(state) if watch.is_shown else RunProgress(""), watch) as bar:
-            state = _on_host(advance, state, finished, describe, watch, bar)
+        with _bar(
+            label or stage, describe(state) if watch.is_shown else RunProgress(""), watch
+        ) as bar:
+            state = _on_host(step, state, finished, describe, watch, bar)
         if not is_traced(state):
             watch.keep()
             return state
     watch.refuse_tracing()
     return jax.lax.while_loop(
-        lambda state: jnp.logical_not(finished(state)), lambda state: advance(state), state
+        lambda state: jnp.logical_not(finished(state)), lambda state: step(state), state
     )
 
 
@@ -101,7 +125,7 @@ def _bar(label: str, standing: RunProgress, watch: Watch) -> tqdm:
 
 
 def _on_host(
-    advance: Callable[[State], State],
+    step: Callable[[State], State],
     state: State,
     finished: Callable[[State], Bool[ArrayLike, ""]],
     describe: Callable[[State], RunProgress],
@@ -113,7 +137,7 @@ def _on_host(
     for number in itertools.count():
         if finished(state):
             break
-        state = advance(state)
+        state = step(state)
         if is_traced(state):
             break
         state = devices.gathered(jax.block_until_ready(state))

@@ -40,10 +40,8 @@ def stop_if_abandoned() -> None:
 
 def _started(fn: Callable[[], Found], abandoned: threading.Event) -> "futures.Future[Found]":
     settings = {getattr(jax, name): getattr(jax, name).value for name in _SETTINGS.split()}
-    events, is_eager = (
-        (*getattr(_local, "abandoned", ()), abandoned),
-        jax.config.values["jax_disable_jit"],
-    )
+    events = (*getattr(_local, "abandoned", ()), abandoned)
+    is_eager = jax.config.values["jax_disable_jit"]
 
     def run() -> Found:
         _local.abandoned = events

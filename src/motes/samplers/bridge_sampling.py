@@ -49,10 +49,8 @@ def combined_evidence(
     problem: StaticProblem, state: SMCState, key: PRNGKeyArray
 ) -> EvidenceEstimate:
     """The mean of the tempering and bridge estimates, weighted by their precisions."""
-    tempered, particles = (
-        EvidenceEstimate(state.run.log_likelihood(), state.variance()),
-        state.run.belief.particles,
-    )
+    tempered = EvidenceEstimate(state.run.log_likelihood(), state.variance())
+    particles = state.run.belief.particles
     size = len(particles.score)
     if positions.integer_mask(take(particles.position, 0)).any() or size < 4 * _LEAST_OVERLAP:
         return tempered

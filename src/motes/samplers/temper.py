@@ -120,7 +120,7 @@ def temper(
     given |= dict(key=sampler.key, move=move, num_moves=num_moves, waste_free=waste_free)
     given |= dict(ess_threshold=ess_threshold, max_stages=max_stages)
     with Watch("temper", progress, checkpoint, given) as watch:
-        state = sampler.run_stages("temper", "log-evidence", watch)
+        state = sampler.run(sampler.init(), "temper", watch)
         result = _posterior(problem, state, sampler.key)
     if is_traced(result):
         return result

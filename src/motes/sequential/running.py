@@ -207,10 +207,8 @@ def _smc(
     kept = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pieces)
     if save.particles:
         kept["history"] = History(kept.pop("particles"), kept.pop("log_weights"))
-    status, (particles, weights) = (
-        _FeynmanKacStatus.of(progress.run.status),
-        progress.run.belief[:2],
-    )
+    status = _FeynmanKacStatus.of(progress.run.status)
+    particles, weights = progress.run.belief[:2]
     result = SMCResult(
         log_normalizer=progress.run.log_likelihood(),
         log_normalizer_error=jnp.sqrt(progress.lineage.of_log_likelihood(progress.run)),

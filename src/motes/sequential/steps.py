@@ -25,9 +25,9 @@ from motes.engine.scan import Run, StepResult, begin
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
-from motes.filters.particle.base import require_room
 from motes.numerics.keys import Stream, derive
 from motes.resamplers.base import Resampler
+from motes.runtime import needs
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import select
 from motes.sequential import models
@@ -35,7 +35,6 @@ from motes.sequential.models import FeynmanKac, Time
 from motes.triggers import ESS
 
 RUNNING = -1
-_WORKING_VECTORS = 12
 
 
 class StoppedState(NamedTuple):
@@ -77,10 +76,8 @@ class _TransitionKernel(engine.BatchedFeynmanKac):
             key: PRNGKeyArray, parent: StoppedState
         ) -> tuple[StoppedState, Scalar, Array, Array]:
             x_prev = parent.state
-            law, proposal = (
-                models.transition(chain, x_prev, row),
-                models.proposal(chain, x_prev, row),
-            )
+            law = models.transition(chain, x_prev, row)
+            proposal = models.proposal(chain, x_prev, row)
             x, valid, _, _ = laws.draw_state(proposal or law, key, x_prev)
             log_potential = options.log_weight(chain.log_potential(x_prev, x, row), "log_potential")
             valid, proposal_failed = valid & laws.is_valid(x), jnp.array(False)
@@ -130,8 +127,7 @@ class FeynmanKacStepper(eqx.Module):
 
     def first(self, size: int, most: int) -> StateAndResult:
         """Take step 0, for a cloud that may grow to `most` particles."""
-        what, state = f"A cloud of {most:,} particles", models.any_state(self.chain)
-        require_room(what, most, state, _WORKING_VECTORS, self)
+        needs.cloud(models.any_state(self.chain), most, self, "A run", vectors=12)
         run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
         return self.weigh(
             FeynmanKacState(run, Lineage.fresh(size, most)), _InitialKernel(self.chain), 0

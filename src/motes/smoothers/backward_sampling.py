@@ -67,13 +67,28 @@ class BackwardSampling(PathSmoother):
             filtered = WeightedAncestors.of(record.before)
             indices, valid = draw_exactly(call.model, key, filtered, estimate.states, row.step)
             return Paths(indices, take(filtered.parents, indices)), valid
-        # In the cloud after resampling, a particle's true ancestor has the particle's own index.
-        resampled = WeightedAncestors(record.selection.log_weights, record.selection.parents)
+        return metropolis_step(call, estimate, record, row, self.num_moves or 1)
 
-        def move(number: Array, old: BackwardDraw) -> BackwardDraw:
-            new = metropolis(call, resampled, old.indices, estimate.states, row.step, move=number)
-            return new._replace(valid=old.valid & new.valid)
 
-        num_moves, start = self.num_moves or 1, BackwardDraw(*estimate, jnp.array(True))
-        indices, parents, valid = lax.fori_loop(0, num_moves, move, start, unroll=num_moves == 1)
-        return Paths(take(record.selection.ancestors, indices), parents), valid
+def metropolis_step(
+    call: Call, paths: Paths, record: Record, row: Row, num_moves: int | None
+) -> tuple[Paths, Array]:
+    """Take each path to its true ancestor, make Metropolis moves, and say if they were valid.
+
+    With no `num_moves` there is one move, whose proposals share one shift. That is quicker, and
+    serves a mean over N paths.
+    """
+    # In the cloud after resampling, a particle's true ancestor has the particle's own index.
+    resampled = WeightedAncestors(record.selection.log_weights, record.selection.parents)
+
+    def move(number: Array | None, old: BackwardDraw) -> BackwardDraw:
+        new = metropolis(call, resampled, old.indices, paths.states, row.step, move=number)
+        return new._replace(valid=old.valid & new.valid)
+
+    start = BackwardDraw(*paths, jnp.array(True))
+    indices, parents, valid = (
+        move(None, start)
+        if num_moves is None
+        else lax.fori_loop(0, num_moves, move, start, unroll=num_moves == 1)
+    )
+    return Paths(take(record.selection.ancestors, indices), parents), valid

@@ -11,11 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from motes.core.timeline import Row
-from motes.engine.scan import Run, StepResult
+from motes.distributions.base import all_of
+from motes.engine.scan import Run, StepResult, advance
 from motes.engine.status import Fault, Status, fault_if
+from motes.engine.step import StepInfo
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.runtime import memory
+from motes.runtime import needs
+from motes.runtime.tracing import select
 from motes.smoothers.history import Record, backward_pass
 
 Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
@@ -88,8 +91,7 @@ class BackwardSmoother(OfflineSmoother):
     def moves(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
         """The states x_{t-1} and x_t, by row and by path, for a smoother that draws paths."""
         return self._scan_backwards(
-            call,
-            lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2]),
+            call, lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2])
         )
 
     def _scan_backwards(self, call: Call, keep: Callable[..., PyTree]) -> tuple[Run, PyTree]:
@@ -100,7 +102,7 @@ class BackwardSmoother(OfflineSmoother):
             earlier, valid = self.backward_step(call, estimate, record, row)
             fault = fault_if(jnp.logical_and(row.moves, jnp.logical_not(valid)), Fault.DENSITY)
             kept = keep(call, earlier, estimate, record, row)
-            require_room(call, kept)
+            needs.smoothed_rows(kept, call.timeline.num_rows, call)
             return (earlier, status.after(fault, row.step.index)), kept
 
         def start(run: Run, _: Record) -> tuple[Any, Status]:
@@ -108,16 +110,6 @@ class BackwardSmoother(OfflineSmoother):
 
         run, (_, status), kept = backward_pass(call, start, visit)
         return run._replace(status=status), kept
-
-
-def require_room(call: Call, kept: PyTree) -> None:
-    """Raise if there is not enough memory to store `kept` for every row."""
-    memory.require(
-        memory.size_of(kept) * call.timeline.num_rows,
-        f"Keeping the smoother's results for {call.timeline.num_rows:,} rows",
-        "Lower `num_paths`, or keep less of each row.",
-        arguments=call,
-    )
 
 
 class ForwardSmoother(Smoother):
@@ -150,26 +142,37 @@ class ForwardSmoother(Smoother):
     def step(
         self,
         call: Call,
+        before: Run,
         statistics: PyTree,
-        before: Any,
-        outcome: StepResult,
         row: Row,
         extend: Extend,
         first: Callable[[PyTree], PyTree],
-    ) -> tuple[PyTree, Array]:
-        """The new tau after a row, and any fault. With no transition, `first` is the statistic."""
+        fault: Fault,
+        *,
+        corrects_bias: bool = False,
+    ) -> tuple[Run, PyTree, PyTree]:
+        """Advance the filter and tau by a row, and give them with the statistic's new mean.
 
-        def after_transition() -> tuple[PyTree, Array]:
-            tau, valid = self.forward_step(call, statistics, before, outcome, row, extend)
-            return tau, fault_if(valid, Fault.NONE, Fault.DENSITY)
+        Where no transition leads to the row, `first` is the statistic. A mean that is not finite
+        is reported as `fault`.
+        """
+        run, outcome = advance(call.step, before, row)
+        if corrects_bias and isinstance(info := outcome.detail, StepInfo):
+            statistics = select(info.resampled, debiased(statistics, before.belief), statistics)
+
+        def after_transition() -> tuple[PyTree, ArrayLike]:
+            return self.forward_step(call, statistics, before.belief, outcome, row, extend)
 
         if row.moves is True:
-            return after_transition()
-        return lax.cond(
-            row.moves,
-            after_transition,
-            lambda: (self.init_forward(outcome.belief, first), jnp.int32(Fault.NONE)),
-        )
+            tau, valid = after_transition()
+        else:
+            tau, valid = lax.cond(
+                row.moves, after_transition, lambda: (self.init_forward(run.belief, first), True)
+            )
+        mean = self.mean(tau, run.belief)
+        run = run.failed_if(jnp.logical_not(valid), Fault.DENSITY, row.step.index)
+        is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
+        return run.failed_if(~is_finite, fault, row.step.index), tau, mean
 
 
 def weighted_sum(weights: Array, values: PyTree) -> PyTree:

@@ -29,7 +29,7 @@ from motes.engine.weights import Cloud, Weights
 from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.numerics.ancestors import take
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.smoothers.backward_kernel import KernelBlock, WeightedAncestors, over_blocks
 from motes.smoothers.base import (
     BackwardSmoother,
@@ -121,11 +121,6 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
 
         size = len(filtered.log_weights)
         entries = sum(leaf.size for leaf in jax.tree.leaves(statistics))
-        memory.require(
-            8 * memory.size_of(statistics),
-            "FFBSm on this statistic",
-            "Use PaRIS().",
-            arguments=call,
-        )
+        needs.forward_ffbsm(statistics, call)
         _, (tau, valid) = over_blocks(update_block, None, cloud.particles, max(size, entries // 4))
         return tau, jnp.all(valid | (cloud.weights.log == -jnp.inf))

@@ -21,7 +21,7 @@ from motes.engine.scan import Run, StepResult, advance, over_rows
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.numerics.ancestors import take
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import select
 from motes.smoothers.base import Extend, ForwardSmoother, Marginals, OfflineSmoother, weighted_mean
 
@@ -54,12 +54,7 @@ class FixedLag(OfflineSmoother, ForwardSmoother):
 
     def _empty_window(self, values: PyTree) -> PyTree:
         """A window of zeros, in which row t has the position t modulo the window's length."""
-        memory.require(
-            2 * memory.size_of(values) * (self.lag + 1),
-            f"FixedLag({self.lag:,})",
-            "Lower `lag` or `num_particles`.",
-            arguments=values,
-        )
+        needs.fixed_lag(values, self.lag)
         return jax.tree.map(
             lambda leaf: jnp.zeros((len(leaf), self.lag + 1, *leaf.shape[1:]), leaf.dtype), values
         )

@@ -14,7 +14,8 @@ from motes.filters.call import Call
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
 from motes.resamplers import Systematic
-from motes.smoothers.base import BackwardSmoother, Marginals, Pairs, require_room
+from motes.runtime import needs
+from motes.smoothers.base import BackwardSmoother, Marginals, Pairs
 from motes.smoothers.history import Record
 
 
@@ -46,7 +47,7 @@ class PathSmoother(BackwardSmoother):
             lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype),
             belief.particles,
         )
-        require_room(call, row_shapes)
+        needs.smoothed_rows(row_shapes, call.timeline.num_rows, call)
         indices = final_indices(call, belief, count)
         # Shuffle, so that any subset of the paths is a fair sample too.
         indices = jax.random.permutation(derive(call.key, Stream.BACKWARD, -2), indices)

@@ -24,16 +24,17 @@ from motes.core.model import Model
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row
 from motes.core.verbs import verb
-from motes.distributions.base import all_of, mark_invalid
-from motes.engine.scan import Run, advance, over_rows
-from motes.engine.status import Fault, Status, fault_if
+from motes.distributions.base import mark_invalid
+from motes.engine.scan import Run, over_rows
+from motes.engine.status import Fault, Status
 from motes.filters.base import Algorithm
 from motes.filters.call import Call
 from motes.gaussian.normal import flatten, unflatten
 from motes.numerics.ancestors import take
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
-from motes.smoothers.base import ForwardSmoother, require_room
+from motes.smoothers.base import ForwardSmoother
 from motes.smoothers.rts import RTS
 
 Summand = Callable[[PyTree, PyTree, PyTree, Any], PyTree]
@@ -137,27 +138,24 @@ def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult
     if isinstance(smoother, RTS):
         _require_quadratic(first_term, x, type(call.algorithm).__name__)
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_term, x, x))
-    require_room(call, zero)
+    needs.smoothed_rows(zero, call.timeline.num_rows, call)
 
     def visit(carry: tuple[Run, PyTree, PyTree, PyTree], row: Row, _: None) -> tuple:
         before, tau, total, last_increment = carry
-        run, outcome = advance(call.step, before, row)
 
         def extend(old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
             return jax.tree.map(
                 lambda a, b, c: (a - b) + c, old, last_increment, term(parent, x, row)
             )
 
-        tau, fault = smoother.step(call, tau, before.belief, outcome, row, extend, lambda _: zero)
-        increment = smoother.mean(tau, run.belief)
-        finite = all_of(map(jnp.isfinite, jax.tree.leaves(increment)))
-        status = run.status.after(fault, row.step.index)
-        status = status.after(fault_if(~finite, Fault.SUMMAND), row.step.index)
+        run, tau, increment = smoother.step(
+            call, before, tau, row, extend, lambda _: zero, Fault.SUMMAND
+        )
         new_total = jax.tree.map(jnp.add, total, increment)
         # The next step subtracts what the total really gained, so that rounding does not build up.
         last_increment = jax.tree.map(jnp.subtract, new_total, total)
-        reported = jax.tree.map(lambda leaf: mark_invalid(leaf, ~status.is_error()), new_total)
-        return (run._replace(status=status), tau, new_total, last_increment), reported
+        reported = jax.tree.map(lambda leaf: mark_invalid(leaf, ~run.status.is_error()), new_total)
+        return (run, tau, new_total, last_increment), reported
 
     start = (first, smoother.init_forward(first.belief, lambda _: zero), zero, zero)
     (run, *_), running = over_rows(visit, start, timeline, lanes=call.lanes)

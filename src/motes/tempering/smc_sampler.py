@@ -27,33 +27,24 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 from motes.distributions.base import Scalar
 from motes.engine.lineage import Lineage
 from motes.engine.scan import Run, StepResult, begin
-from motes.engine.status import Fault, fault_if
+from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
 from motes.mcmc.base import IGNORES_ACCEPTANCE, AdaptationParameters
-from motes.numerics.keys import Stream, derive, per_particle
-from motes.resamplers import Systematic
-from motes.runtime import memory
+from motes.numerics.keys import Stream, derive
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import RunProgress, run_rounds
+from motes.runtime.loop import LongRun, RunProgress
 from motes.runtime.tracing import concrete, refuse_derivatives, select
-from motes.runtime.watch import Watch
 from motes.tempering.rejuvenation import MoveSummary
 from motes.tempering.schedules import Schedule
-from motes.tempering.stage import Rejuvenated, stage
-
-# A stage holds the cloud before and after resampling, the moved and the proposed particles, and the
-# weighted cloud that is kept.
-_COPIES_OF_CLOUD = 6
+from motes.tempering.stage import Rejuvenated, TemperingState, stage
 
 
 class SMCProblem(eqx.Module):
-    """How to draw particles from the base law, and how to rejuvenate them at a level.
-
-    The `aux` of what both methods return are a `MoveSummary`.
-    """
+    """How to draw particles from the base law, and how to rejuvenate them at a level."""
 
     @abc.abstractmethod
-    def draw(self, keys: PRNGKeyArray) -> Rejuvenated: ...
+    def draw(self, keys: PRNGKeyArray) -> Rejuvenated[MoveSummary]: ...
 
     @abc.abstractmethod
     def rejuvenate(
@@ -64,7 +55,7 @@ class SMCProblem(eqx.Module):
         schedule: Schedule,
         level: Scalar,
         adapted: AdaptationParameters,
-    ) -> Rejuvenated:
+    ) -> Rejuvenated[MoveSummary]:
         """Move parents that were resampled from the weighted `cloud`, at this level."""
 
     def num_chains(self, size: int) -> int | None:
@@ -86,6 +77,11 @@ class Stages(NamedTuple):
     num_moves: Float[Array, " stages"]
     """How many moves each particle made, at the level of the stage before."""
     acceptance_rate: Float[Array, " stages"]
+
+    def written(self, t: Array, level: Scalar, result: StepResult, moves: MoveSummary) -> "Stages":
+        ess, rate = result.belief.weights.ess(), moves.accepted / moves.num_moves
+        row = Stages(level, result.increment, ess, moves.num_moves, rate)
+        return jax.tree.map(lambda rows, new: rows.at[t].set(new), self, row)
 
     def trimmed(self, count: Array) -> "Stages":
         if (known := concrete(count)) is None:
@@ -120,121 +116,83 @@ class SMCState(NamedTuple):
 
 
 @final
-class SMCSampler(eqx.Module):
-    """The fixed settings of an SMC sampler, and its loop over stages."""
+class SMCSampler(LongRun[SMCState]):
+    """The fixed settings of an SMC sampler, whose steps are its stages."""
 
     problem: SMCProblem
     schedule: Schedule
     key: PRNGKeyArray
     num_particles: int
     max_stages: int
-
-    def run_stages(self, verb: str, estimate: str, watch: Watch) -> SMCState:
-        """Run all the stages. `estimate` is the name that the progress bar gives to log Z."""
-
-        def describe(state: SMCState) -> RunProgress:
-            level, log_normalizer = float(state.level), float(state.run.log_likelihood())
-            return RunProgress(f"level {level:.3g}, {estimate} {log_normalizer:.2f}")
-
-        return run_rounds(
-            self._advance,
-            self._start(),
-            finished=_is_over,
-            describe=describe,
-            stage=verb,
-            label=verb,
-            watch=watch,
-        )
+    estimate: str = "log-evidence"
+    """The name that the progress bar gives to log Z."""
 
     @filter_jit
-    def _start(self) -> SMCState:
+    def init(self) -> SMCState:
         """Run the first stage, which draws from the base law and reweights."""
-        size, level = self.num_particles, self.schedule.first()
-        particle = jax.eval_shape(lambda: self.problem.draw(per_particle(self.key, 1)).particles)
-        memory.require(
-            _COPIES_OF_CLOUD * size * memory.size_of((particle, level)),
-            f"A cloud of {size:,} particles",
-            "Lower `num_particles`.",
-            arguments=self,
+        size, zero = self.num_particles, jnp.int32(0)
+        needs.smc_sampler(
+            jax.eval_shape(self.problem.draw, self.key[None]).particles, size, self.max_stages, self
         )
-        outcome = stage(
+        start = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
+        new, result, summary = stage(
+            TemperingState(start, self.schedule.first(), zero),
             refuse_derivatives(self.schedule, IGNORES_ACCEPTANCE),
-            level,
-            Cloud(None, Weights.equal(size)),
             lambda keys, _: refuse_derivatives(self.problem.draw(keys), IGNORES_ACCEPTANCE),
             derive(self.key, Stream.STAGE),
-            Systematic(),
+            index=0,
+            max_stages=self.max_stages,
             resamples=False,
         )
-        cloud, zero = outcome.belief, jnp.int32(0)
-        memory.require(
-            2 * len(Stages._fields) * self.max_stages * memory.size_of(level),
-            f"A record of {self.max_stages:,} stages",
-            "Lower `max_stages`.",
-            arguments=cloud,
-        )
         blank = Stages(*[jnp.full(self.max_stages, jnp.nan, float)] * len(Stages._fields))
-        _, summary = outcome.detail.aux
-        state = SMCState(
-            run=begin(cloud, Fault.NONE),
-            weighted=cloud,
-            level=level,
-            num_stages=zero,
+        return SMCState(
+            **new._asdict(),
+            weighted=result.belief,
             is_closed=jnp.array(False),
             summary=summary,
-            failed=zero,
+            failed=summary.failed,
             least_mixing=jnp.full((), jnp.inf, float),
             lineage=Lineage.fresh(size),
-            stages=blank,
+            stages=blank.written(zero, new.level, result, summary),
         )
-        return self._record_stage(state, outcome, jnp.array(False))
 
     @filter_jit
-    def _advance(self, state: SMCState) -> SMCState:
+    def step(self, state: SMCState) -> SMCState:
         """Run a later stage, which resamples, rejuvenates and reweights."""
-        cloud, level, problem = state.run.belief, state.level, self.problem
-        adapted = state.summary.adapted
-        outcome = stage(
+        cloud, level, t, problem = state.run.belief, state.level, state.num_stages, self.problem
+        new, result, summary = stage(
+            TemperingState(state.run, level, t),
             self.schedule,
-            level,
-            cloud,
             lambda keys, parents: problem.rejuvenate(
-                keys, parents, cloud, self.schedule, level, adapted
+                keys, parents, cloud, self.schedule, level, state.summary.adapted
             ),
-            derive(self.key, Stream.STAGE, state.num_stages),
-            Systematic(),
+            derive(self.key, Stream.STAGE, t),
+            index=t,
+            max_stages=self.max_stages,
             num_chains=problem.num_chains(self.num_particles),
         )
-        is_stuck = problem.is_stuck(outcome.belief.particles)
-        _, summary = outcome.detail.aux
-        state = state._replace(
+        closes = level >= self.schedule.last()  # The closing stage is not counted or recorded.
+        return SMCState(
+            run=new.run.failed_if(problem.is_stuck(result.belief.particles), Fault.STUCK, t),
             weighted=cloud,
-            lineage=state.lineage.after(outcome.detail, outcome.belief),
-            least_mixing=jnp.minimum(state.least_mixing, summary.mixing.max()),
-        )
-        outcome = outcome._replace(fault=fault_if(is_stuck, Fault.STUCK, outcome.fault))
-        return self._record_stage(state, outcome, level >= self.schedule.last())
-
-    def _record_stage(self, state: SMCState, outcome: StepResult, closes: Array) -> SMCState:
-        """Record a stage's result in the state. The closing stage gets no row in `stages`."""
-        (level, summary), count = outcome.detail.aux, state.num_stages + ~closes
-        run, rate = state.run.after(outcome, state.num_stages), summary.accepted / summary.num_moves
-        is_unfinished = (count >= self.max_stages) & (level < self.schedule.last())
-        status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), state.num_stages)
-        row = Stages(
-            level, outcome.increment, outcome.belief.weights.ess(), summary.num_moves, rate
-        )
-        stages = jax.tree.map(
-            lambda rows, new: rows.at[state.num_stages].set(new), state.stages, row
-        )
-        return state._replace(
-            run=run._replace(status=status),
-            level=level,
-            num_stages=count,
+            level=new.level,
+            num_stages=t + ~closes,
             is_closed=closes,
             summary=summary,
             failed=state.failed + summary.failed,
-            stages=select(closes, state.stages, stages),
+            least_mixing=jnp.minimum(state.least_mixing, summary.mixing.max()),
+            lineage=state.lineage.after(result.detail, result.belief),
+            stages=select(
+                closes, state.stages, state.stages.written(t, new.level, result, summary)
+            ),
+        )
+
+    def is_finished(self, state: SMCState) -> Bool[Array, ""]:
+        return _is_over(state)
+
+    def progress(self, state: SMCState) -> RunProgress:
+        return RunProgress(
+            f"level {state.level:.3g}, {self.estimate} {state.run.log_likelihood():.2f}"
         )
 
 

@@ -9,7 +9,7 @@ differ by one.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,27 +18,39 @@ from jaxtyping import Array, ArrayLike, Bool, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import Scalar
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import StepResult
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault
 from motes.engine.step import StepInfo, particle_step
 from motes.engine.weights import Cloud, Weights
 from motes.numerics.ancestors import take
+from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
 from motes.tempering.schedules import Schedule, Scores
 from motes.triggers import ESS
 
+Aux = TypeVar("Aux")
 
-class Rejuvenated(NamedTuple):
+
+class TemperingState(NamedTuple):
+    """A cloud on its way through the levels, with log Z and the status so far."""
+
+    run: Run[Cloud]
+    level: Scalar
+    num_stages: Int32[Array, ""]
+
+
+class Rejuvenated(NamedTuple, Generic[Aux]):
     """Particles that follow the target at the present level, with their scores."""
 
     particles: PyTree
     scores: Scores
     valid: Bool[Array, " particles"]
     error_source: Int32[ArrayLike, ""] = Fault.TRANSITION
-    aux: PyTree = None
+    aux: Aux | Any = None
+    """What else the rejuvenation found, which `stage` passes on."""
 
 
-Rejuvenate = Callable[[PRNGKeyArray, PyTree], Rejuvenated]
+Rejuvenate = Callable[[PRNGKeyArray, PyTree], Rejuvenated[Aux]]
 """A function that rejuvenates a cloud, given a key and a parent for each particle."""
 
 
@@ -54,6 +66,7 @@ class _Stage(BatchedFeynmanKac):
     rejuvenate: Rejuvenate = eqx.field(static=True)
     log_weights: Scores
     num_chains: int | None = eqx.field(static=True)
+    jumps: ArrayLike = False
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Scalar
@@ -66,6 +79,7 @@ class _Stage(BatchedFeynmanKac):
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:
         new = self.rejuvenate(keys, parents)
         new_level = self.schedule.next_level(row, self.log_weights, new.scores)
+        new_level = jnp.where(self.jumps, self.schedule.last(), new_level)
         log_potentials = self.schedule.log_ratio(row, new_level, new.scores)
         return Move(
             new.particles, log_potentials, new.valid, new.error_source, aux=(new_level, new.aux)
@@ -73,23 +87,31 @@ class _Stage(BatchedFeynmanKac):
 
 
 def stage(
+    state: TemperingState,
     schedule: Schedule,
-    level: Scalar,
-    cloud: Cloud,
-    rejuvenate: Rejuvenate,
+    rejuvenate: Rejuvenate[Aux],
     key: PRNGKeyArray,
-    resampler: Resampler,
     *,
+    index: ArrayLike,
+    max_stages: int,
+    resampler: Resampler | None = None,
     resamples: bool = True,
     num_chains: int | None = None,
-) -> StepResult[Cloud, StepInfo]:
-    """Resample, rejuvenate and reweight. Its `aux` is the next level, and `rejuvenate`'s own.
+    jumps: ArrayLike = False,
+) -> tuple[TemperingState, StepResult[Cloud, StepInfo], Aux]:
+    """Resample, rejuvenate, and reweight to the next level, or to the last if `jumps` is true.
 
-    With `num_chains`, only so many are resampled, and each is the parent of a whole chain.
+    With `num_chains`, only so many are resampled, and each is the parent of a whole chain. A fault
+    is reported at `index`. It is a fault to be short of the last level after `max_stages`.
     """
+    cloud, count = state.run.belief, state.num_stages + 1
     log_weights = jnp.zeros_like(cloud.weights.log) if resamples else cloud.weights.log_relative()
-    feynman_kac, trigger = (
-        _Stage(schedule, rejuvenate, log_weights, num_chains),
-        ESS(int(resamples)),
+    feynman_kac = _Stage(schedule, rejuvenate, log_weights, num_chains, jumps)
+    resampler, trigger = resampler or Systematic(), ESS(int(resamples))
+    result = particle_step(
+        feynman_kac, cloud, state.level, key, resampler=resampler, trigger=trigger
     )
-    return particle_step(feynman_kac, cloud, level, key, resampler=resampler, trigger=trigger)
+    level, aux = result.detail.aux
+    is_unfinished = (count >= max_stages) & (level < schedule.last())
+    run = state.run.after(result, index).failed_if(is_unfinished, Fault.UNFINISHED, index)
+    return TemperingState(run, level, count), result, aux

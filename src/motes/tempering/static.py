@@ -21,12 +21,12 @@ from motes.mcmc import positions
 from motes.mcmc.adapters import as_kernel
 from motes.mcmc.base import AdaptationParameters, Kernel, LogDensity, Point, Target
 from motes.mcmc.diagnostics import warn_of_failures
+from motes.mcmc.mixtures import default_kernel
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
 from motes.runtime.sharding import sharded_map
 from motes.runtime.warning import warn
-from motes.tempering.mixture_kernel import default_kernel
 from motes.tempering.priors import Prior
 from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
 from motes.tempering.schedules import Schedule

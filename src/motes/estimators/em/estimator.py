@@ -129,18 +129,6 @@ class EM(Estimator):
             if not is_closed:
                 raise
             has_scores = False
-        origin = job.origin()
-        history = FitHistory.blank(self.num_steps, len(origin))
-        state = _EMState(
-            origin,
-            origin,
-            PolyakAverage.start(origin),
-            jnp.int32(0),
-            jnp.array(False),
-            Termination.RUNNING.code(),
-            Status.clean(),
-            history,
-        )
         steps = _EMSteps(self, smoother, is_closed, has_scores)
 
         def estimate(state: _EMState) -> FitEstimate:
@@ -148,10 +136,9 @@ class EM(Estimator):
             return FitEstimate.of(select(state.is_over, last, state.good), state, Used.EM)
 
         state = job.run(
-            lambda state: steps.advance(objective, state),
-            job.resumed(state),
+            lambda state: steps.step(objective, state),
+            job.resumed(steps.init(job.origin())),
             stage="Iterating",
-            label="Iterating",
             estimate=estimate,
         )
         if concrete(state.history.length) == 1 and state.termination == Termination.FAILED:
@@ -168,8 +155,13 @@ class _EMSteps(eqx.Module):
     is_closed: bool = eqx.field(static=True)
     has_scores: bool = eqx.field(static=True)
 
+    def init(self, point: Point) -> _EMState:
+        history = FitHistory.blank(self.method.num_steps, len(point))
+        ending = jnp.array(False), Termination.RUNNING.code(), Status.clean(), history
+        return _EMState(point, point, PolyakAverage.start(point), jnp.int32(0), *ending)
+
     @filter_jit
-    def advance(self, objective: Objective, old: _EMState) -> _EMState:
+    def step(self, objective: Objective, old: _EMState) -> _EMState:
         # E-step.
         call = objective.call_at(old.point, 2**20 + old.history.length)
         run, pairs = self.smoother.pairs(call)
@@ -181,10 +173,8 @@ class _EMSteps(eqx.Module):
         status = run.status.after(fault_if(~is_valid, Fault.STATISTICS), 0)
 
         # Average the iterates, and test for convergence.
-        history, polyak = (
-            old.history.after(run.log_likelihood(), old.point),
-            old.polyak.after(point),
-        )
+        history = old.history.after(run.log_likelihood(), old.point)
+        polyak = old.polyak.after(point)
         drifted_at = jnp.where(polyak.has_stopped(1.5), old.drifted_at, history.length)
         if objective.is_exact:
             settled = _has_levelled(history, self.method.tolerance, objective.space.epsilon())

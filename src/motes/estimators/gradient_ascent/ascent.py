@@ -21,7 +21,6 @@ from motes.estimators.base import (
     Job,
     Termination,
     first_that_holds,
-    have_one_layout,
 )
 from motes.estimators.gradient_ascent import far_starts
 from motes.estimators.gradient_ascent.regression import Matrix
@@ -32,6 +31,7 @@ from motes.estimators.standard_errors.plateaus import Scan, Scanner
 from motes.estimators.standard_errors.ridges import Inspection, Inspector
 from motes.runtime import devices, threads
 from motes.runtime.compiling import filter_jit
+from motes.runtime.resuming import have_one_layout
 from motes.runtime.tracing import concrete, select
 
 MOST_BY_VALUES = 30

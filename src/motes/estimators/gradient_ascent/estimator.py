@@ -99,11 +99,11 @@ class GradientAscent(Estimator):
 
         first = objective.repeated(origin, -2, 1 if is_exact else 2, True)
         ascent.report_start(objective, first.status)
-        fresh = first_order.start(
+        fresh = first_order.init(
             origin, first, FitHistory.blank(first_order.num_steps, len(origin))
         )
         state = job.resumed(fresh, lambda old: fresh._replace(optimizer_state=old.optimizer_state))
-        state = job.run(step, state, stage="Climbing", label="Climbing", estimate=estimate)
+        state = job.run(step, state, stage="Climbing", estimate=estimate)
         if len(origin) <= MOST_MEASURED:
             return ascent.measure(objective, job, plan, estimate(state))
         has_levelled = (state.termination == Termination.CLIMBING) & first_order.has_levelled(

@@ -54,11 +54,9 @@ def _has_collapsed(values: np.ndarray) -> bool:
 def _located(
     objective: Objective, job: Job, region: TrustRegion, start: FitEstimate
 ) -> FitEstimate:
-    places, point, size = (
-        np.flatnonzero(region.has_units),
-        start.point,
-        jnp.int32(objective.num_particles),
-    )
+    places = np.flatnonzero(region.has_units)
+    point = start.point
+    size = jnp.int32(objective.num_particles)
     rule = dataclasses.replace(
         region.rule, most_particles=size, max_rounds=jnp.int32(_LOCATING_ROUNDS)
     )

@@ -57,7 +57,7 @@ class FirstOrder(eqx.Module):
     """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
 
     @filter_jit
-    def start(self, point: Point, first: Evaluations, history: FitHistory) -> OptimiserState:
+    def init(self, point: Point, first: Evaluations, history: FitHistory) -> OptimiserState:
         status = first.worst()
         value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
         failed = status.is_error() | ~first.ok.any()
@@ -75,11 +75,9 @@ class FirstOrder(eqx.Module):
         self, objective: Objective, state: OptimiserState, evaluations: Evaluations
     ) -> OptimiserState:
         """Take a step from the trial point, given its one evaluation."""
-        (value, score, status), point, steps = (
-            evaluations.part(0),
-            state.trial,
-            state.history.length,
-        )
+        value, score, status = evaluations.part(0)
+        point = state.trial
+        steps = state.history.length
         usable = status.ok
         if self.backs_off:
             usable &= value > state.first_value - 10 - 0.1 * jnp.abs(state.first_value)

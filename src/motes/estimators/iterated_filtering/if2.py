@@ -159,7 +159,7 @@ class IteratedFiltering(Estimator):
                 "ParticleFilter(), with no proposal, look-ahead or move."
             )
         ascent.check_start(objective, job.origin())
-        fresh, scales = self.start(objective, job.origin()), self.scales(objective.space)
+        fresh, scales = self.init(objective, job.origin()), self.scales(objective.space)
 
         def continued(old: Swarm) -> Swarm:
             return fresh._replace(
@@ -167,10 +167,9 @@ class IteratedFiltering(Estimator):
             )
 
         swarm = job.run(
-            lambda old: self.advance(objective, scales, old),
+            lambda old: self.step(objective, scales, old),
             job.resumed(fresh, continued),
             stage="Filtering",
-            label="Filtering",
             estimate=self.estimate,
         )
         runs = _MEASURING_SHARE * self.num_steps * self.cost(objective, swarm) - ascent.FINAL_RUNS
@@ -182,10 +181,10 @@ class IteratedFiltering(Estimator):
 
     def cost(self, objective: Objective, swarm: Swarm) -> float:
         """An iteration's cost in runs of the filter. It perturbs and resamples parameters too."""
-        work = work_of(IteratedFiltering.advance, self, objective, swarm.estimate, swarm)
+        work = work_of(IteratedFiltering.step, self, objective, swarm.estimate, swarm)
         return max(work / objective.work(), 1)
 
-    def start(self, objective: Objective, point: Point) -> Swarm:
+    def init(self, objective: Objective, point: Point) -> Swarm:
         return Swarm(
             jnp.broadcast_to(point, (objective.num_particles, len(point))),
             point,
@@ -205,7 +204,7 @@ class IteratedFiltering(Estimator):
         )
 
     @filter_jit
-    def advance(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
+    def step(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
         # Filter once, with perturbed parameters.
         m = old.history.length
         cooling_factor, draw = self.cooling ** (old.earlier_iterations + m), 2**20 + m

@@ -15,11 +15,10 @@ import math
 from typing import NamedTuple, cast, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
 from motes.core import laws
 from motes.core.charts import Mask
@@ -28,25 +27,19 @@ from motes.core.panel import Panel, own_leaves
 from motes.core.parameters import Space, parameters
 from motes.core.timeline import Row
 from motes.distributions.base import Scalar
-from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run, StepResult, advance, begin, over_rows
-from motes.engine.status import Fault, Status, fault_if
-from motes.engine.step import particle_step
-from motes.engine.weights import Cloud, Weights
+from motes.engine.scan import Run, advance, over_rows
+from motes.engine.status import Fault, Status
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.objective import Point
-from motes.filters.base import step_key
 from motes.filters.call import Call
 from motes.filters.panel_call import PanelCall
-from motes.filters.particle.particle_filter import ParticleFilter
+from motes.filters.particle.augmented import AugmentedFilter, JointParticle, Updated
 from motes.numerics import draws
 from motes.numerics.ancestors import take
 from motes.numerics.factors import decompose
-from motes.numerics.keys import Stream, derive, hash_counter, per_particle
+from motes.numerics.keys import Stream, derive, hash_counter
 from motes.numerics.small import apply, product
-from motes.proposals.base import error_source_at
-from motes.proposals.bootstrap import predict
-from motes.runtime.sharding import over_particles
+from motes.runtime import needs
 
 Points = Float[Array, "particles size"]
 
@@ -102,73 +95,47 @@ class _SeriesSpace(eqx.Module):
 
 
 @final
-class _PerturbedModel(BatchedFeynmanKac):
-    """The bootstrap move of particles that are pairs of parameters and a state."""
+class _PerturbedFilter(AugmentedFilter):
+    """The augmented filter whose parameters take a normal step before each transition."""
 
     space: Space | _SeriesSpace
     root: Matrix
 
-    def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
-        def propagate(key: PRNGKeyArray, parent: tuple[Point, PyTree]) -> tuple:
-            parent_point, parent_x = parent
-            point = _perturbed(key, parent_point, jnp.where(row.moves, self.root, 0))
-            model = self.space.at(point)
-            x, valid = predict(model, key, parent_x, row)
-            return (point, x), laws.log_observation(model, x, row.y, row.step), valid
+    def model_at(self, position: Point) -> Model:
+        return self.space.at(position)
 
-        return Move(*over_particles(propagate)(keys, parents), error_source=error_source_at(row))
+    def rejuvenated(self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: None) -> Updated:
+        point = _perturbed(key, parent.position, jnp.where(row.moves, self.root, 0))
+        return parent._replace(position=point), jnp.array(False)
 
 
 def through_series(
     call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix
 ) -> IterationResult:
     """Filter once. `root` is a square root of the walk's variance V_m over the whole series."""
-    timeline, algorithm = call.timeline, cast(ParticleFilter, call.algorithm)
-    template, num_particles = laws.state_template(call.model, timeline), len(points)
-    algorithm.require_memory((template, points[0]), call)
+    timeline, size, centre = call.timeline, len(points), points.mean(0)
+    needs.cloud((laws.state_template(call.model, timeline), points[0]), size, call)
     # A parameter of the initial law alone acts only through the first perturbation, so that one has
     # a fixed fraction of the variance.
-    initial_root, step_root = root * math.sqrt(0.1), root * jnp.sqrt(0.9 / timeline.length)
-
-    def initial(key: PRNGKeyArray, point: Point) -> tuple[tuple[Point, PyTree], Array]:
-        point = _perturbed(key, point, initial_root)
-        drawn = laws.draw_state(laws.initial(space.at(point), timeline.opening()), key, template)
-        return (point, drawn.value), drawn.valid
-
-    def step(cloud: Cloud, row: Row) -> StepResult:
-        return particle_step(
-            _PerturbedModel(space, step_root),
-            cloud,
-            row,
-            step_key(call.key, row.step),
-            resampler=algorithm.resampler,
-            trigger=algorithm.trigger,
-            may_resample=algorithm.may_resample(row),
-        )
-
-    def visit(carry: tuple[Run, Point], row: Row, _: None) -> tuple[tuple[Run, Point], None]:
-        before, summed = carry
-        run = advance(step, before, row)[0]
-        swarm, _states = run.belief.particles
-        shifts = swarm - centre
-        return (run, summed + jnp.sum(run.belief.weights.normalized()[:, None] * shifts, 0)), None
+    perturbed = _PerturbedFilter(call, space, root * jnp.sqrt(0.9 / timeline.length))
+    run = perturbed.init(
+        lambda key, point: (_perturbed(key, point, root * math.sqrt(0.1)), True), points
+    )
 
     # Filter, and sum the swarm's weighted means as deviations from its initial mean.
-    centre = points.mean(0)
-    particles, valid = jax.vmap(initial)(
-        per_particle(derive(call.key, Stream.INITIAL), num_particles), points
-    )
-    run = begin(
-        Cloud(particles, Weights.equal(num_particles)), fault_if(~valid.all(), Fault.INITIAL)
-    )
-    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline, lanes=num_particles)
+    def visit(carry: tuple[Run, Point], row: Row, _: None) -> tuple[tuple[Run, Point], None]:
+        before, summed = carry
+        run, _result = advance(perturbed.step, before, row)
+        weights, shifts = run.belief.weights.normalized(), run.belief.particles.position - centre
+        return (run, summed + jnp.sum(weights[:, None] * shifts, 0)), None
+
+    (run, total), _ = over_rows(visit, (run, jnp.zeros_like(centre)), timeline, lanes=size)
 
     # Resample, so that the next iteration starts from equal weights.
-    expected = run.belief.weights.expected_offspring()
-    ancestors = algorithm.resampler.choose(
-        derive(call.key, Stream.THINNING), expected, num_particles
-    )
-    survivors = take(run.belief.particles[0], ancestors)
+    key, expected = derive(call.key, Stream.THINNING), run.belief.weights.expected_offspring()
+    ancestors = perturbed.plain.resampler.choose(key, expected, size)
+    run = run.failed_if(ancestors[0] < 0, Fault.RESAMPLING, timeline.length - 1)
+    survivors = take(run.belief.particles.position, ancestors)
     return IterationResult(
         run.log_likelihood(), run.status, survivors, centre + total / timeline.length
     )
@@ -184,10 +151,8 @@ def through_panel(
     its perturbations.
     """
     whole, free_places = Space(space.model, _fixed_names(space), holds_zeros=False), space.places()
-    is_free, per_series = (
-        jnp.zeros(len(whole.owners())).at[free_places].set(1),
-        own_leaves(call.panel, space.model),
-    )
+    is_free = jnp.zeros(len(whole.owners())).at[free_places].set(1)
+    per_series = own_leaves(call.panel, space.model)
     if space.holds:
         points = jnp.zeros((len(points), len(is_free))).at[:, free_places].set(points)
         walk = walk._replace(scales=jnp.ones_like(is_free).at[free_places].set(walk.scales))

@@ -90,7 +90,7 @@ def explore(objective: Objective, job: Job) -> tuple[FitEstimate, Matrix, float]
         def iterate(places: slice) -> list[Swarm]:
             pairs = zip(objectives[places], old.swarms[places], strict=True)
             return [
-                _pulled_towards_start(method.advance(one, scales, swarm), origin, has_units)
+                _pulled_towards_start(method.step(one, scales, swarm), origin, has_units)
                 if swarm.termination == Termination.RUNNING
                 else swarm
                 for one, swarm in pairs
@@ -117,7 +117,7 @@ def explore(objective: Objective, job: Job) -> tuple[FitEstimate, Matrix, float]
     at_origin = objective.repeated(origin, _COMPARING_DRAW, _COMPARING_RUNS, False)
     if at_origin.status.is_error().any():
         objective.report(at_origin.worst())
-    fresh = _Swarms([method.start(one, origin) for one in objectives], Termination.RUNNING.code())
+    fresh = _Swarms([method.init(one, origin) for one in objectives], Termination.RUNNING.code())
     state = job.run(
         advance,
         job.resumed(fresh),

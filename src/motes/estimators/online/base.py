@@ -29,10 +29,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
 from motes.core import options
 from motes.core.timeline import Row
-from motes.distributions.base import Scalar, all_of
-from motes.engine.scan import Run, advance, over_rows
-from motes.engine.status import Fault, Status, fault_if
-from motes.engine.step import StepInfo
+from motes.distributions.base import Scalar
+from motes.engine.scan import Run, over_rows
+from motes.engine.status import Fault, Status
 from motes.estimators.base import (
     Estimator,
     FitEstimate,
@@ -46,12 +45,13 @@ from motes.estimators.base import (
 from motes.estimators.objective import Objective, Point
 from motes.estimators.online.recursions import Recursion, StepContext
 from motes.estimators.polyak_average import PolyakAverage
-from motes.filters.call import Call, layout
+from motes.filters.call import Call
 from motes.filters.filtering import FilterState
 from motes.runtime.compiling import filter_jit
+from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import concrete, select
 from motes.smoothers import FixedLag, PaRIS, choice
-from motes.smoothers.base import ForwardSmoother, debiased
+from motes.smoothers.base import ForwardSmoother
 
 Schedule = Callable[[Float[Array, ""]], ArrayLike]
 
@@ -65,10 +65,8 @@ _DRAWS = 4
 # forgetting faster would waste data.
 _POWER = 2
 
-ANOTHER_STATE = (
-    "`state` comes from another estimator, filter, model, `fixed` or precision. Resume with those "
-    "of the call that made it."
-)
+SETTINGS = "estimator, filter, model, `fixed`"
+"""What must stay the same if an online fit is to be resumed."""
 
 
 class _Learner(NamedTuple):
@@ -130,11 +128,19 @@ def state_before(state: FitState | OnlineState | None) -> OnlineState | None:
 class Online(Estimator):
     """An estimator that sees each observation once."""
 
-    smoother: eqx.AbstractVar[ForwardSmoother | None]
-    step_size: eqx.AbstractVar[Schedule | float]
-    burn_in: eqx.AbstractVar[int]
-    average: eqx.AbstractVar[bool]
-    corrects_bias: eqx.AbstractVar[bool]
+    smoother: ForwardSmoother | None
+    step_size: Schedule | float
+    burn_in: int = eqx.field(static=True)
+    average: bool = eqx.field(static=True)
+    corrects_bias: bool = eqx.field(static=True)
+
+    def __init__(
+        self, smoother: Any, step_size: Any, burn_in: Any, average: Any, corrects_bias: Any
+    ) -> None:
+        self.smoother, self.step_size = _checked_smoother(smoother), _checked_schedule(step_size)
+        self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
+        self.average = options.flag(average, "average")
+        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
 
     @abc.abstractmethod
     def recursion(self, objective: Objective) -> Recursion:
@@ -147,7 +153,7 @@ class Online(Estimator):
 
     def blank(self, objective: Objective) -> tuple[Run, _Learner]:
         """The shapes of what the estimator carries from one time step to the next."""
-        return jax.eval_shape(_steps(self, objective).start)
+        return jax.eval_shape(_steps(self, objective).init)
 
     def estimate(self, learner: _Learner) -> Point:
         return learner.polyak.average if self.average else learner.point
@@ -165,12 +171,10 @@ class Online(Estimator):
         steps = _steps(self, objective)
         purpose = (name, *(parameter.name for parameter in objective.space.free))
         purpose += objective.space.fixed if objective.space.holds_entries() else ()
-        run, learner = steps.start()
+        run, learner = steps.init()
         if state is not None:
-            if purpose != state.purpose or layout((run, learner)) != layout(
-                (state.filter.run, state.learner)
-            ):
-                raise ValueError(ANOTHER_STATE)
+            fresh = (run, learner) if purpose == state.purpose else None
+            require_resumable((state.filter.run, state.learner), fresh, SETTINGS)
             run, learner = state.filter.run, state.learner
         start = _OnlineProgress(
             run,
@@ -191,7 +195,7 @@ class Online(Estimator):
             so_far = FitEstimate.of(self.estimate(done.learner), done, Used.ONLINE)
             return so_far._replace(state=Paused(done, state))
 
-        done = job.run(steps.advance, start, stage="Learning", label="Learning", estimate=estimate)
+        done = job.run(steps.step, start, stage="Learning", estimate=estimate)
         if concrete(done.learner.polyak.length) == 0:
             call.report(done.run.status)  # The model is still as it was given.
         return steps.conclude(done, purpose)
@@ -208,7 +212,7 @@ class _OnlineSteps(eqx.Module):
 
     method: Online
     call: Call
-    tracker: ForwardSmoother
+    smoother: ForwardSmoother
     recursion: Recursion
 
     @property
@@ -220,45 +224,41 @@ class _OnlineSteps(eqx.Module):
         return -(-self.call.timeline.num_rows // self._part_length)
 
     @filter_jit
-    def start(self) -> tuple[Run, _Learner]:
+    def init(self) -> tuple[Run, _Learner]:
         run, point = self.call.begin(), self.recursion.space.origin()
-        zero, averages = self.recursion.start(self.call, point)
-        statistics = self.tracker.init_forward(run.belief, lambda _: zero)
+        zero, averages = self.recursion.init(self.call, point)
+        statistics = self.smoother.init_forward(run.belief, lambda _: zero)
         rest = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
         return run, _Learner(point, point, statistics, averages, *rest)
 
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size
-        # Advance the filter under θ_{t-1}.
-        call = self.call._replace(model=recursion.space.at(old.point))
-        run, result = advance(call.planned(before).step, before, row)
-
         # Find the step size, and the gain of the running averages.
         t = old.moves + 1
         gamma = jnp.asarray(schedule(t.astype(float)) if callable(schedule) else schedule, float)
         gamma = jnp.where((gamma >= 0) & (gamma <= 1), gamma, jnp.nan)
         weight = old.weight + gamma * (1 - old.weight)
         gain = jnp.where(weight == 0, 0, gamma / weight)
+        start = before.failed_if(row.moves & jnp.isnan(gamma), Fault.SCHEDULE, row.step.index)
 
-        # Update each particle's statistic tau_t^i.
+        # Advance the filter under θ_{t-1}, and each particle's statistic tau_t^i with it.
+        call = self.call._replace(model=recursion.space.at(old.point)).planned(before)
         context = StepContext(call, before.belief, row, old.point, old.averages, gamma, gain)
         extend = functools.partial(recursion.extend, context)
-        previous_tau = old.statistics
-        if self.method.corrects_bias and isinstance(result.detail, StepInfo):
-            previous_tau = select(
-                result.detail.resampled, debiased(previous_tau, before.belief), previous_tau
-            )
-        tau, valid = self.tracker.forward_step(
-            call, previous_tau, before.belief, result, row, extend
+        zero = recursion.init(call, old.point)[0]
+        run, tau, mean_tau = self.smoother.step(
+            call,
+            start,
+            old.statistics,
+            row,
+            extend,
+            lambda _: zero,
+            recursion.fault,
+            corrects_bias=self.method.corrects_bias,
         )
 
         # Map their mean S_t to θ_t.
-        mean_tau = self.tracker.mean(tau, run.belief)
         averages, point = recursion.update(context, mean_tau)
-        is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean_tau)))
-        fault = fault_if(~is_finite, recursion.fault)
-        fault = fault_if(jnp.isnan(gamma), Fault.SCHEDULE, fault_if(valid, fault, Fault.DENSITY))
-        status = run.status.after(fault_if(row.moves, fault), row.step.index)
 
         # Keep θ_{t-1} during the burn-in, or if θ_t is not finite.
         is_past_burn_in, is_stuck = t > self.method.burn_in, ~jnp.isfinite(point).all()
@@ -267,10 +267,10 @@ class _OnlineSteps(eqx.Module):
         new = _Learner(
             point, old.point, tau, averages, t, weight, polyak, is_past_burn_in & is_stuck
         )
-        return (run._replace(status=status), select(status.ok & row.moves, new, old)), None
+        return (run, select(run.status.ok & row.moves, new, old)), None
 
     @filter_jit
-    def advance(self, old: _OnlineProgress) -> _OnlineProgress:
+    def step(self, old: _OnlineProgress) -> _OnlineProgress:
         span = (old.history.length * self._part_length, self._part_length)
         (run, learner), _ = over_rows(
             self._visit,
@@ -310,7 +310,7 @@ class _OnlineSteps(eqx.Module):
         )
 
 
-def checked_schedule(step_size: Any) -> Schedule | float:
+def _checked_schedule(step_size: Any) -> Schedule | float:
     if callable(step_size):
         schedule = options.function(step_size, "step_size", "t")
         try:
@@ -324,7 +324,7 @@ def checked_schedule(step_size: Any) -> Schedule | float:
     return options.number(step_size, "step_size", "a share from 0 to 1, or a function of t", high=1)
 
 
-def checked_forward_smoother(smoother: Any) -> ForwardSmoother | None:
+def _checked_smoother(smoother: Any) -> ForwardSmoother | None:
     if smoother is None:
         return None
     if isinstance(smoother, FixedLag) or not isinstance(

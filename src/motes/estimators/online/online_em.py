@@ -25,13 +25,7 @@ from jaxtyping import Array
 from motes.core import options
 from motes.estimators.em import closed_form
 from motes.estimators.objective import Objective
-from motes.estimators.online.base import (
-    USE_OFFLINE,
-    Online,
-    Schedule,
-    checked_forward_smoother,
-    checked_schedule,
-)
+from motes.estimators.online.base import USE_OFFLINE, Online, Schedule
 from motes.estimators.online.recursions import ClosedFormEM, QuadraticEM, Recursion
 from motes.gradients import joint
 from motes.smoothers.base import ForwardSmoother
@@ -61,11 +55,6 @@ class OnlineEM(Online):
         closed_form: If false, ignore the model's own M-step.
     """
 
-    smoother: ForwardSmoother | None
-    step_size: Schedule | float
-    burn_in: int = eqx.field(static=True)
-    average: bool = eqx.field(static=True)
-    corrects_bias: bool = eqx.field(static=True)
     closed_form: bool = eqx.field(static=True)
 
     def __init__(
@@ -78,13 +67,7 @@ class OnlineEM(Online):
         corrects_bias: bool = True,
         closed_form: bool = True,
     ) -> None:
-        self.smoother, self.step_size = (
-            checked_forward_smoother(smoother),
-            checked_schedule(step_size),
-        )
-        self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
-        self.average = options.flag(average, "average")
-        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
+        super().__init__(smoother, step_size, burn_in, average, corrects_bias)
         self.closed_form = options.flag(closed_form, "closed_form")
 
     def recursion(self, objective: Objective) -> Recursion:

@@ -61,7 +61,7 @@ class Recursion(eqx.Module):
     """What to report if the statistic is not finite."""
 
     @abc.abstractmethod
-    def start(self, call: Call, point: Point) -> tuple[PyTree, Any]:
+    def init(self, call: Call, point: Point) -> tuple[PyTree, Any]:
         """A statistic of zeros, and the initial running averages."""
 
     @abc.abstractmethod
@@ -83,7 +83,7 @@ class ClosedFormEM(Recursion):
 
     fault: ClassVar[Fault] = Fault.STATISTICS
 
-    def start(self, call: Call, point: Point) -> tuple[PyTree, None]:
+    def init(self, call: Call, point: Point) -> tuple[PyTree, None]:
         x, row = laws.any_state(call.model, call.timeline), call.timeline.row(0)
         shapes = jax.eval_shape(lambda: closed_form.statistics(call.model, x, x, row))
         return jax.tree.map(jnp.zeros_like, shapes), None
@@ -156,7 +156,7 @@ class _ByScores(Recursion):
 class QuadraticEM(_ByScores):
     """Online EM on a running average of quadratics, each about the parameters of its time step."""
 
-    def start(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
+    def init(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
         zero = jnp.zeros_like(point)
         return self.space.split(zero), _Averages(metric.square(zero), zero, point)
 
@@ -164,10 +164,8 @@ class QuadraticEM(_ByScores):
         return context.averaged(*self._terms(context, old, parent, x))
 
     def update(self, context: StepContext, mean: PyTree) -> tuple[_Averages, Point]:
-        complete, mean_point = (
-            self._complete(context),
-            context.averaged(context.averages.extra, context.point),
-        )
+        complete = self._complete(context)
+        mean_point = context.averaged(context.averages.extra, context.point)
         score = self._clipped(unclipped := self.space.join(mean), complete, _LONGEST_M_STEP)
         step = self._shortened(metric.solve(complete, score), complete, _LONGEST_M_STEP)
         # What the clipping removed from the mean is also taken from each particle's statistic.
@@ -182,7 +180,7 @@ class ScoreAscent(_ByScores):
     score of the next observation alone, and its running mean square estimates that information.
     """
 
-    def start(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
+    def init(self, call: Call, point: Point) -> tuple[PyTree, _Averages]:
         zero = jnp.zeros_like(point)
         return self.space.split(zero), _Averages(metric.square(zero), zero, metric.square(zero))
 

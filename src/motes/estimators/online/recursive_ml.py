@@ -17,18 +17,10 @@ bounded. The recursion is `ScoreAscent` in `recursions`.
 
 from typing import final
 
-import equinox as eqx
 from jaxtyping import Array
 
-from motes.core import options
 from motes.estimators.objective import Objective
-from motes.estimators.online.base import (
-    USE_OFFLINE,
-    Online,
-    Schedule,
-    checked_forward_smoother,
-    checked_schedule,
-)
+from motes.estimators.online.base import USE_OFFLINE, Online, Schedule
 from motes.estimators.online.recursions import Recursion, ScoreAscent
 from motes.gradients import joint
 from motes.smoothers.base import ForwardSmoother
@@ -59,12 +51,6 @@ class RecursiveML(Online):
             each resampling. That removes most of it where observations are sharp.
     """
 
-    smoother: ForwardSmoother | None
-    step_size: Schedule | float
-    burn_in: int = eqx.field(static=True)
-    average: bool = eqx.field(static=True)
-    corrects_bias: bool = eqx.field(static=True)
-
     def __init__(
         self,
         smoother: ForwardSmoother | None = None,
@@ -74,13 +60,7 @@ class RecursiveML(Online):
         average: bool = True,
         corrects_bias: bool = True,
     ) -> None:
-        self.smoother, self.step_size = (
-            checked_forward_smoother(smoother),
-            checked_schedule(step_size),
-        )
-        self.burn_in = options.whole_number(burn_in, "burn_in", least=0)
-        self.average = options.flag(average, "average")
-        self.corrects_bias = options.flag(corrects_bias, "corrects_bias")
+        super().__init__(smoother, step_size, burn_in, average, corrects_bias)
 
     def recursion(self, objective: Objective) -> Recursion:
         joint.require_scores(objective.call, objective.space, "RecursiveML", USE_OFFLINE)

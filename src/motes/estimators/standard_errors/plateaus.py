@@ -76,11 +76,9 @@ class Scanner(eqx.Module):
 
     @compiled
     def plan(self, scan: Scan) -> tuple[Float[Array, "runs size"], Int32[Array, " runs"]]:
-        region, point, coordinate = (
-            self.inspector.region,
-            self.inspector.point,
-            jnp.argmax(scan.is_due),
-        )
+        region = self.inspector.region
+        point = self.inspector.point
+        coordinate = jnp.argmax(scan.is_due)
         steps = np.arange(24 if region.is_exact else 6, dtype=np.float32)
         unit = jnp.minimum(self.inspector.conditional_errors, jnp.maximum(jnp.abs(point), 1))
         distances = jnp.where(

@@ -152,11 +152,9 @@ class Inspector(eqx.Module):
     @staticmethod
     @compiled
     def after(region: TrustRegion, search: Search) -> "Inspector":
-        spread, effort, rule = (
-            search.basis / jnp.sqrt(search.curvatures),
-            search.effort,
-            region.rule,
-        )
+        spread = search.basis / jnp.sqrt(search.curvatures)
+        effort = search.effort
+        rule = region.rule
         # A profile falls by whole units, which a smaller filter can often see as well.
         variance = search.accuracy.value_variance
         shrinks = (GROWTH * variance < _QUIET) & (

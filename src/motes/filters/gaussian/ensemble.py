@@ -47,12 +47,11 @@ from motes.numerics.ancestors import take
 from motes.numerics.factors import Factor, side_by_side
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.proposals.bootstrap import predict
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import masked_stop_gradient, select
 
 _STEPS = KalmanSteps(cubature(), "EnsembleKalmanFilter")
-_WORKING_MATRICES = 6
 
 
 @final
@@ -85,13 +84,7 @@ class EnsembleKalmanFilter(Algorithm):
     def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
         x, row = _STEPS.real_state(model, timeline), timeline.row(0)
         _STEPS.require_signal(model, x, row.step)
-        size = memory.size_of(x) + memory.size_of(row.y)
-        memory.require(
-            _WORKING_MATRICES * size * (self.num_members + len(flatten(row.y))),
-            f"An ensemble of {self.num_members:,} members",
-            "Lower `num_members`.",
-            arguments=(model, timeline, key),
-        )
+        needs.ensemble(x, row.y, self.num_members, (model, timeline, key))
         slots = lax.iota(jnp.int32, self.num_members)
         drawn = draw_initial(model, timeline.opening(), derive(key, Stream.INITIAL), slots, x, None)
         fault = fault_if(~(drawn.valid.all() & laws.is_valid(drawn.value)), Fault.INITIAL)

@@ -23,14 +23,12 @@ from motes.gaussian.reading import (
     UnsuitableError,
     refusing,
 )
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import masked_stop_gradient, select
 
 LawOf = Callable[[PyTree, PyTree, Step], Distribution | Gaussian]
 """A function from (the model and any conditioning values, a state, a step) to a law."""
 
-# The joint factor of a state and an observation, and the copies made in orthogonalising it.
-_WORKING_MATRICES = 6
 _SMALLER = "Use a smaller state, EnsembleKalmanFilter() or ParticleFilter()."
 _FOR_OTHER_LAWS = {
     "Mixture": "GaussianSumFilter() or ParticleFilter()",
@@ -57,8 +55,8 @@ class KalmanSteps(NamedTuple):
     def reading(self, method: str) -> Iterator[None]:
         """A context in which an unsuitable law from this model method raises a helpful error."""
         is_exact = isinstance(self.linearization, Exact)
-        needs = f"{self.name} needs {'a linear-Gaussian model' if is_exact else 'normal noise'}"
-        with refusing(method, needs, lambda error: self.remedy or _remedy(error)):
+        need = f"{self.name} needs {'a linear-Gaussian model' if is_exact else 'normal noise'}"
+        with refusing(method, need, lambda error: self.remedy or _remedy(error)):
             yield
 
     def real_state(self, model: Model, timeline: Timeline) -> PyTree:
@@ -75,14 +73,8 @@ class KalmanSteps(NamedTuple):
     def require_memory(
         self, model: Model, timeline: Timeline, copies: int = 1, remedy: str = _SMALLER
     ) -> None:
-        template = laws.state_template(model, timeline)
-        size = sum(leaf.size for leaf in jax.tree.leaves((template, timeline.row(0).y)))
-        memory.require(
-            copies * _WORKING_MATRICES * size**2 * jnp.result_type(float).itemsize,
-            f"{self.name} on {size:,} entries of state and observation",
-            remedy,
-            arguments=(model, timeline),
-        )
+        state_and_y = laws.state_template(model, timeline), timeline.row(0).y
+        needs.kalman(state_and_y, copies, (model, timeline), self.name, remedy)
 
     def require_signal(self, model: Model, x: PyTree, step: Step) -> None:
         """Refuse an observation whose variance depends on the state while its mean does not."""

@@ -26,14 +26,9 @@ from motes.numerics.keys import Stream, derive, offset, per_particle
 from motes.proposals.bootstrap import predict
 from motes.resamplers import Systematic
 from motes.resamplers.base import Resampler
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import masked_stop_gradient, select
-
-# A step holds the particles three times (before, resampled, moved), and vectors of weights,
-# positions and ancestors. What the model itself allocates is not counted.
-_COPIES_OF_STATE = 3
-_WORKING_VECTORS = 6
 
 
 class ParticleAlgorithm(Algorithm):
@@ -87,8 +82,7 @@ class ParticleAlgorithm(Algorithm):
         return row.moves
 
     def require_memory(self, particle: PyTree, arguments: PyTree) -> None:
-        what = f"A filter with {self.cloud_size:,} particles"
-        require_room(what, self.cloud_size, particle, _WORKING_VECTORS, arguments, self.size_name)
+        needs.cloud(particle, self.cloud_size, arguments, option=self.size_name)
 
     def first_draws(
         self,
@@ -174,20 +168,6 @@ class ParticleAlgorithm(Algorithm):
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         require_marginal(model, timeline, row)
-
-
-def require_room(
-    what: str,
-    size: int,
-    particle: PyTree,
-    num_vectors: int,
-    arguments: PyTree,
-    size_name: str = "`num_particles`",
-) -> None:
-    """Raise if a step of this cloud, with `num_vectors` working vectors, cannot fit in memory."""
-    bytes_per_particle = _COPIES_OF_STATE * memory.size_of(particle)
-    bytes_per_particle += num_vectors * jnp.result_type(float).itemsize
-    memory.require(size * bytes_per_particle, what, f"Lower {size_name}.", arguments=arguments)
 
 
 def _deferred(

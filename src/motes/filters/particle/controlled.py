@@ -46,7 +46,7 @@ from motes.numerics.small import apply, total
 from motes.proposals import Laplace
 from motes.proposals.noise import NoiseKernel, NoiseProposal
 from motes.resamplers.base import Resampler
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import select
 
 _NAME = "ControlledFilter"
@@ -130,21 +130,12 @@ class ControlledFilter(ParticleAlgorithm):
         remedy = "Use ParticleFilter(), with motes.proposals.Laplace() if some noise is normal."
         with refusing("transition", f"{_NAME} needs a normal transition", lambda _: remedy):
             Exact().read(laws.transition(model, x, timeline.row(0).step))
-        size = len(flatten(x))
         if self.num_particles < (fewest := self.fewest_particles(model, timeline)):
             raise ValueError(
                 f"{_NAME} fits its twists to the particles, and needs at least {fewest} of them "
                 "for a state of this size. Raise `num_particles`."
             )
-        per_row = self.num_particles * (memory.size_of(x) + 8) + 2 * memory.size_of(
-            Twist.flat(size)
-        )
-        memory.require(
-            per_row * timeline.num_rows,
-            f"{_NAME} on {timeline.num_rows:,} rows",
-            "Lower `num_particles`, or filter the series in pieces with `state=`.",
-            arguments=(model, timeline, key),
-        )
+        needs.twists(x, self.num_particles, timeline.num_rows, (model, timeline, key))
         run = super().begin(model, timeline, key)
         return run._replace(belief=run.belief._replace(deferred=jnp.zeros(())))
 
@@ -161,10 +152,8 @@ class ControlledFilter(ParticleAlgorithm):
 
         def iterate(iteration: Array, carry: tuple[Twist, tuple[Twist, Array], Scalar]) -> tuple:
             trial, accepted, best = carry
-            algorithm, pilot_key = (
-                with_policy(trial, iteration == 0),
-                derive(key, Stream.PILOT, iteration),
-            )
+            algorithm = with_policy(trial, iteration == 0)
+            pilot_key = derive(key, Stream.PILOT, iteration)
             # Run the filter with the trial twists.
             end, history = run_filter(
                 lambda cloud, row: algorithm.step(model, pilot_key, cloud, row),

@@ -13,21 +13,21 @@ with no density, then λ_1 = 1.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int32, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions.base import Scalar, any_observed
+from motes.distributions.base import any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Selection
-from motes.engine.scan import Run, StepResult
+from motes.engine.scan import Run, StepResult, begin
 from motes.engine.status import Fault
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud
@@ -44,46 +44,14 @@ from motes.tempering.schedules import (
     AdaptiveTemperatures,
     FixedTemperatures,
     Schedule,
-    Scores,
     checked_fraction,
 )
-from motes.tempering.stage import Rejuvenate, Rejuvenated, stage
+from motes.tempering.stage import Rejuvenate, Rejuvenated, TemperingState, stage
 from motes.triggers import ESS
 
 _DEFAULT_ESS_THRESHOLD = 0.5
 # After this many stages the temperature jumps to 1, which costs variance but nothing else.
 _MOST_STAGES = 200
-
-
-@final
-class _TruncatedSchedule(Schedule):
-    """A schedule that goes straight to its last temperature if `jumps` is true."""
-
-    inner: Schedule
-    jumps: Bool[Array, ""]
-
-    def first(self) -> Scalar:
-        return self.inner.first()
-
-    def last(self) -> Scalar:
-        return self.inner.last()
-
-    def log_ratio(self, old: Scalar, new: Scalar, scores: Array) -> Array:
-        return self.inner.log_ratio(old, new, scores)
-
-    def next_level(self, level: Scalar, log_weights: Scores, scores: Scores) -> Scalar:
-        return jnp.where(self.jumps, self.last(), self.inner.next_level(level, log_weights, scores))
-
-
-class _TemperingState(NamedTuple):
-    """The state of the tempering loop within one time step."""
-
-    cloud: Cloud
-    level: Scalar
-    num_stages: Int32[Array, ""]
-    increment: Scalar
-    fault: Int32[Array, ""]
-    ancestors: Int32[Array, " particles"]
 
 
 def _checked_temperatures(temperatures: Any) -> tuple[float, ...]:
@@ -167,35 +135,6 @@ class TemperedFilter(ParticleAlgorithm):
     ) -> BatchedFeynmanKac:
         return Bootstrap().feynman_kac(model)
 
-    def _next_stage(
-        self,
-        old: _TemperingState,
-        rejuvenate: Rejuvenate,
-        key: PRNGKeyArray,
-        jumps: Array,
-        *,
-        resamples: bool,
-    ) -> _TemperingState:
-        """Take one stage: resample if asked, move, and reweight to the next temperature."""
-        outcome = stage(
-            _TruncatedSchedule(self.schedule, jumps),
-            old.level,
-            windows.with_past(old.cloud),
-            rejuvenate,
-            key,
-            self.resampler,
-            resamples=resamples,
-        )
-        level, past = outcome.detail.aux
-        return _TemperingState(
-            outcome.belief._replace(past=past),
-            level,
-            old.num_stages + 1,
-            old.increment + outcome.increment,
-            outcome.fault,
-            take(old.ancestors, outcome.detail.selection.ancestors),
-        )
-
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> StepResult[Cloud, StepInfo]:
@@ -208,29 +147,48 @@ class TemperedFilter(ParticleAlgorithm):
                 move.particles, move.log_potentials, move.valid, move.error_source, past
             )
 
-        def temper(old: _TemperingState) -> _TemperingState:
+        def next_stage(
+            old: TemperingState,
+            rejuvenate: Rejuvenate[windows.Past],
+            key: PRNGKeyArray,
+            **options: Any,
+        ) -> tuple[TemperingState, Array]:
+            """The state after a stage, and the ancestors that the stage chose."""
+            old = old._replace(run=old.run._replace(belief=windows.with_past(old.run.belief)))
+            options |= {
+                "index": row.step.index,
+                "max_stages": _MOST_STAGES + 1,
+                "resampler": self.resampler,
+            }
+            new, result, past = stage(old, self.schedule, rejuvenate, key, **options)
+            run = new.run._replace(belief=result.belief._replace(past=past))
+            return new._replace(run=run), result.detail.selection.ancestors
+
+        def temper(carry: tuple[TemperingState, Array]) -> tuple[TemperingState, Array]:
+            old, ancestors = carry
+
             def rejuvenate(keys: PRNGKeyArray, parents: windows.StateAndPast) -> Rejuvenated:
-                past = old.cloud.past
+                past = old.run.belief.past
                 moved = windows.move_window(self.move, model, keys, parents, past, power=old.level)
                 log_g = laws.log_observations(model, moved.particles, row).astype(float)
                 return Rejuvenated(moved.particles, log_g, moved.valid, Fault.MOVE, moved.past)
 
             stage_key = derive(key, Stream.STAGE, old.num_stages)
-            return self._next_stage(
-                old, rejuvenate, stage_key, old.num_stages >= _MOST_STAGES, resamples=True
+            new, chosen = next_stage(
+                old, rejuvenate, stage_key, jumps=old.num_stages >= _MOST_STAGES
             )
+            return new, take(ancestors, chosen)
 
-        zero, identity = jnp.zeros(()), lax.iota(jnp.int32, self.num_particles)
         skips_tempering = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
-        start = _TemperingState(belief, zero, jnp.int32(0), zero, jnp.int32(Fault.NONE), identity)
-        end = lax.while_loop(
-            lambda state: (state.level < 1) & (state.fault == Fault.NONE),
+        start = TemperingState(begin(belief, Fault.NONE), jnp.zeros(()), jnp.int32(0))
+        (run, _, num_stages), ancestors = lax.while_loop(
+            lambda carry: (carry[0].level < 1) & carry[0].run.status.ok,
             temper,
-            self._next_stage(start, predict, key, skips_tempering, resamples=False),
+            next_stage(start, predict, key, resamples=False, jumps=skips_tempering),
         )
-        cloud = end.cloud
+        cloud = run.belief
         parents = jax.tree.map(lambda leaf: leaf[:, -1], cloud.past.earlier)
         parents = select(row.moves, parents, cloud.particles)
-        selection = Selection(parents, jnp.zeros(self.num_particles), end.ancestors)
-        info = StepInfo(selection, belief.weights, end.num_stages > 1, None, cloud.weights)
-        return StepResult(cloud, end.increment, end.fault, info)
+        selection = Selection(parents, jnp.zeros(self.num_particles), ancestors)
+        info = StepInfo(selection, belief.weights, num_stages > 1, None, cloud.weights)
+        return StepResult(cloud, run.log_likelihood(), run.status.kind, info)

@@ -27,22 +27,21 @@ from motes.distributions.base import Scalar, any_observed
 from motes.engine.weights import Cloud, Weights
 from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target
+from motes.mcmc.mixtures import default_kernel
 from motes.mcmc.window import Window
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import masked_stop_gradient, select
-from motes.tempering.mixture_kernel import default_kernel
 from motes.tempering.rejuvenation import Rejuvenation, fit_folds
 
 _MOST_MOVES = 20
 # A proposal whose log prior density is this far below the current state's is far out in a tail. If
 # the model overflows there, the proposal is rejected and no fault is reported.
 _IMPLAUSIBLE = 30
-_COPIES_OF_WINDOW = 4
 
 
-class _Source(enum.IntEnum):
+class Source(enum.IntEnum):
     """The law from which a state in the window was drawn; NONE for a slot not yet filled."""
 
     NONE = 0
@@ -50,7 +49,7 @@ class _Source(enum.IntEnum):
     TRANSITION = 2
 
 
-class _Slot(NamedTuple):
+class Slot(NamedTuple):
     """The time step, observation and prior law of one state in the window."""
 
     step: Step
@@ -59,30 +58,32 @@ class _Slot(NamedTuple):
     is_seen: Bool[Array, ""]
     """Whether `y` was observed. Integer observations cannot mark that with NaN."""
 
+    @classmethod
+    def of(cls, row: Row) -> "Slot":
+        source = jnp.where(row.moves, Source.TRANSITION, Source.INITIAL).astype(jnp.int32)
+        return cls(row.step, row.y, source, any_observed(row.y))
+
 
 class Past(NamedTuple):
     """What a cloud carries so that its last L states can be moved."""
 
     earlier: PyTree
     """The L states before the present one, by particle and then time. The oldest stays fixed."""
-    slots: _Slot
+    slots: Slot
     """One slot for each of the L states that move."""
     adapted: Float[Array, "length parameters"]
     """The kernel's adaptation parameters for each slot."""
 
     def followed_by(self, row: Row, parents: PyTree) -> "Past":
         """Shift the window forward by one row, for particles with these parents."""
-        source = jnp.where(row.moves, _Source.TRANSITION, _Source.INITIAL).astype(jnp.int32)
         # Where no transition leads, a parent is the state itself, which must not guide its moves.
         parents = select(row.moves, parents, jax.tree.map(jnp.zeros_like, parents))
-        return Past(
-            jax.vmap(_shift_in)(self.earlier, parents),
-            _shift_in(self.slots, _Slot(row.step, row.y, source, any_observed(row.y))),
-            self.adapted,
-        )
+        earlier = jax.vmap(shift_in)(self.earlier, parents)
+        return Past(earlier, shift_in(self.slots, Slot.of(row)), self.adapted)
 
 
-def _shift_in(stack: PyTree, item: PyTree) -> PyTree:
+def shift_in(stack: PyTree, item: PyTree) -> PyTree:
+    """The window with its oldest entry dropped, and `item` added at the end."""
     return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), stack, item)
 
 
@@ -99,20 +100,15 @@ def init_window(window: Window, model: Model, timeline: Timeline, cloud: Cloud, 
             "a law with a deterministic part. Use ParticleFilter() with no `move`, and with "
             "motes.proposals.Laplace() if some noise is normal."
         )
-    memory.require(
-        _COPIES_OF_WINDOW * (window.length + 1) * memory.size_of(cloud.particles),
-        f"Moving the last {window.length:,} states of each particle",
-        "Lower `num_particles`, or the window's `length`.",
-        arguments=(model, timeline, cloud),
-    )
+    needs.window(cloud.particles, window.length, (model, timeline, cloud))
 
     def blank(state: Array) -> Array:
         return jnp.zeros_like(state, shape=(len(state), window.length, *state.shape[1:]))
 
-    slot = _Slot(timeline.opening(), row.y, jnp.int32(_Source.NONE), jnp.array(False))
+    slot = Slot(timeline.opening(), row.y, jnp.int32(Source.NONE), jnp.array(False))
     slots = jax.tree.map(lambda leaf: lax.broadcast(leaf, (window.length,)), slot)
     if timeline.moves_first:
-        slots = _shift_in(slots, slot._replace(source=jnp.int32(_Source.INITIAL)))
+        slots = shift_in(slots, slot._replace(source=jnp.int32(Source.INITIAL)))
     adapted = jnp.zeros((window.length, _kernel(window, cloud.particles).num_adapted()))
     return cloud._replace(past=Past(jax.tree.map(blank, cloud.particles), slots, adapted))
 
@@ -122,11 +118,11 @@ def can_move(model: Model, step: Step, by_transition: ArrayLike) -> Bool[Array, 
     return jnp.logical_or(by_transition, laws.is_regular(laws.initial(model, step)))
 
 
-class _Site(NamedTuple):
+class Site(NamedTuple):
     """One state of the window, whose full conditional is the target of the moves."""
 
     model: Model
-    slot: _Slot
+    slot: Slot
     power: Scalar
     following: Step | None
     has_following: Bool[Array, ""]
@@ -139,21 +135,25 @@ class _Site(NamedTuple):
 
         if not laws.is_regular(initial := laws.initial(model, step)):
             return by_transition()
-        is_first = self.slot.source == _Source.INITIAL
+        is_first = self.slot.source == Source.INITIAL
         return lax.cond(is_first, lambda: initial.proper_log_prob(x).astype(float), by_transition)
 
+    def log_likelihood(self, x: PyTree, after: PyTree) -> Scalar:
+        """The other factors of the full conditional: g to its power, and f at the next state."""
+        model, (step, y, _, is_seen) = self.model, self.slot
+        log_g = laws.log_observation(model, masked_stop_gradient(x, is_seen), y, step)
+        log_g = jnp.where(is_seen, self.power * log_g, 0)
+        if self.following is None:
+            return log_g
+        law = laws.transition(model, masked_stop_gradient(x, self.has_following), self.following)
+        return log_g + jnp.where(self.has_following, law.proper_log_prob(after), 0)
+
     def target(self, context: tuple[PyTree, PyTree, Scalar]) -> Target:
-        (before, after, current_log_prior), (step, y, _, is_seen) = context, self.slot
+        before, after, current_log_prior = context
 
         def log_density(key: PRNGKeyArray, x: PyTree) -> tuple[Scalar, None]:
             log_prior = self.log_prior(before, x)
-            log_g = laws.log_observation(self.model, masked_stop_gradient(x, is_seen), y, step)
-            log_target = log_prior + jnp.where(is_seen, self.power * log_g, 0)
-            if self.following is not None:
-                law = laws.transition(
-                    self.model, masked_stop_gradient(x, self.has_following), self.following
-                )
-                log_target += jnp.where(self.has_following, law.proper_log_prob(after), 0)
+            log_target = log_prior + self.log_likelihood(x, after)
             is_kept = (log_target < jnp.inf) | (log_prior > current_log_prior - _IMPLAUSIBLE)
             return jnp.where(is_kept, log_target, -jnp.inf).astype(float), None
 
@@ -208,13 +208,11 @@ def move_window(
             after = select(is_last, jax.tree.map(jnp.zeros_like, after), after)
             neighbours = (before, after)
         site_power = jnp.where(is_last, power, 1).astype(float)
-        site = _Site(model, take(past.slots, index), site_power, following, ~is_last)
+        site = Site(model, take(past.slots, index), site_power, following, ~is_last)
 
         # Proposals are fitted by regression on the neighbours, which differ between particles.
-        known, values = (
-            jax.vmap(positions.flatten)(neighbours),
-            jax.vmap(positions.flatten)(current),
-        )
+        known = jax.vmap(positions.flatten)(neighbours)
+        values = jax.vmap(positions.flatten)(current)
         is_integer = np.append(
             np.zeros(known.shape[1], bool), positions.integer_mask(take(current, 0))
         )
@@ -231,7 +229,7 @@ def move_window(
 
     def move_site_if_possible(index: Array, carry: tuple) -> tuple:
         step, _, source, _ = take(past.slots, index)
-        moves = (source != _Source.NONE) & can_move(model, step, source == _Source.TRANSITION)
+        moves = (source != Source.NONE) & can_move(model, step, source == Source.TRANSITION)
         return lax.cond(moves, lambda: move_site(index, carry), lambda: carry)
 
     paths = jax.tree.map(lambda a, b: jnp.concatenate([a, b[:, None]], 1), earlier, particles)

@@ -63,8 +63,6 @@ class Turn:
         kind = Type(kind.dtype, GROUP)
         while len(groups) > 1:
             pairs, lanes = zip(groups[::2], groups[1::2], strict=True), range(2 * kind.width)
-            groups, kind = (
-                [self.f.shuffle(kind, *pair, lanes) for pair in pairs],
-                Type(kind.dtype, len(lanes)),
-            )
+            groups = [self.f.shuffle(kind, *pair, lanes) for pair in pairs]
+            kind = Type(kind.dtype, len(lanes))
         return groups[0]

@@ -37,11 +37,9 @@ class StageWriter(Writer):
     def __init__(self, f: Function, live: Live, frame: Frame, stage: Stage, register: int) -> None:
         super().__init__(f, live, frame)
         self.cost = sum(guards.cost(node, live) for node in stage.computed)
-        self.stage, self.width, self.permutes = (
-            stage,
-            _width(stage, self.cost, register),
-            register == 64,
-        )
+        self.stage = stage
+        self.width = _width(stage, self.cost, register)
+        self.permutes = register == 64
         self.partials = {
             node: frame.reserve(LINE * count_of_chunks(stage.lanes)) for node in stage.reductions
         }

@@ -24,23 +24,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
-from motes.core import laws
+from motes.core.model import Model
 from motes.core.timeline import Row
-from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run, StepResult, advance, begin
-from motes.engine.status import Fault, MonteCarloWarning, fault_if
-from motes.engine.step import Trigger, particle_step
-from motes.engine.weights import Cloud, Weights
-from motes.filters.base import step_key
-from motes.filters.call import layout
+from motes.engine.scan import Run, StepResult, advance
+from motes.engine.status import MonteCarloWarning
+from motes.engine.weights import Cloud
 from motes.filters.filtering import FilterState
-from motes.filters.particle.base import require_room
+from motes.filters.particle.augmented import AugmentedFilter, JointParticle, Updated
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.lookaheads.predictions import PerParticleLookahead
-from motes.numerics.keys import Stream, derive, per_particle
+from motes.numerics.keys import Stream, derive
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import run_rounds
-from motes.runtime.sharding import over_particles
+from motes.runtime.loop import LongRun, RunProgress
+from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
@@ -52,15 +49,7 @@ from motes.samplers.results import CloudPosterior
 from motes.samplers.weighted_sample import along_rows, result_of
 
 _ROUNDS = 20
-_WORKING_VECTORS = 8
 _FEWEST_EFFECTIVE = 5
-
-
-class JointParticle(NamedTuple):
-    position: Position
-    x: PyTree
-    memory: PyTree = None
-    """What else the method keeps with it, such as sums along its path."""
 
 
 class Learner(Sampler):
@@ -81,9 +70,6 @@ class Learner(Sampler):
             )
         return algorithm
 
-    def trigger(self, algorithm: ParticleFilter) -> Trigger:
-        return algorithm.trigger
-
     @abc.abstractmethod
     def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         """The cloud from the prior, with whatever else the method keeps."""
@@ -103,7 +89,7 @@ class Learner(Sampler):
         row: Row,
         shared: Any,
         own: Any,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         """A resampled particle, with the parameters under which it will be propagated."""
 
     def extended(
@@ -113,7 +99,7 @@ class Learner(Sampler):
         parent: JointParticle,
         x: PyTree,
         row: Row,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         """The child of `parent`, given its new state `x`."""
         return parent._replace(x=x), jnp.array(False)
 
@@ -126,20 +112,8 @@ class Learner(Sampler):
         require_unknowns(problem, name)
         if state is not None:
             problem = problem.using(timeline=state.timeline(problem.call.timeline.data))
-        runner = _OnlineRunner(self, problem, self.filter(problem))
-        end = run_rounds(
-            runner.advance,
-            runner.start(None if state is None else state.run),
-            finished=lambda progress: (
-                (progress.seen >= problem.call.timeline.length) | ~progress.run.status.ok
-            ),
-            describe=lambda progress: along_rows(
-                progress.seen, problem.call.timeline.length, progress.run
-            ),
-            stage=name,
-            label=name,
-            watch=watch,
-        )
+        runner = _OnlineRunner(self, problem.using(algorithm=self.filter(problem)))
+        end = runner.run(runner.init(None if state is None else state.run), name, watch)
         result = runner.finish(end)
         problem.report(result.status)
         if not is_traced(result) and result.status.ok:
@@ -168,43 +142,32 @@ class _Progress(NamedTuple):
 
 
 @final
-class _OnlineRunner(eqx.Module):
+class _OnlineRunner(LongRun[_Progress]):
     """Runs the filter of an online method along the series."""
 
     learner: Learner
     problem: InferenceProblem
-    algorithm: ParticleFilter
-
-    def _fresh(self) -> Run[Cloud]:
-        problem = self.problem.undifferentiated()
-        call, size = problem.call, self.algorithm.num_particles
-        like = jax.eval_shape(lambda: first(call.begin().belief.particles))
-
-        def from_prior(key: PRNGKeyArray) -> tuple[JointParticle, Array]:
-            position, is_drawn = problem.parameterisation.draw(key)
-            law = laws.initial(problem.parameterisation.model(position), call.timeline.opening())
-            x, valid, _, _ = laws.draw_state(law, derive(key, Stream.STEP), like)
-            return JointParticle(position, x), is_drawn & valid & laws.is_valid(x)
-
-        particles, valid = jax.vmap(from_prior)(
-            per_particle(derive(call.key, Stream.INITIAL), size)
-        )
-        cloud = self.learner.opened(problem, Cloud(particles, Weights.equal(size)))
-        what = f"{type(self.learner).__name__} with {size:,} particles"
-        require_room(what, size, first(cloud.particles), _WORKING_VECTORS, problem)
-        return begin(cloud, fault_if(~valid.all(), Fault.INITIAL))
 
     @filter_jit
-    def start(self, run: Run | None) -> _Progress:
-        fresh = self._fresh()
-        if run is not None and layout(run.belief[:2]) != layout(fresh.belief[:2]):
-            raise ValueError(
-                "`state` comes from another number of particles, kind of row, setting or "
-                "precision. Resume with those of the call that made it."
+    def init(self, run: Run | None) -> _Progress:
+        problem, zero = self.problem.undifferentiated(), jnp.int32(0)
+        jax.eval_shape(problem.call.begin)  # This refuses a model that the filter cannot take.
+        fresh = _LearningFilter(problem.call, self).init(
+            lambda key, _: problem.parameterisation.draw(derive(key, Stream.STEP))
+        )
+        fresh = fresh._replace(belief=self.learner.opened(problem, fresh.belief))
+        needs.cloud(
+            first(fresh.belief.particles),
+            len(fresh.belief.weights.log),
+            problem,
+            type(self.learner).__name__,
+        )
+        if run is not None:
+            require_resumable(
+                run.belief[:2], fresh.belief[:2], "number of particles, kind of row, setting"
             )
-        run, zero = run or fresh, jnp.int32(0)
-        history = self._row(run).blank(self.problem.call.timeline.num_rows, self)
-        return _Progress(run, zero, zero, history)
+        history = self._row(run or fresh).blank(problem.call.timeline.num_rows, self)
+        return _Progress(run or fresh, zero, zero, history)
 
     def _row(self, run: Run[Cloud]) -> History:
         cloud = run.belief
@@ -212,31 +175,29 @@ class _OnlineRunner(eqx.Module):
         values = Cloud(values, cloud.weights)
         return History.of(values, cloud.particles.x, run.log_likelihood(), self.learner.save)
 
-    def _step(self, cloud: Cloud, row: Row) -> StepResult:
+    def _filter_step(self, cloud: Cloud, row: Row) -> StepResult:
         cloud, *context = self.learner.prepared(self.problem, cloud, row)
-        result = particle_step(
-            _JointFeynmanKac(self, *context),
-            cloud,
-            row,
-            step_key(self.problem.call.key, row.step),
-            resampler=self.algorithm.resampler,
-            trigger=self.learner.trigger(self.algorithm),
-            may_resample=self.algorithm.may_resample(row),
-        )
+        result = _LearningFilter(self.problem.call, self, *context).step(cloud, row)
         return result._replace(belief=self.learner.closed(self.problem, result.belief, row))
 
     @filter_jit
-    def advance(self, start: _Progress) -> _Progress:
+    def step(self, state: _Progress) -> _Progress:
         timeline = self.problem.call.timeline
 
-        def step(t: Array, old: _Progress) -> _Progress:
-            run, result = advance(self._step, old.run, timeline.row(t))
+        def visit(t: Array, old: _Progress) -> _Progress:
+            run, result = advance(self._filter_step, old.run, timeline.row(t))
             failed = result.detail.aux & (run.belief.weights.log > -jnp.inf)
             history = old.history.written(t, self._row(run), run.status.ok)
             return _Progress(run, t + 1, old.failed + failed.sum(dtype=jnp.int32), history)
 
-        end = jnp.minimum(start.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
-        return lax.fori_loop(start.seen, end, step, start)
+        end = jnp.minimum(state.seen + timeline.num_rows // _ROUNDS + 1, timeline.length)
+        return lax.fori_loop(state.seen, end, visit, state)
+
+    def is_finished(self, state: _Progress) -> Bool[Array, ""]:
+        return (state.seen >= self.problem.call.timeline.length) | ~state.run.status.ok
+
+    def progress(self, state: _Progress) -> RunProgress:
+        return along_rows(state.seen, self.problem.call.timeline.length, state.run)
 
     @filter_jit
     def finish(self, end: _Progress) -> CloudPosterior:
@@ -254,49 +215,23 @@ class _OnlineRunner(eqx.Module):
 
 
 @final
-class _JointFeynmanKac(BatchedFeynmanKac):
-    """The filter's own proposal and look-ahead, under each particle's own parameters."""
+class _LearningFilter(AugmentedFilter):
+    """The augmented filter at one row, with the hooks of a `Learner`."""
 
     runner: _OnlineRunner
-    shared: PyTree
-    own: PyTree
+    shared: PyTree = None
+    own: PyTree = None
 
-    def move(self, keys: PRNGKeyArray, parents: JointParticle, row: Row) -> Move:
-        learner, problem = self.runner.learner, self.runner.problem
+    def model_at(self, position: Position) -> Model:
+        return self.runner.problem.parameterisation.model(position)
 
-        def propagate(key: PRNGKeyArray, old: JointParticle, own: PyTree) -> Move:
-            theta_key = derive(key, Stream.PERTURBATION)
-            parent, failed_before = learner.rejuvenated(
-                problem, theta_key, old, row, self.shared, own
-            )
-            feynman_kac = self.runner.algorithm.proposal.feynman_kac(
-                problem.parameterisation.model(parent.position)
-            )
-            move = feynman_kac.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
-            x, log_potential, valid = first(move[:3])
-            child, failed_after = learner.extended(
-                problem, derive(key, Stream.ESTIMATOR), parent, x, row
-            )
-            return Move(
-                child, log_potential, valid, move.error_source, aux=failed_before | failed_after
-            )
+    def per_slot(self) -> PyTree:
+        return self.own
 
-        move = over_particles(propagate)(keys, parents, self.own)
-        return move._replace(error_source=jnp.max(move.error_source))
+    def rejuvenated(self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: Any) -> Updated:
+        key, runner = derive(key, Stream.PERTURBATION), self.runner
+        return runner.learner.rejuvenated(runner.problem, key, parent, row, self.shared, own)
 
-    def look_ahead(self, key: PRNGKeyArray, cloud: Cloud, row: Row) -> Array | None:
-        problem, lookahead = self.runner.problem, self.runner.algorithm.lookahead
-        if not isinstance(lookahead, PerParticleLookahead):
-            return None
-
-        def log_weight(key: PRNGKeyArray, particle: JointParticle) -> Array:
-            return lookahead.log_predictive(
-                problem.parameterisation.model(particle.position), key, particle.x, row
-            )
-
-        log_weights = jax.vmap(log_weight)(
-            per_particle(key, len(cloud.weights.log)), cloud.particles
-        )
-        states = cloud._replace(particles=cloud.particles.x)
-        log_auxiliary = lookahead.guarded(problem.call.model, key, states, row, log_weights)
-        return lookahead.applied(log_auxiliary, cloud, row)
+    def extended(self, key: PRNGKeyArray, parent: JointParticle, x: PyTree, row: Row) -> Updated:
+        key, runner = derive(key, Stream.ESTIMATOR), self.runner
+        return runner.learner.extended(runner.problem, key, parent, x, row)

@@ -20,11 +20,12 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import options
 from motes.core.timeline import Row
 from motes.engine.weights import Cloud
+from motes.filters.particle.augmented import JointParticle, Updated
 from motes.mcmc import positions
 from motes.mcmc.metropolis import checked_size, for_each_entry
 from motes.mcmc.preconditioner import Preconditioner, second_moments
@@ -32,7 +33,7 @@ from motes.numerics import draws
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import JointParticle, Learner
+from motes.samplers.online.base import Learner
 from motes.samplers.priors import Position
 
 
@@ -81,10 +82,8 @@ class LiuWest(Learner):
     def prepared(
         self, problem: InferenceProblem, cloud: Cloud, row: Row
     ) -> tuple[Cloud, Preconditioner, None]:
-        (values, is_integer), weights = (
-            positions.by_chain(cloud.particles.position),
-            cloud.weights.normalized(),
-        )
+        values, is_integer = positions.by_chain(cloud.particles.position)
+        weights = cloud.weights.normalized()
         mean = Cloud(values, cloud.weights).moments()[0]
         fit = Preconditioner.fitted(
             mean, second_moments(weights, values - mean), len(values), is_integer
@@ -104,7 +103,7 @@ class LiuWest(Learner):
         row: Row,
         shared: Any,
         own: Any,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         noise = draws.normal(key, (2, len(shared.mean)), float)
         jitter = (self._shrinkage * (2 - self._shrinkage)) ** 0.5 * shared.unstandardized(noise[0])
         if self.scale is not None:

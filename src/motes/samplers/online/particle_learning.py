@@ -27,12 +27,13 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.core.timeline import Row
 from motes.engine.weights import Cloud
+from motes.filters.particle.augmented import JointParticle, Updated
 from motes.gradients.analysis import listing
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
 from motes.samplers.base import InferenceProblem, first
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import JointParticle, Learner
+from motes.samplers.online.base import Learner
 from motes.samplers.priors import Position
 
 
@@ -123,7 +124,7 @@ class ParticleLearning(ConjugateLearner):
         row: Row,
         shared: Any,
         own: Any,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         # The look-ahead weight was computed at this parent's θ, so θ is drawn after the move.
         if self.filter(problem).lookahead is not None:
             return old, jnp.array(False)
@@ -138,7 +139,7 @@ class ParticleLearning(ConjugateLearner):
         parent: JointParticle,
         x: PyTree,
         row: Row,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         sums = conjugate.added(parent.memory, self.term(problem, parent.x, x, row))
         if self.filter(problem).lookahead is None:
             return JointParticle(parent.position, x, sums), jnp.array(False)

@@ -23,27 +23,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row
-from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
+from motes.filters.particle.augmented import JointParticle, Updated
 from motes.filters.particle.particle_filter import ParticleFilter
+from motes.filters.particle.windows import Site, Slot, shift_in
 from motes.mcmc import positions
-from motes.numerics import draws, quasi
+from motes.mcmc.base import Point, accept
+from motes.numerics import quasi
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
 from motes.samplers.base import InferenceProblem, first, plain_filter
 from motes.samplers.history import Saver, checked_saver
-from motes.samplers.online.base import JointParticle
 from motes.samplers.online.particle_learning import ConjugateLearner, checked_functions
 from motes.smoothers import choice
-from motes.triggers import ESS
 
 _NAME = "PracticalFilter"
 
@@ -55,11 +55,6 @@ class _Past(NamedTuple):
     """For each place in the cloud, the statistics of the rows that have left the window."""
     rows: Row
     """The last `lag` rows, oldest first. Those before the series starts have a negative index."""
-
-
-def _appended(window: PyTree, item: PyTree) -> PyTree:
-    """The window with its oldest entry dropped, and `item` added at the end."""
-    return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, item)
 
 
 def _sliced(window: PyTree, start: int, stop: int | None) -> PyTree:
@@ -118,12 +113,10 @@ class PracticalFilter(ConjugateLearner):
                 f"{_NAME} needs a density for `transition`, which returns a Simulator, a "
                 "Pushforward or a law with a deterministic part. Use ParticleLearning."
             )
-        return plain_filter(
+        plain = plain_filter(
             problem.call.algorithm, _NAME, "lookahead", "resampler", "ess_threshold"
         )
-
-    def trigger(self, algorithm: ParticleFilter) -> Trigger:
-        return ESS(1)
+        return ParticleFilter(plain.num_particles, ess_threshold=1, proposal=plain.proposal)
 
     def opened(self, problem: InferenceProblem, cloud: Cloud) -> Cloud:
         """A particle's memory is the window's states, after the two that came before them."""
@@ -134,12 +127,7 @@ class PracticalFilter(ConjugateLearner):
         row = _storable(problem.call.timeline.row(0), problem.call.timeline.moves_first)
         row = row._replace(step=dataclasses.replace(row.step, index=jnp.int32(-1)))
         states = jax.vmap(lambda x: repeated(x, self.lag + 2))(cloud.particles.x)
-        memory.require(
-            3 * memory.size_of(states),
-            f"A window of {self.lag:,} states for each particle",
-            "Lower `lag` or `num_particles`.",
-            arguments=states,
-        )
+        needs.window(cloud.particles.x, self.lag, states, "`lag`")
         past = _Past(self.no_sums(problem, cloud), repeated(row, self.lag))
         return cloud._replace(particles=cloud.particles._replace(memory=states), past=past)
 
@@ -167,7 +155,7 @@ class PracticalFilter(ConjugateLearner):
         row: Row,
         shared: Any,
         own: Any,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
+    ) -> Updated:
         def sweep(number: Array, state: tuple) -> tuple:
             position, states, failed = state
             sweep_key = derive(key, Stream.STAGE, number)
@@ -194,8 +182,8 @@ class PracticalFilter(ConjugateLearner):
         parent: JointParticle,
         x: PyTree,
         row: Row,
-    ) -> tuple[JointParticle, Bool[Array, ""]]:
-        return JointParticle(parent.position, x, _appended(parent.memory, x)), jnp.array(False)
+    ) -> Updated:
+        return JointParticle(parent.position, x, shift_in(parent.memory, x)), jnp.array(False)
 
     def closed(self, problem: InferenceProblem, cloud: Cloud, row: Row) -> Cloud:
         sums, rows = cloud.past
@@ -204,7 +192,7 @@ class PracticalFilter(ConjugateLearner):
             return self._term(problem, first(states), first(_sliced(states, 1, None)), first(rows))
 
         sums = conjugate.added(sums, jax.vmap(leaving)(cloud.particles.memory))
-        return cloud._replace(past=_Past(sums, _appended(rows, _storable(row, rows.moves is None))))
+        return cloud._replace(past=_Past(sums, shift_in(rows, _storable(row, rows.moves is None))))
 
 
 def _metropolis_sweep(model: Model, key: PRNGKeyArray, states: PyTree, rows: Row) -> PyTree:
@@ -214,16 +202,12 @@ def _metropolis_sweep(model: Model, key: PRNGKeyArray, states: PyTree, rows: Row
     def update(x_prev: PyTree, item: tuple) -> tuple[PyTree, PyTree]:
         key, x, row, x_next, next_step, is_last = item
 
-        def log_w(x: PyTree) -> Array:
-            log_f = laws.transition(model, x, next_step).log_prob(x_next)
-            return laws.log_observation(model, x, row.y, row.step) + jnp.where(is_last, 0, log_f)
-
         from_f = laws.draw_state(laws.transition(model, x_prev, row.step), key, x).value
         from_mu = laws.draw_state(laws.initial(model, row.step), key, x).value
         x_new = select(_restored(row).moves, from_f, from_mu)
-        accept_key = derive(key, Stream.ACCEPTANCE)
-        accepted = jnp.log(draws.uniform(accept_key, (), float)) < log_w(x_new) - log_w(x)
-        x = select(accepted & (row.step.index >= 0), x_new, x)
+        site = Site(model, Slot.of(_restored(row)), jnp.ones(()), next_step, ~is_last)
+        old, new = (Point(one, site.log_likelihood(one, x_next), None) for one in (x, x_new))
+        x = select(row.step.index >= 0, accept(key, old, new, 0)[0].position, x)
         return x, x
 
     window = _sliced(states, 1, None)

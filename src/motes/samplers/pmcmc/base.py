@@ -12,14 +12,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
-from motes.filters.call import Call, layout
+from motes.filters.call import Call
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.mcmc.diagnostics import warn_of_poor_mixing
 from motes.mcmc.running import ChainState, Runner
 from motes.numerics.keys import Stream, derive
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit, light_jit
+from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
@@ -113,30 +115,29 @@ class ChainRunner(Runner):
     keeps_paths: bool
 
     @abc.abstractmethod
-    def begin(self, num_initial_steps: Array) -> tuple[Point, Any, Status]:
+    def starting_points(self, num_initial_steps: Array) -> tuple[Point, Any, Status]:
         """The starting points, the initial tuning, and a status that says if a start was found."""
 
     @light_jit
-    def start(self, num_warmup: Array, thin: Array) -> ChainState:
+    def init(self, num_warmup: Array, thin: Array) -> ChainState:
         runner = eqx.tree_at(lambda old: old.problem, self, self.problem.undifferentiated())
         # The initialisation takes the first quarter of the warm-up.
-        points, tuning, status = runner.begin(num_warmup // 4)
+        points, tuning, status = runner.starting_points(num_warmup // 4)
         num_adapting = num_warmup - num_warmup // 4
         return self.opened(
             points, tuning, _ChainStatus.of(status), jnp.int32(0), num_adapting, thin
         )
 
     @filter_jit
-    def resume(self, walk: ChainState, thin: Array) -> ChainState:
+    def resume(self, chains: ChainState, thin: Array) -> ChainState:
         self.problem.undifferentiated()
-        if layout((walk.points, walk.tuning)) != layout(
-            eqx.filter_eval_shape(lambda: self.begin(jnp.int32(1))[:2])
-        ):
-            raise ValueError(
-                "`state` comes from a call with other settings or another precision. Change only "
-                "`num_samples`, `thin` and the number of particles."
-            )
-        return self.opened(walk.points, walk.tuning, walk.status, walk.step, jnp.int32(0), thin)
+        fresh = eqx.filter_eval_shape(lambda: self.starting_points(jnp.int32(1))[:2])
+        require_resumable(
+            (chains.points, chains.tuning), fresh, "`num_chains`, `move`, `paths`, `correlation`"
+        )
+        return self.opened(
+            chains.points, chains.tuning, chains.status, chains.step, jnp.int32(0), thin
+        )
 
     def values(self, kept: Draw) -> dict[str, Array]:
         parameterisation = self.problem.parameterisation
@@ -147,22 +148,22 @@ class ChainRunner(Runner):
         )
 
     @filter_jit
-    def finish(self, walk: ChainState, method: str) -> ChainPosterior:
-        draws: Draw = walk.draws()
+    def finish(self, chains: ChainState, method: str) -> ChainPosterior:
+        draws: Draw = chains.draws()
         values = self.values(draws)
         pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (values, draws.last))
         return ChainPosterior(
-            samples=jax.tree.map(lambda leaf: jnp.where(walk.status.ok, leaf, jnp.nan), values),
-            num_failed=walk.failed,
-            num_impossible=walk.impossible,
-            status=walk.status,
-            state=walk._replace(kept=None),
+            samples=jax.tree.map(lambda leaf: jnp.where(chains.status.ok, leaf, jnp.nan), values),
+            num_failed=chains.failed,
+            num_impossible=chains.impossible,
+            status=chains.status,
+            state=chains._replace(kept=None),
             _joint_draws=JointDraws.of(self.problem, *pooled),
             _method=method,
             paths=draws.path,
             log_likelihood=draws.log_likelihood,
-            acceptance_rate=self.acceptance_rate(walk),
-            thin=walk.thin,
+            acceptance_rate=self.acceptance_rate(chains),
+            thin=chains.thin,
         )
 
 
@@ -197,14 +198,15 @@ class ChainSampler(Sampler):
         runner, name = self.runner(problem), type(self).__name__
         if state is None:
             size = positions.size_of(problem.parameterisation.space.values(problem.call.model))
-            runner.require_room(4 * (size + 1) * self.num_chains)  # Before any chain is traced.
+            # This comes before any chain is traced.
+            needs.chains(4 * (size + 1) * self.num_chains, self.num_samples, self.num_chains)
             default_warmup = min(max(200 * size, 600), 20_000) if size else 100
             num_warmup = default_warmup if self.num_warmup is None else self.num_warmup
-            walk = runner.start(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
+            chains = runner.init(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
         else:
-            walk = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
-        problem.report(walk.status)
-        result = runner.finish(runner.run(walk, name, watch), name)
+            chains = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
+        problem.report(chains.status)
+        result = runner.finish(runner.run(chains, name, watch), name)
         if not is_traced(result) and result.status.ok:
             self._warn_if_unreliable(problem, result)
         return result

@@ -122,10 +122,8 @@ class _ConditionalStep(BatchedFeynmanKac):
         # Choose a_t^0. With no reference yet, any ancestor that has weight will do.
         ancestor = jnp.where(self.has_reference, 0, jnp.argmax(weights.scaled)).astype(jnp.int32)
         if self.samples_ancestors:
-            ancestor_key, x = (
-                derive(key, Stream.BACKWARD),
-                jax.tree.map(lambda leaf: leaf[None], self.x),
-            )
+            ancestor_key = derive(key, Stream.BACKWARD)
+            x = jax.tree.map(lambda leaf: leaf[None], self.x)
             drawn, valid = draw_exactly(
                 self.model, ancestor_key, WeightedAncestors.of(cloud), x, row.step
             )

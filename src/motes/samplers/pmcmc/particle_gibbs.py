@@ -239,7 +239,9 @@ class _GibbsRunner(ChainRunner):
         states = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), x)
         return Reference(x, states, jnp.array(False))
 
-    def begin(self, num_initial_steps: Array) -> tuple[Point, _GibbsTuning | None, Status]:
+    def starting_points(
+        self, num_initial_steps: Array
+    ) -> tuple[Point, _GibbsTuning | None, Status]:
         problem, names = self.problem, self._metropolis_names()
         _require_joint(problem, names)
         # From a poor start, such as a tiny scale, the path would hold the parameters there.
@@ -285,24 +287,15 @@ class _GibbsRunner(ChainRunner):
             log_likelihood = _log_complete_likelihood(parameterisation.model(theta), path, timeline)
             return log_joint(parameterisation.log_density(theta), log_likelihood), None
 
-        def move(point: Point, number: Array) -> tuple[Point, MoveInfo]:
-            move_key = derive(key, Stream.MOVE, number)
-            return RandomWalk().step(
-                move_key, point, Target(log_density), tuning.preconditioner, tuning.adapted
-            )
-
-        start = Target(log_density).at(key, _subset(position, self._metropolis_names()))
+        target = Target(log_density)
+        start = target.at(key, _subset(position, self._metropolis_names()))
         num_moves = min(_MOVES_PER_ENTRY * positions.size_of(start.position), _MOST_MOVES)
-        end, reports = lax.scan(move, start, jnp.arange(num_moves))
-        failed, impossible = (
-            jnp.sum(x, dtype=jnp.int32) for x in (reports.failed, reports.impossible)
-        )
-        report = MoveInfo(
-            reports.acceptance.mean(), failed, reports.adaptation_update.mean(0), impossible
+        end, report = RandomWalk().repeated(
+            key, start, target, tuning.preconditioner, tuning.adapted, num_moves
         )
         return position | end.position, report
 
-    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+    def moved(self, keys: PRNGKeyArray, state: ChainState) -> tuple[Point, MoveInfo]:
         def sweep(key: PRNGKeyArray, point: Point) -> tuple[Point, MoveInfo]:
             # Draw the path given θ.
             path, status = self._path(derive(key, Stream.TARGET), point)
@@ -312,8 +305,8 @@ class _GibbsRunner(ChainRunner):
                 self.problem.parameterisation, point.position, drawn
             )
             report = MoveInfo(status.ok.astype(float), jnp.int32(0), jnp.zeros(1))
-            if walk.tuning is not None and walk.tuning.steps is not None:
-                position, report = self._metropolis(key, position, path, walk.tuning.steps)
+            if state.tuning is not None and state.tuning.steps is not None:
+                position, report = self._metropolis(key, position, path, state.tuning.steps)
             report = report._replace(failed=report.failed + failed)
             # Until a filter run has given a path, θ stays where it is.
             report = select(path.exists, report, jax.tree.map(jnp.zeros_like, report))
@@ -321,7 +314,7 @@ class _GibbsRunner(ChainRunner):
             report = report._replace(failed=report.failed + status.is_error())
             return Point(position, point.log_density, path), report
 
-        return sharded_map(sweep)(keys, walk.points)
+        return sharded_map(sweep)(keys, state.points)
 
     def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         if (learnt := before.tuning) is None:

@@ -3,7 +3,7 @@
 With p the prior and Z the filter's unbiased estimate of the likelihood p(y_{1:T} | θ), a chain
 holds (θ, Z, x_{1:T}). `_PMMHRunner.moved` takes this step for each chain:
 
-    1. θ' ~ q(. | θ)                          `IndependentMixture.step` in pmcmc/mixture_kernel.py
+    1. θ' ~ q(. | θ)                          `IndependentMixture.step` in mcmc/mixtures.py
     2. Z' from a new filter run at θ'         `evaluate_posterior` in pmcmc/base.py
     3. x'_{1:T} drawn from that run           `evaluate_posterior`, by `path_drawer`
            p(θ') Z' q(θ | θ')
@@ -35,7 +35,7 @@ from motes.filters.particle.controlled import ControlledFilter
 from motes.mcmc import positions
 from motes.mcmc.base import Kernel, MoveInfo, Point, Target, accept
 from motes.mcmc.gibbs import Gibbs
-from motes.mcmc.metropolis import RandomWalk
+from motes.mcmc.mixtures import IndependentMixture, default_kernel
 from motes.mcmc.running import ChainState, step_chains
 from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive, per_particle
@@ -53,7 +53,6 @@ from motes.samplers.pmcmc.base import (
     optional_flag,
 )
 from motes.samplers.pmcmc.initialisation import initialise, replace_outliers
-from motes.samplers.pmcmc.mixture_kernel import IndependentMixture
 from motes.samplers.priors import Position
 
 # After this fraction of the warm-up, the fitted Student t is good enough to propose from.
@@ -179,15 +178,9 @@ class _PMMHRunner(ChainRunner):
         return Target(log_posterior, self.problem.call.algorithm.is_random)
 
     def _kernel(self, position: Position, trusts_fit: Array) -> Kernel:
-        if self.move is not None:
-            return self.move
-        return (
-            RandomWalk()
-            if positions.integer_mask(position).any()
-            else IndependentMixture(trusts_fit)
-        )
+        return self.move or default_kernel(position, IndependentMixture(trusts_fit))
 
-    def begin(self, num_initial_steps: Array) -> tuple[Point, WarmupState | None, Status]:
+    def starting_points(self, num_initial_steps: Array) -> tuple[Point, WarmupState | None, Status]:
         parameterisation = self.problem.parameterisation
         points, scales, status = initialise(
             self.problem,
@@ -208,16 +201,18 @@ class _PMMHRunner(ChainRunner):
         tuning = WarmupState.at(*positions.by_chain(points.position), kernel.num_adapted(), scales)
         return jax.vmap(prepared)(keys, points), tuning, status
 
-    def moved(self, keys: PRNGKeyArray, walk: ChainState) -> tuple[Point, MoveInfo]:
+    def moved(self, keys: PRNGKeyArray, state: ChainState) -> tuple[Point, MoveInfo]:
         def independent_step(key: PRNGKeyArray, point: Point) -> tuple[Point, MoveInfo]:
             return accept(key, point, self._target(point).at(key, point.position), 0)
 
-        if walk.tuning is None:  # The prior is empty.
-            return sharded_map(independent_step)(keys, walk.points)
+        if state.tuning is None:  # The prior is empty.
+            return sharded_map(independent_step)(keys, state.points)
         # With no warm-up at all there is no fit.
-        trusts_fit = (walk.step >= _FRACTION_BEFORE_FIT * walk.num_warmup) & (walk.tuning.moves > 0)
+        trusts_fit = (state.step >= _FRACTION_BEFORE_FIT * state.num_warmup) & (
+            state.tuning.moves > 0
+        )
         kernel = self._kernel(self.problem.parameterisation.origin(), trusts_fit)
-        return step_chains(kernel, self._target, keys, walk, self.problem.call.lanes)
+        return step_chains(kernel, self._target, keys, state, self.problem.call.lanes)
 
     def tuned(self, before: ChainState, after: ChainState, reports: MoveInfo) -> ChainState:
         if before.tuning is None:

@@ -1,13 +1,13 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos 2013): the outer loop, and the size N of the filters.
 
-smc2/steps.py has the step itself, in symbols. `SMC2.run` repeats, until the series ends:
+smc2/steps.py has the step itself, in symbols. `_Growing` repeats, until the series ends:
 
-    1. Step the filters and reweight the θ-particles,     `Settings.advance` in smc2/steps.py
+    1. Step the filters and reweight the θ-particles,     `SMC2Steps.step` in smc2/steps.py
        until the ESS falls; resample; move by PMMH
-    2. If the acceptance rate is below `min_acceptance`,  `Settings.rerun_acceptance`
+    2. If the acceptance rate is below `min_acceptance`,  `SMC2Steps.rerun_acceptance`
        find r = sum_m W^m min(1, π'^m / π^m), where π'
        is the target from a new filter run at the same θ
-    3. If r is low too, the filter's noise is the cause:  `SMC2._grown`
+    3. If r is low too, the filter's noise is the cause:  `_Growing.step`
        multiply N by 2 or 4, and restart from the prior
 
 In place of the restart, the paper exchanges each filter for a larger one and reweights by the ratio
@@ -26,13 +26,14 @@ from motes.core import laws, options
 from motes.core.data import Data, joined, padded_to
 from motes.core.timeline import Timeline
 from motes.engine.status import CAUSES, MonteCarloWarning
-from motes.filters.call import layout
 from motes.filters.filtering import FilterState
 from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc.base import Kernel
 from motes.numerics.keys import Stream, derive, per_particle
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
-from motes.runtime.loop import run_rounds
+from motes.runtime.loop import LongRun, RunProgress
+from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
@@ -46,7 +47,7 @@ from motes.samplers.base import (
 )
 from motes.samplers.history import Saver, checked_saver
 from motes.samplers.results import CloudPosterior
-from motes.samplers.smc2.steps import Log, Population, Settings
+from motes.samplers.smc2.steps import Log, Population, SMC2Steps
 from motes.samplers.weighted_sample import along_rows, result_of
 from motes.tempering.schedules import AdaptiveTemperatures, checked_fraction
 
@@ -116,7 +117,7 @@ class SMC2(Sampler):
         max_particles, rows = self._most_particles(problem), problem.call.timeline
         bound = rows.num_rows + (0 if state is None else state.bound)
         data = _series(rows.data, state, bound)
-        settings = Settings(
+        steps = SMC2Steps(
             problem.using(timeline=Timeline(data)),
             self.num_theta,
             AdaptiveTemperatures(self.ess_threshold),
@@ -125,31 +126,14 @@ class SMC2(Sampler):
             self.save,
         )
         if state is None:
-            population = settings.start()
+            population = steps.init()
         else:
-            settings, population = _resumed(settings, state), state.population
-        before, log = population.seen, settings.opened(population)
-
-        def advance(old: _Round) -> _Round:
-            resized = _sized(settings, old.size)
-            new = _Round(*resized.advance(old.population, old.log), old.size)
-            return new if is_traced(new) else self._grown(resized, new, max_particles)
-
-        end = run_rounds(
-            advance,
-            _Round(population, log, settings.num_particles),
-            finished=lambda current: settings.is_over(current.population),
-            describe=lambda current: along_rows(
-                current.population.seen,
-                settings.problem.call.timeline.length,
-                current.population.run,
-            ),
-            stage="SMC2",
-            label="SMC2",
-            watch=watch,
-        )
-        result = _result(_sized(settings, end.size), end.population, end.log, before, rows)
-        settings.problem.report(result.status)
+            steps, population = _resumed(steps, state), state.population
+        before, log = population.seen, steps.opened(population)
+        growing = _Growing(steps, self.min_acceptance, max_particles)
+        end = growing.run(_Round(population, log, steps.num_particles), "SMC2", watch)
+        result = _result(_sized(steps, end.size), end.population, end.log, before, rows)
+        steps.problem.report(result.status)
         if not is_traced(result) and result.status.ok:
             _warn_if_unreliable(end.population)
         state = _Paused(end.population, data, result._joint_draws.state, bound, end.size)
@@ -174,28 +158,54 @@ class SMC2(Sampler):
             )
         return self.max_particles or _MOST_GROWTH * algorithm.num_particles
 
-    def _grown(self, settings: Settings, now: "_Round", most: int) -> "_Round":
-        """A restart with larger filters if the latest moves call for it, or else the same round."""
-        old = now.population
-        has_moved = old.num_stages > 1 and old.run.status.ok
-        if now.size is None or now.size >= most or not has_moved:
-            return now
-        room = settings.room_to_grow(old)
-        if old.acceptance_rate() >= self.min_acceptance or room < 2:
-            return now
-        rerun_rate = settings.rerun_acceptance(old)
-        if rerun_rate >= max(_TOO_NOISY, self.min_acceptance):
-            return now
-        size = min(now.size * (4 if rerun_rate < _FAR_TOO_NOISY and room >= 4 else 2), most)
-        # The row at which the filters grew is reported from the new run.
-        log = now.log._replace(length=jnp.minimum(now.log.length, old.seen - 1))
-        return _Round(_sized(settings, size).start(), log, size)
-
 
 class _Round(eqx.Module):
     population: Population
     log: Log
     size: int | None = eqx.field(static=True)
+
+
+@final
+class _Growing(LongRun[_Round]):
+    """SMC², restarted with larger filters whenever its moves call for it."""
+
+    steps: SMC2Steps
+    min_acceptance: float
+    max_particles: int
+
+    def step(self, state: _Round) -> _Round:
+        steps, size = _sized(self.steps, state.size), state.size
+        population, log = steps.step(state.population, state.log)
+        if (
+            size is None
+            or is_traced(population)
+            or (growth := self._growth(steps, population, size)) == 1
+        ):
+            return _Round(population, log, size)
+        size = min(growth * size, self.max_particles)
+        # The row at which the filters grew is reported from the new run.
+        log = log._replace(length=jnp.minimum(log.length, population.seen - 1))
+        return _Round(_sized(steps, size).init(), log, size)
+
+    def _growth(self, steps: SMC2Steps, population: Population, size: int) -> int:
+        """The factor by which to multiply N."""
+        if size >= self.max_particles or not (
+            population.num_stages > 1 and population.run.status.ok
+        ):
+            return 1
+        room = needs.smc2_room(population.run.belief)
+        if population.acceptance_rate() >= self.min_acceptance or room < 2:
+            return 1
+        if (r := steps.rerun_acceptance(population)) >= max(_TOO_NOISY, self.min_acceptance):
+            return 1
+        return 4 if r < _FAR_TOO_NOISY and room >= 4 else 2
+
+    def is_finished(self, state: _Round) -> Array:
+        return self.steps.is_finished(state.population)
+
+    def progress(self, state: _Round) -> RunProgress:
+        population, timeline = state.population, self.steps.problem.call.timeline
+        return along_rows(population.seen, timeline.length, population.run)
 
 
 class _Paused(eqx.Module):
@@ -221,37 +231,34 @@ def _series(data: Data, state: _Paused | None, bound: int) -> Data:
 _padded_to, _joined = filter_jit(padded_to), filter_jit(joined)
 
 
-def _sized(settings: Settings, size: int | None) -> Settings:
-    algorithm = settings.problem.call.algorithm
+def _sized(steps: SMC2Steps, size: int | None) -> SMC2Steps:
+    algorithm = steps.problem.call.algorithm
     if size is None or not isinstance(algorithm, ParticleAlgorithm):
-        return settings
+        return steps
     return dataclasses.replace(
-        settings, problem=settings.problem.using(algorithm=algorithm.resized(size))
+        steps, problem=steps.problem.using(algorithm=algorithm.resized(size))
     )
 
 
-def _resumed(settings: Settings, state: _Paused) -> Settings:
-    """The settings of a resumed run, with the size that the filter had grown to."""
-    grown = _sized(settings, state.size)
-    is_larger = (settings.num_particles or 0) > (state.size or 0)
-    if is_larger or layout(state.population) != layout(eqx.filter_eval_shape(grown.start)):
-        raise ValueError(
-            "`state` comes from another filter, `num_theta`, `move` or precision. Resume with "
-            "those of the call that made it."
-        )
+def _resumed(steps: SMC2Steps, state: _Paused) -> SMC2Steps:
+    """The steps of a resumed run, with the size that the filter had grown to."""
+    grown = _sized(steps, state.size)
+    is_larger = (steps.num_particles or 0) > (state.size or 0)
+    fresh = None if is_larger else eqx.filter_eval_shape(grown.init)
+    require_resumable(state.population, fresh, "filter, `num_theta`, `move`")
     return grown
 
 
 @filter_jit
 def _result(
-    settings: Settings, population: Population, log: Log, before: Array, rows: Timeline
+    steps: SMC2Steps, population: Population, log: Log, before: Array, rows: Timeline
 ) -> CloudPosterior:
-    call = settings.problem.call
-    keys = per_particle(derive(call.key, Stream.SAVED), settings.num_theta)
+    call = steps.problem.call
+    keys = per_particle(derive(call.key, Stream.SAVED), steps.num_theta)
     beliefs = population.run.belief.particles.filtered.run.belief
     states = jax.vmap(lambda key, belief: first(belief.draw(key, 1)))(keys, beliefs)
     return result_of(
-        settings.problem,
+        steps.problem,
         population.run,
         laws.cast(states, laws.any_state(call.model, call.timeline)),
         history=log.history.part(before, rows.num_rows, rows.length),

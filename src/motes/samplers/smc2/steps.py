@@ -2,18 +2,18 @@
 
 Each θ-particle m has its own filter, whose estimate of p(y_{1:t} | θ^m) is Z_t^m. With p the prior
 and z_t = Z_t / Z_{t-1}, the target at time t and temperature λ is π ∝ p(θ) Z_{t-1} z_t^λ.
-`Settings.start` draws θ^m ~ p. Then `Settings.advance` does, for each t:
+`SMC2Steps.init` draws θ^m ~ p. Then `SMC2Steps.step` does, for each t:
 
-    1. Step each filter, for z_t^m; λ = 0      `InnerFilter.after`, by `Settings._next_row`
+    1. Step each filter, for z_t^m; λ = 0      `InnerFilter.after`, by `SMC2Steps._next_row`
     2. λ' = the largest temperature up to 1    `AdaptiveTemperatures` in tempering/schedules.py
        that keeps the ESS at its threshold
     3. w^m = W^m (z_t^m)^(λ' - λ); λ = λ'      `stage` in tempering/stage.py
        evidence *= sum_m w^m
-    4. If λ = 1, go on to t + 1. Otherwise:    `Settings.advance`
-    5. Resample θ-particles, with filters      `stage`, by `Settings._rejuvenated`
+    4. If λ = 1, go on to t + 1. Otherwise:    `SMC2Steps.step`
+    5. Resample θ-particles, with filters      `stage`, by `SMC2Steps._rejuvenated`
     6. Move each by PMMH steps on π:           `Rejuvenation` in tempering/rejuvenation.py
-       θ' ~ q(. | θ)                           the kernel; see tempering/mixture_kernel.py
-       run a new filter at θ' on y_{1:t}       `InnerFilter.of`, by `Settings._target`
+       θ' ~ q(. | θ)                           the kernel; see mcmc/mixtures.py
+       run a new filter at θ' on y_{1:t}       `InnerFilter.of`, by `SMC2Steps._target`
        accept with probability                 `accept` in mcmc/base.py
        min(1, π' q(θ | θ') / (π q(θ' | θ)))
     7. Go back to line 2
@@ -33,33 +33,30 @@ from jaxtyping import Array, Bool, Int32, PRNGKeyArray
 
 from motes import native
 from motes.distributions.base import Scalar
-from motes.engine.scan import Run, StepResult, advance, begin
+from motes.engine.scan import Run, advance, begin
 from motes.engine.status import Fault, Status, fault_if
 from motes.engine.weights import Cloud, Weights
 from motes.filters.call import Call
 from motes.mcmc import positions
-from motes.mcmc.base import Kernel, Point, Target
+from motes.mcmc.base import Kernel, Point, Target, accept
+from motes.mcmc.mixtures import default_kernel
 from motes.numerics.keys import Stream, derive, per_particle
-from motes.resamplers import Systematic
-from motes.runtime import memory
+from motes.runtime import memory, needs
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem, log_joint
 from motes.samplers.history import History, Saver
 from motes.samplers.priors import Position
-from motes.tempering.mixture_kernel import default_kernel
 from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
 from motes.tempering.schedules import AdaptiveTemperatures
-from motes.tempering.stage import Rejuvenated, stage
+from motes.tempering.stage import Aux, Rejuvenate, Rejuvenated, TemperingState, stage
 
 # Moves go on until the correlation with the start would be exp(-_TARGET_MIXING), if it fell
 # geometrically.
 _TARGET_MIXING = 1.5
 _MOVES_PER_ENTRY, _SPARE_MOVES = 4, 8
 _MOST_STAGES = 200
-# Memory holds the weighted, resampled, moved and proposed clouds, and what the filter's step needs.
-_COPIES_OF_CLOUD = 7
 
 
 class _SMC2Status(Status):
@@ -146,7 +143,7 @@ class Log(NamedTuple):
 
 
 @final
-class Settings(eqx.Module):
+class SMC2Steps(eqx.Module):
     """The fixed inputs of SMC², and its steps. The series is padded, and holds every row so far."""
 
     problem: InferenceProblem
@@ -178,7 +175,7 @@ class Settings(eqx.Module):
         )
 
     @light_jit
-    def start(self) -> Population:
+    def init(self) -> Population:
         def from_prior(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             position, valid = self.problem.undifferentiated().parameterisation.draw(key)
             return self._theta_particle(derive(key, Stream.TARGET), position, None), valid
@@ -186,25 +183,16 @@ class Settings(eqx.Module):
         def draw(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             return native.run(lambda: from_prior(key), lanes=self.problem.call.lanes)
 
-        bytes_each = memory.size_of(jax.eval_shape(draw, self.problem.call.key)[0])
-        remedy = "Lower `num_theta`, the filter's `num_particles`, or `max_particles`."
-        what = f"SMC2 with {self.num_theta:,} filters"
-        memory.require(_COPIES_OF_CLOUD * self.num_theta * bytes_each, what, remedy, arguments=self)
-        with memory.own_batch(remedy):
+        needs.smc2(jax.eval_shape(draw, self.problem.call.key)[0], self.num_theta, self)
+        with memory.own_batch(needs.SMALLER_SMC2):
             particles, valid = jax.vmap(draw)(per_particle(self._key(-1, 0), self.num_theta))
         run = begin(
             Cloud(particles, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )
         summary, zero = MoveSummary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
-        run, least_mixing = (
-            run._replace(status=_SMC2Status.of(run.status)),
-            jnp.full((), jnp.inf, float),
-        )
+        run = run._replace(status=_SMC2Status.of(run.status))
+        least_mixing = jnp.full((), jnp.inf, float)
         return Population(run, zero, jnp.ones(()), zero, summary, least_mixing, zero, zero)
-
-    def room_to_grow(self, population: Population) -> float:
-        """How many times larger the filters could be, in half of the memory."""
-        return memory.capacity() / 2 / (_COPIES_OF_CLOUD * memory.size_of(population.run.belief))
 
     @filter_jit
     def opened(self, population: Population) -> Log:
@@ -247,21 +235,28 @@ class Settings(eqx.Module):
             )
             return Rejuvenated(particles, log_increments, jnp.ones(self.num_theta, bool))
 
-        cloud, key = old.run.belief, self._key(old.seen, 0)
-        result = stage(
-            self.schedule, jnp.zeros(()), cloud, step_filters, key, Systematic(), resamples=False
-        )
+        start = old._replace(seen=old.seen + 1, temperature=jnp.zeros(()), num_stages=jnp.int32(0))
+        new, _ = self._stage(start, step_filters, resamples=False)
         # Parameters at which the model fails lose their weight, and are counted. If none is left,
         # the model's failure is reported, and not the collapse.
-        statuses = result.belief.particles.filtered.run.status
-        errors = jnp.where(statuses.is_error() & (cloud.weights.log > -jnp.inf), statuses.kind, 0)
-        fault = fault_if((result.fault != Fault.NONE) & errors.any(), errors.max(), result.fault)
-        new = old._replace(
-            seen=old.seen + 1,
-            num_stages=jnp.int32(0),
-            failed=old.failed + jnp.sum(errors > 0, dtype=jnp.int32),
+        statuses, status = new.run.belief.particles.filtered.run.status, new.run.status
+        errors = jnp.where(
+            statuses.is_error() & (old.run.belief.weights.log > -jnp.inf), statuses.kind, 0
         )
-        return self._entered(new, result._replace(fault=fault))
+        kind = fault_if(~status.ok & errors.any(), errors.max(), status.kind)
+        run = new.run._replace(status=_SMC2Status(kind, status.step))
+        return new._replace(run=run, failed=old.failed + jnp.sum(errors > 0, dtype=jnp.int32))
+
+    def _stage(
+        self, old: Population, move: Rejuvenate[Aux], *, resamples: bool
+    ) -> tuple[Population, Aux]:
+        """Resample if asked, apply `move`, and reweight to the next temperature."""
+        state, t = TemperingState(old.run, old.temperature, old.num_stages), old.seen - 1
+        key = self._key(t, old.num_stages)
+        (run, temperature, num_stages), _, aux = stage(
+            state, self.schedule, move, key, index=t, max_stages=_MOST_STAGES, resamples=resamples
+        )
+        return old._replace(run=run, temperature=temperature, num_stages=num_stages), aux
 
     def _target(self, population: Population) -> Target:
         """log π at the current time and temperature. Each evaluation runs a new filter."""
@@ -290,51 +285,36 @@ class Settings(eqx.Module):
             points, summary = rejuvenation.run(
                 points, old.summary.adapted, self.num_moves, max_moves, _TARGET_MIXING
             )
-            particles, valid = (
-                ThetaParticle(points.position, *points.extra),
-                jnp.ones(len(keys), bool),
-            )
+            particles = ThetaParticle(points.position, *points.extra)
+            valid = jnp.ones(len(keys), bool)
             return Rejuvenated(particles, particles.filtered.latest, valid, aux=summary)
 
-        key = self._key(old.seen - 1, old.num_stages)
-        result = stage(self.schedule, old.temperature, cloud, rejuvenate, key, Systematic())
-        _, summary = result.detail.aux
-        new = old._replace(
+        new, summary = self._stage(old, rejuvenate, resamples=True)
+        return new._replace(
             summary=summary,
             least_mixing=jnp.minimum(old.least_mixing, summary.mixing[0]),
             failed=old.failed + summary.failed,
             impossible=old.impossible + summary.impossible,
         )
-        return self._entered(new, result)
-
-    def _entered(self, old: Population, outcome: StepResult) -> Population:
-        """The population after a stage, with its new weights, evidence and temperature."""
-        run = old.run.after(outcome, old.seen - 1)
-        temperature, _ = outcome.detail.aux
-        is_unfinished = (old.num_stages >= _MOST_STAGES) & (temperature < 1)
-        status = run.status.after(fault_if(is_unfinished, Fault.UNFINISHED), old.seen - 1)
-        return old._replace(
-            run=run._replace(status=status), temperature=temperature, num_stages=old.num_stages + 1
-        )
 
     @light_jit
-    def advance(self, population: Population, log: Log) -> tuple[Population, Log]:
+    def step(self, population: Population, log: Log) -> tuple[Population, Log]:
         """Take in rows until one stops short of λ = 1, and then rejuvenate once."""
         self.problem.undifferentiated()
 
         def takes_row(state: tuple[Population, Log]) -> Bool[Array, ""]:
-            return (state[0].temperature >= 1) & ~self.is_over(state[0])
+            return (state[0].temperature >= 1) & ~self.is_finished(state[0])
 
         population, log = lax.while_loop(
             takes_row, lambda s: self._logged(self._next_row(s[0]), s[1]), (population, log)
         )
         # Under `vmap` both branches run, so one with nothing to do must not run its filters far.
-        is_due = ~self.is_over(population)
+        is_due = ~self.is_finished(population)
         moving = population._replace(seen=select(is_due, population.seen, jnp.int32(0)))
         population = lax.cond(is_due, lambda: self._rejuvenated(moving), lambda: population)
         return self._logged(population, log)
 
-    def is_over(self, population: Population) -> Bool[Array, ""]:
+    def is_finished(self, population: Population) -> Bool[Array, ""]:
         is_done = (population.seen >= self.problem.call.timeline.length) & (
             population.temperature >= 1
         )
@@ -347,7 +327,7 @@ class Settings(eqx.Module):
 
         def acceptance(key: PRNGKeyArray, particle: ThetaParticle) -> Scalar:
             old, new = particle.point(population.temperature), target.at(key, particle.position)
-            return jnp.nan_to_num(jnp.exp(jnp.minimum(new.log_density - old.log_density, 0)))
+            return accept(key, old, new, 0)[1].acceptance
 
         keys = per_particle(self._key(population.seen - 1, -population.num_stages), self.num_theta)
         return jnp.sum(
