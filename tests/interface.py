@@ -3,9 +3,11 @@
 import dataclasses
 import inspect
 import re
+from pathlib import Path
 
 import motes
 from motes.core.results import Result
+from motes.filters.filtering import FilterState
 
 # The methods of any other exported class are internal, but for a distribution's two.
 METHODS = {
@@ -19,6 +21,7 @@ METHODS = {
     motes.distributions.Normal: ["sample", "log_prob"],
     motes.resamplers.Systematic: ["__call__"],
 }
+CLOUD = ("particles", "log_weights")
 _INTERNAL = ("of", "labelled", "blank", "written", "part")
 
 
@@ -43,6 +46,20 @@ def _signature(fn):
     return re.sub(r"<[^>]*>|\bMISSING\b", "...", str(inspect.Signature(bare)))
 
 
+def extension_members(name):
+    """The public members of a class of `motes.extend`, which are those that the reference lists."""
+    reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
+    return re.search(rf"{name}\n.*?members: \[(.*?)\]", reference)[1].split(", ")
+
+
+def _member(cls, name):
+    """A method's arguments, or the place of a field in a tuple."""
+    if name in getattr(cls, "_fields", ()):
+        return f" at {cls._fields.index(name)}"
+    member = None if name in getattr(cls, "__dataclass_fields__", ()) else getattr(cls, name)
+    return _signature(member) if inspect.isroutine(member) else ""
+
+
 def _results(base=Result):
     for cls in base.__subclasses__():
         yield from [cls] if dataclasses.is_dataclass(cls) and cls.__name__[0] != "_" else []
@@ -52,6 +69,9 @@ def _results(base=Result):
 def lines():
     found = []
     for name, value in exported():
+        if name.startswith("motes.extend.") and isinstance(value, type):
+            found += [f"{name}.{one}{_member(value, one)}" for one in extension_members(name)]
+            continue
         found.append(name + _signature(value))
         found += [
             f"{name}.{one}{_signature(getattr(value, one))}" for one in METHODS.get(value, ())
@@ -62,7 +82,7 @@ def lines():
                 member = getattr(cls, name, None)
                 arguments = _signature(member) if inspect.isroutine(member) else ""
                 found.append(f"result {cls.__name__}.{name}{arguments}")
-    return found
+    return found + [f"FilterState.{name}" for name in vars(FilterState) if name in CLOUD]
 
 
 if __name__ == "__main__":

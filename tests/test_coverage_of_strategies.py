@@ -108,7 +108,7 @@ def test_every_exported_strategy_names_its_check():
         for name, value in interface.exported()
         if inspect.isclass(value)
         and not issubclass(value, BaseException)
-        and not name.startswith(("motes.distributions.", "motes.models."))
+        and not name.startswith(("motes.distributions.", "motes.models.", "motes.extend."))
         and value.__name__ not in NO_STRATEGY + CONSTRAINTS
     }
     assert strategies == CHECKS.keys()

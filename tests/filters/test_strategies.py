@@ -11,7 +11,7 @@ import pytest
 import motes
 from motes import distributions as dist
 from motes import lookaheads, mcmc, proposals, triggers
-from tests import oracles
+from tests import oracles, outside
 from tests.models import Chain, Twice, series, switching, twice_series
 from tests.oracles import Exact, assert_filters, assert_mean, differences, replicate, rows
 
@@ -78,6 +78,18 @@ STRATEGIES = {
     "two-stage": (motes.TwoStageFilter(N, 2 * N), LINEAR),
     "quasi": (motes.QuasiParticleFilter(N), LINEAR),
     "controlled": (motes.ControlledFilter(N), LINEAR),
+    "outside kalman": (outside.ScalarKalman(), LINEAR),
+    "outside bootstrap": (outside.Bootstrap(N), LINEAR),
+    "outside feynman-kac": (outside.LeaningFilter(N), LINEAR),
+    "outside parts": (
+        particle(
+            proposal=outside.BetterOfTwo(),
+            lookahead=outside.OneDraw(),
+            resampler=outside.Strata(),
+            trigger=outside.LargestWeight(),
+        ),
+        LINEAR,
+    ),
 }
 every_strategy = pytest.mark.parametrize("name", STRATEGIES)
 
@@ -127,6 +139,8 @@ def test_right_in_float64(name, float64):
     "two-stage",
     "quasi",
     "cubature kalman",
+    "outside kalman",
+    "outside parts",
 )
 @every_strategy
 def test_right_in_float32_whole_and_row_by_row(name, caplog):
@@ -151,7 +165,7 @@ def test_right_in_float32_whole_and_row_by_row(name, caplog):
 
 
 @pytest.mark.slow_but("kalman", "bootstrap")
-@every_strategy
+@pytest.mark.parametrize("name", [name for name in STRATEGIES if name != "outside bootstrap"])
 def test_score(name):
     algorithm, case = STRATEGIES[name]
     model = case.make()

@@ -14,7 +14,7 @@ from motes.engine.scan import run_filter
 from motes.filters.call import Call
 from motes.gradients import MOP, Backward, Continuous, Marginal, Path
 from motes.smoothers import history as walking
-from tests import oracles
+from tests import oracles, outside
 from tests.models import (
     Autoregression,
     Chain,
@@ -52,7 +52,7 @@ def test_kalman_score_with_missing_rows(gradient, threshold):
     )
 
 
-@pytest.mark.slow_but("Path()-None", "Marginal()-None")
+@pytest.mark.slow_but("Path()-None", "AlongPaths()-None", "Marginal()-None")
 @pytest.mark.parametrize(
     ("gradient", "proposal"),
     [
@@ -60,6 +60,8 @@ def test_kalman_score_with_missing_rows(gradient, threshold):
         (Path(), None),
         (Marginal(), None),
         (Continuous(), None),
+        (outside.KeptDerivative(), None),
+        (outside.AlongPaths(), None),
         (Path(), motes.proposals.Laplace()),
         (Marginal(), motes.proposals.Laplace()),
     ],
@@ -232,7 +234,7 @@ def test_mop_equals_autodiff_of_its_recursion(alpha, key, float64):
 
     y, algorithm = series(6), motes.ParticleFilter(20, ess_threshold=1)
     call = Call.of(Autoregression(), y, algorithm, key)
-    first = call.begin()
+    first = call.init()
     _, history = run_filter(call.step, first, call.timeline, keep=lambda run, outcome: outcome)
     noises = (history.belief.particles - 0.8 * history.detail.selection.parents) / 0.6
 

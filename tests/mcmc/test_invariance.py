@@ -12,6 +12,7 @@ from motes import mcmc
 from motes.mcmc import adapters, base, metropolis, mixtures
 from motes.mcmc.base import Point, Target
 from motes.mcmc.preconditioner import Preconditioner
+from tests import outside
 from tests.oracles import assert_mean
 
 SIZE, MOVES = 40_000, 6
@@ -131,6 +132,10 @@ def test_a_kernel_leaves_its_target_invariant_and_a_broken_one_does_not(name, mo
     sabotage(monkeypatch)
     with pytest.raises(AssertionError, match="against"):
         check(make())
+
+
+def test_a_kernel_from_outside_leaves_its_target_invariant():
+    check(outside.UniformWalk())
 
 
 def test_the_differences_of_a_blend_leave_the_target_invariant(monkeypatch):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from motes import resamplers
 from motes.numerics import platform
+from tests import outside
 from tests.oracles import assert_mean, replicate
 
 
@@ -18,7 +19,9 @@ SCHEMES = [
     resamplers.Custom(by_choice) if name == "Custom" else getattr(resamplers, name)()
     for name in resamplers.__all__
 ]
-every_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=resamplers.__all__)
+every_scheme = pytest.mark.parametrize(
+    "scheme", [*SCHEMES, outside.Strata()], ids=[*resamplers.__all__, "outside"]
+)
 
 
 def offspring(scheme, weights, num_samples, runs=20_000):

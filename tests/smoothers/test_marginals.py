@@ -20,7 +20,7 @@ from motes.smoothers import (
     backward_kernel,
     history,
 )
-from tests import oracles
+from tests import oracles, outside
 from tests.models import (
     Autoregression,
     Chain,
@@ -44,6 +44,7 @@ METHODS = {
     "exact draws": BackwardSampling(150, exact=True),
     "ffbsm": FFBSm(),
     "two-filter": TwoFilter(),
+    "outside": outside.GumbelPaths(150),
 }
 every_method = pytest.mark.parametrize("name", METHODS)
 

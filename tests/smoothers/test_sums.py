@@ -10,7 +10,7 @@ from benchmarks.timing import working_bytes
 from examples.volatility import Volatility
 from motes import distributions as dist
 from motes.smoothers import BackwardSampling, FFBSm, FixedLag, Genealogy, PaRIS
-from tests import oracles
+from tests import oracles, outside
 from tests.models import (
     Autoregression,
     Chain,
@@ -24,7 +24,7 @@ from tests.oracles import assert_mean, replicate
 
 N, Y = 400, series(10, gaps=[0, 4])
 FILTER = motes.ParticleFilter(N, ess_threshold=0.7)
-METHODS = [Genealogy(), FixedLag(8), FFBSm(), PaRIS(), PaRIS(5)]
+METHODS = [Genealogy(), FixedLag(8), FFBSm(), PaRIS(), PaRIS(5), outside.AllPairs()]
 every_method = pytest.mark.parametrize("method", METHODS, ids=repr)
 
 

@@ -198,7 +198,7 @@ def _faults(call: Call) -> Array:
     def keep(run: Run, outcome: StepResult) -> Array:
         return jnp.where(run.status.is_error(), run.status.kind, outcome.fault)
 
-    return run_filter(call.step, call.begin(), call.timeline, keep=keep)[1]
+    return run_filter(call.step, call.init(), call.timeline, keep=keep)[1]
 
 
 def _unexplained_rows(call: Call) -> Iterator[Problem]:

@@ -21,9 +21,9 @@ from motes.core import options
 from motes.core.model import Model
 from motes.core.verbs import verb
 from motes.engine.status import Status
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.filters.particle.controlled import ControlledFilter
 from motes.gradients.likelihood import evaluate
 from motes.numerics.ancestors import take
@@ -43,12 +43,12 @@ _LARGEST_CHANGE = 16
 def tune(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray,
     variance: float = 1.0,
     max_particles: int = 1_000_000,
-) -> ParticleAlgorithm:
+) -> FeynmanKacFilter:
     """The same particle filter, with as many particles as give its log-likelihood this variance.
 
     About 1 is the best trade for particle MCMC (Pitt, Silva, Giordani and Kohn 2012). It holds at
@@ -65,7 +65,7 @@ def tune(
     """
     call = Call.of(model, data, algorithm, key)
     algorithm = call.algorithm
-    if not isinstance(algorithm, ParticleAlgorithm):
+    if not isinstance(algorithm, FeynmanKacFilter):
         name = type(algorithm).__name__
         raise TypeError(f"{name} has no particles to tune. Pass a ParticleFilter().")
     if is_traced(call):

@@ -15,9 +15,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 
+from motes.core import laws
 from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
 from motes.numerics.ancestors import take
@@ -38,6 +40,17 @@ class Move(NamedTuple):
     """The normals that the model's sampler maps to the particles, if a proposal chose them."""
     aux: PyTree = None
     """Any extra output of the move, such as a temperature, for the caller of the step."""
+
+    @classmethod
+    def of(cls, particles: PyTree, log_potentials: Float[Array, " particles"]) -> "Move":
+        """The move to these particles. One that holds NaN is reported as an error."""
+        valid = jax.vmap(laws.is_valid)(particles)
+        if jnp.shape(log_potentials) != valid.shape:
+            raise ValueError(
+                f"`log_potentials` has shape {jnp.shape(log_potentials)}, for {len(valid):,} "
+                "particles. Give one number for each, as jax.vmap does."
+            )
+        return cls(particles, log_potentials, valid, Fault.PROPOSAL)
 
 
 class Selection(NamedTuple):
@@ -67,7 +80,7 @@ class BatchedFeynmanKac(eqx.Module):
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
     ) -> Int32[Array, " particles"]:
         """Draw the ancestor indices, in a step that resamples on `weights`."""
-        return resampler.choose(key, weights.expected_offspring(), len(weights.log))
+        return resampler.draw(key, weights.expected_offspring(), len(weights.log))
 
     def resample(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: PyTree
@@ -75,6 +88,10 @@ class BatchedFeynmanKac(eqx.Module):
         """Copy the ancestors from `choose`. Differentiable resampling overrides this."""
         ancestors = self.choose(resampler, key, cloud, weights, row)
         return Selection(take(cloud.particles, ancestors), jnp.zeros_like(weights.log), ancestors)
+
+    def may_fail(self, resampler: Resampler) -> bool:
+        """Whether `resample` can fail, which it shows by giving -1 for every ancestor."""
+        return resampler.may_fail
 
     def cond(
         self, is_due: Array, resample: Callable[[], Selection], carry_over: Callable[[], Selection]

@@ -6,7 +6,7 @@ are added by compensated summation (Kahan 1965), because a plain float32 sum wou
 
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,11 @@ class StepResult(NamedTuple, Generic[Belief, Detail]):
     """The result of one step of a filter: its new belief and its log-likelihood increment."""
 
     belief: Belief
-    increment: Float[Array, ""]
-    fault: Int32[Array, ""]
-    detail: Detail
+    increment: Float[Array, ""] | Any = 0.0
+    """log p(y_t | y_{1:t-1}), or its estimate. It is `-inf` after a collapse."""
+    fault: Int32[Array, ""] | Any = Fault.NONE
+    detail: Detail | Any = None
+    """Whatever else a smoother needs of the step."""
 
 
 class Run(NamedTuple, Generic[Belief]):
@@ -40,6 +42,11 @@ class Run(NamedTuple, Generic[Belief]):
     compensation: Float[Array, ""]
     """Kahan's compensation: the amount that rounding has added to `total`."""
     status: Status
+
+    @classmethod
+    def of(cls, belief: Any, fault: ArrayLike = Fault.NONE) -> "Run":
+        """The state of a run before its first row."""
+        return cls(belief, jnp.zeros(()), jnp.zeros(()), Status.clean().after(fault, 0))
 
     def log_likelihood(self) -> Float[Array, ""]:
         return self.status.mask(self.total - self.compensation)
@@ -55,11 +62,6 @@ class Run(NamedTuple, Generic[Belief]):
     def failed_if(self, condition: ArrayLike, fault: ArrayLike, index: ArrayLike) -> "Run":
         """The run with this fault at this step, if the condition holds and it has had no other."""
         return self._replace(status=self.status.after(fault_if(condition, fault), index))
-
-
-def begin(belief: Belief, fault: ArrayLike) -> Run[Belief]:
-    """The state of a run before its first row."""
-    return Run(belief, jnp.zeros(()), jnp.zeros(()), Status.clean().after(fault, 0))
 
 
 def over_rows(

@@ -48,6 +48,7 @@ class Fault(enum.IntEnum):
     MOVE = 17
     EVENT_LIMIT = 18
     RESAMPLING = 19
+    FILTER = 20
 
 
 CAUSES = (
@@ -94,6 +95,10 @@ _MESSAGES = {
         "At step {step} the custom resampling gave NaN, or an index that is out of range or whose "
         "weight is zero. A running sum in float32 can fall short of 1: divide it by its last "
         "entry. A log-weight can be -inf."
+    ),
+    Fault.FILTER: (
+        "The filter's own `step` gave an increment of NaN or +inf at step {step}. See that it "
+        "allows for a missing value, which is NaN in `row.y`. Then try the model with motes.check."
     ),
     Fault.MOVE: (
         "By step {step}, the density of `transition` or `observation` gave NaN or +inf at a state "

@@ -38,8 +38,8 @@ from motes.resamplers.base import Resampler
 class Trigger(eqx.Module):
     """A rule for when to resample."""
 
-    @abc.abstractmethod
-    def never_fires(self) -> bool: ...
+    def never_fires(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def is_due(self, weights: Weights) -> Bool[ArrayLike, ""]:
@@ -91,14 +91,13 @@ def particle_step(
         if size == old_size:
             drawn = feynman_kac.resample(resampler, offset(key, size), cloud, first_stage, row)
         else:
-            ancestors = resampler.choose(offset(key, size), first_stage.normalized() * size, size)
+            ancestors = resampler.draw(offset(key, size), first_stage.normalized() * size, size)
             drawn = Selection(take(cloud.particles, ancestors), jnp.zeros(size), ancestors)
         if log_auxiliary is None:
             return drawn
         # u = C / η at the ancestor, which undoes the look-ahead.
-        return drawn._replace(
-            log_weights=first_stage.log_mean() - take(log_auxiliary, drawn.ancestors)
-        )
+        log_u = first_stage.log_mean() - take(log_auxiliary, drawn.ancestors)
+        return drawn._replace(log_weights=drawn.log_weights + log_u)
 
     def carry_over() -> Selection:
         return Selection(cloud.particles, cloud.weights.log_relative(), lax.iota(jnp.int32, size))
@@ -123,7 +122,7 @@ def particle_step(
         # A NaN from the model reaches the look-ahead too, so the model's error is reported first.
         lookahead_failed = (first_stage.fault() > Fault.COLLAPSE) & (fault <= Fault.COLLAPSE)
         fault = fault_if(lookahead_failed, Fault.LOOKAHEAD, fault)
-    if resampler.may_fail:
+    if feynman_kac.may_fail(resampler):
         fault = fault_if(selection.ancestors[0] < 0, Fault.RESAMPLING, fault)
     info = StepInfo(selection, first_stage, due, move.noise, weights, move.aux)
     cloud = cloud._replace(particles=move.particles, weights=weights)

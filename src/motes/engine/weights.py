@@ -95,6 +95,11 @@ class Cloud(NamedTuple):
     past: PyTree = None
     """Earlier states and their rows, for a filter that moves them."""
 
+    @classmethod
+    def of(cls, particles: PyTree, log_weights: Float[Array, " particles"]) -> "Cloud":
+        """The cloud with these log-weights, which need not be normalised."""
+        return cls(particles, Weights.of(jnp.asarray(log_weights, float)))
+
     def centres(self) -> PyTree:
         """The mean of the state that each particle stands for."""
         return self.particles

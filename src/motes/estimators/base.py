@@ -66,6 +66,7 @@ class Used(enum.IntFlag):
     DISCOUNTED = 256
     VALUES = 512
     FIRST_RELEASE = 1024
+    OWN = 2048
 
 
 class FitHistory(NamedTuple):

@@ -45,12 +45,12 @@ class Default(Estimator):
     takes_panels: ClassVar[bool] = True
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
-        if not objective.has_particles or objective.gradient is not None:
+        if objective.call.algorithm.is_differentiable or objective.gradient is not None:
             return GradientAscent().maximize(objective, job)
         call, size, with_scores = objective.call, len(job.origin()), objective
         if objective.has_density() and laws.is_singular(call.model, call.timeline):
             with_scores = dataclasses.replace(objective, gradient=MOP(1.0))
-        trust, is_bootstrap = with_scores.trust(), if2.is_bootstrap_filter(call.algorithm)
+        trust, is_bootstrap = with_scores.trust(), call.algorithm.is_bootstrap
         # Under `jit` nothing that is measured can choose what to compile.
         can_choose = is_bootstrap and not objective.is_traced() and size <= MOST_MEASURED
         if trust == Trust.RIGHT and (with_scores.has_density() or not can_choose):

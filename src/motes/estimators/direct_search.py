@@ -34,7 +34,7 @@ from motes.estimators.base import (
 )
 from motes.estimators.gradient_ascent import ascent
 from motes.estimators.objective import Objective, Point
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import analysis_of
 from motes.gradients.relaxed import require_no_trigger
@@ -103,7 +103,7 @@ class DirectSearch(Estimator):
 
     def _continuous(self, objective: Objective) -> Objective:
         call, relaxation = objective.call, objective.gradient or Continuous()
-        if not isinstance(call.algorithm, ParticleAlgorithm):
+        if not isinstance(call.algorithm, FeynmanKacFilter):
             if not self.corrects_bias or (self.num_runs and objective.is_exact):
                 name = type(call.algorithm).__name__
                 raise ValueError(f"{name} has no use for `num_runs` or `corrects_bias`. Drop them.")

@@ -24,7 +24,7 @@ from motes.estimators.results import FitResult, trimmed
 from motes.estimators.running import Fitter
 from motes.estimators.starts import origins, require_interior
 from motes.estimators.states import checked_state, key_of
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.filtering import match_columns, with_columns
 from motes.gradients.base import Gradient
 from motes.runtime import devices, threads
@@ -40,7 +40,7 @@ _RESERVE = 0.5
 def fit(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     method: Estimator | None = None,

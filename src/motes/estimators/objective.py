@@ -22,13 +22,12 @@ from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.base import Gradient
-from motes.gradients.fisher import Fisher
 from motes.gradients.joint import analysis_of
 from motes.gradients.likelihood import chosen_gradient, evaluate
-from motes.numerics.keys import Stream, derive
+from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime import devices, fingerprints, threads
 from motes.runtime.compiling import filter_jit
 from motes.runtime.programs import ClosedJaxpr, cost_of
@@ -84,13 +83,13 @@ class Objective(eqx.Module):
 
     @property
     def has_particles(self) -> bool:
-        return isinstance(self.call.algorithm, ParticleAlgorithm)
+        return self.call.algorithm.has_particles
 
     @property
     def num_particles(self) -> int:
         """The size of a particle filter. Any other filter counts as one particle."""
         algorithm = self.call.algorithm
-        return algorithm.num_particles if isinstance(algorithm, ParticleAlgorithm) else 1
+        return algorithm.num_particles if isinstance(algorithm, FeynmanKacFilter) else 1
 
     @property
     def num_rows(self) -> int:
@@ -104,7 +103,7 @@ class Objective(eqx.Module):
         return self.has_particles and not self.is_traced()
 
     def fewest_particles(self) -> int:
-        algorithm = cast(ParticleAlgorithm, self.call.algorithm)
+        algorithm = cast(FeynmanKacFilter, self.call.algorithm)
         return algorithm.fewest_particles(self.call.model, self.call.timeline)
 
     def resized(self, num_particles: ArrayLike) -> Self:
@@ -113,7 +112,7 @@ class Objective(eqx.Module):
         if (
             size is None
             or size == self.num_particles
-            or not isinstance(algorithm, ParticleAlgorithm)
+            or not isinstance(algorithm, FeynmanKacFilter)
         ):
             return self
         call = self.call._replace(algorithm=algorithm.resized(int(size)))
@@ -128,7 +127,7 @@ class Objective(eqx.Module):
 
     def has_density(self) -> bool:
         """Whether the score comes from the density of the transition."""
-        return isinstance(self.gradient_and_trust()[0], Fisher)
+        return (gradient := self.gradient_and_trust()[0]) is not None and gradient.uses_densities
 
     def program(self) -> ClosedJaxpr:
         """One run of the filter, traced as a function of its point and its key."""
@@ -206,6 +205,16 @@ class Objective(eqx.Module):
 
     def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate(self.call_at(point, draw), self.gradient)
+
+    def log_likelihood(self, point: Point, key: PRNGKeyArray) -> Scalar:
+        """One run of the filter, whose derivative in `point` is the fit's estimate of the score."""
+        return dataclasses.replace(self, call=self.call._replace(key=as_key(key))).value(point, 0)[
+            0
+        ]
+
+    def model_at(self, point: Point) -> Model:
+        """The model whose free parameters have these unconstrained values."""
+        return self.space.at(point)
 
     @filter_jit
     def evaluate(
@@ -291,8 +300,8 @@ class _ClosesOverTracerError(Exception):
 def _gradient_and_trust(objective: Objective) -> tuple[Gradient | None, Trust]:
     """The gradient and its `Trust`, which `jit` caches with the traced program they depend on."""
     algorithm = objective.call.algorithm
-    if not isinstance(algorithm, ParticleAlgorithm):
-        return None, Trust.RIGHT
+    if not isinstance(algorithm, FeynmanKacFilter):
+        return None, Trust.RIGHT if algorithm.is_differentiable else Trust.NONE
     analysis = analysis_of(objective.call, objective.space)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PartialGradientWarning)

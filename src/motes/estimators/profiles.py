@@ -28,7 +28,7 @@ from motes.estimators.online.base import Online
 from motes.estimators.panels import objective_of
 from motes.estimators.results import FitResult
 from motes.estimators.running import Fitter
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.gradients.base import Gradient
 from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
@@ -97,7 +97,7 @@ class Profile(Result):
 def profile(
     fit: FitResult,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     parameter: str,
     key: PRNGKeyArray | None = None,

@@ -70,6 +70,7 @@ _CAUSES = {
 
 _METHODS = {
     Used.FIRST_RELEASE: "an earlier release of motes",
+    Used.OWN: "an estimator of your own",
     Used.IF2: "iterated filtering",
     Used.EM: "EM",
     Used.SIMPLEX: "a simplex search",

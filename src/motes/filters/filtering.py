@@ -23,7 +23,7 @@ from motes.engine.lineage import Lineage, MonteCarloVariance
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.engine.weights import Cloud, Weights
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call, FilterGradient, checked_gradient
 from motes.filters.saving import Save, checked_save, extras, require_differentiable
 from motes.runtime import needs
@@ -178,7 +178,7 @@ class FilterResult(Result):
 def filter(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     state: FilterState | None = None,
@@ -234,7 +234,7 @@ def _filter(
     call: Call, save: Save, lineage: Lineage | None, gradient: FilterGradient | None
 ) -> FilterResult:
     call = call.undifferentiated() if gradient is None else gradient.differentiable(call)
-    run = call.begin()
+    run = call.init()
     result, companion = _run(call, save, run, lineage), call.algorithm.companion()
     if companion is None:
         return result

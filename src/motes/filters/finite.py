@@ -24,11 +24,11 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions import Categorical, Joint, Mixture
 from motes.distributions.base import Distribution, log_sum
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights, combine
 from motes.filters import residuals
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.particle.base import require_marginal
 from motes.gaussian.normal import unflatten
 from motes.runtime import needs
@@ -39,7 +39,7 @@ _MOST_LOST = 1e-4
 
 
 @final
-class FiniteStateFilter(Algorithm):
+class FiniteStateFilter(Filter):
     """The exact filter for a state with finitely many values (Baum and Petrie 1966).
 
     Every entry of the state must be an integer from 0, and every law needs a density. `mean` and
@@ -57,6 +57,8 @@ class FiniteStateFilter(Algorithm):
     _counts: tuple[int, ...] = eqx.field(static=True)
     _structure: Any = eqx.field(static=True, repr=False)
     is_random: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = True
+    smoothing: ClassVar = "ffbsm"
 
     def __init__(self, num_states: PyTree[int] = None) -> None:
         counts, self._structure = jax.tree.flatten(num_states)
@@ -79,7 +81,7 @@ class FiniteStateFilter(Algorithm):
             )
         return list(counts)
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         x, initial = laws.any_state(model, timeline), laws.initial(model, timeline.opening())
         transition = laws.transition(model, x, timeline.row(0).step)
         if any(map(eqx.is_inexact_array, jax.tree.leaves(x))):
@@ -99,7 +101,9 @@ class FiniteStateFilter(Algorithm):
         grid = jnp.asarray(np.indices(shape).reshape(len(shape), -1).T)
         states = jax.vmap(lambda vector: laws.cast(unflatten(vector, x), x))(grid)
         log_initial = jax.vmap(initial.log_prob)(states).astype(float)
-        return begin(Cloud(states, Weights.of(log_initial)), _fault(log_initial, Fault.INITIAL))
+        return StepResult(
+            Cloud(states, Weights.of(log_initial)), fault=_fault(log_initial, Fault.INITIAL)
+        )
 
     def step(self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row) -> StepResult:
         states, log_prior = belief.particles, belief.weights.log_relative()
@@ -127,9 +131,6 @@ class FiniteStateFilter(Algorithm):
     ) -> Array:
         predicted = Cloud(belief.particles, Weights.of(outcome.detail))
         return residuals.from_states(model, key, predicted, row)
-
-    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
-        return belief
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         require_marginal(model, timeline, row)

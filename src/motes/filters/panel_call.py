@@ -14,7 +14,7 @@ from motes.core.timeline import Timeline
 from motes.distributions.base import Scalar
 from motes.engine.rounding import widest_series
 from motes.engine.status import Fault, Status, raise_or_warn
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import concrete
@@ -48,7 +48,7 @@ class PanelCall(NamedTuple):
 
     model: Model
     panel: Panel
-    algorithm: Algorithm
+    algorithm: Filter
     key: PRNGKeyArray
 
     @classmethod

@@ -12,11 +12,8 @@ from motes.core import options
 from motes.core.timeline import Row
 from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call, FilterGradient
-from motes.filters.particle.base import ParticleAlgorithm
-from motes.filters.particle.quasi import QuasiParticleFilter
-from motes.filters.particle.tempered import TemperedFilter
 from motes.gaussian.normal import unflatten
 from motes.numerics.keys import Stream, derive
 
@@ -81,24 +78,13 @@ def as_save(save: Any) -> Save:
     return options.instance(save, Save, "save", "motes.Save(quantiles=(0.05, 0.95))")
 
 
-def checked_save(save: Any, algorithm: Algorithm) -> Save:
+def checked_save(save: Any, algorithm: Filter) -> Save:
     """Convert to a `Save`, and raise if the filter cannot provide what it asks for."""
     save, name = as_save(save), type(algorithm).__name__
-    if save.ancestors and not isinstance(algorithm, ParticleAlgorithm):
+    if save.ancestors and not algorithm.has_particles:
         raise ValueError(f"{name} does not resample, so it has no ancestors. Use ParticleFilter().")
-    if save.monte_carlo_variance and not algorithm.is_random:
-        raise ValueError(f"{name} is not random. Drop `monte_carlo_variance` from `save`.")
-    if save.monte_carlo_variance and isinstance(algorithm, TemperedFilter):
-        raise ValueError(
-            "One run cannot show the variance of TemperedFilter, which resamples many times in a "
-            "row. Use jax.vmap over several keys."
-        )
-    has_genealogy = isinstance(algorithm, ParticleAlgorithm) and algorithm.cloud_size > 1
-    if save.monte_carlo_variance and (not has_genealogy or type(algorithm) is QuasiParticleFilter):
-        raise ValueError(
-            f"One run cannot show the variance of this {name}, which has no independent particles. "
-            "Use jax.vmap over several keys, or ParticleFilter()."
-        )
+    if save.monte_carlo_variance:
+        algorithm.require_genealogy()
     return save
 
 
@@ -135,6 +121,9 @@ def extras(save: Save, call: Call, before: Any, row: Row, outcome: StepResult) -
     if save.ancestors:
         kept["ancestors"] = outcome.detail.selection.ancestors
     if save.quantiles:
+        if not hasattr(outcome.belief, "quantiles"):
+            name = type(outcome.belief).__name__
+            raise TypeError(f"{name} has no method `quantiles`. Write one, or drop it from `save`.")
         kept["quantiles"] = outcome.belief.quantiles(save.quantiles)
     if save.residuals:
         residuals = call.algorithm.residuals(call.model, key, before, row, outcome)

@@ -24,10 +24,10 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients import noncentring
 from motes.gradients.analysis import DependencyAnalysis
-from motes.gradients.base import Redraw, Term, inner_product, real_part
+from motes.gradients.base import Redraw, ReversePassGradient, Term, inner_product, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
@@ -51,12 +51,12 @@ class _PathsWithAdjoint(eqx.Module):
     """Whether the first state is differentiated through its draw."""
 
 
-class _AlongPaths(Fisher):
+class _AlongPaths(Fisher, ReversePassGradient):
     """The mean, over N paths, of the gradient of the log-density of path and data."""
 
     centred: eqx.AbstractVar[bool]
 
-    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
+    def check_filter(self, algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> None:
         super().check_filter(algorithm, analysis)
         if not algorithm.keeps_parents:
             raise TypeError(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from motes.core.timeline import Row
 from motes.distributions.base import Distribution, Draw, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call, FilterGradient
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients.analysis import DependencyAnalysis, Subject, analyse
 from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime.tracing import is_traced
@@ -38,10 +38,17 @@ class Term(NamedTuple):
 class Gradient(FilterGradient):
     """An estimator of a particle filter's score."""
 
+    uses_densities: ClassVar[bool] = False
+    """Whether it differentiates the model's densities at fixed states, and not its draws."""
+
     def watched(self, call: Call) -> Call:
         if not is_traced(call.model):
             return call
         return call._replace(model=watch_zero_odds(call.model, call))
+
+    def relaxed(self, call: Call) -> Call:
+        """The call whose filter gives the value of the log-likelihood."""
+        return call
 
     def differentiable(self, call: Call) -> Call:
         raise TypeError(
@@ -49,14 +56,13 @@ class Gradient(FilterGradient):
             "differentiate a filter's results, pass gradient=motes.gradients.MOP()."
         )
 
-    def check_call(self, subject: Subject, algorithm: ParticleAlgorithm) -> None:
+    def check_call(self, subject: Subject, algorithm: FeynmanKacFilter) -> None:
         """Refuse a model or a filter that is unsuitable, whatever is to be differentiated."""
         analysis = analyse(*eqx.partition(subject, False))
         self.check_model(analysis)
         self.check_filter(algorithm, analysis)
 
-    @abc.abstractmethod
-    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
+    def check_filter(self, algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> None:
         """Refuse a filter whose history this estimator cannot use."""
 
     def check_model(self, analysis: DependencyAnalysis) -> None:

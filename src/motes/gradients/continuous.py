@@ -37,6 +37,7 @@ class Continuous(Relaxation):
     """
 
     is_continuous: ClassVar[bool] = True
+    may_fail: ClassVar[bool] = False
 
     def check_model(self, analysis: DependencyAnalysis) -> None:
         require_real(analysis, "Continuous()")

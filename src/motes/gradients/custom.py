@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from motes.core import laws, options
-from motes.distributions.base import all_of
 from motes.engine.feynman_kac import Selection
 from motes.engine.weights import Cloud
 from motes.gradients.relaxed import Relaxation
@@ -32,7 +31,6 @@ class Custom(Relaxation):
     """
 
     fn: Callable[..., Any]
-    may_fail: ClassVar[bool] = True
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = options.function(fn, "fn", "key", "particles", "log_weights")
@@ -54,6 +52,4 @@ class Custom(Relaxation):
                 "integers. Copy that part from an ancestor, or make it real in the model."
             )
         parents, log_weights = laws.cast(new, old)
-        valid = all_of([log_weights < jnp.inf, laws.is_valid(parents)])
-        placeholders = jnp.where(valid, lax.iota(jnp.int32, size), -1)
-        return Selection(parents, log_weights + math.log(size), placeholders)
+        return Selection(parents, log_weights + math.log(size), lax.iota(jnp.int32, size))

@@ -9,12 +9,12 @@ x_0 is differentiated through its draw instead.
 """
 
 from collections.abc import Hashable
+from typing import ClassVar
 
 from motes.core.dependence import Dependency, union
-from motes.filters.particle.base import ParticleAlgorithm
-from motes.filters.particle.particle_filter import custom_proposal
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients.analysis import DENSITIES, DependencyAnalysis, direct, listing, warn_of
-from motes.gradients.base import ReversePassGradient
+from motes.gradients.base import Gradient
 from motes.gradients.jumps.search import Jump
 from motes.gradients.jumps.traced import Part
 
@@ -22,10 +22,12 @@ _USE_MOP = "Pass gradient=motes.gradients.MOP(1.0)."
 _USE_DRAWS = "The draws do not jump, so use ParticleFilter() and gradient=gradients.MOP(1.0)."
 
 
-class Fisher(ReversePassGradient):
+class Fisher(Gradient):
     """An estimator that differentiates the densities, with the states held fixed."""
 
-    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
+    uses_densities: ClassVar[bool] = True
+
+    def check_filter(self, algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> None:
         if not algorithm.holds_states:
             raise TypeError(
                 f"{type(self).__name__}() needs whole states, which {type(algorithm).__name__} "
@@ -36,11 +38,10 @@ class Fisher(ReversePassGradient):
                 "A parameter moves an edge of the support of `initial`, which a filter that moves "
                 "its states cannot see. Use ParticleFilter() with no `move`."
             )
-        proposal = custom_proposal(algorithm)
-        if proposal is not None and proposal.initial is not None and redraws_initial(analysis):
+        if algorithm.guides_initial and hidden_in_initial(analysis):
             raise TypeError(
                 "This initial law is differentiated through its own draws, which a custom proposal "
-                "replaces. Drop `initial=` from it."
+                "replaces. Drop `initial=` from it, or use ParticleFilter() with no `proposal`."
             )
 
     def check_model(self, analysis: DependencyAnalysis) -> None:
@@ -69,7 +70,7 @@ class Fisher(ReversePassGradient):
         return _moving_edges(analysis) | biased
 
 
-def applies(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> bool:
+def applies(algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> bool:
     """Whether Fisher's identity can give the score of this model under this filter."""
     has_paths = algorithm.holds_states and analysis.transition_has_density
     return has_paths and not _moving_edges(analysis) & analysis.essential
@@ -86,6 +87,14 @@ def missed_jumps(analysis: DependencyAnalysis) -> list[Jump]:
 def redraws_initial(analysis: DependencyAnalysis) -> bool:
     """Whether the initial law must be differentiated through its draws, as a Dirac must."""
     return not analysis.initial_has_density or bool(analysis.initial.edges.smooth)
+
+
+def hidden_in_initial(analysis: DependencyAnalysis) -> frozenset[Hashable]:
+    """The names whose effect on the initial law its density does not show."""
+    if analysis.initial_has_density:
+        return analysis.initial.edges.smooth
+    drawn = direct(union([*analysis.initial.draw, analysis.initial.choices]))
+    return drawn.smooth | drawn.rough
 
 
 def _with_fixed_path(analysis: DependencyAnalysis, dependency: Dependency) -> Dependency:

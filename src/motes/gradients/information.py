@@ -34,14 +34,13 @@ from motes.core.verbs import verb
 from motes.distributions.base import Scalar
 from motes.engine.scan import Run, over_rows
 from motes.engine.status import Fault, Status
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete
-from motes.smoothers import FFBSm, FixedLag, choice
+from motes.smoothers import FFBSm, choice
 from motes.smoothers.base import ForwardSmoother
 
 
@@ -74,7 +73,7 @@ class Information(Result):
 def observed_information(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     method: ForwardSmoother | None = None,
@@ -103,10 +102,11 @@ def observed_information(
     if not space.free:
         raise ValueError("There is no parameter. Mark a field with motes.param(), or fix fewer.")
     space.require_inside("Leave it out with `fixed=`.")
-    if isinstance(call.algorithm, ParticleAlgorithm):
-        if isinstance(chosen, FixedLag):
+    if call.algorithm.has_particles:
+        if isinstance(chosen, ForwardSmoother) and chosen.only_adds:
             raise TypeError(
-                "FixedLag cannot give a variance along the path. Use PaRIS() or FFBSm()."
+                f"{type(chosen).__name__} cannot give a variance along the path. Use PaRIS() or "
+                "FFBSm()."
             )
         estimates = _by_louis(call, space, chosen or FFBSm())
     elif chosen is None:
@@ -161,7 +161,7 @@ class _Moments(NamedTuple):
 def _by_louis(call: Call, space: Space, method: ForwardSmoother) -> tuple[Array, Array, Status]:
     call = call.undifferentiated()
     joint.require_scores(call, space, "Louis's identity", "motes.fit gives standard errors.")
-    smoother, first = choice.forward_smoother(call, method), call.begin()
+    smoother, first = choice.forward_smoother(call, method), call.init()
     vector, model_at = _natural(space)
     call, opening = call.planned(first), call.timeline.opening()
     rows, columns = np.tril_indices(len(vector))

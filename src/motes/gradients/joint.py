@@ -14,9 +14,9 @@ from motes.core.parameters import Space
 from motes.core.timeline import Row, Step
 from motes.distributions.base import Scalar, any_observed
 from motes.filters.call import Call
-from motes.gradients.analysis import DependencyAnalysis, analyse, direct, listing
+from motes.gradients.analysis import DependencyAnalysis, analyse, listing
 from motes.gradients.backward import Path
-from motes.gradients.fisher import redraws_initial
+from motes.gradients.fisher import hidden_in_initial
 from motes.runtime.tracing import masked_stop_gradient
 
 
@@ -58,13 +58,7 @@ def require_scores(call: Call, space: Space, user: str, remedy: str) -> None:
             f"{user} needs densities for `transition` and `observation`, and one of them returns "
             f"a Simulator, a Pushforward or a law with a Dirac in it. {remedy}"
         )
-    hidden = analysis.transition.edges.smooth & analysis.essential
-    if redraws_initial(analysis):
-        drawn = [
-            direct(dependency) for dependency in (*analysis.initial.draw, analysis.initial.choices)
-        ]
-        moved = frozenset().union(*(dependency.smooth | dependency.rough for dependency in drawn))
-        hidden |= analysis.initial.edges.smooth if analysis.initial_has_density else moved
+    hidden = analysis.transition.edges.smooth & analysis.essential | hidden_in_initial(analysis)
     if hidden:
         raise ValueError(
             f"{listing(hidden)} sets a state exactly, or an edge of its support, which {user} "

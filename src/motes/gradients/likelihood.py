@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,14 +15,13 @@ from motes.core.model import Model
 from motes.core.panel import Panel
 from motes.core.verbs import entry_point, verb
 from motes.distributions.base import Scalar, all_of
-from motes.engine.scan import Run, begin, run_filter
+from motes.engine.scan import Run, run_filter
 from motes.engine.status import Fault, Status, fault_if
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call, checked_gradient
 from motes.filters.filtering import FilterState, call_from, match_columns
 from motes.filters.panel_call import PanelCall
-from motes.filters.particle.base import ParticleAlgorithm
-from motes.filters.particle.particle_filter import custom_proposal
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients import fisher, minibatch
 from motes.gradients.analysis import (
     DependencyAnalysis,
@@ -36,10 +35,11 @@ from motes.gradients.backward import Backward
 from motes.gradients.base import Gradient, ReversePassGradient, inner_product, real_part
 from motes.gradients.marginal import Marginal
 from motes.gradients.mop import MOP
-from motes.gradients.relaxed import Relaxation, Relaxed
+from motes.gradients.relaxed import Relaxation
 from motes.gradients.reverse_pass import reverse_pass
+from motes.gradients.surrogate import SurrogateGradient
 from motes.gradients.zero_odds import watch_zero_odds
-from motes.runtime import memory
+from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import is_concrete, is_traced, nan_unless_zero, refuse_derivatives
@@ -50,7 +50,7 @@ _NO_SECOND_DERIVATIVE = (
     "KalmanFilter() for exact derivatives of any order."
 )
 
-_Settings = tuple[Algorithm, Gradient | None, Run | None]
+_Settings = tuple[Filter, Gradient | None, Run | None]
 """The filter, the gradient and the run to carry on, each of which may have derivatives."""
 
 
@@ -58,7 +58,7 @@ _Settings = tuple[Algorithm, Gradient | None, Run | None]
 def log_likelihood(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     gradient: Gradient | None = None,
@@ -105,7 +105,7 @@ def log_likelihood(
         data = data if state is None else match_columns(state, data)
         call = call_from(state, model, data, algorithm, key)
         if (run := call.start) is not None:
-            call = call._replace(start=begin(run.belief, Fault.NONE)._replace(status=run.status))
+            call = call._replace(start=Run.of(run.belief)._replace(status=run.status))
         gradient = checked_gradient(gradient, call.algorithm)
         if is_traced(call.model):
             gradient = gradient or _for_singular_noise(call)
@@ -117,7 +117,7 @@ def log_likelihood(
 
 def _for_singular_noise(call: Call) -> Gradient | None:
     """`MOP(1.0)` if the transition has no density at the current parameters, or else None."""
-    can_replay = isinstance(call.algorithm, ParticleAlgorithm) and _can_replay(call.algorithm)
+    can_replay = isinstance(call.algorithm, FeynmanKacFilter) and call.algorithm.is_replayable
     return MOP(1.0) if can_replay and laws.is_singular(call.model, call.timeline) else None
 
 
@@ -130,7 +130,7 @@ def evaluate(
     Unless the caller `can_raise`, the status need not show a gradient that is not finite.
     """
     subject = (call.model, call.timeline)
-    if gradient is not None and isinstance(call.algorithm, ParticleAlgorithm):
+    if gradient is not None and isinstance(call.algorithm, FeynmanKacFilter):
         gradient.check_call(subject, call.algorithm)
     return _estimate(subject, (call.algorithm, gradient, call.start), call.key, can_raise=can_raise)
 
@@ -143,7 +143,7 @@ def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, 
 
 
 def chosen_gradient(
-    gradient: Gradient | None, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis
+    gradient: Gradient | None, algorithm: FeynmanKacFilter, analysis: DependencyAnalysis
 ) -> tuple[Gradient, frozenset[Hashable]]:
     """The estimator, and the constants whose derivatives it gets wrong. It raises if unsuitable."""
     gradient = gradient or _default_gradient(algorithm, analysis)
@@ -151,17 +151,12 @@ def chosen_gradient(
     return gradient, gradient.check_parameters(analysis)
 
 
-def _can_replay(algorithm: ParticleAlgorithm) -> bool:
-    """Whether the filter's particles are the model's own draws, as `MOP` needs."""
-    return not algorithm.moves_states and custom_proposal(algorithm) is None
-
-
-def _default_gradient(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> Gradient:
+def _default_gradient(algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> Gradient:
     """Fisher's identity where it applies, unless it would miss a jump that the draws avoid."""
     if not algorithm.moves_states and not fisher.applies(algorithm, analysis):
         return MOP(1.0)
     if (
-        _can_replay(algorithm)
+        algorithm.is_replayable
         and fisher.missed_jumps(analysis)
         and analysis.draws_are_differentiable()
     ):
@@ -169,19 +164,13 @@ def _default_gradient(algorithm: ParticleAlgorithm, analysis: DependencyAnalysis
     return Backward() if algorithm.keeps_parents else Marginal()
 
 
-def _relaxed(call: Call, gradient: Gradient | None) -> Call:
-    if not isinstance(gradient, Relaxation):
-        return call
-    return call._replace(algorithm=gradient.applied(cast(ParticleAlgorithm, call.algorithm)))
-
-
 def run_call(call: Call) -> tuple[Scalar, Status]:
     """The log-likelihood and the status, as the filter's own arithmetic gives them."""
-    if isinstance(call.algorithm, ParticleAlgorithm) and not isinstance(call.algorithm, Relaxed):
+    if not call.algorithm.is_differentiable:
         run = call.run()
     else:
         # JAX differentiates these through their steps. A checkpoint stores only each step's belief.
-        call = call.planned(first := call.begin())
+        call = call.planned(first := call.init())
         step = jax.checkpoint(lambda *args: call.step(*args))
         run, _ = run_filter(step, first, call.timeline, lanes=call.lanes)
     return run.log_likelihood(), run.status
@@ -189,7 +178,8 @@ def run_call(call: Call) -> tuple[Scalar, Status]:
 
 def _call_of(subject: Subject, settings: _Settings, key: PRNGKeyArray) -> Call:
     algorithm, gradient, start = settings
-    return _relaxed(Call(*subject, algorithm, key, start), gradient)
+    call = Call(*subject, algorithm, key, start)
+    return call if gradient is None else gradient.relaxed(call)
 
 
 @eqx.filter_custom_jvp
@@ -208,23 +198,23 @@ def _estimate_jvp(
     is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), primals[:2], direction)
     direction = real_part(direction)
     in_algorithm, _, in_start = (any(jax.tree.leaves(part)) for part in is_free[1])
-    if in_algorithm and not isinstance(gradient, Relaxation):
+    is_autodiff = algorithm.is_differentiable or isinstance(gradient, Relaxation)
+    if not (is_autodiff or algorithm.has_particles):
+        raise TypeError(Call(*subject, algorithm, key).why_biased())
+    if in_algorithm and not is_autodiff:
         raise TypeError(
-            "The likelihood does not depend on a proposal, so its score cannot train one. Pass "
-            "gradient=motes.gradients.Soft(1.0), which differentiates the filter's estimate of it."
+            "The likelihood does not depend on a proposal or a look-ahead, so its score cannot "
+            "train one. Pass gradient=motes.gradients.Soft(1.0), which differentiates the filter's "
+            "estimate of it."
         )
-    if (
-        in_start
-        and isinstance(algorithm, ParticleAlgorithm)
-        and not isinstance(gradient, Relaxation)
-    ):
+    if in_start and not is_autodiff:
         raise TypeError(
             "This gradient holds `state` fixed, but it is being differentiated. Pass "
             "jax.lax.stop_gradient(state), or sum the increments of motes.filter with a `gradient`."
         )
     call = Call(*subject, algorithm, key, start)
     biased = frozenset()
-    if isinstance(algorithm, ParticleAlgorithm):
+    if isinstance(algorithm, FeynmanKacFilter):
         call = refuse_derivatives(call, _NO_SECOND_DERIVATIVE)
         free, rest = eqx.partition((call.model, call.timeline), is_free[0])
         gradient, biased = chosen_gradient(gradient, algorithm, analysis := analyse(free, rest))
@@ -248,10 +238,11 @@ def _estimate_jvp(
     def call_at(free: PyTree) -> Call:
         return _call_of(*eqx.combine(free, rest), key)
 
-    may_linearize = gradient is not None and not (can_raise or biased)
+    may_linearize = isinstance(gradient, Relaxation) and not (can_raise or biased)
     if may_linearize and (linear := minibatch.linearized(call_at, free, direction)) is not None:
-        return _as_jvp(*linear)
-    value, status, leaves = _autodiff_score(call_at, free, biased)
+        value, status, slope = linear
+        return _as_jvp(value, status, slope)
+    value, status, leaves = _autodiff_score(call_at, free, gradient, biased)
     return _as_jvp(value, status, _along(leaves, direction, status))
 
 
@@ -260,22 +251,18 @@ def _as_jvp(value: Scalar, status: Status, slope: Scalar) -> tuple[PyTree, PyTre
 
 
 def _autodiff_score(
-    call_at: Callable[[PyTree], Call], free: PyTree, biased: frozenset
+    call_at: Callable[[PyTree], Call], free: PyTree, gradient: Gradient | None, biased: frozenset
 ) -> tuple[Scalar, Status, list[Array]]:
     """The log-likelihood, the status and the score, by differentiating the filter as it stands."""
     call = call_at(free)
-    memory.require(
-        call.timeline.num_rows * memory.size_of(jax.eval_shape(lambda: call.begin().belief)),
-        f"Differentiating through {call.timeline.num_rows:,} rows of this filter",
-        "Use a smaller filter or a shorter piece of `data`, or ParticleFilter() with the default "
-        "`gradient`.",
-        arguments=call,
-    )
-    value_and_score = partial(
-        jax.value_and_grad(lambda at: run_call(call_at(at)), has_aux=True), free
-    )
-    (value, status), (score, in_settings) = native.run(value_and_score, lanes=call.lanes)
-    in_settings = jax.tree.leaves(in_settings)
+    if isinstance(gradient, SurrogateGradient):
+        value, status = run_call(call)
+        score = jax.grad(lambda at: gradient.of_call(call_at(at)))(free)
+    else:
+        needs.tape(jax.eval_shape(call.init).belief, call.timeline.num_rows, call)
+        value_and_score = jax.value_and_grad(lambda at: run_call(call_at(at)), has_aux=True)
+        (value, status), score = native.run(partial(value_and_score, free), lanes=call.lanes)
+    score, in_settings = score[0], jax.tree.leaves(score[1])
     finite = all_of(
         map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + in_settings)
     )

@@ -27,7 +27,7 @@ from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.gradients.analysis import DependencyAnalysis
-from motes.gradients.base import Redraw, Term, inner_product, real_part
+from motes.gradients.base import Redraw, ReversePassGradient, Term, inner_product, real_part
 from motes.gradients.fisher import Fisher, redraws_initial
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
@@ -52,7 +52,7 @@ class _Smoothed(eqx.Module):
 
 
 @final
-class Marginal(Fisher):
+class Marginal(Fisher, ReversePassGradient):
     """Fisher's identity under the `FFBSm` smoother (Poyiadjis, Doucet and Singh 2011).
 
     It needs what `Backward` does, and is what `Backward(centred=True)` averages to. The bias and

@@ -53,6 +53,7 @@ def linearized(
     algorithm = cast(Relaxed, call.algorithm)
     if (
         type(algorithm.plain.proposal) not in (Bootstrap, Custom)
+        or algorithm.plain.lookahead is not None
         or call.timeline.is_padded
         or algorithm.num_particles > _MOST_PARTICLES
         or sum(leaf.size for leaf in jax.tree.leaves(free)) < _FEWEST_PARAMETERS
@@ -90,7 +91,7 @@ def _branches(jaxpr: Any) -> bool:
 
 
 def _run(call: Call, rows: Row) -> tuple[Scalar, Status]:
-    run, first = call.begin(), int(not call.timeline.moves_first)
+    run, first = call.init(), int(not call.timeline.moves_first)
     rank = jax.vmap(lambda row: any_observed(row.y) * (1 + is_complete(row) * (1 + row.moves)))(
         rows
     )

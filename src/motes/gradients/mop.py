@@ -36,8 +36,7 @@ from motes.distributions.base import Distribution, Scalar
 from motes.engine.weights import Cloud
 from motes.filters.base import step_key
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
-from motes.filters.particle.particle_filter import custom_proposal
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients.analysis import DependencyAnalysis, PartialGradientWarning
 from motes.gradients.base import Redraw, ReversePassGradient, Term, inner_product, real_part
 from motes.gradients.stop_gradient import StopGradient
@@ -61,13 +60,13 @@ class _Discounting(ReversePassGradient):
     @abc.abstractmethod
     def discount(self, num_particles: int) -> ArrayLike: ...
 
-    def check_filter(self, algorithm: ParticleAlgorithm, analysis: DependencyAnalysis) -> None:
+    def check_filter(self, algorithm: FeynmanKacFilter, analysis: DependencyAnalysis) -> None:
         if algorithm.moves_states:
             raise TypeError(
                 "MOP differentiates the model's own draws, which this filter's moves replace. Use "
                 "the default gradient, or ParticleFilter() with no `move`."
             )
-        if custom_proposal(algorithm) is not None:
+        if not algorithm.is_replayable:
             raise TypeError(
                 "MOP differentiates the model's own draws, which a custom proposal replaces. Use "
                 "motes.proposals.Laplace(), or Backward() if `transition` has a density."
@@ -89,7 +88,7 @@ class _Discounting(ReversePassGradient):
         alive = (jnp.exp(record.log_weights) > 0) | (trace.log_weights != 0)
         indices = live_indices(alive, record.log_weights)
         keys, noise = offset(step_key(call.key, row.step), indices), take(record.noise, indices)
-        algorithm = cast(ParticleAlgorithm, call.algorithm)
+        algorithm = cast(FeynmanKacFilter, call.algorithm)
 
         def objective(model: Model, row: Row, parents: PyTree) -> Scalar:
             particles, terms = algorithm.replay(model, keys, parents, noise, row)

@@ -13,7 +13,7 @@ so that JAX can differentiate through them.
 """
 
 import math
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
@@ -51,6 +51,7 @@ class OptimalTransport(Relaxation):
     """
 
     epsilon: float = eqx.field(static=True)
+    may_fail: ClassVar[bool] = False
 
     def __init__(self, epsilon: float = 0.25) -> None:
         self.epsilon = options.number(epsilon, "epsilon", "a share of at least 0.001", low=1e-3)

@@ -13,7 +13,7 @@ from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Draw, Scalar, all_of
 from motes.engine.scan import Run
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients.analysis import DependencyAnalysis, Subject, essential_leaves
 from motes.gradients.base import ReversePassGradient, inner_product, real_part
 from motes.numerics.ancestors import take
@@ -70,7 +70,7 @@ def reverse_pass(
 
     def initial_and_data_terms(free: Subject) -> Scalar:
         model, series = eqx.combine(free, (call.model, timeline))
-        algorithm = cast(ParticleAlgorithm, call.algorithm)
+        algorithm = cast(FeynmanKacFilter, call.algorithm)
 
         def redraw(indices: Array) -> Draw:
             return algorithm.first_draws(

@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from motes.core import options
 from motes.engine.feynman_kac import Selection
@@ -34,7 +34,8 @@ class Soft(Relaxation):
 
     Importance weights make up the difference, so the likelihood stays unbiased, and they carry
     part of the derivative that resampling loses. The gradient has a bias that no N removes. It
-    reaches a proposal's own parameters, and so can train one. Costs O(N T) in time and memory.
+    reaches the arrays of a proposal or a look-ahead, and so can train one.
+    Costs O(N T) in time and memory.
 
     Args:
         alpha: The true weights' part of the mixture. At 1 the derivative ignores resampling, as
@@ -45,13 +46,17 @@ class Soft(Relaxation):
     alpha: float = eqx.field(static=True)
     uses_resampler: ClassVar[bool] = True
     has_ancestors: ClassVar[bool] = True
+    may_fail: ClassVar[bool] = False
 
     def __init__(self, alpha: float = 0.5) -> None:
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
 
+    def offspring(self, expected: Array) -> Array:
+        return self.alpha * expected + (1 - self.alpha)
+
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
-        mixture = self.alpha * cloud.weights.expected_offspring() + (1 - self.alpha)
-        ancestors = resampler.choose(key, lax.stop_gradient(mixture), len(mixture))
+        mixture = self.offspring(cloud.weights.expected_offspring())
+        ancestors = resampler.draw(key, lax.stop_gradient(mixture), len(mixture))
         parents, log_weights, parent_mixture = take(
             (cloud.particles, cloud.weights.log_relative(), mixture), ancestors
         )

@@ -36,6 +36,7 @@ class StopGradient(Relaxation):
     sees_choices: bool = eqx.field(static=True)
     uses_resampler: ClassVar[bool] = True
     has_ancestors: ClassVar[bool] = True
+    may_fail: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -56,7 +57,7 @@ class StopGradient(Relaxation):
 
     def resample(self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud) -> Selection:
         expected = lax.stop_gradient(cloud.weights.expected_offspring())
-        ancestors = resampler.choose(key, expected, len(expected))
+        ancestors = resampler.draw(key, expected, len(expected))
         parents, log_weights = take((cloud.particles, cloud.weights.log), ancestors)
         log_weights = only_derivative(log_weights)
         return Selection(parents, log_weights - log_weights.mean(), ancestors)

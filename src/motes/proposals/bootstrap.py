@@ -50,7 +50,7 @@ def draw_next(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> Draw
 
 
 def predict(model: Model, key: PRNGKeyArray, parent: PyTree, row: Row) -> tuple[PyTree, Array]:
-    """The state from `draw_next`, and whether it is valid."""
+    """A draw from the transition, or `parent` at a row with none; and whether it is valid."""
     return draw_next(model, key, parent, row)[:2]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
 from motes.core.model import Model
-from motes.core.timeline import Row, Step
+from motes.core.timeline import Row, Step, Timeline
 from motes.distributions import Dirac, Joint
 from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Scalar, all_of, is_observed
@@ -38,12 +38,24 @@ class Custom(Proposal):
 
     fn: Callable[..., Any]
     initial: Callable[..., Any] | None
+    acts_at_gaps: ClassVar[bool] = False
 
     def __init__(self, fn: Callable[..., Any], initial: Callable[..., Any] | None = None) -> None:
         self.fn = options.function(fn, "fn", "model", "x", "y", "step")
         if initial is not None:
             initial = options.function(initial, "initial", "model", "y", "step")
         self.initial = initial
+
+    @property
+    def guides_initial(self) -> bool:
+        return self.initial is not None
+
+    def check(self, timeline: Timeline) -> None:
+        if self.initial is not None and timeline.data.start is not None:
+            raise ValueError(
+                "With Data(start=) a transition leads to the first row, so the custom proposal's "
+                "`initial` would not be used. Drop it."
+            )
 
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _CustomKernel(model, self)

@@ -10,7 +10,7 @@ serves singular and nonlinear transitions. Any other randomness in F is drawn as
 """
 
 import abc
-from typing import final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,9 @@ MEMORY_REMEDY = "Lower `num_particles`, or use motes.proposals.Bootstrap()."
 
 class NoiseProposal(Proposal):
     """A proposal that is a map of standard normals, which may therefore be quasi-random."""
+
+    is_replayable: ClassVar[bool] = True
+    acts_at_gaps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def propose_noise(

@@ -23,14 +23,32 @@ _BYTES_PER_SAMPLE = 8  # An index, and the mark or the point from which it is fo
 class Resampler(eqx.Module):
     """A scheme for choosing ancestors."""
 
-    may_fail: ClassVar[bool] = False
-    """Whether `choose` can fail, which it shows by giving -1 for every ancestor."""
+    may_fail: ClassVar[bool] = True
+    """Whether the ancestors need checking."""
 
     @abc.abstractmethod
     def choose(
         self, key: PRNGKeyArray, expected: Float[Array, " particles"], num_samples: int
     ) -> Int32[Array, " samples"]:
         """Draw ancestors, given the expected offspring counts, which sum to `num_samples`."""
+
+    def draw(
+        self, key: PRNGKeyArray, expected: Array, num_samples: int
+    ) -> Int32[Array, " samples"]:
+        """The result of `choose`, or all -1 if an index is out of range or has zero weight."""
+        ancestors = self.choose(key, expected, num_samples)
+        if not self.may_fail:
+            return ancestors
+        is_array = eqx.is_array(ancestors)
+        if not (is_array and ancestors.shape == (num_samples,) and ancestors.dtype.kind in "iu"):
+            got = f"{ancestors.dtype} of shape {ancestors.shape}" if is_array else type(ancestors)
+            raise TypeError(
+                f"A custom resampler must return a vector of {num_samples:,} integers, but returns "
+                f"{got}. Return the index of each new particle's ancestor."
+            )
+        ancestors = jnp.asarray(ancestors)
+        chosen = expected.at[ancestors].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return jnp.where(jnp.all(chosen > 0), ancestors.astype(jnp.int32), -1)
 
     @entry_point
     def __call__(
@@ -71,4 +89,4 @@ def _resample(scheme: Resampler, key: PRNGKeyArray, log_weights: Array, num_samp
     weights = jnp.exp(log_weights - jnp.max(log_weights)).astype(float)
     total = jnp.sum(weights)
     expected = jnp.where(total > 0, weights * (num_samples / total), 0)
-    return jnp.where(total > 0, scheme.choose(key, expected, num_samples), -1)
+    return jnp.where(total > 0, scheme.draw(key, expected, num_samples), -1)

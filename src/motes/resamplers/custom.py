@@ -1,9 +1,8 @@
 """A resampling scheme that the user writes."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, final
+from typing import Any, final
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -25,20 +24,9 @@ class Custom(Resampler):
     """
 
     fn: Callable[..., Any]
-    may_fail: ClassVar[bool] = True
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = options.function(fn, "fn", "key", "log_weights", "num_samples")
 
     def choose(self, key: PRNGKeyArray, expected: Array, num_samples: int) -> Array:
-        ancestors = self.fn(derive(key, Stream.PART), jnp.log(expected / num_samples), num_samples)
-        is_array = eqx.is_array(ancestors)
-        if not (is_array and ancestors.shape == (num_samples,) and ancestors.dtype.kind in "iu"):
-            got = f"{ancestors.dtype} of shape {ancestors.shape}" if is_array else type(ancestors)
-            raise TypeError(
-                f"A custom resampler must return a vector of {num_samples:,} integers, but returns "
-                f"{got}. Return the index of each new particle's ancestor."
-            )
-        ancestors = jnp.asarray(ancestors)
-        chosen = expected.at[ancestors].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return jnp.where(jnp.all(chosen > 0), ancestors.astype(jnp.int32), -1)
+        return self.fn(derive(key, Stream.PART), jnp.log(expected / num_samples), num_samples)

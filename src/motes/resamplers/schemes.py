@@ -14,7 +14,7 @@ The sums C^i are held in fixed point, because a float32 running sum drifts when 
 Costs are for N particles and as many samples.
 """
 
-from typing import final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,8 +39,12 @@ def _repeat(counts: Array, eligible: Array, num_samples: int) -> Array:
     return ancestors.fill(first_slots, eligible, num_samples)
 
 
+class _Scheme(Resampler):
+    may_fail: ClassVar[bool] = False
+
+
 @final
-class Systematic(Resampler):
+class Systematic(_Scheme):
     """Systematic resampling: one uniform shifts N evenly spaced points (Kitagawa 1996). O(N).
 
     Each particle's offspring is its expected number, rounded down or up.
@@ -52,7 +56,7 @@ class Systematic(Resampler):
 
 
 @final
-class Stratified(Resampler):
+class Stratified(_Scheme):
     """Stratified resampling: an independent uniform in each of N strata (Kitagawa 1996). O(N)."""
 
     def choose(self, key: PRNGKeyArray, expected: Array, num_samples: int) -> Array:
@@ -65,7 +69,7 @@ class Stratified(Resampler):
 
 
 @final
-class Multinomial(Resampler):
+class Multinomial(_Scheme):
     """Multinomial resampling: independent draws (Gordon, Salmond and Smith 1993). O(N log N).
 
     It is the noisiest of the schemes.
@@ -76,7 +80,7 @@ class Multinomial(Resampler):
 
 
 @final
-class Residual(Resampler):
+class Residual(_Scheme):
     """Residual resampling (Liu and Chen 1998). O(N log N).
 
     Each particle gets the whole part of its expected offspring, and the rest are independent draws.
@@ -93,7 +97,7 @@ class Residual(Resampler):
 
 
 @final
-class SSP(Resampler):
+class SSP(_Scheme):
     """The Srinivasan sampling process (Gerber, Chopin and Whiteley 2019). O(N).
 
     It rounds like `Systematic`, and is consistent whatever the order of the particles.

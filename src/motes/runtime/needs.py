@@ -101,6 +101,15 @@ def fixed_lag(values: PyTree, lag: int) -> None:
     require(2 * size_of(values) * (lag + 1), f"FixedLag({lag:,})", remedy, arguments=values)
 
 
+def tape(belief: PyTree, num_rows: int, given: PyTree) -> None:
+    what = f"Differentiating through {num_rows:,} rows of this filter"
+    remedy = (
+        "Use a smaller filter or a shorter piece of `data`, or ParticleFilter() with the default "
+        "`gradient`."
+    )
+    require(num_rows * size_of(belief), what, remedy, arguments=given)
+
+
 def transport(points: Array) -> None:
     what = f"OptimalTransport with {len(points):,} particles"
     remedy = "Lower `num_particles`, or use the default gradient."

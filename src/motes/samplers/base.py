@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.mcmc.adapters import as_kernel
@@ -100,7 +100,7 @@ def require_unknowns(problem: InferenceProblem, user: str) -> None:
         )
 
 
-def plain_filter(algorithm: Algorithm, user: str, *refused: str) -> ParticleFilter:
+def plain_filter(algorithm: Filter, user: str, *refused: str) -> ParticleFilter:
     """The algorithm, if it is a `ParticleFilter` with no `move` and no `refused` option."""
     if not isinstance(algorithm, ParticleFilter):
         raise TypeError(

@@ -17,7 +17,7 @@ from motes.core.model import Model
 from motes.core.parameters import checked
 from motes.core.verbs import verb
 from motes.distributions.adapters import looks_like_distribution
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.filters.filtering import match_columns, with_columns
 from motes.numerics.keys import as_key
@@ -36,7 +36,7 @@ def posterior(
     model: Model,
     prior: Mapping[str, Any],
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     method: Sampler | None = None,

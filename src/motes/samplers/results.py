@@ -14,9 +14,9 @@ from motes.core.frames import Labels
 from motes.core.parameters import Space
 from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
-from motes.engine.scan import begin
+from motes.engine.scan import Run
 from motes.engine.simulation import Simulation, blank_or_given, simulated
-from motes.engine.status import Fault, Status, raise_or_warn
+from motes.engine.status import Status, raise_or_warn
 from motes.engine.weights import Cloud, Weights
 from motes.filters import forecasting
 from motes.filters.filtering import FilterState, match_input_columns
@@ -80,7 +80,7 @@ class JointDraws(eqx.Module):
         cls, problem: InferenceProblem, values: dict[str, Array], states: PyTree
     ) -> "JointDraws":
         cloud = Cloud((values, states), Weights.equal(len(jax.tree.leaves(states)[0])))
-        state = FilterState.after(problem.call, begin(cloud, Fault.NONE), None)
+        state = FilterState.after(problem.call, Run.of(cloud), None)
         return cls(problem.parameterisation.space, state)
 
 

@@ -21,7 +21,7 @@ from motes.distributions.base import Scalar
 from motes.engine import feynman_kac as engine
 from motes.engine.feynman_kac import Move
 from motes.engine.lineage import Lineage
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
@@ -128,7 +128,7 @@ class FeynmanKacStepper(eqx.Module):
     def first(self, size: int, most: int) -> StateAndResult:
         """Take step 0, for a cloud that may grow to `most` particles."""
         needs.cloud(models.any_state(self.chain), most, self, "A run", vectors=12)
-        run = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
+        run = Run.of(Cloud(None, Weights.equal(size)))
         return self.weigh(
             FeynmanKacState(run, Lineage.fresh(size, most)), _InitialKernel(self.chain), 0
         )

@@ -25,7 +25,7 @@ from motes.core.model import Model
 from motes.core.timeline import Step
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.numerics import draws
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, hash_counter
@@ -203,7 +203,7 @@ def propose(call: Call, word: UInt32[Array, ""], candidates: PyTree) -> tuple[Ar
     index.
     """
     size = count_of(candidates)
-    if cast(ParticleAlgorithm, call.algorithm).sorts_states:
+    if cast(FeynmanKacFilter, call.algorithm).sorts_states:
         # In a sorted cloud, one shift would move all paths alike, and no N would average that out.
         return _lattice_proposals(word, candidates, size)
     shift = draws.index_from_bits(word, size).astype(jnp.int32)

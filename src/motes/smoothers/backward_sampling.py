@@ -10,7 +10,7 @@ b_t starts at the true ancestor of particle b_{t+1}, and makes Metropolis moves 
 invariant, at a cost of O(1) (Dau and Chopin 2023). The b_T are drawn by systematic resampling.
 """
 
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from motes.core import options
 from motes.core.timeline import Row
 from motes.filters.call import Call
 from motes.numerics.ancestors import take
-from motes.numerics.keys import Stream, derive
 from motes.smoothers.backward_kernel import (
     BackwardDraw,
     WeightedAncestors,
@@ -50,6 +49,7 @@ class BackwardSampling(PathSmoother):
     num_paths: int | None = eqx.field(static=True)
     num_moves: int | None = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
+    allows_moves: ClassVar[bool] = True
 
     def __init__(
         self, num_paths: int | None = None, *, num_moves: int | None = None, exact: bool = False
@@ -59,11 +59,15 @@ class BackwardSampling(PathSmoother):
         if self.exact and num_moves is not None:
             raise ValueError("Exact draws make no Metropolis moves. Drop `num_moves` or `exact`.")
 
+    @property
+    def follows_ancestors(self) -> bool:
+        return not self.exact
+
     def backward_step(
         self, call: Call, estimate: Paths, record: Record, row: Row
     ) -> tuple[Paths, ArrayLike]:
         if self.exact:
-            key = derive(call.key, Stream.BACKWARD, row.step.index)
+            key = call.backward_key(row)
             filtered = WeightedAncestors.of(record.before)
             indices, valid = draw_exactly(call.model, key, filtered, estimate.states, row.step)
             return Paths(indices, take(filtered.parents, indices)), valid

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -32,6 +32,20 @@ class Smoother(eqx.Module):
     """A way to estimate states given later observations."""
 
     needs_density: ClassVar[bool] = True
+    """Whether it evaluates the density of the transition."""
+    needs_particles: ClassVar[bool] = True
+    """Whether it runs on a `FeynmanKacFilter`. If not, it serves a filter of your own."""
+    allows_moves: ClassVar[bool] = False
+    """Whether it is right for a filter that moves its particles by MCMC."""
+
+    @property
+    def follows_ancestors(self) -> bool:
+        """Whether it reads which particle came from which."""
+        return True
+
+    def planned(self, call: Call) -> Self:
+        """This smoother, prepared for the call. It raises if it cannot serve that."""
+        return self
 
 
 class Marginals(NamedTuple):
@@ -73,7 +87,8 @@ class BackwardSmoother(OfflineSmoother):
         """The estimate of the state before this row, and whether every density was valid."""
 
     @abc.abstractmethod
-    def describe(self, call: Call, estimate: Any) -> Marginals: ...
+    def describe(self, call: Call, estimate: Any) -> Marginals:
+        """The smoothed law that an estimate stands for."""
 
     def pair(self, call: Call, earlier: Any, estimate: Any, record: Record, row: Row) -> Pairs:
         """The smoothed law of (x_{t-1}, x_t) at this row. EM needs it."""
@@ -118,6 +133,9 @@ class ForwardSmoother(Smoother):
     It carries tau_t(x) = E[statistic | x_t = x, y_{0:t}], whose mean under the filter is the
     estimate.
     """
+
+    only_adds: ClassVar[bool] = False
+    """Whether it serves only plain sums, and not other statistics such as running averages."""
 
     def init_forward(self, belief: Any, statistic: Callable[[PyTree], PyTree]) -> PyTree:
         """The initial tau, for a statistic that is a function of the current state alone."""
@@ -173,6 +191,15 @@ class ForwardSmoother(Smoother):
         run = run.failed_if(jnp.logical_not(valid), Fault.DENSITY, row.step.index)
         is_finite = all_of(map(jnp.isfinite, jax.tree.leaves(mean)))
         return run.failed_if(~is_finite, fault, row.step.index), tau, mean
+
+
+def require_filtering(call: Call, user: str) -> None:
+    """Refuse a filter whose clouds approximate the filtering law only at the last time step."""
+    if call.algorithm.companion() is not None:
+        raise TypeError(
+            f"{type(call.algorithm).__name__} steers by the whole series, and {user} needs "
+            "estimates along the way. Use ParticleFilter(proposal=motes.proposals.Laplace())."
+        )
 
 
 def weighted_sum(weights: Array, values: PyTree) -> PyTree:

@@ -1,20 +1,17 @@
 """Choosing a smoother for a filter and a model, and the errors for one that does not suit them."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from motes.core import laws, options
 from motes.filters.call import Call
-from motes.filters.finite import FiniteStateFilter
-from motes.filters.gaussian.kalman import GaussianFilter
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.smoothers.backward_sampling import BackwardSampling
 from motes.smoothers.base import ForwardSmoother, OfflineSmoother, Smoother
 from motes.smoothers.ffbsm import FFBSm
-from motes.smoothers.fixed_lag import FixedLag
 from motes.smoothers.genealogy import Genealogy
 from motes.smoothers.paris import PaRIS
+from motes.smoothers.paths import PathSmoother
 from motes.smoothers.rts import RTS
-from motes.smoothers.two_filter import TwoFilter
 
 Kind = TypeVar("Kind", bound=Smoother)
 
@@ -37,23 +34,16 @@ def requested_smoother(call: Call, method: Any) -> Any:
     if method is not None:
         return checked_smoother(method, "method")
     algorithm = call.algorithm
-    has_genealogy = isinstance(algorithm, ParticleAlgorithm) and not algorithm.moves_states
-    if (
-        has_genealogy
-        and exact_smoother(call) is None
-        and laws.is_singular(call.model, call.timeline)
-    ):
-        return Genealogy()
-    return None
+    has_genealogy = algorithm.has_particles and not algorithm.moves_states
+    is_singular = has_genealogy and laws.is_singular(call.model, call.timeline)
+    return Genealogy() if is_singular else None
 
 
 def exact_smoother(call: Call) -> RTS | FFBSm | None:
     """The filter's own smoother; None for a particle filter, which has a choice."""
-    if isinstance(call.algorithm, GaussianFilter):
-        return RTS()
-    if isinstance(call.algorithm, FiniteStateFilter):
-        return FFBSm()
-    if isinstance(call.algorithm, ParticleAlgorithm) and call.algorithm.holds_states:
+    if call.algorithm.smoothing is not None:
+        return {"rts": RTS, "ffbsm": FFBSm}[call.algorithm.smoothing]()
+    if isinstance(call.algorithm, FeynmanKacFilter) and call.algorithm.holds_states:
         return None
     raise TypeError(
         f"{type(call.algorithm).__name__} has no smoother. Use ParticleFilter(), or "
@@ -61,24 +51,17 @@ def exact_smoother(call: Call) -> RTS | FFBSm | None:
     )
 
 
-def require_filtering(call: Call, user: str) -> None:
-    """Refuse a filter whose clouds approximate the filtering law only at the last time step."""
-    if call.algorithm.companion() is not None:
-        raise TypeError(
-            f"{type(call.algorithm).__name__} steers by the whole series, and {user} needs "
-            "estimates along the way. Use ParticleFilter(proposal=motes.proposals.Laplace())."
-        )
-
-
 def _resolve(call: Call, method: Kind | None, default: Kind, num_paths: int | None = None) -> Any:
     """The exact filter's own smoother, or else `method` once it is checked, or else a default."""
-    if (exact := exact_smoother(call)) is not None:
+    if (method is None or method.needs_particles) and (exact := exact_smoother(call)) is not None:
         if method is not None and not isinstance(method, type(exact)):
             raise ValueError(
                 f"{type(call.algorithm).__name__} has a smoother of its own, and no use for "
                 f"{type(method).__name__}. Drop it, or use ParticleFilter()."
             )
-        return exact
+        if call.algorithm.is_exact or not exact.needs_density or has_density(call):
+            return exact
+        method = cast(Kind, exact)
     if method is None:
         return default if has_density(call) else Genealogy(num_paths)
     if method.needs_density and not has_density(call):
@@ -87,21 +70,17 @@ def _resolve(call: Call, method: Kind | None, default: Kind, num_paths: int | No
             "a Pushforward or a law with a deterministic part. Use motes.smoothers.FixedLag(lag) "
             "or Genealogy(), or a Kalman filter if the noise is normal."
         )
-    if not isinstance(method, FixedLag):
-        return method
-    require_filtering(call, "FixedLag")
-    return method.within(call)
+    return method.planned(call)
 
 
-def _moves_states(call: Call) -> bool:
-    return isinstance(call.algorithm, ParticleAlgorithm) and call.algorithm.moves_states
-
-
-def _moves_error(method: Smoother, remedy: str) -> TypeError:
-    return TypeError(
-        f"{type(method).__name__} follows states that this filter's moves replace. Use "
-        f"motes.smoothers.{remedy}, or ParticleFilter() with no `move`."
-    )
+def _require_unmoved(call: Call, method: Smoother | None, has_parents: bool, remedy: str) -> None:
+    if method is None or not call.algorithm.moves_states:
+        return
+    if not method.allows_moves or (method.follows_ancestors and not has_parents):
+        raise TypeError(
+            f"{type(method).__name__} follows states that this filter's moves replace. Use "
+            f"motes.smoothers.{remedy}, or ParticleFilter() with no `move`."
+        )
 
 
 def offline_smoother(
@@ -113,15 +92,8 @@ def offline_smoother(
             f"{type(method).__name__} smooths only sums. Call motes.smooth_sum, or use "
             "motes.smoothers.BackwardSampling()."
         )
-    has_parents = not isinstance(call.algorithm, ParticleAlgorithm) or call.algorithm.keeps_parents
-    follows_ancestors = isinstance(method, Genealogy) or (
-        isinstance(method, BackwardSampling) and not method.exact
-    )
-    if method is not None and (
-        (follows_ancestors and not has_parents)
-        or (isinstance(method, FixedLag | TwoFilter) and _moves_states(call))
-    ):
-        raise _moves_error(method, "BackwardSampling(exact=True) or FFBSm()")
+    has_parents = call.algorithm.keeps_parents
+    _require_unmoved(call, method, has_parents, "BackwardSampling(exact=True) or FFBSm()")
     return _resolve(call, method, BackwardSampling(num_paths, exact=not has_parents), num_paths)
 
 
@@ -134,10 +106,7 @@ def forward_smoother(
             f"{type(method).__name__} walks backwards, and cannot keep a running sum. Use "
             "motes.smoothers.PaRIS() or FFBSm()."
         )
-    if isinstance(method, Genealogy) and method.num_paths is not None:
+    if isinstance(method, PathSmoother) and method.num_paths is not None:
         raise ValueError("A sum follows every particle, and draws no paths. Drop `num_paths`.")
-    if not _moves_states(call):
-        return _resolve(call, method, default or PaRIS())
-    if not isinstance(method, FFBSm | None):
-        raise _moves_error(method, "FFBSm()")
-    return FFBSm()
+    _require_unmoved(call, method, False, "FFBSm()")
+    return _resolve(call, method, FFBSm() if call.algorithm.moves_states else default or PaRIS())

@@ -17,7 +17,7 @@ Both recursions are as in the papers. B_t is evaluated for a block of j at a tim
 N by N matrix need not be stored.
 """
 
-from typing import final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,6 @@ from motes.core.timeline import Row
 from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud, Weights
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
 from motes.numerics.ancestors import take
 from motes.runtime import needs
 from motes.smoothers.backward_kernel import KernelBlock, WeightedAncestors, over_blocks
@@ -51,6 +50,12 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
     `transition`. Costs O(N^2 T) in time; pairs are taken in blocks, so memory is not N^2. With
     `FiniteStateFilter` it is the exact forward-backward algorithm.
     """
+
+    allows_moves: ClassVar[bool] = True
+
+    @property
+    def follows_ancestors(self) -> bool:
+        return False
 
     def init_backward(self, call: Call, belief: Cloud) -> Cloud:
         return Cloud(belief.particles, belief.weights)
@@ -78,8 +83,7 @@ class FFBSm(BackwardSmoother, ForwardSmoother):
         return smoothed, jnp.isfinite(smoothed_weights.sum())
 
     def describe(self, call: Call, estimate: Cloud) -> Marginals:
-        is_finite_state = not isinstance(call.algorithm, ParticleAlgorithm)
-        probabilities = estimate.weights.normalized() if is_finite_state else None
+        probabilities = estimate.weights.normalized() if call.algorithm.is_exact else None
         return Marginals(*estimate.moments(), probabilities=probabilities)
 
     def pair(self, call: Call, earlier: Cloud, estimate: Cloud, record: Record, row: Row) -> Pairs:

@@ -23,7 +23,14 @@ from motes.filters.call import Call
 from motes.numerics.ancestors import take
 from motes.runtime import needs
 from motes.runtime.tracing import select
-from motes.smoothers.base import Extend, ForwardSmoother, Marginals, OfflineSmoother, weighted_mean
+from motes.smoothers.base import (
+    Extend,
+    ForwardSmoother,
+    Marginals,
+    OfflineSmoother,
+    require_filtering,
+    weighted_mean,
+)
 
 
 class _Sums(NamedTuple):
@@ -44,12 +51,14 @@ class FixedLag(OfflineSmoother, ForwardSmoother):
 
     lag: int = eqx.field(static=True)
     needs_density: ClassVar[bool] = False
+    only_adds: ClassVar[bool] = True
 
     def __init__(self, lag: int) -> None:
         self.lag = options.whole_number(lag, "lag", least=0)
 
-    def within(self, call: Call) -> "FixedLag":
+    def planned(self, call: Call) -> "FixedLag":
         """The same smoother, with no window longer than the series."""
+        require_filtering(call, "FixedLag")
         return FixedLag(min(self.lag, call.timeline.num_rows - 1))
 
     def _empty_window(self, values: PyTree) -> PyTree:
@@ -74,7 +83,7 @@ class FixedLag(OfflineSmoother, ForwardSmoother):
         return jax.tree.map(lambda leaf: leaf[:, self._place(index)], window)
 
     def marginals(self, call: Call) -> tuple[Run, Marginals]:
-        first, timeline = call.begin(), call.timeline
+        first, timeline = call.init(), call.timeline
         call = call.planned(first)
 
         def visit(carry: tuple[Run, PyTree], row: Row, _: None) -> tuple[tuple, PyTree]:

@@ -38,6 +38,7 @@ class Genealogy(PathSmoother, ForwardSmoother):
 
     num_paths: int | None = eqx.field(static=True)
     needs_density: ClassVar[bool] = False
+    allows_moves: ClassVar[bool] = True
 
     def __init__(self, num_paths: int | None = None) -> None:
         self.num_paths = checked_paths(num_paths)

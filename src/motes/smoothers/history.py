@@ -18,10 +18,8 @@ from motes import native
 from motes.core.timeline import Row
 from motes.engine.feynman_kac import Selection
 from motes.engine.scan import Run, StepResult, advance, over_rows
-from motes.engine.step import StepInfo
+from motes.filters.base import Filter
 from motes.filters.call import Call
-from motes.gaussian.backward import BackwardKernel
-from motes.gaussian.normal import Gaussian
 from motes.runtime import memory
 
 Carry = TypeVar("Carry")
@@ -40,18 +38,14 @@ class Record(NamedTuple):
     """The log-weights after the step, scaled so that the weights average 1."""
     noise: Float[Array, "particles noise"] | None
     """The standard normal draws that gave the particles, if the filter chose them."""
-    kernel: Any = None
-    """A Gaussian filter's `BackwardKernel`."""
+    detail: Any = None
+    """What a filter with no particles gave as the `detail` of its step."""
 
     @classmethod
-    def of(cls, before: Any, outcome: StepResult) -> "Record":
-        """An exact filter records only its belief, and a Gaussian one also its backward kernel."""
-        if not isinstance(outcome.detail, StepInfo):
+    def of(cls, algorithm: Filter, before: Any, outcome: StepResult) -> "Record":
+        if not algorithm.has_particles:
             nothing: Any = None
-            kernel = (
-                BackwardKernel.of(before, outcome.detail) if isinstance(before, Gaussian) else None
-            )
-            return cls(before, nothing, nothing, nothing, kernel)
+            return cls(before, nothing, nothing, nothing, algorithm.recorded(before, outcome))
         log_weights = outcome.belief.weights.log_relative()
         return cls(before, outcome.detail.selection, log_weights, outcome.detail.noise)
 
@@ -92,12 +86,12 @@ def _forward_backward(
     start: Callable[[Run, Record], Carry],
     visit: Callable[[Call, Carry, Row, Record], tuple[Carry, PyTree]],
 ) -> tuple[Run, Carry, PyTree]:
-    timeline, first = call.timeline, call.begin()
+    timeline, first = call.timeline, call.init()
     call = call.planned(first)
 
     def record(run: Run, row: Row, _: None) -> tuple[Run, Record]:
         after, outcome = advance(call.step, run, row)
-        return after, Record.of(run.belief, outcome)
+        return after, Record.of(call.algorithm, run.belief, outcome)
 
     def forwards(run: Run, span: tuple[Array, int] | None) -> tuple[Run, Record]:
         return over_rows(record, run, timeline, span=span, lanes=call.lanes)

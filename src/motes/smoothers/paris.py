@@ -30,7 +30,7 @@ from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
 from motes.filters.call import Call
 from motes.numerics.ancestors import take
-from motes.numerics.keys import Stream, derive, hash_counter
+from motes.numerics.keys import hash_counter
 from motes.smoothers.backward_kernel import WeightedAncestors, propose
 from motes.smoothers.base import Extend, ForwardSmoother
 
@@ -68,7 +68,7 @@ class PaRIS(ForwardSmoother):
             WeightedAncestors(selection.log_weights, selection.parents),
             take(statistics, selection.ancestors),
         )
-        key = derive(call.key, Stream.BACKWARD, row.step.index)
+        key = call.backward_key(row)
 
         def evaluate(candidates: WeightedAncestors, their_tau: PyTree) -> tuple[Array, PyTree]:
             """log v and tau + s, for one candidate parent of each particle."""

@@ -37,7 +37,11 @@ def checked_paths(num_paths: int | None) -> int | None:
 
 
 class PathSmoother(BackwardSmoother):
-    """A smoother that draws equally weighted paths, and takes each marginal from them."""
+    """A smoother that draws equally weighted paths, and takes each marginal from them.
+
+    A subclass gives `backward_step`, whose estimate is a `Paths`, and the field `num_paths`, which
+    is None for as many paths as particles.
+    """
 
     num_paths: eqx.AbstractVar[int | None]
 

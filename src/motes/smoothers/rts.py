@@ -92,10 +92,10 @@ class RTS(BackwardSmoother, ForwardSmoother):
     def backward_step(
         self, call: Call, estimate: _SmoothedNoise, record: Record, row: Row
     ) -> tuple[_SmoothedNoise, Array]:
-        kernel, draws = record.kernel, None
+        kernel, draws = record.detail, None
         mean, factor = kernel.over(estimate.noise)
         if self.num_paths:
-            keys = per_particle(derive(call.key, Stream.BACKWARD, row.step.index), self.num_paths)
+            keys = per_particle(call.backward_key(row), self.num_paths)
             draws = jax.vmap(lambda key, z: kernel.given(z).sample(key))(keys, estimate.draws)
         noise = Gaussian(mean, orthogonalize(factor))
         return _SmoothedNoise(record.before, noise, draws), noise.is_finite()
@@ -113,7 +113,7 @@ class RTS(BackwardSmoother, ForwardSmoother):
         record: Record,
         row: Row,
     ) -> Pairs:
-        before = state_under(record.before, record.kernel.over(estimate.noise))
+        before = state_under(record.before, record.detail.over(estimate.noise))
         count = len(before.factor.weights)
         mean, factor = state_under(estimate.belief, estimate.noise)
         states = _cubature_points(Gaussian(mean, factor.widened(count)))

@@ -13,7 +13,7 @@ from motes.core.results import Result, tree_columns
 from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
 from motes.engine.status import Status
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.numerics.keys import as_key
 from motes.runtime.compiling import filter_jit
@@ -21,6 +21,7 @@ from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
 from motes.smoothers.base import OfflineSmoother
 from motes.smoothers.ffbsm import FFBSm
+from motes.smoothers.paths import PathSmoother
 from motes.smoothers.rts import RTS
 
 _EXACT_PATHS = 1000
@@ -58,7 +59,7 @@ class SmoothResult(Result):
 def smooth(
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     method: OfflineSmoother | None = None,
@@ -82,7 +83,7 @@ def smooth(
     """
     call = Call.of(model, data, algorithm, key)
     chosen = choice.requested_smoother(call, method)
-    if isinstance(chosen, BackwardSampling):
+    if isinstance(chosen, PathSmoother):
         as_key(key)
     result = _smooth(call, chosen)
     call.report(result.status)
@@ -93,8 +94,7 @@ def _smoothers(
     call: Call, method: OfflineSmoother | None
 ) -> tuple[OfflineSmoother, OfflineSmoother | None]:
     """The smoother that gives the moments, and the one that draws the paths if it is another."""
-    exact = choice.exact_smoother(call)
-    if exact is None or not isinstance(method, BackwardSampling):
+    if not isinstance(method, BackwardSampling) or (exact := choice.exact_smoother(call)) is None:
         return choice.offline_smoother(call, method), None
     if method.num_moves is not None:
         raise ValueError(f"{type(call.algorithm).__name__} draws exactly. Drop `num_moves`.")

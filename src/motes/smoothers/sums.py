@@ -27,14 +27,14 @@ from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
 from motes.engine.scan import Run, over_rows
 from motes.engine.status import Fault, Status
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.gaussian.normal import flatten, unflatten
 from motes.numerics.ancestors import take
 from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.smoothers import choice
-from motes.smoothers.base import ForwardSmoother
+from motes.smoothers.base import ForwardSmoother, require_filtering
 from motes.smoothers.rts import RTS
 
 Summand = Callable[[PyTree, PyTree, PyTree, Any], PyTree]
@@ -68,7 +68,7 @@ def smooth_sum(
     fn: Summand,
     model: Model,
     data: Any,
-    algorithm: Algorithm | None = None,
+    algorithm: Filter | None = None,
     *,
     key: PRNGKeyArray | None = None,
     method: ForwardSmoother | None = None,
@@ -127,8 +127,8 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
 def summed(fn: Summand, call: Call, method: ForwardSmoother | None) -> SumResult:
     """`smooth_sum` for a call that is already checked. It neither raises nor warns of a fault."""
     call = call.undifferentiated()
-    choice.require_filtering(call, "smooth_sum")
-    smoother, first, timeline = choice.forward_smoother(call, method), call.begin(), call.timeline
+    require_filtering(call, "smooth_sum")
+    smoother, first, timeline = choice.forward_smoother(call, method), call.init(), call.timeline
     call, x = call.planned(first), laws.any_state(call.model, timeline)
 
     def term(parent: PyTree, x: PyTree, row: Row) -> PyTree:

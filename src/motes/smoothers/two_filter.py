@@ -61,7 +61,7 @@ class TwoFilter(BackwardSmoother):
     ) -> tuple[_BackwardFilter, Array]:
         # Draw z_t and V_t, by a step of the forward filter with another key.
         second_call = call._replace(key=derive(call.key, Stream.BACKWARD, -3))
-        before = select(row.moves, record.before, second_call.begin().belief)
+        before = select(row.moves, record.before, second_call.init().belief)
         fresh = second_call.step(before, row).belief
         # A second draw may miss an observation that the first explained.
         missed = fresh.weights.log_max == -jnp.inf

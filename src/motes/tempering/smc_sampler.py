@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import Scalar
 from motes.engine.lineage import Lineage
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault
 from motes.engine.weights import Cloud, Weights
 from motes.mcmc.base import IGNORES_ACCEPTANCE, AdaptationParameters
@@ -134,7 +134,7 @@ class SMCSampler(LongRun[SMCState]):
         needs.smc_sampler(
             jax.eval_shape(self.problem.draw, self.key[None]).particles, size, self.max_stages, self
         )
-        start = begin(Cloud(None, Weights.equal(size)), Fault.NONE)
+        start = Run.of(Cloud(None, Weights.equal(size)))
         new, result, summary = stage(
             TemperingState(start, self.schedule.first(), zero),
             refuse_derivatives(self.schedule, IGNORES_ACCEPTANCE),

@@ -73,7 +73,7 @@ class _Stage(BatchedFeynmanKac):
     ) -> Array:
         if (count := self.num_chains) is None:
             return super().choose(resampler, key, cloud, weights, row)
-        chain_ancestors = resampler.choose(key, weights.normalized() * count, count)
+        chain_ancestors = resampler.draw(key, weights.normalized() * count, count)
         return take(chain_ancestors, chain_places(len(weights.log), count)[0])
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:

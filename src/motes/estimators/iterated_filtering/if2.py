@@ -47,10 +47,7 @@ from motes.estimators.iterated_filtering.perturbed_filter import (
 from motes.estimators.objective import Objective, Point, work_of
 from motes.estimators.panels import PanelObjective
 from motes.estimators.polyak_average import PolyakAverage
-from motes.filters.base import Algorithm
-from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics.small import product
-from motes.proposals import Bootstrap
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
@@ -59,13 +56,6 @@ _PATIENCE = 5
 # The standard errors may cost this fraction of what the iterations did. The rest of that cost is
 # left for the checks for ridges.
 _MEASURING_SHARE = 0.55
-
-
-def is_bootstrap_filter(algorithm: Algorithm) -> bool:
-    """Whether this is a bootstrap filter."""
-    if not isinstance(algorithm, ParticleFilter) or algorithm.moves_states:
-        return False
-    return isinstance(algorithm.proposal, Bootstrap) and algorithm.lookahead is None
 
 
 class Swarm(NamedTuple):
@@ -153,7 +143,7 @@ class IteratedFiltering(Estimator):
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         self.refuse_gradient(objective)
-        if not is_bootstrap_filter(objective.call.algorithm):
+        if not objective.call.algorithm.is_bootstrap:
             raise TypeError(
                 "IteratedFiltering moves parameters along with the model's own draws. Use "
                 "ParticleFilter(), with no proposal, look-ahead or move."

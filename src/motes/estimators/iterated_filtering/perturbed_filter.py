@@ -133,7 +133,7 @@ def through_series(
 
     # Resample, so that the next iteration starts from equal weights.
     key, expected = derive(call.key, Stream.THINNING), run.belief.weights.expected_offspring()
-    ancestors = perturbed.plain.resampler.choose(key, expected, size)
+    ancestors = perturbed.plain.resampler.draw(key, expected, size)
     run = run.failed_if(ancestors[0] < 0, Fault.RESAMPLING, timeline.length - 1)
     survivors = take(run.belief.particles.position, ancestors)
     return IterationResult(

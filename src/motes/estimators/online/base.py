@@ -50,8 +50,8 @@ from motes.filters.filtering import FilterState
 from motes.runtime.compiling import filter_jit
 from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import concrete, select
-from motes.smoothers import FixedLag, PaRIS, choice
-from motes.smoothers.base import ForwardSmoother
+from motes.smoothers import PaRIS, choice
+from motes.smoothers.base import ForwardSmoother, require_filtering
 
 Schedule = Callable[[Float[Array, ""]], ArrayLike]
 
@@ -167,7 +167,7 @@ class Online(Estimator):
     def _learn(self, objective: Objective, state: OnlineState | None, job: Job) -> FitEstimate:
         self.refuse_gradient(objective)
         call, name = objective.call, type(self).__name__
-        choice.require_filtering(call, name)
+        require_filtering(call, name)
         steps = _steps(self, objective)
         purpose = (name, *(parameter.name for parameter in objective.space.free))
         purpose += objective.space.fixed if objective.space.holds_entries() else ()
@@ -225,7 +225,7 @@ class _OnlineSteps(eqx.Module):
 
     @filter_jit
     def init(self) -> tuple[Run, _Learner]:
-        run, point = self.call.begin(), self.recursion.space.origin()
+        run, point = self.call.init(), self.recursion.space.origin()
         zero, averages = self.recursion.init(self.call, point)
         statistics = self.smoother.init_forward(run.belief, lambda _: zero)
         rest = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
@@ -327,8 +327,9 @@ def _checked_schedule(step_size: Any) -> Schedule | float:
 def _checked_smoother(smoother: Any) -> ForwardSmoother | None:
     if smoother is None:
         return None
-    if isinstance(smoother, FixedLag) or not isinstance(
-        choice.checked_smoother(smoother, "smoother"), ForwardSmoother
+    if (
+        not isinstance(choice.checked_smoother(smoother, "smoother"), ForwardSmoother)
+        or smoother.only_adds
     ):
         raise TypeError(
             f"An online estimator cannot use {type(smoother).__name__}. Use "

@@ -25,10 +25,10 @@ from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Cloud, Weights
-from motes.filters.base import Algorithm, step_key
+from motes.filters.base import Filter
 from motes.filters.gaussian.kalman_steps import KalmanSteps, fault_of
 from motes.filters.particle.base import draw_initial
 from motes.gaussian.angles import periods_of
@@ -55,7 +55,7 @@ _STEPS = KalmanSteps(cubature(), "EnsembleKalmanFilter")
 
 
 @final
-class EnsembleKalmanFilter(Algorithm):
+class EnsembleKalmanFilter(Filter):
     """The Kalman update on an ensemble's covariances (Burgers, van Leeuwen and Evensen 1998).
 
     It needs only samplers for `initial` and `transition`, of a real state, and normal noise in
@@ -71,7 +71,7 @@ class EnsembleKalmanFilter(Algorithm):
 
     num_members: int = eqx.field(static=True)
     inflation: float = eqx.field(static=True)
-    is_random: ClassVar[bool] = True
+    has_pathwise_gradient: ClassVar[bool] = True
 
     def __init__(self, num_members: int = 1000, *, inflation: float = 1.0) -> None:
         self.num_members = options.whole_number(num_members, "num_members")
@@ -81,19 +81,19 @@ class EnsembleKalmanFilter(Algorithm):
         if not 1 <= self.inflation < math.inf:
             raise ValueError(f"`inflation` must be a factor of 1 or more, but is {inflation}.")
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         x, row = _STEPS.real_state(model, timeline), timeline.row(0)
         _STEPS.require_signal(model, x, row.step)
         needs.ensemble(x, row.y, self.num_members, (model, timeline, key))
         slots = lax.iota(jnp.int32, self.num_members)
         drawn = draw_initial(model, timeline.opening(), derive(key, Stream.INITIAL), slots, x, None)
         fault = fault_if(~(drawn.valid.all() & laws.is_valid(drawn.value)), Fault.INITIAL)
-        return begin(Cloud(drawn.value, Weights.equal(self.num_members)), fault)
+        return StepResult(Cloud(drawn.value, Weights.equal(self.num_members)), fault=fault)
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> StepResult[Cloud, KalmanUpdate]:
-        keys = per_particle(step_key(key, row.step), self.num_members)
+        keys = per_particle(key, self.num_members)
         # Forecast.
         masked_model, before, step = masked_stop_gradient(
             (model, belief.particles, row.step), row.moves
@@ -113,7 +113,7 @@ class EnsembleKalmanFilter(Algorithm):
         # Analysis.
         covariance_weights = jnp.full(self.num_members, 1 / (self.num_members - 1))
         forecast = Gaussian(unflatten(mean, like), Factor(anomalies.T, covariance_weights))
-        noise_key = derive(key, Stream.OBSERVATION, row.step.index)
+        noise_key = derive(key, Stream.OBSERVATION)
         with _STEPS.reading("observation"):
             image, predictions = _predict_observation(
                 *masked_stop_gradient((model, members, forecast, row), present), noise_key
@@ -128,9 +128,6 @@ class EnsembleKalmanFilter(Algorithm):
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult
     ) -> Array:
         return outcome.detail.standardized()
-
-    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
-        return belief
 
 
 def _centred(values: Array, periods: Periods) -> tuple[Array, Array]:

@@ -27,11 +27,11 @@ from motes.core.dependence import varies
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Distribution, any_observed
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.weights import Weights, combine
 from motes.filters import residuals
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.gaussian.kalman_steps import KalmanSteps, LawOf
 from motes.gaussian.angles import periods_of
 from motes.gaussian.mixtures import GaussianCloud, components, merge, split
@@ -48,7 +48,7 @@ _GROWTH = 9  # A step may split each component in three, twice.
 
 
 @final
-class GaussianSumFilter(Algorithm):
+class GaussianSumFilter(Filter):
     """A weighted sum of extended Kalman filters (Alspach and Sorenson 1972). It needs no key.
 
     It takes the models that `ExtendedKalmanFilter` does, with any `Mixture` of their laws. Each
@@ -67,7 +67,7 @@ class GaussianSumFilter(Algorithm):
     def __init__(self, num_components: int = 16) -> None:
         self.num_components = options.whole_number(num_components, "num_components")
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[GaussianCloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         remedy = "Lower `num_components`, or use ParticleFilter()."
         _STEPS.require_memory(model, timeline, _GROWTH * self.num_components**2, remedy)
         log_probabilities, parts = zip(
@@ -84,7 +84,7 @@ class GaussianSumFilter(Algorithm):
         log_weights = jnp.stack(log_probabilities).astype(float)
         valid = stacked.is_finite() & ~jnp.isnan(log_weights).any()
         belief = self._merged(model, timeline.row(0).step, log_weights, stacked)
-        return begin(belief, fault_if(~valid, Fault.INITIAL))
+        return StepResult(belief, fault=fault_if(~valid, Fault.INITIAL))
 
     def _merged(
         self, model: Model, step: Step, log_weights: Array, parts: Gaussian

@@ -22,21 +22,23 @@ from jaxtyping import Array, PRNGKeyArray
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.gaussian.kalman_steps import KalmanSteps, fault_of
+from motes.gaussian.backward import BackwardKernel
 from motes.gaussian.normal import Gaussian, KalmanUpdate, flatten, unflatten
 from motes.gaussian.reading import Exact, Linearization, Taylor
 from motes.gaussian.sigma_points import SigmaPoints, cubature
 from motes.numerics.factors import orthogonalize
 
 
-class GaussianFilter(Algorithm):
+class GaussianFilter(Filter):
     """A filter whose belief is one normal law."""
 
     linearization: eqx.AbstractVar[Linearization]
     is_random: ClassVar[bool] = False
+    smoothing: ClassVar = "rts"
     on_collapse: ClassVar[str | None] = (
         "An entry of that row has no noise, and disagrees with what the other entries and the "
         "earlier rows determine. Correct it, mark it as missing, or give it some noise."
@@ -46,7 +48,7 @@ class GaussianFilter(Algorithm):
     def _steps(self) -> KalmanSteps:
         return KalmanSteps(self.linearization, type(self).__name__)
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Gaussian]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         self._steps.require_memory(model, timeline)
         with self._steps.reading("initial"):
             law = self.linearization.read(laws.initial(model, timeline.opening()))
@@ -54,7 +56,7 @@ class GaussianFilter(Algorithm):
         if not isinstance(self.linearization, Exact):
             self._steps.require_signal(model, x, timeline.row(0).step)
         belief = Gaussian(unflatten(flatten(law.mean), x), orthogonalize(law.factor))
-        return begin(belief, fault_if(~law.is_finite(), Fault.INITIAL))
+        return StepResult(belief, fault=fault_if(~law.is_finite(), Fault.INITIAL))
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row
@@ -64,6 +66,9 @@ class GaussianFilter(Algorithm):
         increment = update.log_evidence()
         fault = fault_of(predicted.is_finite(), increment)
         return StepResult(update.posterior(), increment, fault, update)
+
+    def recorded(self, before: Gaussian, outcome: StepResult) -> BackwardKernel:
+        return BackwardKernel.of(before, outcome.detail)
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Gaussian, row: Row, outcome: StepResult
@@ -82,6 +87,7 @@ class KalmanFilter(GaussianFilter):
     """
 
     linearization: Linearization = eqx.field(default=Exact(), init=False, repr=False)
+    is_exact: ClassVar[bool] = True
 
 
 @final

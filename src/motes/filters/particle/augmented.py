@@ -21,7 +21,7 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import particle_step
 from motes.engine.weights import Cloud, Weights
@@ -85,7 +85,7 @@ class AugmentedFilter(BatchedFeynmanKac):
         particles, valid = jax.vmap(draw)(
             per_particle(derive(call.key, Stream.INITIAL), size), given
         )
-        return begin(Cloud(particles, Weights.equal(size)), fault_if(~valid.all(), Fault.INITIAL))
+        return Run.of(Cloud(particles, Weights.equal(size)), fault_if(~valid.all(), Fault.INITIAL))
 
     def step(self, cloud: Cloud, row: Row) -> StepResult:
         """Take the particle step. Its `aux` says for which particles a user's draw failed."""

@@ -16,12 +16,12 @@ from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Draw, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, Trigger, particle_step
 from motes.engine.weights import Cloud, Weights
 from motes.filters import residuals
-from motes.filters.base import Algorithm, step_key
+from motes.filters.base import Filter, step_key
 from motes.numerics.keys import Stream, derive, offset, per_particle
 from motes.proposals.bootstrap import predict
 from motes.resamplers import Systematic
@@ -31,13 +31,17 @@ from motes.runtime.sharding import over_particles
 from motes.runtime.tracing import masked_stop_gradient, select
 
 
-class ParticleAlgorithm(Algorithm):
-    """A Feynman-Kac model for each row, with a rule for when and how to resample."""
+class FeynmanKacFilter(Filter):
+    """A particle filter: a Feynman-Kac model for each row, and when and how to resample.
+
+    A subclass gives `feynman_kac`, and the fields `num_particles`, `resampler` and `trigger`. Its
+    first parents are draws from the initial law.
+    """
 
     num_particles: eqx.AbstractVar[int]
     resampler: eqx.AbstractVar[Resampler]
     trigger: eqx.AbstractVar[Trigger]
-    is_random: ClassVar[bool] = True
+    has_particles: ClassVar[bool] = True
     holds_states: ClassVar[bool] = True
     """Whether each particle is a whole state of the model."""
     sorts_states: ClassVar[bool] = False
@@ -47,21 +51,30 @@ class ParticleAlgorithm(Algorithm):
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
     ) -> BatchedFeynmanKac:
-        """The Markov kernel M_t and potential G_t for this cloud and row, given the run's key."""
+        """The Markov kernel M_t and potential G_t. The key is for draws that particles share."""
 
     @property
     def cloud_size(self) -> int:
         return self.num_particles
 
     @property
-    def moves_states(self) -> bool:
-        """Whether MCMC moves the particles, so that they are no longer the model's own draws."""
+    def is_replayable(self) -> bool:
+        """Whether `replay` gives the particles again, from the model's own sampler."""
         return False
 
     @property
-    def keeps_parents(self) -> bool:
-        """Whether a step's parents and ancestors, followed back, trace the particles' paths."""
+    def guides_initial(self) -> bool:
+        """Whether a first row with no transition may replace the draws from the initial law."""
+        return not self.is_replayable
+
+    @property
+    def acts_at_gaps(self) -> bool:
+        """Whether the weights may change at a row with nothing observed."""
         return True
+
+    def require_genealogy(self) -> None:
+        if self.cloud_size == 1 or self.sorts_states:
+            super().require_genealogy()
 
     @property
     def size_name(self) -> str:
@@ -98,7 +111,7 @@ class ParticleAlgorithm(Algorithm):
             return draw_initial(model, step, derive(key, Stream.INITIAL), slots, template, None)
         return draw_initial(model, step, step_key(key, step), slots, template, noise)
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         self.require_memory(laws.state_template(model, timeline), (model, timeline, key))
         drawn = self.first_draws(model, timeline, key, lax.iota(jnp.int32, self.cloud_size))
         valid = drawn.valid.all()
@@ -106,7 +119,8 @@ class ParticleAlgorithm(Algorithm):
         if timeline.moves_first:
             valid &= laws.is_valid(drawn.value)
         fault = fault_if(~valid, Fault.INITIAL)
-        return begin(Cloud(drawn.value, Weights.equal(self.cloud_size)), fault)
+        deferred = jnp.zeros(()) if self.acts_at_gaps else None
+        return StepResult(Cloud(drawn.value, Weights.equal(self.cloud_size), deferred), fault=fault)
 
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
@@ -118,10 +132,10 @@ class ParticleAlgorithm(Algorithm):
     ) -> StepResult[Cloud, StepInfo]:
         """Resample if `trigger` says so, propagate and reweight, with no MCMC move."""
         outcome = particle_step(
-            self.feynman_kac(model, key, belief, row),
+            self.feynman_kac(model, derive(key, Stream.POINTS), belief, row),
             belief,
             row,
-            step_key(key, row.step),
+            key,
             resampler=self.resampler,
             trigger=trigger,
             may_resample=self.may_resample(row),
@@ -162,9 +176,6 @@ class ParticleAlgorithm(Algorithm):
 
     def ess(self, outcome: StepResult[Cloud, StepInfo]) -> Array:
         return outcome.detail.new_weights.ess()
-
-    def cloud(self, belief: Cloud, key: PRNGKeyArray) -> Cloud:
-        return belief
 
     def diagnose(self, model: Model, timeline: Timeline, row: Row) -> None:
         require_marginal(model, timeline, row)

@@ -28,12 +28,12 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run, begin, over_rows, run_filter
-from motes.engine.status import Fault
+from motes.engine.scan import Run, StepResult, over_rows, run_filter
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud
+from motes.filters.base import step_key
 from motes.filters.particle import twists
-from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.filters.particle.particle_filter import ParticleFilter, checked_trigger
 from motes.filters.particle.twists import Twist
 from motes.gaussian.guides import ProposalContext
@@ -66,7 +66,7 @@ class _Policy(eqx.Module):
 
 
 @final
-class ControlledFilter(ParticleAlgorithm):
+class ControlledFilter(FeynmanKacFilter):
     """A filter that learns proposals which use all later observations (Heng et al. 2020).
 
     A first run uses the `Laplace` proposal. Each iteration then fits a quadratic twist of the
@@ -108,6 +108,10 @@ class ControlledFilter(ParticleAlgorithm):
         self.resampler = checked_resampler(resampler)
         self._policy = None
 
+    @property
+    def is_replayable(self) -> bool:
+        return True
+
     def fewest_particles(self, model: Model, timeline: Timeline) -> int:
         return twists.fewest_particles(len(flatten(laws.any_state(model, timeline))))
 
@@ -115,7 +119,7 @@ class ControlledFilter(ParticleAlgorithm):
     def serves(cls, model: Model, timeline: Timeline) -> bool:
         """Whether this filter accepts the model."""
         try:
-            jax.eval_shape(lambda: cls().begin(model, timeline, jax.random.key(0)))
+            jax.eval_shape(lambda: cls().init(model, timeline, jax.random.key(0)))
         except (TypeError, ValueError, MemoryError):
             return False
         return True
@@ -125,7 +129,7 @@ class ControlledFilter(ParticleAlgorithm):
             self.num_particles, trigger=self.trigger, resampler=self.resampler, proposal=Laplace()
         )
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         x = laws.any_state(model, timeline)
         remedy = "Use ParticleFilter(), with motes.proposals.Laplace() if some noise is normal."
         with refusing("transition", f"{_NAME} needs a normal transition", lambda _: remedy):
@@ -136,11 +140,10 @@ class ControlledFilter(ParticleAlgorithm):
                 "for a state of this size. Raise `num_particles`."
             )
         needs.twists(x, self.num_particles, timeline.num_rows, (model, timeline, key))
-        run = super().begin(model, timeline, key)
-        return run._replace(belief=run.belief._replace(deferred=jnp.zeros(())))
+        return super().init(model, timeline, key)
 
     def plan(
-        self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run
+        self, model: Model, timeline: Timeline, key: PRNGKeyArray, belief: Cloud
     ) -> "ControlledFilter":
         first_index = timeline.row(0).step.index
 
@@ -156,8 +159,8 @@ class ControlledFilter(ParticleAlgorithm):
             pilot_key = derive(key, Stream.PILOT, iteration)
             # Run the filter with the trial twists.
             end, history = run_filter(
-                lambda cloud, row: algorithm.step(model, pilot_key, cloud, row),
-                begin(run.belief, Fault.NONE),
+                lambda cloud, row: algorithm.step(model, step_key(pilot_key, row.step), cloud, row),
+                Run.of(belief),
                 timeline,
                 keep=lambda run, _: (run.belief.particles, run.belief.weights.log),
                 lanes=self.num_particles,
@@ -175,7 +178,7 @@ class ControlledFilter(ParticleAlgorithm):
             )
             return trial, accepted, jnp.fmax(best, log_likelihood)
 
-        flat = Twist.flat(len(flatten(take(run.belief.particles, 0))))
+        flat = Twist.flat(len(flatten(take(belief.particles, 0))))
         flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
         start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
         return with_policy(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])

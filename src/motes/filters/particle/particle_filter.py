@@ -24,18 +24,18 @@ from motes.core import options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.engine.feynman_kac import BatchedFeynmanKac
-from motes.engine.scan import Run, StepResult
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.particle import windows
-from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.filters.particle.resample_move import ResampleMove
 from motes.lookaheads import PredictedMean
 from motes.lookaheads.base import AuxiliaryFeynmanKac, Lookahead
 from motes.mcmc.window import Window, as_window
 from motes.numerics.keys import Stream, derive
-from motes.proposals import Bootstrap, Custom
+from motes.proposals import Bootstrap
 from motes.proposals.base import Proposal
 from motes.resamplers.base import Resampler
 from motes.triggers import ESS
@@ -43,25 +43,31 @@ from motes.triggers import ESS
 _DEFAULT_ESS_THRESHOLD = 0.5
 
 
-class GuidedAlgorithm(ParticleAlgorithm):
+class GuidedFilter(FeynmanKacFilter):
     """A particle filter made of a proposal, and perhaps a look-ahead."""
 
     proposal: eqx.AbstractVar[Proposal]
     lookahead: eqx.AbstractVar[Lookahead | None]
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        custom = custom_proposal(self)
-        if custom is not None and custom.initial is not None and timeline.data.start is not None:
-            raise ValueError(
-                "With Data(start=) a transition leads to the first row, so the custom proposal's "
-                "`initial` would not be used. Drop it."
-            )
-        run = super().begin(model, timeline, key)
-        if self.lookahead is None or not self.lookahead.acts_at_gaps:
-            return run
-        return run._replace(belief=run.belief._replace(deferred=jnp.zeros(())))
+    @property
+    def is_replayable(self) -> bool:
+        return self.proposal.is_replayable and not self.moves_states
 
-    def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run) -> Self:
+    @property
+    def guides_initial(self) -> bool:
+        return self.proposal.guides_initial
+
+    @property
+    def acts_at_gaps(self) -> bool:
+        return any(
+            part.acts_at_gaps for part in (self.proposal, self.lookahead) if part is not None
+        )
+
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
+        self.proposal.check(timeline)
+        return super().init(model, timeline, key)
+
+    def plan(self, model: Model, timeline: Timeline, key: PRNGKeyArray, belief: Cloud) -> Self:
         if self.lookahead is None:
             return self
         return eqx.tree_at(
@@ -77,12 +83,6 @@ class GuidedAlgorithm(ParticleAlgorithm):
         if self.lookahead is None:
             return kernel
         return AuxiliaryFeynmanKac(model, self.proposal, self.lookahead, kernel)
-
-
-def custom_proposal(algorithm: ParticleAlgorithm) -> Custom | None:
-    """The filter's proposal if the user wrote it, so that the model's sampler cannot replay it."""
-    proposal = algorithm.proposal if isinstance(algorithm, GuidedAlgorithm) else None
-    return proposal if isinstance(proposal, Custom) else None
 
 
 def checked_proposal(proposal: Proposal | None) -> Proposal:
@@ -107,7 +107,7 @@ def checked_trigger(ess_threshold: float | None, trigger: Trigger | None) -> Tri
 
 
 @final
-class ParticleFilter(GuidedAlgorithm):
+class ParticleFilter(GuidedFilter):
     """Sequential importance sampling with resampling. Costs O(N T) in time and O(N) in memory.
 
     The estimate of the likelihood is unbiased, so that of its logarithm is low by about half its
@@ -164,6 +164,10 @@ class ParticleFilter(GuidedAlgorithm):
         return self.trigger.fraction if isinstance(self.trigger, ESS) else None
 
     @property
+    def is_bootstrap(self) -> bool:
+        return isinstance(self.proposal, Bootstrap) and self.lookahead is None and self.move is None
+
+    @property
     def moves_states(self) -> bool:
         return self.move is not None
 
@@ -171,12 +175,12 @@ class ParticleFilter(GuidedAlgorithm):
     def keeps_parents(self) -> bool:
         return self.move is None or self.move.length == 1
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        run = super().begin(model, timeline, key)
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
+        start = super().init(model, timeline, key)
         if self.move is None:
-            return run
-        return run._replace(
-            belief=windows.init_window(self.move, model, timeline, run.belief, "`move`")
+            return start
+        return start._replace(
+            belief=windows.init_window(self.move, model, timeline, start.belief, "`move`")
         )
 
     def step(
@@ -186,7 +190,7 @@ class ParticleFilter(GuidedAlgorithm):
             return super().step(model, key, belief, row)
 
         def resample_move(resamples: bool) -> ResampleMove:
-            move_key = derive(key, Stream.MOVE, row.step.index)
+            move_key = derive(key, Stream.MOVE, -1)
             return ResampleMove.of(
                 window, model, move_key, belief, self.resampler, resamples=resamples
             )
@@ -207,7 +211,7 @@ class ParticleFilter(GuidedAlgorithm):
 
 
 @final
-class TwoStageFilter(GuidedAlgorithm):
+class TwoStageFilter(GuidedFilter):
     """The auxiliary filter as Pitt and Shephard (1999) gave it. Costs O(M T), and is unbiased.
 
     Each step draws M parents by the look-ahead, moves and weighs them, and resamples N of those.
@@ -277,8 +281,8 @@ class TwoStageFilter(GuidedAlgorithm):
             return outcome
         # Second resampling. Weighting by offspring counts equals copying, and keeps the size at M.
         expected_offspring = outcome.belief.weights.normalized() * self.num_particles
-        second_key = derive(key, Stream.THINNING, row.step.index)
-        chosen = self.resampler.choose(second_key, expected_offspring, self.num_particles)
+        second_key = derive(key, Stream.THINNING)
+        chosen = self.resampler.draw(second_key, expected_offspring, self.num_particles)
         weights = Weights.of(jnp.log(jnp.zeros(self.num_draws).at[chosen].add(1)))
         fault = fault_if(self.resampler.may_fail & (chosen[0] < 0), Fault.RESAMPLING, outcome.fault)
         return outcome._replace(belief=outcome.belief._replace(weights=weights), fault=fault)

@@ -26,7 +26,7 @@ from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters.particle.base import draw_initial
 from motes.filters.particle.particle_filter import (
-    GuidedAlgorithm,
+    GuidedFilter,
     checked_lookahead,
     checked_proposal,
 )
@@ -45,7 +45,7 @@ _NAME = "QuasiParticleFilter"
 
 
 @final
-class QuasiParticleFilter(GuidedAlgorithm):
+class QuasiParticleFilter(GuidedFilter):
     """A particle filter on evenly spread points in place of random ones (Gerber and Chopin 2015).
 
     Each step sorts the particles, along a Hilbert curve above one dimension, and takes both the
@@ -105,9 +105,7 @@ class QuasiParticleFilter(GuidedAlgorithm):
         size = noise_size(model, take(cloud.particles, 0), row.step, _NAME)
         if row.moves is not True:
             size = max(size, laws.initial(model, row.step).noise_size())
-        normals = quasi.normals(
-            derive(key, Stream.POINTS, row.step.index), self.num_particles, size + 1
-        )
+        normals = quasi.normals(key, self.num_particles, size + 1)
         kernel = NoiseKernel(model, cast(NoiseProposal, self.proposal), _NAME, normals)
         return HilbertSorted(self.looking_ahead(model, kernel))
 
@@ -129,4 +127,4 @@ class HilbertSorted(BatchedFeynmanKac):
     ) -> Array:
         order = quasi.spatial_order(jax.vmap(flatten)(cloud.particles))
         expected_offspring = take(weights.expected_offspring(), order)
-        return take(order, resampler.choose(key, expected_offspring, len(order)))
+        return take(order, resampler.draw(key, expected_offspring, len(order)))

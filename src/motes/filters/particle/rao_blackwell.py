@@ -28,13 +28,13 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
 from motes.distributions.base import Draw, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
 from motes.filters import residuals
 from motes.filters.gaussian.kalman_steps import KalmanSteps
-from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.filters.particle.particle_filter import checked_trigger
 from motes.gaussian.angles import declared_periods
 from motes.gaussian.conditional import ConditionalGaussian, condition_on_draws
@@ -55,7 +55,7 @@ _STEPS = KalmanSteps(Exact(), f"{_NAME}, given the sampled leaves,", "Use Partic
 
 
 @final
-class RaoBlackwellizedFilter(ParticleAlgorithm):
+class RaoBlackwellizedFilter(FeynmanKacFilter):
     """Particles for part of the state, and Kalman filters for the rest (Chen and Liu 2000).
 
     Given the sampled leaves, which may be discrete or continuous, the model must be linear-Gaussian
@@ -91,6 +91,10 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
         self.trigger = checked_trigger(ess_threshold, None)
         self.resampler = checked_resampler(resampler)
         self._split = None
+
+    @property
+    def is_replayable(self) -> bool:
+        return True
 
     def _split_of(self, model: Model, timeline: Timeline) -> "_Split":
         if self._split is not None:
@@ -131,17 +135,19 @@ class RaoBlackwellizedFilter(ParticleAlgorithm):
 
         return jax.vmap(draw)(offset(derive(key, Stream.INITIAL), slots))
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
         template = laws.state_template(model, timeline)
         size = sum(leaf.size for leaf in jax.tree.leaves((template, timeline.row(0).y)))
         joint = jax.ShapeDtypeStruct((size, 2 * size), jnp.result_type(float))
         self.require_memory(joint, (model, timeline, key))
         drawn = self.first_draws(model, timeline, key, lax.iota(jnp.int32, self.num_particles))
         fault = fault_if(~(drawn.valid.all() & drawn.value.is_finite()), Fault.INITIAL)
-        return begin(GaussianCloud(drawn.value, Weights.equal(self.num_particles)), fault)
+        return StepResult(
+            GaussianCloud(drawn.value, Weights.equal(self.num_particles)), fault=fault
+        )
 
     def plan(
-        self, model: Model, timeline: Timeline, key: PRNGKeyArray, run: Run
+        self, model: Model, timeline: Timeline, key: PRNGKeyArray, belief: Cloud
     ) -> "RaoBlackwellizedFilter":
         split = self._split_of(model, timeline)
         return eqx.tree_at(

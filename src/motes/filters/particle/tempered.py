@@ -27,13 +27,12 @@ from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Selection
-from motes.engine.scan import Run, StepResult, begin
+from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud
-from motes.filters.base import step_key
 from motes.filters.particle import windows
-from motes.filters.particle.base import ParticleAlgorithm, checked_resampler
+from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.mcmc.window import Window, as_window
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
@@ -68,7 +67,7 @@ def _checked_temperatures(temperatures: Any) -> tuple[float, ...]:
 
 
 @final
-class TemperedFilter(ParticleAlgorithm):
+class TemperedFilter(FeynmanKacFilter):
     """A filter that takes in each observation by degrees (Godsill and Clapp 2001).
 
     It draws from the transition, and raises the observation's density to a power that rises from 0
@@ -125,10 +124,24 @@ class TemperedFilter(ParticleAlgorithm):
     def keeps_parents(self) -> bool:
         return False
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        run = super().begin(model, timeline, key)
-        cloud = windows.init_window(self.move, model, timeline, run.belief, "TemperedFilter")
-        return run._replace(belief=cloud)
+    @property
+    def guides_initial(self) -> bool:
+        return False
+
+    @property
+    def acts_at_gaps(self) -> bool:
+        return False
+
+    def require_genealogy(self) -> None:
+        raise ValueError(
+            "One run cannot show the variance of TemperedFilter, which resamples many times in a "
+            "row. Use jax.vmap over several keys."
+        )
+
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
+        start = super().init(model, timeline, key)
+        cloud = windows.init_window(self.move, model, timeline, start.belief, "TemperedFilter")
+        return start._replace(belief=cloud)
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -138,7 +151,7 @@ class TemperedFilter(ParticleAlgorithm):
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> StepResult[Cloud, StepInfo]:
-        kernel, key = self.feynman_kac(model, key, belief, row), step_key(key, row.step)
+        kernel = self.feynman_kac(model, key, belief, row)
 
         def predict(keys: PRNGKeyArray, parents: windows.StateAndPast) -> Rejuvenated:
             move = kernel.move(keys, parents[0], row)
@@ -180,7 +193,7 @@ class TemperedFilter(ParticleAlgorithm):
             return new, take(ancestors, chosen)
 
         skips_tempering = ~(any_observed(row.y) & windows.can_move(model, row.step, row.moves))
-        start = TemperingState(begin(belief, Fault.NONE), jnp.zeros(()), jnp.int32(0))
+        start = TemperingState(Run.of(belief), jnp.zeros(()), jnp.int32(0))
         (run, _, num_stages), ancestors = lax.while_loop(
             lambda carry: (carry[0].level < 1) & carry[0].run.status.ok,
             temper,

@@ -151,7 +151,7 @@ class _OnlineRunner(LongRun[_Progress]):
     @filter_jit
     def init(self, run: Run | None) -> _Progress:
         problem, zero = self.problem.undifferentiated(), jnp.int32(0)
-        jax.eval_shape(problem.call.begin)  # This refuses a model that the filter cannot take.
+        jax.eval_shape(problem.call.init)  # This refuses a model that the filter cannot take.
         fresh = _LearningFilter(problem.call, self).init(
             lambda key, _: problem.parameterisation.draw(derive(key, Stream.STEP))
         )

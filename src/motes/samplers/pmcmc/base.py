@@ -13,7 +13,6 @@ from motes.core import laws, options
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
 from motes.filters.call import Call
-from motes.filters.particle.base import ParticleAlgorithm
 from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.mcmc.diagnostics import warn_of_poor_mixing
@@ -69,7 +68,6 @@ def path_drawer(call: Call) -> BackwardSmoother:
     """The smoother that draws one path from a filter run, with the law that particle MCMC needs."""
     if (exact := choice.exact_smoother(call)) is not None:
         return RTS(1) if isinstance(exact, RTS) else BackwardSampling(1, exact=True)
-    assert isinstance(call.algorithm, ParticleAlgorithm)
     return Genealogy(1) if call.algorithm.keeps_parents else BackwardSampling(1, exact=True)
 
 
@@ -138,6 +136,10 @@ class ChainRunner(Runner):
         return self.opened(
             chains.points, chains.tuning, chains.status, chains.step, jnp.int32(0), thin
         )
+
+    def record(self, points: Point) -> Draw:
+        estimate = points.extra
+        return Draw(points.position, estimate.last, estimate.path, estimate.log_likelihood)
 
     def values(self, kept: Draw) -> dict[str, Array]:
         parameterisation = self.problem.parameterisation

@@ -31,10 +31,10 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
-from motes.engine.scan import Run
+from motes.engine.scan import StepResult
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud, Weights
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics import ancestors, draws
 from motes.numerics.ancestors import take
@@ -60,7 +60,7 @@ class Reference(NamedTuple):
 
 
 @final
-class Conditional(ParticleAlgorithm):
+class Conditional(FeynmanKacFilter):
     """The conditional particle filter. It resamples at every step."""
 
     num_particles: int = eqx.field(static=True)
@@ -75,16 +75,20 @@ class Conditional(ParticleAlgorithm):
         self.num_particles, self.resampler = plain.num_particles, plain.resampler
         self.reference, self.samples_ancestors, self.trigger = reference, samples_ancestors, ESS(1)
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        run, reference = super().begin(model, timeline, key), self.reference
+    @property
+    def acts_at_gaps(self) -> bool:
+        return False
+
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
+        first, reference = super().init(model, timeline, key), self.reference
         if not timeline.moves_first:
-            return run
+            return first
         particles = jax.tree.map(
             lambda leaf, start: leaf.at[0].set(jnp.where(reference.exists, start, leaf[0])),
-            run.belief.particles,
+            first.belief.particles,
             reference.start,
         )
-        return run._replace(belief=run.belief._replace(particles=particles))
+        return first._replace(belief=first.belief._replace(particles=particles))
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row

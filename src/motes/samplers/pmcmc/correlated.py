@@ -22,10 +22,11 @@ from jaxtyping import PRNGKeyArray
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.engine.feynman_kac import BatchedFeynmanKac
-from motes.engine.scan import Run, StepResult
+from motes.engine.scan import StepResult
 from motes.engine.step import StepInfo, Trigger
 from motes.engine.weights import Cloud
-from motes.filters.particle.particle_filter import GuidedAlgorithm, ParticleFilter
+from motes.filters.base import step_key
+from motes.filters.particle.particle_filter import GuidedFilter, ParticleFilter
 from motes.filters.particle.quasi import HilbertSorted
 from motes.lookaheads.base import Lookahead
 from motes.numerics import draws
@@ -49,7 +50,7 @@ def refreshed(
 
 
 @final
-class Correlated(GuidedAlgorithm):
+class Correlated(GuidedFilter):
     """A filter with a seed for each row, which sorts its particles and resamples at every step.
 
     After sorting, a small change in the cloud makes only a small change in the parents that the
@@ -68,8 +69,8 @@ class Correlated(GuidedAlgorithm):
         self.resampler, self.proposal = plain.resampler, plain.proposal
         self.lookahead, self.seeds = plain.lookahead, seeds
 
-    def begin(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run[Cloud]:
-        return super().begin(model, timeline, self.seeds[-1])
+    def init(self, model: Model, timeline: Timeline, key: PRNGKeyArray) -> StepResult:
+        return super().init(model, timeline, self.seeds[-1])
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -79,4 +80,4 @@ class Correlated(GuidedAlgorithm):
     def step(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row
     ) -> StepResult[Cloud, StepInfo]:
-        return super().step(model, self.seeds[row.step.index], belief, row)
+        return super().step(model, step_key(self.seeds[row.step.index], row.step), belief, row)

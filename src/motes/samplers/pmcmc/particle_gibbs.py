@@ -32,8 +32,6 @@ from motes.core.model import Model
 from motes.core.timeline import Timeline
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.filters.finite import FiniteStateFilter
-from motes.filters.gaussian.kalman import KalmanFilter
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.gradients import joint
 from motes.gradients.analysis import listing
@@ -124,7 +122,7 @@ class ParticleGibbs(ChainSampler):
         self.thin, self.paths = optional_count(thin, "thin"), optional_flag(paths, "paths")
 
     def runner(self, problem: InferenceProblem) -> ChainRunner:
-        if not isinstance(problem.call.algorithm, KalmanFilter | FiniteStateFilter):
+        if not problem.call.algorithm.is_exact:
             _require_conditional(problem)
         if self.draw is not None and problem.call.timeline.is_padded:
             raise ValueError(

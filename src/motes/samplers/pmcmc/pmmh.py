@@ -47,7 +47,6 @@ from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
-    Draw,
     evaluate_posterior,
     keeps_paths,
     optional_flag,
@@ -226,7 +225,3 @@ class _PMMHRunner(ChainRunner):
         return after._replace(
             points=points, tuning=before.tuning.after(values, reports, is_integer, *steps)
         )
-
-    def record(self, points: Point) -> Draw:
-        estimate = points.extra
-        return Draw(points.position, estimate.last, estimate.path, estimate.log_likelihood)

@@ -27,7 +27,7 @@ from motes.core.data import Data, joined, padded_to
 from motes.core.timeline import Timeline
 from motes.engine.status import CAUSES, MonteCarloWarning
 from motes.filters.filtering import FilterState
-from motes.filters.particle.base import ParticleAlgorithm
+from motes.filters.particle.base import FeynmanKacFilter
 from motes.mcmc.base import Kernel
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime import needs
@@ -147,7 +147,7 @@ class SMC2(Sampler):
                 f"{type(lookahead or algorithm).__name__} steers by later rows, and SMC2 takes one "
                 "at a time. Use ParticleFilter(proposal=motes.proposals.Laplace()), or PMMH()."
             )
-        if not isinstance(algorithm, ParticleAlgorithm):
+        if not isinstance(algorithm, FeynmanKacFilter):
             if self.max_particles is not None:
                 raise ValueError(f"{type(algorithm).__name__} cannot grow. Drop `max_particles`.")
             return 0
@@ -233,7 +233,7 @@ _padded_to, _joined = filter_jit(padded_to), filter_jit(joined)
 
 def _sized(steps: SMC2Steps, size: int | None) -> SMC2Steps:
     algorithm = steps.problem.call.algorithm
-    if size is None or not isinstance(algorithm, ParticleAlgorithm):
+    if size is None or not isinstance(algorithm, FeynmanKacFilter):
         return steps
     return dataclasses.replace(
         steps, problem=steps.problem.using(algorithm=algorithm.resized(size))

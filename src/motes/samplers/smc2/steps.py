@@ -33,7 +33,7 @@ from jaxtyping import Array, Bool, Int32, PRNGKeyArray
 
 from motes import native
 from motes.distributions.base import Scalar
-from motes.engine.scan import Run, advance, begin
+from motes.engine.scan import Run, advance
 from motes.engine.status import Fault, Status, fault_if
 from motes.engine.weights import Cloud, Weights
 from motes.filters.call import Call
@@ -96,7 +96,7 @@ class InnerFilter(NamedTuple):
         """A new filter, run on `count` rows. That may be traced, so one program serves every t."""
 
         def run_filter() -> InnerFilter:
-            start = cls(call.begin(), jnp.zeros(()), jnp.zeros(()))
+            start = cls(call.init(), jnp.zeros(()), jnp.zeros(()))
             if count is None:
                 return start
             return lax.fori_loop(jnp.int32(0), count, lambda t, old: old.after(call, t), start)
@@ -186,7 +186,7 @@ class SMC2Steps(eqx.Module):
         needs.smc2(jax.eval_shape(draw, self.problem.call.key)[0], self.num_theta, self)
         with memory.own_batch(needs.SMALLER_SMC2):
             particles, valid = jax.vmap(draw)(per_particle(self._key(-1, 0), self.num_theta))
-        run = begin(
+        run = Run.of(
             Cloud(particles, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )
         summary, zero = MoveSummary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
