@@ -8,6 +8,7 @@ import pytest
 
 from examples import (
     allocation,
+    controller,
     learning_or_gibbs,
     neural,
     online_em,
@@ -16,6 +17,7 @@ from examples import (
     rare_walk,
     resampling,
     self_avoiding,
+    sensor,
     smoothed_sums,
     weight_decay,
 )
@@ -80,6 +82,21 @@ def test_a_neural_transition_and_proposal_are_learned():
     truth, learned, bootstrap = scores.values()
     assert bootstrap + 0.1 < truth - 0.05 < learned
     assert_draws(neural.draw(model, losses))
+
+
+@pytest.mark.slow
+def test_a_sensor_is_learned_from_the_filtered_means():
+    states, estimates = sensor.experiment(600)
+    truth, learned, untrained = sensor.errors(states, estimates).values()
+    assert learned < 1.1 * truth < 0.6 * untrained
+    assert_draws(sensor.draw(states, estimates))
+
+
+@pytest.mark.slow
+def test_a_controller_learns_the_gain_of_the_riccati_equation():
+    gains = controller.experiment(200)
+    assert gains[-1] == pytest.approx(controller.best_gain(), abs=0.04)
+    assert_draws(controller.draw(gains))
 
 
 @pytest.mark.slow

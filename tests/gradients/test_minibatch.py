@@ -46,12 +46,12 @@ def networks():
 
 
 def series():
-    """One is whole, two have gaps, one collapses and one meets an error."""
+    """One is whole, one has gaps, one lacks a column, one collapses and one meets an error."""
     y, inputs = (
         np.random.default_rng(0).lognormal(size=(COUNT, LENGTH, 2)),
         np.ones((COUNT, LENGTH)),
     )
-    y[1, 2] = y[1, 0] = y[2, 3, 0] = np.nan
+    y[1, 2] = y[1, 0] = y[2, :, 0] = np.nan
     inputs[3, 4], inputs[4, 2], inputs[1, [0, 2]] = 0, -1, -1
     return jnp.asarray(y), jnp.asarray(inputs), jax.random.split(jax.random.key(2), COUNT)
 

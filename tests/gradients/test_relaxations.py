@@ -173,3 +173,14 @@ def test_refusals(key):
         OptimalTransport(0)
     with pytest.raises(TypeError, match=r"no second derivative.*observed_information"):
         jax.hessian(lambda rho: value(Soft(), model=Autoregression(rho)))(0.5)
+
+
+def test_soft_resampling_is_unbiased_across_a_missing_row_with_two_particles():
+    y, algorithm = np.array([2.0, np.nan, 2.0]), motes.ParticleFilter(2, ess_threshold=1)
+    values = replicate(
+        lambda key: motes.log_likelihood(
+            Autoregression(), y, algorithm, key=key, gradient=Soft(0.3)
+        ),
+        400_000,
+    )
+    assert_mean(np.exp(values - oracles.autoregression(y).llf), 1, error_below=0.004)

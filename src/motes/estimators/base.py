@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, PyTree
 from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.runtime import memory
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import RunProgress, in_brief, run_rounds
@@ -88,7 +88,7 @@ class FitHistory(NamedTuple):
         points = jnp.full((num_steps, size), jnp.nan, float) if columns else None
         return cls(jnp.full(num_steps, jnp.nan, float), points, jnp.int32(0))
 
-    def after(self, value: Scalar, point: Point) -> "FitHistory":
+    def after(self, value: Scalar, point: Theta) -> "FitHistory":
         points = None if self.points is None else self.points.at[self.length].set(point)
         return FitHistory(self.values.at[self.length].set(value), points, self.length + 1)
 
@@ -113,7 +113,7 @@ class FitHistory(NamedTuple):
 class FitEstimate(NamedTuple):
     """An estimator's present estimate, with its uncertainty and the state that led to it."""
 
-    point: Point
+    point: Theta
     log_likelihood: Scalar
     log_likelihood_error: Scalar
     spread: Float[Array, "size size"] | None
@@ -137,13 +137,13 @@ class FitEstimate(NamedTuple):
     """The coordinate that is furthest from convergence."""
 
     @classmethod
-    def at(cls, point: Point, history: FitHistory) -> "FitEstimate":
+    def at(cls, point: Theta, history: FitHistory) -> "FitEstimate":
         """The estimate of a fit that has yet to start."""
         unknown, ending = jnp.full((), jnp.nan, float), (Termination.RUNNING.code(), Status.clean())
         return cls(point, unknown, unknown, None, None, *ending, history, None)
 
     @classmethod
-    def of(cls, point: Point, state: Any, used: Used) -> "FitEstimate":
+    def of(cls, point: Theta, state: Any, used: Used) -> "FitEstimate":
         """The estimate of an iteration in this state, with no standard errors yet."""
         history, unknown = state.history, jnp.full((), jnp.nan, float)
         ending = state.termination, state.status, history, state
@@ -154,7 +154,7 @@ class FitEstimate(NamedTuple):
 class FitState(eqx.Module):
     """Where a fit stopped. Pass it as `state=` to carry on; its contents are private."""
 
-    point: Point
+    point: Theta
     key: PRNGKeyArray
     calls: Int32[Array, ""]
     """How many calls of `fit` have led here. Each draws other random numbers from the key."""
@@ -180,7 +180,7 @@ State = TypeVar("State", bound=Iteration)
 
 
 @filter_jit
-def _natural(space: Space, point: Point) -> dict[str, Array]:
+def _natural(space: Space, point: Theta) -> dict[str, Array]:
     return space.values(space.at(point))
 
 
@@ -199,7 +199,7 @@ class Job(NamedTuple):
     publish: Callable[[FitEstimate], Any] | None = None
     """Gives the result that a user sees if the fit goes no further than an estimate."""
 
-    def origin(self) -> Point:
+    def origin(self) -> Theta:
         return self.space.origin() if self.state is None else self.state.point
 
     def resumed(self, fresh: State, renewed: Callable[[State], State] | None = None) -> State:

@@ -33,7 +33,7 @@ from motes.estimators.base import (
     first_that_holds,
 )
 from motes.estimators.gradient_ascent import ascent
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.filters.particle.base import FeynmanKacFilter
 from motes.gradients import Continuous, OptimalTransport
 from motes.gradients.joint import analysis_of
@@ -58,7 +58,7 @@ class _Simplex(NamedTuple):
     status: Status
     history: FitHistory
 
-    def beyond(self, share: float | Array) -> Point:
+    def beyond(self, share: float | Array) -> Theta:
         """The point c + h (c - v), with h = `share`."""
         centre = self.vertices[:-1].mean(0)
         return centre + share * (centre - self.vertices[-1])
@@ -154,12 +154,12 @@ class _NelderMead(eqx.Module):
     num_steps: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
-    def around(self, point: Point) -> Array:
+    def around(self, point: Theta) -> Array:
         has_units = self.objective.space.has_units()
         lengths = jnp.where(has_units & (point != 0), jnp.abs(point) / 2, 0.5)
         return point + jnp.vstack([jnp.zeros_like(point), jnp.diag(lengths)])
 
-    def init(self, point: Point) -> _Simplex:
+    def init(self, point: Theta) -> _Simplex:
         needs.simplex(point, self.num_runs)
         unevaluated = jnp.zeros(len(point) + 1), jnp.array(True), jnp.full((), -jnp.inf, float)
         ending = (

@@ -32,7 +32,7 @@ from motes.estimators.gradient_ascent.estimator import GradientAscent
 from motes.estimators.gradient_ascent.first_order import FirstOrder
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.iterated_filtering import if2, swarms
-from motes.estimators.objective import Point, Trust
+from motes.estimators.objective import Theta, Trust
 from motes.estimators.online.base import Online, OnlineState, Paused, state_before
 from motes.estimators.results import FitResult
 from motes.estimators.running import Fitter
@@ -99,7 +99,7 @@ def _defaults(fitter: Fitter) -> list[dict[str, Any]]:
 class _Reached(NamedTuple):
     """What the first stage of a single fit had come to."""
 
-    point: Point
+    point: Theta
     iteration: Any
     """Its state as the current method takes it, or None if that method has no such stage."""
     unmeasured: Int32[Array, ""] | None
@@ -167,14 +167,14 @@ def _reached(fitter: Fitter, key: str, state: Any) -> _Reached:
     return _Reached(point, state, Termination.UNCHECKED.code() if size > most else None)
 
 
-def _resized(history: FitHistory, num_steps: int, point: Point) -> FitHistory:
+def _resized(history: FitHistory, num_steps: int, point: Theta) -> FitHistory:
     """The history with `num_steps` rows, and with room for points if a current history has it."""
     blank = FitHistory.blank(num_steps, len(point))
     points = blank.points if history.points is None else history.points[:num_steps]
     return FitHistory(history.values[:num_steps], points, history.length)
 
 
-def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
+def _newton_estimate(newton: Any) -> tuple[Theta, Matrix, Matrix]:
     """The estimate of that release's Newton's method, with its `spread` and `flat`."""
     curvature = newton.curvature
     basis, information, noise, resolution = (
@@ -201,7 +201,7 @@ def _newton_estimate(newton: Any) -> tuple[Point, Matrix, Matrix]:
     return point, jnp.asarray(spread, float), jnp.asarray(np.where(is_curved, 0, axes), float)
 
 
-def _cut(fitter: Fitter, point: Point, iteration: Any) -> Work:
+def _cut(fitter: Fitter, point: Theta, iteration: Any) -> Work:
     state = dataclasses.replace(
         state_at(fitter.objective, point),
         problem=fitter.problem(),

@@ -20,14 +20,16 @@ from motes.estimators.base import (
     first_that_holds,
 )
 from motes.estimators.gradient_ascent import ascent
-from motes.estimators.objective import Objective, Point, Trust
+from motes.estimators.objective import Objective, Theta, Trust
 from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import filter_jit
+from motes.runtime.tracing import select
 
 
 class _Iterate(NamedTuple):
-    state: PyTree
-    point: Point
+    state: dict[str, PyTree]
+    """The method's own state, under its name, so that no other method resumes from it."""
+    point: Theta
     termination: Int32[Array, ""]
     status: Status
     history: FitHistory
@@ -46,20 +48,24 @@ class IterativeEstimator(Estimator):
     """How far below the maximum, in log-likelihood, still counts as converged."""
 
     @abc.abstractmethod
-    def init(self, point: Point) -> PyTree:
+    def init(self, point: Theta) -> PyTree:
         """The method's own state, as a pytree of arrays, for a start at this point."""
 
     @abc.abstractmethod
     def step(
         self, objective: Objective, key: PRNGKeyArray, state: PyTree
-    ) -> tuple[PyTree, Point, Scalar]:
+    ) -> tuple[PyTree, Theta, Scalar]:
         """The next state, the estimate so far, and a log-likelihood for the trace."""
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         ascent.check_start(objective, origin := job.origin())
         history = FitHistory.blank(options.whole_number(self.num_steps, "num_steps"), len(origin))
         fresh = _Iterate(
-            self.init(origin), origin, Termination.RUNNING.code(), Status.clean(), history
+            {type(self).__name__: self.init(origin)},
+            origin,
+            Termination.RUNNING.code(),
+            Status.clean(),
+            history,
         )
 
         def estimate(iterate: _Iterate) -> FitEstimate:
@@ -79,9 +85,9 @@ class IterativeEstimator(Estimator):
 @filter_jit
 def _step(method: IterativeEstimator, objective: Objective, old: _Iterate) -> _Iterate:
     key = derive(objective.call.key, Stream.PART, old.history.length)
-    state, point, value = method.step(objective, key, old.state)
+    state, point, value = method.step(objective, key, old.state[name := type(method).__name__])
     is_finite = jnp.isfinite(point).all()
-    point = jnp.where(is_finite, point, old.point)
+    state, point = select(is_finite, ({name: state}, point), (old.state, old.point))
     history = old.history.after(value, point)
     termination = first_that_holds(
         (~is_finite, Termination.BAD_STEP),

@@ -40,7 +40,7 @@ _ORIGINS = np.geomspace(0.003, 10, 80)
 _POWERS = (-1 / 3, -2 / 3, -1.0)
 # A window or a scale is rejected if the stated errors would leave such residuals this rarely.
 _REJECTION = 0.05
-# Points that are further than this below the cutoff do not bear on the interval.
+# Thetas that are further than this below the cutoff do not bear on the interval.
 _DEPTH = 8.0
 _CANDIDATES_FOR_MAXIMUM = 101
 

@@ -33,7 +33,8 @@ from motes.runtime.compiling import filter_jit
 from motes.runtime.programs import ClosedJaxpr, cost_of
 from motes.runtime.tracing import concrete, is_traced
 
-Point = Float[Array, " size"]
+Theta = Float[Array, " size"]
+"""The free parameters, as one vector on the unconstrained scale."""
 
 # Every call from the host has room for this many runs, so that a filter is compiled once.
 _WIDTH = 16
@@ -132,7 +133,7 @@ class Objective(eqx.Module):
     def program(self) -> ClosedJaxpr:
         """One run of the filter, traced as a function of its point and its key."""
 
-        def value(point: Point, key: PRNGKeyArray) -> Scalar:
+        def value(point: Theta, key: PRNGKeyArray) -> Scalar:
             # The free values of the model are overwritten, and so are no part of the program.
             return _value(plain.restarted(plain.space.model, key), point)
 
@@ -197,22 +198,22 @@ class Objective(eqx.Module):
         """The status of a run, ready to give its message."""
         return status
 
-    def call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> Call:
+    def call_at(self, point: Theta, draw: Int32[ArrayLike, ""]) -> Call:
         """The filter call at this point. Calls with the same `draw` share their random numbers."""
         key, model = derive(self.call.key, Stream.ESTIMATOR, draw), self.space.at(point)
         model = with_constant_edges(model) if self.space.holds else model
         return self.call._replace(model=model, key=key)
 
-    def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+    def value(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate(self.call_at(point, draw), self.gradient)
 
-    def log_likelihood(self, point: Point, key: PRNGKeyArray) -> Scalar:
+    def log_likelihood(self, point: Theta, key: PRNGKeyArray) -> Scalar:
         """One run of the filter, whose derivative in `point` is the fit's estimate of the score."""
         return dataclasses.replace(self, call=self.call._replace(key=as_key(key))).value(point, 0)[
             0
         ]
 
-    def model_at(self, point: Point) -> Model:
+    def model_at(self, point: Theta) -> Model:
         """The model whose free parameters have these unconstrained values."""
         return self.space.at(point)
 
@@ -226,7 +227,7 @@ class Objective(eqx.Module):
     ) -> Evaluations:
         """Evaluate the first `count` points in turn, and leave zeros for the rest."""
 
-        def at_point(point: Point, draw: Array) -> Evaluations:
+        def at_point(point: Theta, draw: Array) -> Evaluations:
             if not scores:
                 value, status = self.value(point, draw)
                 return Evaluations(value, blank.scores, status)
@@ -241,7 +242,7 @@ class Objective(eqx.Module):
             )
             return Evaluations(value, score, status.after(overflow, 0))
 
-        def visit(_: None, item: tuple[Array, Point, Array]) -> tuple[None, Evaluations]:
+        def visit(_: None, item: tuple[Array, Theta, Array]) -> tuple[None, Evaluations]:
             place, point, draw = item
             return None, lax.cond(place < count, lambda: at_point(point, draw), lambda: blank)
 
@@ -273,7 +274,7 @@ class Objective(eqx.Module):
             raise _ClosesOverTracerError
         return jax.tree.map(lambda leaf: devices.to_host(leaf)[:count], evaluations)
 
-    def compile(self, point: Point, scores: bool) -> None:
+    def compile(self, point: Theta, scores: bool) -> None:
         """Compile what `runs` will call, and run no filter."""
         piece = functools.partial(
             self._piece, np.asarray(point)[None], np.zeros(1, np.int32), scores
@@ -282,7 +283,7 @@ class Objective(eqx.Module):
             threads.in_pieces(piece, 0, _WIDTH)
 
     def repeated(
-        self, point: Point, first_draw: ArrayLike, count: int, scores: bool
+        self, point: Theta, first_draw: ArrayLike, count: int, scores: bool
     ) -> Evaluations:
         """Run the filter `count` times at one point, with independent random numbers."""
         return self.runs(*_repeated(point, jnp.asarray(first_draw, jnp.int32), count), scores)
@@ -314,17 +315,17 @@ def _gradient_and_trust(objective: Objective) -> tuple[Gradient | None, Trust]:
 
 
 @filter_jit
-def _value(objective: Objective, point: Point) -> Scalar:
+def _value(objective: Objective, point: Theta) -> Scalar:
     return objective.value(point, 0)[0]
 
 
 @filter_jit
-def _model_at(space: Space, point: Point) -> Model:
+def _model_at(space: Space, point: Theta) -> Model:
     return space.at(point)
 
 
 @filter_jit
-def _repeated(point: Point, first_draw: Array, count: int) -> tuple[Array, Array]:
+def _repeated(point: Theta, first_draw: Array, count: int) -> tuple[Array, Array]:
     return jnp.broadcast_to(point, (count, len(point))), first_draw + jnp.arange(
         count, dtype=jnp.int32
     )

@@ -10,7 +10,7 @@ from motes.core.panel import Panel, conforming, model_at
 from motes.core.parameters import Space
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.filters.call import Call, checked_gradient
 from motes.filters.panel_call import PanelCall, call_of_series
 from motes.gradients.likelihood import evaluate_panel
@@ -33,10 +33,10 @@ class PanelObjective(Objective):
     def _whole(self, call: Call) -> PanelCall:
         return PanelCall(call.model, self.panel, call.algorithm, call.key)
 
-    def panel_call_at(self, point: Point, draw: Int32[ArrayLike, ""]) -> PanelCall:
+    def panel_call_at(self, point: Theta, draw: Int32[ArrayLike, ""]) -> PanelCall:
         return self._whole(super().call_at(point, draw))
 
-    def value(self, point: Point, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+    def value(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate_panel(self.panel_call_at(point, draw), self.gradient)
 
     def arguments(self) -> dict[str, Any]:

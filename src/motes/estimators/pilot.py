@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from motes.estimators.base import FitEstimate, Job, Termination, Used
 from motes.estimators.gradient_ascent.regression import Matrix
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.gradients.mop import RisingMOP
 
 GRADIENTS = (Used.MOP, Used.DISCOUNTED)
@@ -105,7 +105,7 @@ def run(
     )
 
 
-def _with_level(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+def _with_level(objective: Objective, point: Theta, pilot: Pilot) -> Pilot:
     runs = objective.repeated(point, _FIRST_DRAW, _VALUE_RUNS, False)
     values = np.asarray(runs.values, float)[np.asarray(runs.ok)]
     if len(values) < 3:
@@ -114,7 +114,7 @@ def _with_level(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
     return pilot._replace(level=level, value_variance=variance, filters=pilot.filters + _VALUE_RUNS)
 
 
-def _stretched(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+def _stretched(objective: Objective, point: Theta, pilot: Pilot) -> Pilot:
     unscaled, basis = np.flatnonzero(~np.asarray(pilot.is_scaled)), np.array(pilot.basis)
     offsets = _STRETCH * basis[:, unscaled].T
     overshoot = np.max(np.where(objective.space.has_units(), 0, np.abs(offsets)), 1) / _FURTHEST
@@ -142,7 +142,7 @@ def _stretched(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
     )
 
 
-def _with_next_gradient(objective: Objective, point: Point, pilot: Pilot) -> Pilot:
+def _with_next_gradient(objective: Objective, point: Theta, pilot: Pilot) -> Pilot:
     place = int(np.isnan(pilot.costs).argmax())
     candidate = with_gradient(objective, GRADIENTS[place])
     runs = candidate.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True)

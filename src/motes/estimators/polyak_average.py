@@ -16,30 +16,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int32
 
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 
 
 class PolyakAverage(NamedTuple):
     """Weighted sums over the iterates so far."""
 
     length: Int32[Array, ""]
-    latest: Point
-    lag: Point
+    latest: Theta
+    lag: Theta
     """The average less the latest iterate. In the average itself, late steps would round away."""
-    net: Point
+    net: Theta
     """The discounted sum of the steps."""
-    squares: Point
+    squares: Theta
     """The sum of the squares of the terms of `net`."""
 
     @classmethod
-    def start(cls, point: Point) -> "PolyakAverage":
+    def start(cls, point: Theta) -> "PolyakAverage":
         return cls(jnp.int32(0), point, *[jnp.zeros_like(point)] * 3)
 
     @property
-    def average(self) -> Point:
+    def average(self) -> Theta:
         return self.latest + self.lag
 
-    def after(self, new: Point, power: int = 4) -> "PolyakAverage":
+    def after(self, new: Theta, power: int = 4) -> "PolyakAverage":
         """Add an iterate. Iterate n has a weight in proportion to about n to this power.
 
         So the start is forgotten without knowing how long the run will be. By default the last

@@ -21,7 +21,7 @@ from motes.core.verbs import entry_point
 from motes.engine.status import Status
 from motes.estimators import reasons
 from motes.estimators.base import MOST_MEASURED, FitEstimate, Termination
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 from motes.estimators.standard_errors.delta_method import Derived, Uncertainty
 from motes.estimators.standard_errors.plateaus import Cause
 from motes.runtime.compiling import filter_jit
@@ -149,7 +149,7 @@ class FitResult(Result):
                 f"most {MOST_MEASURED} free numbers."
             )
 
-        def quantity(point: Point) -> PyTree:
+        def quantity(point: Theta) -> PyTree:
             return jax.tree.map(_as_quantity, fn(space.at(point)))
 
         return uncertainty.derived(quantity, float(ndtri((1 + level) / 2)))
@@ -284,9 +284,9 @@ def _covariance(space: Space, uncertainty: Uncertainty) -> Array:
 
 @filter_jit
 def _at(
-    space: Space, point: Point, uncertainty: Uncertainty | None
+    space: Space, point: Theta, uncertainty: Uncertainty | None
 ) -> tuple[Model, dict[str, Array]]:
-    def values(point: Point) -> dict[str, Array]:
+    def values(point: Theta) -> dict[str, Array]:
         return space.values(space.at(point))
 
     if uncertainty is None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from motes.estimators.base import Estimator, FitState, Used
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.estimators.online.base import SETTINGS, Online, OnlineState
 from motes.runtime.resuming import require_resumable
 from motes.storage import stored_names
@@ -21,7 +21,7 @@ def key_of(state: Any, key: PRNGKeyArray | None) -> PRNGKeyArray | None:
     return state.key if isinstance(state, FitState) and key is None else key
 
 
-def state_at(objective: Objective, point: Point) -> FitState:
+def state_at(objective: Objective, point: Theta) -> FitState:
     """The state of a fit by the first release, of which only the estimate is known."""
     return FitState(
         point=point,

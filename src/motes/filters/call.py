@@ -104,7 +104,7 @@ class Call(NamedTuple):
     def step(self, belief: Any, row: Row) -> StepResult:
         key = step_key(self.key, row.step)
         outcome = self._checked(self.algorithm.step(self.model, key, belief, row), "step")
-        if outcome.fault is not Fault.NONE:
+        if isinstance(outcome.fault, jax.Array):  # Only our own filters look for their faults.
             return outcome
         increment = options.scalar(outcome.increment, "StepResult.increment")
         fault = fault_if(

@@ -197,8 +197,11 @@ def _estimate_jvp(
     (subject, (algorithm, gradient, start), key), direction = primals, tangents[:2]
     is_free = jax.tree.map(lambda _, tangent: eqx.is_inexact_array(tangent), primals[:2], direction)
     direction = real_part(direction)
-    in_algorithm, _, in_start = (any(jax.tree.leaves(part)) for part in is_free[1])
-    is_autodiff = algorithm.is_differentiable or isinstance(gradient, Relaxation)
+    in_subject, in_settings = is_free
+    in_algorithm, _, in_start = (any(jax.tree.leaves(part)) for part in in_settings)
+    is_autodiff = (
+        isinstance(gradient, Relaxation) if algorithm.has_particles else algorithm.is_differentiable
+    )
     if not (is_autodiff or algorithm.has_particles):
         raise TypeError(Call(*subject, algorithm, key).why_biased())
     if in_algorithm and not is_autodiff:
@@ -216,7 +219,7 @@ def _estimate_jvp(
     biased = frozenset()
     if isinstance(algorithm, FeynmanKacFilter):
         call = refuse_derivatives(call, _NO_SECOND_DERIVATIVE)
-        free, rest = eqx.partition((call.model, call.timeline), is_free[0])
+        free, rest = eqx.partition((call.model, call.timeline), in_subject)
         gradient, biased = chosen_gradient(gradient, algorithm, analysis := analyse(free, rest))
         if isinstance(gradient, ReversePassGradient):
             run, score = native.run(
@@ -229,7 +232,7 @@ def _estimate_jvp(
             return _as_jvp(run.log_likelihood(), status, _along(leaves, direction, status))
     elif algorithm.is_random:
         blind = "this filter's gradient cannot see. Use ParticleFilter()."
-        biased = analyse(*eqx.partition(subject, is_free[0])).check_draws(blind=blind)
+        biased = analyse(*eqx.partition(subject, in_subject)).check_draws(blind=blind)
 
     free, rest = eqx.partition(
         ((call.model, call.timeline), (call.algorithm, gradient, call.start)), is_free
@@ -262,7 +265,8 @@ def _autodiff_score(
         needs.tape(jax.eval_shape(call.init).belief, call.timeline.num_rows, call)
         value_and_score = jax.value_and_grad(lambda at: run_call(call_at(at)), has_aux=True)
         (value, status), score = native.run(partial(value_and_score, free), lanes=call.lanes)
-    score, in_settings = score[0], jax.tree.leaves(score[1])
+    score, in_settings = score
+    in_settings = jax.tree.leaves(in_settings)
     finite = all_of(
         map(jnp.isfinite, essential_leaves(score, essential_names(free[0])) + in_settings)
     )

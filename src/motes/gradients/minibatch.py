@@ -22,7 +22,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
-from motes.distributions.base import Scalar, any_observed
+from motes.distributions.base import Entrywise, Scalar, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.scan import Run, advance
 from motes.engine.status import Fault, Status
@@ -96,10 +96,11 @@ def _run(call: Call, rows: Row) -> tuple[Scalar, Status]:
         rows
     )
     stand_in = take(rows, jnp.argmax(rank))
+    filled = jax.tree.map(lambda y: jnp.nan_to_num(y, nan=Entrywise.stand_in), stand_in.y)
     call = eqx.tree_at(
         lambda call: call.algorithm.plain.proposal,
         call,
-        replace_fn=lambda proposal: _Unbranched(proposal, stand_in),
+        replace_fn=lambda proposal: _Unbranched(proposal, stand_in._replace(y=filled)),
     )
 
     def step(run: Run, row: Row, moves: bool = True) -> tuple[Run, None]:
@@ -117,7 +118,7 @@ class _Unbranched(Proposal):
 
     plain: Proposal
     stand_in: Row
-    """A row that is observed, to evaluate where the result is not used and must not be NaN."""
+    """The most complete row, to evaluate where the result is not used and must not be NaN."""
 
     def feynman_kac(self, model: Model) -> BatchedFeynmanKac:
         return _UnbranchedKernel(model, self.plain, self.stand_in)
@@ -131,7 +132,7 @@ class _UnbranchedKernel(BatchedFeynmanKac):
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Row) -> Move:
         model, proposal, complete = self.model, self.proposal, is_complete(row)
-        guide = Row(*select(complete, row[:2], self.stand_in[:2]), row.moves)
+        guide = select(complete, row, self.stand_in)
         observed_step = select(any_observed(row.y), row.step, self.stand_in.step)
 
         def move_particle(key: PRNGKeyArray, parent: PyTree) -> tuple[GuidedDraw, Scalar]:

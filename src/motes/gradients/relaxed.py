@@ -23,7 +23,7 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.core.verbs import entry_point
-from motes.distributions.base import all_of
+from motes.distributions.base import all_of, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move, Selection
 from motes.engine.scan import StepResult
 from motes.engine.step import StepInfo, Trigger
@@ -68,6 +68,11 @@ class Relaxation(Gradient):
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def reweights(self) -> bool:
+        """Whether `resample` may leave the weights unequal."""
+        return self.may_fail
 
     def initial_weights(self, log_choices: Array) -> Weights:
         """The first weights, given the log-probability of each particle's discrete draws."""
@@ -182,7 +187,9 @@ class Relaxed(FeynmanKacFilter):
         return Relaxed(plain, self.relaxation, self.trigger, self.corrects_bias)
 
     def may_resample(self, row: Row) -> ArrayLike:
-        return self.plain.may_resample(row)
+        # Unequal weights would give a missing row an increment, which is never counted.
+        may_resample = jnp.asarray(self.plain.may_resample(row))
+        return may_resample & any_observed(row.y) if self.relaxation.reweights else may_resample
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row

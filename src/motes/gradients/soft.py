@@ -51,6 +51,10 @@ class Soft(Relaxation):
     def __init__(self, alpha: float = 0.5) -> None:
         self.alpha = options.number(alpha, "alpha", "a share from 0 to 1", high=1)
 
+    @property
+    def reweights(self) -> bool:
+        return self.alpha < 1
+
     def offspring(self, expected: Array) -> Array:
         return self.alpha * expected + (1 - self.alpha)
 

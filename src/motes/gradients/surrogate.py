@@ -34,6 +34,11 @@ class SurrogateGradient(Fisher):
     def of_call(self, call: Call) -> Scalar:
         if call.start is not None:
             raise ValueError(f"{type(self).__name__} is not given `state`. Drop it, or `gradient`.")
+        if call.timeline.is_padded:
+            raise ValueError(
+                f"{type(self).__name__} would take the padding of a stacked series for data. Use "
+                "series of one length, or the default gradient."
+            )
         algorithm = cast(FeynmanKacFilter, call.algorithm)
         return options.scalar(
             self.surrogate(call.model, call.data, algorithm, call.key), "surrogate"
@@ -48,7 +53,9 @@ class SurrogateGradient(Fisher):
 
     def check_parameters(self, analysis: DependencyAnalysis) -> frozenset[Hashable]:
         if not self.uses_densities:
-            return analysis.check_draws()
+            return analysis.check_draws(
+                blind=f"{type(self).__name__} cannot see. Use the default gradient."
+            )
         hidden = hidden_in_initial(analysis)
         if refused := hidden & analysis.essential:
             raise ValueError(

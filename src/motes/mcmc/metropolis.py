@@ -47,7 +47,7 @@ from motes.numerics.keys import Stream, derive
 from motes.numerics.small import total
 from motes.runtime.tracing import concrete
 
-StepResult = tuple[Point, MoveInfo]
+Moved = tuple[Point, MoveInfo]
 
 _PCN_RATE = 0.3
 # The Langevin drift is truncated at this multiple of the typical length of the noise. Without a
@@ -146,7 +146,7 @@ class RandomWalk(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> StepResult:
+    ) -> Moved:
         noise = _noise(key, point)
         if self.covariance is not None:
             step = MultivariateNormal(jnp.zeros(()), self.covariance).draw_with(key, noise).value
@@ -226,14 +226,14 @@ def _student_t_step(
     target: Target,
     preconditioner: Preconditioner,
     step_size: ArrayLike,
-) -> StepResult:
+) -> Moved:
     x, correction = crank_nicolson(key, flatten(point.position), preconditioner, step_size)
     return accept(key, point, target.at(key, unflatten(x, point.position)), correction)
 
 
 def metropolis_hastings_step(
     key: PRNGKeyArray, point: Point, target: Target, law_at: Callable[[PyTree], Distribution]
-) -> StepResult:
+) -> Moved:
     """A Metropolis-Hastings step that proposes from `law_at(position)`."""
     old, law = point.position, law_at(point.position)
     new = laws.cast(law.sample(key), old)
@@ -280,7 +280,7 @@ class Independent(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> StepResult:
+    ) -> Moved:
         if (proposal := self.proposal) is None:
             return _student_t_step(key, point, target, preconditioner, 1.0)
         return metropolis_hastings_step(key, point, target, lambda _: proposal)
@@ -339,7 +339,7 @@ class PCN(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> StepResult:
+    ) -> Moved:
         log_size = adapted[0] - math.log(2)
         h = jnp.minimum(jnp.exp(log_size), 1) if self.step_size is None else self.step_size
         if (reference := self.reference) is None:
@@ -388,7 +388,7 @@ class MALA(Kernel):
         target: Target,
         preconditioner: Preconditioner,
         adapted: AdaptationParameters,
-    ) -> StepResult:
+    ) -> Moved:
         noise = _noise(key, point)
         step_size = jnp.exp(adapted[0]) * 1.4 / len(noise) ** (1 / 6)
         if self.step_size is not None:

@@ -10,7 +10,9 @@ where a sets the step size of q_0. With m and S the fitted mean and covariance, 
 
     `IndependentMixture`, for a chain
         q_0   N(x, (2.38 e^a)^2 S / d)
-        q_1   Student t, with 5 degrees of freedom, mean m and covariance 1.15^2 S
+        q_1   a Crank-Nicolson step of size 1, which is nearly an independent draw, about the
+              Student t with 5 degrees of freedom, mean m and covariance 1.15^2 S
+        p     0 until the warm-up has fitted m and S
 
     `DifferentialMixture`, for a cloud. With u uniform, and x^i and x^j from other folds:
         q_0   a Crank-Nicolson step of size min(exp(a + 1 - 2 u), 1), about a fitted Student t
@@ -95,7 +97,7 @@ class _AdaptiveMixture(Kernel):
         proposed = target.at(key, positions.unflatten(x_new, point.position))
         point, info = accept(key, point, proposed, log_correction)
 
-        # Adapt. Dividing by the probability of the choice makes each update unbiased.
+        # Adapt. Dividing by the probability of the choice makes J_0 and J_1 adapt equally fast.
         jump = total(preconditioner.standardized(x_new - x) ** 2) / len(x)
         jump = jnp.where(info.acceptance > 0, info.acceptance * jnp.minimum(jump, 4), 0)
         gains = jnp.stack([~k / (1 - p), jnp.where(k, 1 / p, 0)]) / self.averaging_steps

@@ -18,8 +18,9 @@ from motes.distributions.base import Distribution, Scalar, all_of, is_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.status import Fault, fault_if
 from motes.proposals.base import Proposal, error_source_at
-from motes.proposals.bootstrap import Bootstrap
+from motes.proposals.bootstrap import as_move, draw_next
 from motes.runtime.sharding import over_particles
+from motes.runtime.tracing import masked_stop_gradient, select
 
 
 @final
@@ -165,8 +166,14 @@ class _CustomKernel(BatchedFeynmanKac):
             return drawn.as_move(log_potentials, row)
 
         def bootstrap() -> Move:
-            move = Bootstrap().feynman_kac(self.model).move(keys, parents, row)
-            return move._replace(log_potentials=move.log_potentials.astype(float))
+            # The derivative of a discarded draw may be NaN, and must not reach a relaxed filter's.
+            model, before, step = masked_stop_gradient((self.model, parents, row.step), row.moves)
+            drawn = over_particles(partial(draw_next, model, row=row._replace(step=step)))(
+                keys, before
+            )
+            x = select(row.moves, drawn.value, parents)
+            log_g = laws.log_observations(self.model, x, row).astype(float)
+            return as_move(drawn._replace(value=x), log_g, row)
 
         branches = [bootstrap, partial(guided, True)]
         if self.proposal.initial is not None:

@@ -103,7 +103,7 @@ class BackwardSmoother(OfflineSmoother):
         """The pairs at every row. Where no transition leads to a row, its parents mean nothing."""
         return self._scan_backwards(call, self.pair)
 
-    def moves(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
+    def transitions(self, call: Call) -> tuple[Run, tuple[PyTree, PyTree]]:
         """The states x_{t-1} and x_t, by row and by path, for a smoother that draws paths."""
         return self._scan_backwards(
             call, lambda call, *ends: tuple(self.describe(call, end).paths for end in ends[:2])

@@ -1,13 +1,13 @@
 """PaRIS, the particle-based rapid incremental smoother (Olsson and Westerborn 2017).
 
 It is forward-only FFBSm, with the mean over all N parents replaced by a mean over a few. Let
-(x_t^i, W_t^i, tau_t^i) be the cloud after any resampling, so that x_t^j is the true ancestor of
+(x_t^i, u^i, tau_t^i) be the cloud after any resampling, so that x_t^j is the true ancestor of
 x_{t+1}^j. With s the term of the sum and K = `num_draws`, for each particle j:
 
     i_0 = j,    i_1, ..., i_K uniform on 1, ..., N
-    v_k                = W_t^{i_k} f(x_{t+1}^j | x_t^{i_k})
+    v_k                = u^{i_k} f(x_{t+1}^j | x_t^{i_k})
     tau_{t+1}^j        = sum_k v_k [tau_t^{i_k} + s(x_t^{i_k}, x_{t+1}^j)] / sum_k v_k
-    E[sum | y_{0:t}]   ≈ sum_i W_t^i tau_t^i
+    E[sum | y_{0:t+1}] ≈ sum_j W_{t+1}^j tau_{t+1}^j
 
 The paper draws each i_k from the backward kernel by rejection, and weights the draws equally. That
 needs a bound on f, and its expected time can be infinite. As in Dau and Chopin (2023), ours starts

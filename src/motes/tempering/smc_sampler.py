@@ -171,9 +171,11 @@ class SMCSampler(LongRun[SMCState]):
             max_stages=self.max_stages,
             num_chains=problem.num_chains(self.num_particles),
         )
+        stuck = state.run.status.after(Fault.STUCK, t)
+        status = select(problem.is_stuck(result.belief.particles), stuck, new.run.status)
         closes = level >= self.schedule.last()  # The closing stage is not counted or recorded.
         return SMCState(
-            run=new.run.failed_if(problem.is_stuck(result.belief.particles), Fault.STUCK, t),
+            run=new.run._replace(status=status),
             weighted=cloud,
             level=new.level,
             num_stages=t + ~closes,

@@ -11,7 +11,7 @@ from motes.core import laws
 from motes.core.model import Model
 from motes.core.parameters import Space, parameters
 from motes.core.timeline import Row
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.smoothers.sums import term_of
 
 _STATISTICS, _M_STEP = "sufficient_statistics", "m_step"
@@ -35,7 +35,7 @@ def _values(space: Space, model: Any, mean: PyTree) -> dict[str, Any]:
     return {name: value for name, value in values.items() if not (takes_fixed and name in fixed)}
 
 
-def m_step(space: Space, point: Point, mean: PyTree) -> Point:
+def m_step(space: Space, point: Theta, mean: PyTree) -> Theta:
     """The maximiser, given the mean statistics. It is not finite if it breaks a constraint."""
     model = space.at(point)
     values, old = _values(space, model, mean), space.values(model)

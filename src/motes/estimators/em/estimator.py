@@ -38,7 +38,7 @@ from motes.estimators.base import (
 )
 from motes.estimators.em import closed_form, m_step
 from motes.estimators.gradient_ascent import ascent
-from motes.estimators.objective import Objective, Point, Trust
+from motes.estimators.objective import Objective, Theta, Trust
 from motes.estimators.polyak_average import PolyakAverage
 from motes.gradients import joint
 from motes.gradients.likelihood import evaluate
@@ -65,8 +65,8 @@ _NO_GRADIENT = "Use GradientAscent() or IteratedFiltering()."
 class _EMState(NamedTuple):
     """The state of EM between two iterations."""
 
-    point: Point
-    good: Point
+    point: Theta
+    good: Theta
     """The last point at which the filter ran without failure."""
     polyak: PolyakAverage
     drifted_at: Int32[Array, ""]
@@ -155,7 +155,7 @@ class _EMSteps(eqx.Module):
     is_closed: bool = eqx.field(static=True)
     has_scores: bool = eqx.field(static=True)
 
-    def init(self, point: Point) -> _EMState:
+    def init(self, point: Theta) -> _EMState:
         history = FitHistory.blank(self.method.num_steps, len(point))
         ending = jnp.array(False), Termination.RUNNING.code(), Status.clean(), history
         return _EMState(point, point, PolyakAverage.start(point), jnp.int32(0), *ending)
@@ -199,8 +199,8 @@ class _EMSteps(eqx.Module):
         )
 
     def _maximum(
-        self, objective: Objective, expectation: m_step.Expectation, point: Point
-    ) -> tuple[Point, Array]:
+        self, objective: Objective, expectation: m_step.Expectation, point: Theta
+    ) -> tuple[Theta, Array]:
         """The M-step, and whether the sufficient statistics, if it used them, were finite."""
         space, timeline = objective.space, expectation.timeline
         small_gain = _EXACT_GAIN if objective.is_exact else _NOISY_GAIN

@@ -29,7 +29,7 @@ from motes.core.model import Model
 from motes.core.parameters import Space
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 from motes.gradients import joint
 from motes.numerics.ancestors import take
 from motes.runtime.tracing import masked_stop_gradient, select
@@ -39,8 +39,8 @@ from motes.smoothers.base import Pairs, weighted_sum
 MOST_FOR_NEWTON = 50
 """The most parameters for which an M-step or an online step solves with a full matrix."""
 
-Function = Callable[[Point], Scalar]
-Transform = Callable[[Function], Callable[[Point], PyTree]]
+Function = Callable[[Theta], Scalar]
+Transform = Callable[[Function], Callable[[Theta], PyTree]]
 
 _MOST_STEPS = 20
 _MOST_HALVINGS = 20
@@ -88,7 +88,7 @@ class Expectation(NamedTuple):
         )
         return over_blocks(visit, zero, positions, _WEIGHT_OF_PAIR * self.pairs.weights.shape[1])[0]
 
-    def of_moves(self, space: Space, transform: Transform, point: Point) -> PyTree:
+    def of_moves(self, space: Space, transform: Transform, point: Theta) -> PyTree:
         """Q_1 at `point`, or whichever of its derivatives `transform` takes."""
 
         def term(parent: PyTree, x: PyTree, row: Row, model: Model) -> Scalar:
@@ -96,11 +96,11 @@ class Expectation(NamedTuple):
 
         return self.over_moves(term, lambda total: transform(lambda at: total(space.at(at)))(point))
 
-    def of_opening(self, space: Space, point: Point) -> Scalar:
+    def of_opening(self, space: Space, point: Theta) -> Scalar:
         """Q_0: the expected log-density of the initial state, and of any observation of it."""
         model, timeline, pairs = space.at(point), self.timeline, take(self.pairs, 0)
 
-        def initial(point: Point, x: PyTree) -> Scalar:
+        def initial(point: Theta, x: PyTree) -> Scalar:
             return joint.of_initial(space.at(point), x, timeline.opening())
 
         # An initial law that no free parameter affects is left out, and so may have a scale of 0.
@@ -121,19 +121,19 @@ class Expectation(NamedTuple):
         return weighted_sum(pairs.weights, jax.vmap(term)(*alive))
 
 
-def _up_to_hessian(fn: Function) -> Callable[[Point], tuple[Scalar, Point, Array]]:
-    def with_gradient(point: Point) -> tuple[Point, tuple[Scalar, Point]]:
+def _up_to_hessian(fn: Function) -> Callable[[Theta], tuple[Scalar, Theta, Array]]:
+    def with_gradient(point: Theta) -> tuple[Theta, tuple[Scalar, Theta]]:
         value, gradient = jax.value_and_grad(fn)(point)
         return gradient, (value, gradient)
 
-    def at(point: Point) -> tuple[Scalar, Point, Array]:
+    def at(point: Theta) -> tuple[Scalar, Theta, Array]:
         hessian, value_and_gradient = jax.jacfwd(with_gradient, has_aux=True)(point)
         return *value_and_gradient, hessian
 
     return at
 
 
-def _newton_step(gradient: Point, hessian: Array) -> Point:
+def _newton_step(gradient: Theta, hessian: Array) -> Theta:
     """A Newton step that goes uphill for curvatures of any sign, and is the same in any units."""
     diagonal = jnp.abs(jnp.diagonal(hessian))
     scales = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
@@ -143,7 +143,7 @@ def _newton_step(gradient: Point, hessian: Array) -> Point:
     return scales * jnp.sum(eigenvectors * coefficients, 1)
 
 
-def _bounded(step: Point, space: Space) -> Point:
+def _bounded(step: Theta, space: Space) -> Theta:
     """The step, shortened so that no logarithm or logit changes by more than 1.
 
     A longer one may land on a plateau, where no gradient leads back.
@@ -152,7 +152,7 @@ def _bounded(step: Point, space: Space) -> Point:
 
 
 class _Ascent(NamedTuple):
-    point: Point
+    point: Theta
     memory: optax.OptState
     steps: Int32[Array, ""]
     done: Bool[Array, ""]
@@ -161,10 +161,10 @@ class _Ascent(NamedTuple):
 def maximum(
     expectation: Expectation,
     space: Space,
-    point: Point,
+    point: Theta,
     small_gain: float,
     few: Pairs | None = None,
-) -> Point:
+) -> Theta:
     """The maximiser of Q, from a start at `point`. It is NaN if the gradient is.
 
     If a `few` of the pairs are given, `point` is taken to be the maximiser θ* of Q_1.
@@ -173,10 +173,10 @@ def maximum(
     transitions = expectation if few is None else expectation._replace(pairs=few)
     gradient_at_start = 0 if few is None else transitions.of_moves(space, jax.grad, point)
 
-    def initial_and_linear(at: Point) -> Scalar:
+    def initial_and_linear(at: Theta) -> Scalar:
         return expectation.of_opening(space, at) - jnp.sum(gradient_at_start * (at - point))
 
-    def of_q(transform: Transform, at: Point) -> PyTree:
+    def of_q(transform: Transform, at: Theta) -> PyTree:
         return jax.tree.map(
             jnp.add, transform(initial_and_linear)(at), transitions.of_moves(space, transform, at)
         )

@@ -26,7 +26,7 @@ from motes.estimators.gradient_ascent import far_starts
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.gradient_ascent.stopping import GROWTH, StoppingRule
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion, compiled
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.estimators.standard_errors.plateaus import Scan, Scanner
 from motes.estimators.standard_errors.ridges import Inspection, Inspector
 from motes.runtime import devices, threads
@@ -338,7 +338,7 @@ def report_start(objective: Objective, status: Status) -> None:
     objective.report(select(status.ok.any() & ~worst.is_error(), Status.clean(), worst))
 
 
-def check_start(objective: Objective, point: Point) -> None:
+def check_start(objective: Objective, point: Theta) -> None:
     """Run the filter at the start and call `report_start`, for an estimator without scores."""
     if not objective.is_traced():
         report_start(objective, objective.repeated(point, _FIRST_DRAW, 2, False).status)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int32
 
 from motes.estimators.base import FitEstimate, FitHistory, Job, Termination, first_that_holds
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.runtime.tracing import concrete
 
 # A log-likelihood below minus this for each time step shows a gross misfit.
@@ -41,7 +41,7 @@ def mended(objective: Objective, job: Job, region: TrustRegion, start: FitEstima
     return start
 
 
-def _values(objective: Objective, point: Point) -> np.ndarray | None:
+def _values(objective: Objective, point: Theta) -> np.ndarray | None:
     return concrete(
         objective.repeated(point, _FIRST_DRAW, 1 if objective.is_exact else _RUNS, False).values
     )

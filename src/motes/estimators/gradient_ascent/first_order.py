@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int32
 from motes.distributions.base import Scalar
 from motes.engine.status import Status
 from motes.estimators.base import FitHistory, Termination, first_that_holds
-from motes.estimators.objective import Evaluations, Objective, Point
+from motes.estimators.objective import Evaluations, Objective, Theta
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
 
@@ -29,17 +29,17 @@ _PATIENCE = 12
 class OptimiserState(NamedTuple):
     """An optimiser part-way through its steps."""
 
-    trial: Point
+    trial: Theta
     """The next point to evaluate."""
-    good: Point
+    good: Theta
     """The last point at which the filter ran without failure."""
-    best: Point
+    best: Theta
     best_value: Scalar
     first_value: Scalar
-    average: Point
+    average: Theta
     """The average of the good points in the second half of the run."""
-    mean_score: Point
-    mean_square_score: Point
+    mean_score: Theta
+    mean_square_score: Theta
     num_averaged: Float[Array, ""]
     optimizer_state: optax.OptState
     failures: Int32[Array, ""]
@@ -57,7 +57,7 @@ class FirstOrder(eqx.Module):
     """Whether a step that gives NaN, or loses all that was gained, is shortened and tried again."""
 
     @filter_jit
-    def init(self, point: Point, first: Evaluations, history: FitHistory) -> OptimiserState:
+    def init(self, point: Theta, first: Evaluations, history: FitHistory) -> OptimiserState:
         status = first.worst()
         value = jnp.min(jnp.where(first.ok, first.values, jnp.inf))
         failed = status.is_error() | ~first.ok.any()
@@ -120,7 +120,7 @@ class FirstOrder(eqx.Module):
         return state._replace(termination=termination, history=state.history.after(value, point))
 
     @filter_jit
-    def estimate(self, state: OptimiserState, is_exact: bool) -> Point:
+    def estimate(self, state: OptimiserState, is_exact: bool) -> Theta:
         """The average, unless the best point is known or the run ended lower than it began."""
         if is_exact:
             return state.best

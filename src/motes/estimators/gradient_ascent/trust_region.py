@@ -32,7 +32,7 @@ from motes.estimators.base import FitHistory, Termination, first_that_holds
 from motes.estimators.gradient_ascent import regression
 from motes.estimators.gradient_ascent.regression import Matrix, Quadratic, Runs, Vector
 from motes.estimators.gradient_ascent.stopping import Accuracy, Effort, StoppingRule
-from motes.estimators.objective import Evaluations, Point
+from motes.estimators.objective import Evaluations, Theta
 from motes.numerics.keys import Stream, derive
 from motes.runtime.compiling import light_jit
 from motes.runtime.tracing import select
@@ -77,8 +77,8 @@ def _row_errors(errors: Vector) -> Vector:
 class Search(NamedTuple):
     """The search between two rounds."""
 
-    centre: Point
-    anchor: Point
+    centre: Theta
+    anchor: Theta
     """The last centre that was accepted."""
     height: Scalar
     """The log-likelihood at the anchor."""
@@ -106,7 +106,7 @@ class Search(NamedTuple):
         )
         return self.accuracy.gives_errors() & ~has_failed
 
-    def estimate(self) -> Point:
+    def estimate(self) -> Theta:
         """The centre after a short step, and otherwise the anchor: the centre is not evaluated."""
         is_short = self.accuracy.is_within(0.1) & (self.accuracy.decrement < 1)
         is_trusted = is_short & (self.failures == 0) & (self.termination != Termination.FAILED)
@@ -156,13 +156,13 @@ class TrustRegion(eqx.Module):
         off_centre = self._num_offsets
         return off_centre + (1 if self.has_scores or self.is_exact else min(off_centre // 3, 6))
 
-    def longest(self, point: Point) -> Vector:
+    def longest(self, point: Theta) -> Vector:
         """The standard deviations of the law whose precision is D."""
         return jnp.where(self.has_units, 1e3 * (jnp.abs(point) + 1), 1.5)
 
     @compiled
     def start(
-        self, point: Point, basis: Matrix | None, num_particles: Array, history: FitHistory
+        self, point: Theta, basis: Matrix | None, num_particles: Array, history: FitHistory
     ) -> Search:
         if basis is None:
             sizes = jnp.maximum(jnp.abs(point), 1)
@@ -195,7 +195,7 @@ class TrustRegion(eqx.Module):
             history=history,
         )
 
-    def _width(self, point: Point, basis: Matrix, height: Scalar, best: Scalar) -> Scalar:
+    def _width(self, point: Theta, basis: Matrix, height: Scalar, best: Scalar) -> Scalar:
         """The size r of an offset: just large enough to rise above the noise and the rounding."""
         resolution = self.epsilon * (jnp.abs(point) + jnp.where(self.has_units, self.epsilon, 1))
         grain = jnp.max(jnp.abs(inverse_of(basis)) @ resolution)

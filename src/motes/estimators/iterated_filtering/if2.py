@@ -9,6 +9,7 @@ Each particle carries parameters of its own. Iteration m filters the series once
 The last swarm of an iteration is the first of the next. As published, the perturbations cool
 geometrically, V_m = diag(scale^2) cooling^(2 m), and the estimate is the mean of the last swarm.
 Here V_m is the variance over a whole iteration, so that one `scale` suits a series of any length.
+The paper resamples at every step, and ours when the filter's trigger fires.
 
 With `renewal`, V_m also includes the covariance of the swarm. The swarm then settles at about a
 standard error wide in every direction, whatever the units, and resampling cannot shrink it to a
@@ -44,7 +45,7 @@ from motes.estimators.iterated_filtering.perturbed_filter import (
     through_panel,
     through_series,
 )
-from motes.estimators.objective import Objective, Point, work_of
+from motes.estimators.objective import Objective, Theta, work_of
 from motes.estimators.panels import PanelObjective
 from motes.estimators.polyak_average import PolyakAverage
 from motes.numerics.small import product
@@ -62,7 +63,7 @@ class Swarm(NamedTuple):
     """The state of IF2 between two iterations."""
 
     points: Float[Array, "particles size"]
-    estimate: Point
+    estimate: Theta
     polyak: PolyakAverage
     failures: Int32[Array, ""]
     """How many iterations in a row have failed."""
@@ -96,7 +97,7 @@ class IteratedFiltering(Estimator):
             walk shrinks with it, so a hard problem needs about 0.98.
         tolerance: How far below the maximum, in log-likelihood, still counts as converged.
         renewal: Whether the walk has a second part that follows the swarm's own covariance, and so
-            finds the scale of each parameter. If false, this is IF2 as published.
+            finds the scale of each parameter. If false, the walk is that of IF2 as published.
     """
 
     takes_panels: ClassVar[bool] = True
@@ -128,7 +129,7 @@ class IteratedFiltering(Estimator):
         self.cooling = options.number(cooling, "cooling", "a share from 0 to 1", high=1)
         self.tolerance = options.number(tolerance, "tolerance", "0 or more units of log-likelihood")
 
-    def scales(self, space: Space) -> Point:
+    def scales(self, space: Space) -> Theta:
         origin, names = space.origin(), [parameter.name for parameter in space.owners()]
         if isinstance(self.scale, float):
             return jnp.full_like(origin, self.scale)
@@ -174,7 +175,7 @@ class IteratedFiltering(Estimator):
         work = work_of(IteratedFiltering.step, self, objective, swarm.estimate, swarm)
         return max(work / objective.work(), 1)
 
-    def init(self, objective: Objective, point: Point) -> Swarm:
+    def init(self, objective: Objective, point: Theta) -> Swarm:
         return Swarm(
             jnp.broadcast_to(point, (objective.num_particles, len(point))),
             point,
@@ -194,7 +195,7 @@ class IteratedFiltering(Estimator):
         )
 
     @filter_jit
-    def step(self, objective: Objective, scales: Point, old: Swarm) -> Swarm:
+    def step(self, objective: Objective, scales: Theta, old: Swarm) -> Swarm:
         # Filter once, with perturbed parameters.
         m = old.history.length
         cooling_factor, draw = self.cooling ** (old.earlier_iterations + m), 2**20 + m
@@ -232,7 +233,7 @@ class IteratedFiltering(Estimator):
 
 
 @filter_jit
-def basis_of(swarm: Swarm, scales: Point) -> Matrix:
+def basis_of(swarm: Swarm, scales: Theta) -> Matrix:
     """A square root of the swarm's covariance, which approximates that of the estimate."""
     centred = swarm.points - swarm.points.mean(0)
     deviations = jnp.maximum(centred.std(0), 1e-3 * scales)

@@ -30,7 +30,7 @@ from motes.distributions.base import Scalar
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.estimators.gradient_ascent.regression import Matrix
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 from motes.filters.call import Call
 from motes.filters.panel_call import PanelCall
 from motes.filters.particle.augmented import AugmentedFilter, JointParticle, Updated
@@ -41,13 +41,13 @@ from motes.numerics.keys import Stream, derive, hash_counter
 from motes.numerics.small import apply, product
 from motes.runtime import needs
 
-Points = Float[Array, "particles size"]
+Thetas = Float[Array, "particles size"]
 
 
 class Perturbation(NamedTuple):
     """The random walk that the parameters take in one iteration."""
 
-    scales: Point
+    scales: Theta
     cooled: Scalar
     """The factor cooling^m on `scales`."""
     backoff: Scalar
@@ -55,7 +55,7 @@ class Perturbation(NamedTuple):
     renewal: float = 1.0
     """The multiple of the swarm's own covariance that an iteration adds."""
 
-    def root(self, points: Points, narrowing: ArrayLike = 1.0) -> Matrix:
+    def root(self, points: Thetas, narrowing: ArrayLike = 1.0) -> Matrix:
         """A square root of V_m. The swarm's deviations from its mean are scaled by `narrowing`."""
         centred = (points - points.mean(0)) * narrowing
         empirical = self.renewal * product(centred.T, centred) / len(centred)
@@ -64,6 +64,7 @@ class Perturbation(NamedTuple):
         covariance = shrink[:, None] * empirical * shrink + jnp.diag(
             (self.scales * self.cooled) ** 2
         )
+        # A little is added to the diagonal, so that a collapsed swarm still has a root.
         root = decompose(covariance + 1e-3 * jnp.diag(jnp.diagonal(covariance))).columns()
         return root * self.backoff
 
@@ -73,12 +74,12 @@ class IterationResult(NamedTuple):
 
     log_likelihood: Scalar
     status: Status
-    points: Points
-    mean: Point
+    points: Thetas
+    mean: Theta
     """The swarm's mean, averaged over time. The final mean would favour the last observations."""
 
 
-def _perturbed(key: PRNGKeyArray, point: Point, root: Matrix) -> Point:
+def _perturbed(key: PRNGKeyArray, point: Theta, root: Matrix) -> Theta:
     words = hash_counter(key, int(Stream.PERTURBATION), lax.iota(jnp.int32, len(point)))[0]
     return point + apply(root, draws.normal_from_bits(words))
 
@@ -90,7 +91,7 @@ class _SeriesSpace(eqx.Module):
     whole: Space
     masks: list[Mask | None]
 
-    def at(self, point: Point) -> Model:
+    def at(self, point: Theta) -> Model:
         return self.whole.from_pieces(self.whole.split(point), self.masks)
 
 
@@ -101,16 +102,18 @@ class _PerturbedFilter(AugmentedFilter):
     space: Space | _SeriesSpace
     root: Matrix
 
-    def model_at(self, position: Point) -> Model:
+    def model_at(self, position: Theta) -> Model:
         return self.space.at(position)
 
-    def rejuvenated(self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: None) -> Updated:
+    def with_new_theta(
+        self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: None
+    ) -> Updated:
         point = _perturbed(key, parent.position, jnp.where(row.moves, self.root, 0))
         return parent._replace(position=point), jnp.array(False)
 
 
 def through_series(
-    call: Call, space: Space | _SeriesSpace, points: Points, root: Matrix
+    call: Call, space: Space | _SeriesSpace, points: Thetas, root: Matrix
 ) -> IterationResult:
     """Filter once. `root` is a square root of the walk's variance V_m over the whole series."""
     timeline, size, centre = call.timeline, len(points), points.mean(0)
@@ -123,7 +126,7 @@ def through_series(
     )
 
     # Filter, and sum the swarm's weighted means as deviations from its initial mean.
-    def visit(carry: tuple[Run, Point], row: Row, _: None) -> tuple[tuple[Run, Point], None]:
+    def visit(carry: tuple[Run, Theta], row: Row, _: None) -> tuple[tuple[Run, Theta], None]:
         before, summed = carry
         run, _result = advance(perturbed.step, before, row)
         weights, shifts = run.belief.weights.normalized(), run.belief.particles.position - centre
@@ -142,7 +145,7 @@ def through_series(
 
 
 def through_panel(
-    call: PanelCall, space: Space, points: Points, walk: Perturbation
+    call: PanelCall, space: Space, points: Thetas, walk: Perturbation
 ) -> IterationResult:
     """Take the series in turn, each with the entries of the swarm that it depends on.
 
@@ -163,7 +166,7 @@ def through_panel(
     # variance.
     narrowing = jnp.where(is_per_series, len(call.panel) ** -0.25, 1)
 
-    def visit(points: Points, item: tuple[Array, Array]) -> tuple[Points, tuple]:
+    def visit(points: Thetas, item: tuple[Array, Array]) -> tuple[Thetas, tuple]:
         series, used = item
         series_call, before = call.member(series), points[:, used]
         # A shared parameter's walk is divided among all the time steps of the panel.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int32
 from motes.estimators.base import FitEstimate, Job, Termination
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.iterated_filtering.if2 import IteratedFiltering, Swarm, basis_of
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.numerics.keys import Stream, derive
 from motes.runtime import threads
 from motes.runtime.compiling import filter_jit
@@ -25,7 +25,7 @@ _COMPARING_RUNS, _COMPARING_DRAW = 4, 2**29
 
 
 @filter_jit
-def _pulled_towards_start(swarm: Swarm, origin: Point, has_units: np.ndarray) -> Swarm:
+def _pulled_towards_start(swarm: Swarm, origin: Theta, has_units: np.ndarray) -> Swarm:
     """The swarm, shifted as a weak normal prior about the start would shift it.
 
     The prior is on the logarithms and logits only. The shift is the swarm's covariance times the

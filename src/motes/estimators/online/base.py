@@ -1,18 +1,18 @@
 """The loop that online EM and recursive maximum likelihood share.
 
-Each particle carries a statistic tau_t^i. At time step t the filter advances under θ_{t-1}, and
+Each particle carries a statistic tau_t^j. At time step t the filter advances under θ_{t-1}, and
 
-    B_t(i, j) ∝ W_{t-1}^j f(x_t^i | x_{t-1}^j)
-    tau_t^i   = sum_j B_t(i, j) extend(tau_{t-1}^j, x_{t-1}^j, x_t^i)
-    S_t       = sum_i W_t^i tau_t^i
-    θ_t       = update(S_t),    once t > burn_in
+    B_{t-1}(j, i) ∝ W_{t-1}^i f(x_t^j | x_{t-1}^i)
+    tau_t^j       = sum_i B_{t-1}(j, i) extend(tau_{t-1}^i, x_{t-1}^i, x_t^j)
+    S_t           = sum_j W_t^j tau_t^j
+    θ_t           = update(S_t),    once t > burn_in
 
-The estimator's `Recursion` supplies `extend` and `update`. The sum over j is that of forward-only
-FFBSm (Del Moral, Doucet and Singh 2010). PaRIS, the default, replaces it with a few draws of j
+The estimator's `Recursion` supplies `extend` and `update`. The sum over i is that of forward-only
+FFBSm (Del Moral, Doucet and Singh 2010). PaRIS, the default, replaces it with a few draws of i
 (Olsson and Westerborn 2017). The estimate is a Polyak average of the θ_t.
 
 A running average with step sizes gamma_t uses the gain gamma_t / (1 - prod_{s<=t} (1 - gamma_s)),
-so that its weights sum to 1 from the first step. With `corrects_bias`, the tau_{t-1}^j are shifted
+so that its weights sum to 1 from the first step. With `corrects_bias`, the tau_{t-1}^i are shifted
 at each resampling by the jackknife's correction to their mean, whose bias is of order 1 / N.
 """
 
@@ -42,7 +42,7 @@ from motes.estimators.base import (
     Used,
     first_that_holds,
 )
-from motes.estimators.objective import Objective, Point
+from motes.estimators.objective import Objective, Theta
 from motes.estimators.online.recursions import Recursion, StepContext
 from motes.estimators.polyak_average import PolyakAverage
 from motes.filters.call import Call
@@ -72,8 +72,8 @@ SETTINGS = "estimator, filter, model, `fixed`"
 class _Learner(NamedTuple):
     """What an online estimator carries from one time step to the next, beside the filter."""
 
-    point: Point
-    good: Point
+    point: Theta
+    good: Theta
     """The last point at which the filter ran without failure."""
     statistics: PyTree
     """The statistics tau_t^i, in the form in which the smoother keeps them."""
@@ -155,7 +155,7 @@ class Online(Estimator):
         """The shapes of what the estimator carries from one time step to the next."""
         return jax.eval_shape(_steps(self, objective).init)
 
-    def estimate(self, learner: _Learner) -> Point:
+    def estimate(self, learner: _Learner) -> Theta:
         return learner.polyak.average if self.average else learner.point
 
     def resume(self, objective: Objective, state: OnlineState, job: Job) -> FitEstimate:
@@ -228,8 +228,16 @@ class _OnlineSteps(eqx.Module):
         run, point = self.call.init(), self.recursion.space.origin()
         zero, averages = self.recursion.init(self.call, point)
         statistics = self.smoother.init_forward(run.belief, lambda _: zero)
-        rest = (jnp.int32(0), jnp.zeros(()), PolyakAverage.start(point), jnp.array(False))
-        return run, _Learner(point, point, statistics, averages, *rest)
+        return run, _Learner(
+            point,
+            point,
+            statistics,
+            averages,
+            moves=jnp.int32(0),
+            weight=jnp.zeros(()),
+            polyak=PolyakAverage.start(point),
+            is_stuck=jnp.array(False),
+        )
 
     def _visit(self, carry: tuple[Run, _Learner], row: Row, _: None) -> tuple[tuple, None]:
         (before, old), recursion, schedule = carry, self.recursion, self.method.step_size

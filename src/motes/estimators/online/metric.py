@@ -15,7 +15,7 @@ from motes.core.parameters import Space
 from motes.core.timeline import Row
 from motes.distributions.base import is_observed
 from motes.estimators.em.m_step import MOST_FOR_NEWTON
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 from motes.gradients import joint
 from motes.numerics.factors import decompose, invert
 from motes.numerics.keys import Stream, derive, per_particle
@@ -29,15 +29,15 @@ _DRAWS = 4
 _RIDGE = 1e-4
 
 
-def square(score: Point) -> Metric:
+def square(score: Theta) -> Metric:
     return jnp.outer(score, score) if 1 < len(score) <= MOST_FOR_NEWTON else score**2
 
 
-def diagonal(metric: Metric) -> Point:
+def diagonal(metric: Metric) -> Theta:
     return metric if metric.ndim == 1 else jnp.diagonal(metric)
 
 
-def solve(metric: Metric, score: Point) -> Point:
+def solve(metric: Metric, score: Theta) -> Theta:
     """The Newton step I^-1 score. It is 0 in any entry that has no information yet."""
     is_informed = diagonal(metric) > 0
     scales = jnp.where(is_informed, jax.lax.rsqrt(diagonal(metric)), 0)
@@ -48,7 +48,7 @@ def solve(metric: Metric, score: Point) -> Point:
     return scales * apply(inverse.T, apply(inverse, scales * score) / pivots)
 
 
-def sampled(space: Space, point: Point, key: PRNGKeyArray, belief: PyTree, row: Row) -> Metric:
+def sampled(space: Space, point: Theta, key: PRNGKeyArray, belief: PyTree, row: Row) -> Metric:
     """The mean outer product of the score, over a few transitions simulated from the belief.
 
     On the real data it would be far too large at a poor estimate, and all but stop the search.

@@ -2,8 +2,8 @@
 
 With s the gradient in θ of log f + log g at θ_{t-1}, and B_t the backward kernel of `base`:
 
-    tau_t^i = sum_j B_t(i, j) [tau_{t-1}^j - S_{t-1} + s(x_{t-1}^j, x_t^i, y_t)]
-    S_t     = sum_i W_t^i tau_t^i,    which estimates the gradient of log p(y_t | y_{1:t-1})
+    tau_t^j = sum_i B_{t-1}(j, i) [tau_{t-1}^i - S_{t-1} + s(x_{t-1}^i, x_t^j, y_t)]
+    S_t     = sum_j W_t^j tau_t^j,    which estimates the gradient of log p(y_t | y_{1:t-1})
     θ_t     = θ_{t-1} + gamma_t H_t^-1 S_t
 
 The papers step along S_t itself, so gamma_t has to suit the units of every parameter. Here
@@ -12,18 +12,64 @@ The papers step along S_t itself, so gamma_t has to suit the units of every para
 
 with J the running average of S S', and I that of one step's complete-data information. The weight
 c_t rises from 0 to 0.95, since J means little at a poor start. The score and the step are also
-bounded. The recursion is `ScoreAscent` in `recursions`.
+bounded. The recursion is `ScoreAscent` below.
 """
 
 from typing import final
 
-from jaxtyping import Array
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from motes.estimators.objective import Objective
+from motes.estimators.objective import Objective, Theta
+from motes.estimators.online import metric
 from motes.estimators.online.base import USE_OFFLINE, Online, Schedule
-from motes.estimators.online.recursions import Recursion, ScoreAscent
+from motes.estimators.online.recursions import Averages, Recursion, ScoreRecursion, StepContext
+from motes.filters.call import Call
 from motes.gradients import joint
 from motes.smoothers.base import ForwardSmoother
+
+# The least weight of the complete-data information in H_t. It bounds the steps where the
+# observations give next to no information.
+_DAMPING = 0.05
+# For about this many time steps the scores reflect a poor start, so their mean square does not
+# estimate the information.
+_SETTLING = 500
+# The longest step, in the standard errors that one time step of complete data would give.
+_LONGEST_STEP = 0.1
+
+
+@final
+class ScoreAscent(ScoreRecursion):
+    """Recursive maximum likelihood, with steps scaled by the information in an observation.
+
+    Each particle keeps its path's score less the mean over the particles. So the next mean is the
+    score of the next observation alone, and its running mean square estimates that information.
+    """
+
+    def init(self, call: Call, point: Theta) -> tuple[PyTree, Averages]:
+        zero = jnp.zeros_like(point)
+        return self.space.split(zero), Averages(metric.square(zero), zero, metric.square(zero))
+
+    def extend(self, context: StepContext, old: PyTree, parent: PyTree, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, *self._terms(context, old, parent, x))
+
+    def update(self, context: StepContext, mean: PyTree) -> tuple[Averages, Theta]:
+        unclipped, complete = self.space.join(mean), self._complete(context)
+        score = self._clipped(unclipped, complete, _LONGEST_STEP / context.step_size)
+        old_observed = context.averages.extra
+        observed_weight = (1 - _DAMPING) / (1 + (_SETTLING / (context.row.step.index + 1)) ** 4)
+        # H_t leaves out the present score, or large scores would count for too little.
+        information = (
+            observed_weight * old_observed + (1 - observed_weight) * context.averages.complete
+        )
+        step = context.step_size * metric.solve(information, score)
+        # J_t takes a clipped score, or one outlier would slow every step after it.
+        observed = context.averaged(
+            old_observed, metric.square(self._clipped(unclipped, complete, 4))
+        )
+        step = self._shortened(step, complete, _LONGEST_STEP)
+        return Averages(complete, unclipped, observed), context.point + step
 
 
 def _gradient_schedule(t: Array) -> Array:

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from motes.estimators.gradient_ascent.regression import Matrix
-from motes.estimators.objective import Point
+from motes.estimators.objective import Theta
 
 _AT_ONCE = 256
 
@@ -50,23 +50,23 @@ class _Linearised(NamedTuple):
 class Uncertainty(eqx.Module):
     """An estimate on the unconstrained scale. `spread` is NaN if it was not measured."""
 
-    point: Point
+    point: Theta
     spread: Matrix
     flat: Matrix
 
-    def _linearised(self, fn: Callable[[Point], Array]) -> _Linearised:
+    def _linearised(self, fn: Callable[[Theta], Array]) -> _Linearised:
         jacobian = jax.jacrev(fn)(self.point)
         moved = jnp.matmul(jacobian, jnp.hstack([self.spread, self.flat]), precision="highest")
         scale = jnp.max(jnp.abs(moved), 1)
         known, unknown = jnp.split(moved / jnp.where(scale > 0, scale, 1)[:, None], 2, 1)
         return _Linearised(known, unknown, scale)
 
-    def standard_errors(self, fn: Callable[[Point], PyTree]) -> PyTree:
+    def standard_errors(self, fn: Callable[[Theta], PyTree]) -> PyTree:
         values, unravel = ravel_pytree(fn(self.point))
         errors = self._linearised(lambda point: ravel_pytree(fn(point))[0]).errors
         return unravel(errors.astype(values.dtype))
 
-    def covariance(self, fn: Callable[[Point], Array]) -> Float[Array, "outputs outputs"]:
+    def covariance(self, fn: Callable[[Theta], Array]) -> Float[Array, "outputs outputs"]:
         """The covariance of `fn`. An undetermined output has variance inf, and NaN covariances."""
         linear = self._linearised(fn)
         root = jnp.hstack([linear.known, linear.unknown]) * linear.scale[:, None]
@@ -74,7 +74,7 @@ class Uncertainty(eqx.Module):
         matrix = jnp.where(linear.is_flat[:, None] | linear.is_flat, jnp.nan, matrix)
         return jnp.where(jnp.diag(linear.is_flat), jnp.inf, matrix)
 
-    def derived(self, fn: Callable[[Point], PyTree], deviations: float) -> Derived:
+    def derived(self, fn: Callable[[Theta], PyTree], deviations: float) -> Derived:
         """The value of `fn`, its standard error, and an interval of `deviations` errors each way.
 
         The ends of an interval are the function's own values, along its profile's direction. So
@@ -83,7 +83,7 @@ class Uncertainty(eqx.Module):
         """
         values, unravel = ravel_pytree(fn(self.point))
 
-        def raveled(point: Point) -> Array:
+        def raveled(point: Theta) -> Array:
             return ravel_pytree(fn(point))[0]
 
         linear = self._linearised(raveled)
@@ -91,7 +91,7 @@ class Uncertainty(eqx.Module):
         lengths = deviations * jnp.sqrt(squares + jnp.sum(linear.unknown**2, 1)) / squares
         shifts = jnp.matmul(linear.known * lengths[:, None], self.spread.T, precision="highest")
 
-        def ends(item: tuple[Array, Point]) -> Array:
+        def ends(item: tuple[Array, Theta]) -> Array:
             output, shift = item
             return jnp.stack([raveled(self.point + sign * shift)[output] for sign in (-1, 1)])
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from motes.distributions.base import Scalar
 from motes.estimators.base import Termination, first_that_holds
 from motes.estimators.gradient_ascent.trust_region import compiled
-from motes.estimators.objective import Evaluations, Point
+from motes.estimators.objective import Evaluations, Theta
 from motes.estimators.standard_errors.ridges import Inspection, Inspector
 
 _MOST_SCANS = 10
@@ -41,7 +41,7 @@ class Scan(NamedTuple):
     causes: Int32[Array, " size"]
     is_due: Bool[Array, " size"]
     """Which coordinates have yet to be scanned."""
-    best: Point
+    best: Theta
     gain: Scalar
     """How much higher the log-likelihood clearly is at `best`, or 0."""
     termination: Int32[Array, ""]

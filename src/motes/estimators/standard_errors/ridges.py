@@ -30,7 +30,7 @@ from motes.estimators.gradient_ascent.trust_region import (
     frames,
     inverse_of,
 )
-from motes.estimators.objective import Evaluations, Point
+from motes.estimators.objective import Evaluations, Theta
 from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import select
 
@@ -84,7 +84,7 @@ class Inspection(NamedTuple):
     walk: ProfileEnds
     level: Scalar
     """The mean of the runs at the estimate itself."""
-    best: Point
+    best: Theta
     gain: Scalar
     """How much higher than the estimate the crest seems to be at `best`, or 0."""
     num_profiles: Int32[Array, ""]
@@ -137,7 +137,7 @@ class Inspector(eqx.Module):
     """The rounds that follow the suspect profiles of one estimate."""
 
     region: TrustRegion
-    point: Point
+    point: Theta
     spread: Matrix
     basis: Matrix
     conditional_errors: Vector

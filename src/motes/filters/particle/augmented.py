@@ -1,6 +1,6 @@
 """A particle filter on the state augmented with the parameters (Kitagawa 1998).
 
-Particle i holds θ^i and x_t^i, and is resampled as a whole. With K_t a kernel that rejuvenates θ:
+Particle i holds θ^i and x_t^i, and is resampled as a whole. With K_t a kernel that moves θ:
 
     θ^i   ~ K_t(. | θ^a, ...)                 a = a_t^i
     x_t^i ~ q(. | x_{t-1}^a, y_t, θ^i)
@@ -58,7 +58,9 @@ class AugmentedFilter(BatchedFeynmanKac):
     def model_at(self, position: PyTree) -> Model: ...
 
     @abc.abstractmethod
-    def rejuvenated(self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: Any) -> Updated:
+    def with_new_theta(
+        self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: Any
+    ) -> Updated:
         """The parent after K_t, given the particle's key and its entry of `per_slot`."""
 
     def extended(self, key: PRNGKeyArray, parent: JointParticle, x: PyTree, row: Row) -> Updated:
@@ -102,10 +104,12 @@ class AugmentedFilter(BatchedFeynmanKac):
 
     def move(self, keys: PRNGKeyArray, parents: JointParticle, row: Row) -> Move:
         def propagate(key: PRNGKeyArray, old: JointParticle, own: PyTree) -> Move:
-            parent, failed_before = self.rejuvenated(key, old, row, own)
+            parent, failed_before = self.with_new_theta(key, old, row, own)
             kernel = self.plain.proposal.feynman_kac(self.model_at(parent.position))
             move = kernel.move(key[None], jax.tree.map(lambda leaf: leaf[None], parent.x), row)
-            x, log_potential, valid = jax.tree.map(lambda leaf: leaf[0], move[:3])
+            x, log_potential, valid = jax.tree.map(
+                lambda leaf: leaf[0], (move.particles, move.log_potentials, move.valid)
+            )
             child, failed = self.extended(key, parent, x, row)
             return Move(child, log_potential, valid, move.error_source, aux=failed_before | failed)
 

@@ -3,13 +3,13 @@
 The bootstrap filter (Gordon, Salmond and Smith 1993) has q = f. The look-ahead η^i, which is 1 if
 there is none, approximates p(y_t | x_{t-1}^i) (Pitt and Shephard 1999). With a = a_t^i:
 
-    a_t^i ~ Categorical(W_{t-1}^j η^j),    v^i = (sum_j W_{t-1}^j η^j) / η^a     resample
+    a_t^i ~ Categorical(W_{t-1}^j η^j),    u^i = (sum_j W_{t-1}^j η^j) / η^a     resample
     x_t^i ~ q(. | x_{t-1}^a, y_t)                                                propagate
-    w_t^i = v^i f(x_t^i | x_{t-1}^a) g(y_t | x_t^i) / q(x_t^i | x_{t-1}^a, y_t)  reweight
+    w_t^i = u^i f(x_t^i | x_{t-1}^a) g(y_t | x_t^i) / q(x_t^i | x_{t-1}^a, y_t)  reweight
     l_t   = l_{t-1} + log mean_i w_t^i
 
 Unlike in the papers, resampling is systematic by default, and adaptive: the trigger looks at the
-first-stage weights W_{t-1} η. A step that does not resample has a_t^i = i and v^i = N W_{t-1}^i,
+first-stage weights W_{t-1} η. A step that does not resample has a_t^i = i and u^i = N W_{t-1}^i,
 which keeps exp(l_t) unbiased. `TwoStageFilter` resamples at every step, and then once more on w_t.
 """
 

@@ -164,16 +164,22 @@ class TemperedFilter(FeynmanKacFilter):
             old: TemperingState,
             rejuvenate: Rejuvenate[windows.Past],
             key: PRNGKeyArray,
-            **options: Any,
+            jumps: Array,
+            resamples: bool = True,
         ) -> tuple[TemperingState, Array]:
             """The state after a stage, and the ancestors that the stage chose."""
             old = old._replace(run=old.run._replace(belief=windows.with_past(old.run.belief)))
-            options |= {
-                "index": row.step.index,
-                "max_stages": _MOST_STAGES + 1,
-                "resampler": self.resampler,
-            }
-            new, result, past = stage(old, self.schedule, rejuvenate, key, **options)
+            new, result, past = stage(
+                old,
+                self.schedule,
+                rejuvenate,
+                key,
+                index=row.step.index,
+                max_stages=_MOST_STAGES + 1,
+                resampler=self.resampler,
+                resamples=resamples,
+                jumps=jumps,
+            )
             run = new.run._replace(belief=result.belief._replace(past=past))
             return new._replace(run=run), result.detail.selection.ancestors
 

@@ -228,7 +228,9 @@ class _LearningFilter(AugmentedFilter):
     def per_slot(self) -> PyTree:
         return self.own
 
-    def rejuvenated(self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: Any) -> Updated:
+    def with_new_theta(
+        self, key: PRNGKeyArray, parent: JointParticle, row: Row, own: Any
+    ) -> Updated:
         key, runner = derive(key, Stream.PERTURBATION), self.runner
         return runner.learner.rejuvenated(runner.problem, key, parent, row, self.shared, own)
 

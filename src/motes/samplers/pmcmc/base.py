@@ -1,4 +1,4 @@
-"""What PMMH and particle Gibbs share: evaluating the posterior, running chains, and the result."""
+"""What PMMH and particle Gibbs share: drawing a path, running chains, and the result."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from motes.core import laws, options
+from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
 from motes.filters.call import Call
@@ -17,14 +17,13 @@ from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.mcmc.diagnostics import warn_of_poor_mixing
 from motes.mcmc.running import ChainState, Runner
-from motes.numerics.keys import Stream, derive
 from motes.runtime import needs
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.resuming import require_resumable
 from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
-from motes.samplers.base import InferenceProblem, Sampler, first, log_joint
+from motes.samplers.base import InferenceProblem, Sampler
 from motes.samplers.priors import Position
 from motes.samplers.results import ChainPosterior, JointDraws
 from motes.smoothers import choice
@@ -80,24 +79,7 @@ def last_of(path: PyTree, call: Call) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[call.timeline.length - 1], path)
 
 
-def evaluate_posterior(
-    problem: InferenceProblem, key: PRNGKeyArray, position: Position, with_path: bool
-) -> Point:
-    """Run the filter once at θ, for log p(θ) + log Z and a draw of the last state or the path."""
-    call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
-    if with_path:
-        run, smoothed = path_drawer(call).marginals(call)
-        last = last_of(path := only_path(smoothed.paths), call)
-    else:
-        run, path = call.run(), None
-        last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
-    log_z, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
-    return Point(
-        position, log_joint(log_prior, log_z), FilterEstimate(log_z, run.status, last, path)
-    )
-
-
-class Draw(NamedTuple):
+class KeptDraw(NamedTuple):
     """What is kept of a chain's point."""
 
     position: Position
@@ -137,11 +119,11 @@ class ChainRunner(Runner):
             chains.points, chains.tuning, chains.status, chains.step, jnp.int32(0), thin
         )
 
-    def record(self, points: Point) -> Draw:
+    def record(self, points: Point) -> KeptDraw:
         estimate = points.extra
-        return Draw(points.position, estimate.last, estimate.path, estimate.log_likelihood)
+        return KeptDraw(points.position, estimate.last, estimate.path, estimate.log_likelihood)
 
-    def values(self, kept: Draw) -> dict[str, Array]:
+    def values(self, kept: KeptDraw) -> dict[str, Array]:
         parameterisation = self.problem.parameterisation
         return (
             jax.vmap(jax.vmap(parameterisation.values))(kept.position)
@@ -151,7 +133,7 @@ class ChainRunner(Runner):
 
     @filter_jit
     def finish(self, chains: ChainState, method: str) -> ChainPosterior:
-        draws: Draw = chains.draws()
+        draws: KeptDraw = chains.draws()
         values = self.values(draws)
         pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), (values, draws.last))
         return ChainPosterior(

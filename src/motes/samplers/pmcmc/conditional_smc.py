@@ -11,7 +11,7 @@ It is a bootstrap filter whose particle 0 follows a reference path x*_{1:T}. At 
        x_t^i ~ f(. | x_{t-1}^{a_t^i}), i > 0
     4. w_t^i = g(y_t | x_t^i)                             `_ConditionalStep.move`
 
-At the first step μ takes the place of f, unless the data have a `start`: `Conditional.begin`
+At the first step μ takes the place of f, unless the data have a `start`: `Conditional.init`
 then sets x_0^0 = x*_0. A path drawn from the run leaves p(x_{1:T} | y_{1:T}, θ) invariant.
 
 With multinomial resampling, the a_t^i of line 2 are independent of a_t^0. The default here is

@@ -50,8 +50,7 @@ from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
-    Draw,
-    evaluate_posterior,
+    KeptDraw,
     keeps_paths,
     last_of,
     only_path,
@@ -60,6 +59,7 @@ from motes.samplers.pmcmc.base import (
 )
 from motes.samplers.pmcmc.conditional_smc import Conditional, Reference
 from motes.samplers.pmcmc.initialisation import initialise
+from motes.samplers.pmcmc.pmmh import evaluate_posterior
 from motes.samplers.priors import Position
 from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
@@ -269,7 +269,7 @@ class _GibbsRunner(ChainRunner):
         if isinstance(plain := call.algorithm, ParticleFilter):
             call = call._replace(algorithm=Conditional(plain, point.extra, not self.backward))
             smoother = BackwardSampling(1, exact=True) if self.backward else smoother
-        run, transitions = smoother.moves(call)
+        run, transitions = smoother.transitions(call)
         parents, states = only_path(transitions)
         path = laws.cast(Reference(first(parents), states, jnp.array(True)), point.extra)
         return select(run.status.ok, path, point.extra), run.status
@@ -338,10 +338,10 @@ class _GibbsRunner(ChainRunner):
         thin = jnp.ceil(longest_time * _TARGET_ESS / (self.num_samples * self.num_chains))
         return after._replace(thin=jnp.clip(thin, 1, _MOST_THIN).astype(jnp.int32))
 
-    def record(self, points: Point) -> Draw:
+    def record(self, points: Point) -> KeptDraw:
         path, call = points.extra.states, self.problem.call
         last = jax.vmap(lambda states: last_of(states, call))(path)
-        return Draw(points.position, last, path if self.keeps_paths else None, None)
+        return KeptDraw(points.position, last, path if self.keeps_paths else None, None)
 
 
 def _subset(position: Position, names: list[str]) -> Position:

@@ -3,8 +3,8 @@
 With p the prior and Z the filter's unbiased estimate of the likelihood p(y_{1:T} | θ), a chain
 holds (θ, Z, x_{1:T}). `_PMMHRunner.moved` takes this step for each chain:
 
-    1. θ' ~ q(. | θ)                          `IndependentMixture.step` in mcmc/mixtures.py
-    2. Z' from a new filter run at θ'         `evaluate_posterior` in pmcmc/base.py
+    1. θ' ~ q(. | θ)                          `IndependentMixture.proposals` in mcmc/mixtures.py
+    2. Z' from a new filter run at θ'         `evaluate_posterior`, below
     3. x'_{1:T} drawn from that run           `evaluate_posterior`, by `path_drawer`
            p(θ') Z' q(θ | θ')
     4. r = ------------------                 `accept` in mcmc/base.py
@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from motes.core import options
+from motes.core import laws, options
 from motes.engine.status import Status
 from motes.filters.particle.controlled import ControlledFilter
 from motes.mcmc import positions
@@ -41,21 +41,48 @@ from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
-from motes.samplers.base import InferenceProblem, checked_move, optional_count, plain_filter
+from motes.samplers.base import (
+    InferenceProblem,
+    checked_move,
+    first,
+    log_joint,
+    optional_count,
+    plain_filter,
+)
 from motes.samplers.pmcmc import correlated
 from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
-    evaluate_posterior,
+    FilterEstimate,
     keeps_paths,
+    last_of,
+    only_path,
     optional_flag,
+    path_drawer,
 )
 from motes.samplers.pmcmc.initialisation import initialise, replace_outliers
 from motes.samplers.priors import Position
 
 # After this fraction of the warm-up, the fitted Student t is good enough to propose from.
 _FRACTION_BEFORE_FIT = 0.35
+
+
+def evaluate_posterior(
+    problem: InferenceProblem, key: PRNGKeyArray, position: Position, with_path: bool
+) -> Point:
+    """Run the filter once at θ, for log p(θ) + log Z and a draw of the last state or the path."""
+    call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
+    if with_path:
+        run, smoothed = path_drawer(call).marginals(call)
+        last = last_of(path := only_path(smoothed.paths), call)
+    else:
+        run, path = call.run(), None
+        last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
+    log_z, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
+    return Point(
+        position, log_joint(log_prior, log_z), FilterEstimate(log_z, run.status, last, path)
+    )
 
 
 @final

@@ -9,9 +9,10 @@ from motes.core import options
 from motes.engine.status import Status
 from motes.mcmc.base import MoveInfo, Point, Target
 from motes.mcmc.running import ChainState
-from motes.samplers.base import InferenceProblem
-from motes.samplers.pmcmc.base import ChainRunner, ChainSampler, evaluate_posterior
+from motes.samplers.base import InferenceProblem, optional_count
+from motes.samplers.pmcmc.base import ChainRunner, ChainSampler
 from motes.samplers.pmcmc.initialisation import initialise
+from motes.samplers.pmcmc.pmmh import evaluate_posterior
 from motes.samplers.priors import Position
 
 
@@ -33,7 +34,11 @@ class PopulationMCMC(ChainSampler):
     def step(
         self, keys: PRNGKeyArray, points: Point, target: Target, tuning: PyTree
     ) -> tuple[Point, MoveInfo]:
-        """Move each chain once, given a key for each, so that `target` stays the law of each."""
+        """Move each chain once, given a key for each. The chains must stay independent draws.
+
+        So a move that reads other chains must hold them still, as by moving two halves in turn.
+        Several chains may start at one point.
+        """
 
     def adapt(self, tuning: PyTree, points: Point, info: MoveInfo) -> PyTree:
         """The tuning after a step of the warm-up."""
@@ -44,11 +49,13 @@ class PopulationMCMC(ChainSampler):
             raise ValueError(
                 f"`prior` is empty, so {type(self).__name__} has nothing to move. Use PMMH()."
             )
-        sizes = (
-            options.whole_number(getattr(self, name), name)
-            for name in ("num_samples", "num_chains")
+        num_samples = options.whole_number(self.num_samples, "num_samples")
+        num_chains = options.whole_number(self.num_chains, "num_chains")
+        optional_count(self.num_warmup, "num_warmup", least=0)
+        optional_count(self.thin, "thin")
+        return _PopulationRunner(
+            problem.call.key, num_samples, num_chains, problem, keeps_paths=False, method=self
         )
-        return _PopulationRunner(problem.call.key, next(sizes), next(sizes), problem, False, self)
 
     def advice(self, problem: InferenceProblem) -> str:
         return "Use more particles, raise `num_samples`, or compare the draws with those of PMMH()."

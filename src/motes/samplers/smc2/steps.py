@@ -192,7 +192,16 @@ class SMC2Steps(eqx.Module):
         summary, zero = MoveSummary.fresh(jnp.zeros(self._kernel().num_adapted())), jnp.int32(0)
         run = run._replace(status=_SMC2Status.of(run.status))
         least_mixing = jnp.full((), jnp.inf, float)
-        return Population(run, zero, jnp.ones(()), zero, summary, least_mixing, zero, zero)
+        return Population(
+            run,
+            seen=zero,
+            temperature=jnp.ones(()),
+            num_stages=zero,
+            summary=summary,
+            least_mixing=least_mixing,
+            failed=zero,
+            impossible=zero,
+        )
 
     @filter_jit
     def opened(self, population: Population) -> Log:
@@ -290,9 +299,10 @@ class SMC2Steps(eqx.Module):
             return Rejuvenated(particles, particles.filtered.latest, valid, aux=summary)
 
         new, summary = self._stage(old, rejuvenate, resamples=True)
+        of_positions, _ = summary.mixing
         return new._replace(
             summary=summary,
-            least_mixing=jnp.minimum(old.least_mixing, summary.mixing[0]),
+            least_mixing=jnp.minimum(old.least_mixing, of_positions),
             failed=old.failed + summary.failed,
             impossible=old.impossible + summary.impossible,
         )
