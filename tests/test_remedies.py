@@ -16,7 +16,7 @@ from motes import distributions as dist
 from motes import estimators, gradients, mcmc, proposals, samplers, smoothers
 from motes.core.timeline import Timeline
 from motes.estimators.base import Estimator
-from motes.filters.base import Algorithm
+from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.gradients.base import Gradient
 from motes.mcmc.base import Kernel
@@ -295,7 +295,7 @@ CASES_OF_REFUSAL = [
 
 def with_remedy(arguments, remedy):
     slots = {
-        Algorithm: "algorithm",
+        Filter: "algorithm",
         Gradient: "gradient",
         Smoother | Estimator | Sampler | Kernel: "method",
     }

@@ -161,7 +161,7 @@ def test_refusals(key):
         value(OptimalTransport(), model=Chain())
     with pytest.raises(ValueError, match="`moves` sets the odds"):
         jax.grad(lambda model: value(Soft(), model=model))(Chain())
-    with pytest.raises(TypeError, match="no look-ahead"):
+    with pytest.raises(TypeError, match="needs a ParticleFilter"):
         value(Soft(), motes.TwoStageFilter(10))
     with pytest.raises(ValueError, match="`resampler`"):
         value(OptimalTransport(), motes.ParticleFilter(10, resampler=motes.resamplers.SSP()))

@@ -52,7 +52,8 @@ def test_the_consistent_forms_match_the_exact_posterior_at_every_row(algorithm, 
     ids=["Liu-West", "auxiliary", "practical"],
 )
 def test_the_biased_forms_come_near_it_on_a_short_series(algorithm, method):
-    assert_exact(replicated(algorithm, method, count=8).samples, within=0.2)
+    # One run of Liu and West has a mean that varies by 0.3 standard deviations.
+    assert_exact(replicated(algorithm, method, count=40).samples, within=0.2)
 
 
 @pytest.mark.slow

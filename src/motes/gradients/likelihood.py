@@ -239,12 +239,12 @@ def _estimate_jvp(
     )
 
     def call_at(free: PyTree) -> Call:
-        return _call_of(*eqx.combine(free, rest), key)
+        subject, settings = eqx.combine(free, rest)
+        return _call_of(subject, settings, key)
 
     may_linearize = isinstance(gradient, Relaxation) and not (can_raise or biased)
     if may_linearize and (linear := minibatch.linearized(call_at, free, direction)) is not None:
-        value, status, slope = linear
-        return _as_jvp(value, status, slope)
+        return _as_jvp(*linear)
     value, status, leaves = _autodiff_score(call_at, free, gradient, biased)
     return _as_jvp(value, status, _along(leaves, direction, status))
 

@@ -25,7 +25,7 @@ from motes.core.timeline import Row
 from motes.distributions.base import Entrywise, Scalar, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac, Move
 from motes.engine.scan import Run, advance
-from motes.engine.status import Fault, Status
+from motes.engine.status import Status
 from motes.filters.call import Call
 from motes.gradients.relaxed import Relaxed
 from motes.numerics.ancestors import take
@@ -78,8 +78,9 @@ def linearized(
             return residual
         return jnp.where(if_any_member(status.ok, residual), residual, 1)
 
-    slope = jax.tree.map(finite, linear)(direction)
-    slope = jnp.where(status.kind == Fault.COLLAPSE, 0, slope)
+    # The derivative is 0 after a collapse, and NaN in every leaf after an error.
+    every_leaf = sum(leaf.sum() for leaf in jax.tree.leaves(direction)) * status.is_error()
+    slope = jnp.where(status.ok, jax.tree.map(finite, linear)(direction), every_leaf)
     return value, status, nan_unless_zero(slope, status.is_error())
 
 
