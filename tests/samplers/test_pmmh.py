@@ -44,7 +44,7 @@ def test_chains_go_on_from_a_state_as_if_unbroken_but_not_with_other_data(key):
     for prior, method in ((family, LONG), (PRIOR, units)):
         with pytest.raises(ValueError, match=r"comes from PMMH for Noisy\(q ~ InverseGamma"):
             motes.posterior(Noisy(), prior, Y, PF, method=method, state=first.state)
-    with pytest.raises(ValueError, match="other settings"):
+    with pytest.raises(ValueError, match="comes from another `num_chains`"):
         motes.posterior(Noisy(), PRIOR, Y, PF, method=PMMH(10, 2), state=first.state)
 
 

@@ -100,11 +100,14 @@ class _AdaptiveMixture(Kernel):
         # Adapt. Dividing by the probability of the choice makes J_0 and J_1 adapt equally fast.
         jump = total(preconditioner.standardized(x_new - x) ** 2) / len(x)
         jump = jnp.where(info.acceptance > 0, info.acceptance * jnp.minimum(jump, 4), 0)
-        gains = jnp.stack([~k / (1 - p), jnp.where(k, 1 / p, 0)]) / self.averaging_steps
+        gain = 1 / jnp.where(k, p, 1 - p) / self.averaging_steps
         size_update = ~k * self.size_update(info.acceptance, a, len(x), target, p)
-        return point, info._replace(
-            adaptation_update=jnp.append(size_update, gains * (jump - adapted[1:]))
-        )
+        # XLA compiles a concatenation to branches, out of which LLVM cannot hoist the hash behind
+        # k. Its vectoriser then follows every path through that hash, and never finishes.
+        place = jnp.arange(len(adapted))
+        jump_updates = jnp.where(place == 1 + k, gain * (jump - adapted), 0)
+        update = jnp.where(place == 0, size_update, jump_updates)
+        return point, info._replace(adaptation_update=update)
 
 
 @final
