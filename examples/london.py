@@ -3,6 +3,7 @@
 The reports and the yearly population and births are published with the R package spatPomp, as
 `he10measles` and `he10demography`. With no files, four years are simulated with a made-up
 demography. Four parameters start 30% off, and the others stay at the paper's estimates.
+The paper adds 1e-300 to each report's probability, which a density in logarithms does not need.
 """
 
 import argparse
@@ -11,8 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import log_ndtr
-from jax.scipy.stats import norm
 
 import motes
 from motes import distributions as dist
@@ -22,7 +21,6 @@ from motes.dynamics import Covariates, EulerMultinomial
 ORIGIN = 1950
 TERMS = np.array([[7, 100], [115, 199], [252, 300], [308, 356]])
 SHARE_IN_TERM, ADMISSION_DAY, SCHOOL_AGE = 0.7589, 251, 4
-LOG_FLOOR = np.log(1e-300)
 POOR_START = {
     "R0": 1.3 * 56.8,
     "amplitude": 0.7 * 0.554,
@@ -84,35 +82,8 @@ class London(motes.Model):
 
     def observation(self, x, step):
         mean = self.rho * (x["cases"] + 1e-5)
-        return RoundedNormal(mean, jnp.sqrt(mean * (1 - self.rho + self.psi**2 * mean)))
-
-
-class RoundedNormal:
-    """A normal variable rounded to a count, with the paper's 1e-300 added to each probability.
-
-    The plain difference of two normal distribution functions is 0 in float32 from about five
-    standard deviations above the mean, so this one is taken in logarithms, in the lower tail.
-    """
-
-    def __init__(self, mean, scale):
-        self.mean, self.scale = mean, scale
-
-    def sample(self, key):
-        return jnp.maximum(jnp.round(dist.Normal(self.mean, self.scale).sample(key)), 0).astype(int)
-
-    def log_prob(self, y):
-        z, width = (y - self.mean) / self.scale, 1 / self.scale
-        # Beyond 40 standard deviations only the floor is left, and derivatives would overflow.
-        upper = jnp.clip(jnp.where(y == 0, z, -jnp.abs(z)) + width / 2, -40, 40)
-        log_upper = log_ndtr(upper)
-        # The two ends of a narrow interval cancel. Its mass is then a series about its middle.
-        is_narrow = width * (1 + jnp.abs(z)) < 0.3
-        narrow = norm.logpdf(z) + jnp.log(width) + (z**2 - 1) * width**2 / 24
-        lower = jnp.maximum(upper - width, -50)
-        log_ratio = jnp.where(is_narrow | (y == 0), -1, log_ndtr(lower) - log_upper)
-        wide = log_upper + jnp.log(-jnp.expm1(log_ratio))
-        log_mass = jnp.where(y == 0, log_upper, jnp.where(is_narrow, narrow, wide))
-        return jnp.logaddexp(log_mass, LOG_FLOOR)
+        scale = jnp.sqrt(mean * (1 - self.rho + self.psi**2 * mean))
+        return dist.Rounded(dist.Normal(mean, scale), low=0)
 
 
 def build(cases, demography, **parameters):

@@ -14,7 +14,16 @@ def by_logits(total, logit):
     return dist.Binomial(total, logits=logit)
 
 
+def bernoulli_by_logits(logit):
+    return dist.Bernoulli(logits=logit)
+
+
 REFERENCES = {
+    dist.HalfNormal: lambda scale: stats.halfnorm(0, scale),
+    dist.Exponential: lambda rate: stats.expon(0, 1 / rate),
+    dist.Bernoulli: stats.bernoulli,
+    bernoulli_by_logits: lambda logit: stats.bernoulli(special.expit(logit)),
+    dist.BetaBinomial: lambda total, a, b: stats.betabinom(round(float(total)), a, b),
     dist.Normal: stats.norm,
     dist.LogNormal: lambda loc, scale: stats.lognorm(scale, scale=np.exp(loc)),
     dist.StudentT: stats.t,
@@ -28,6 +37,11 @@ REFERENCES = {
     dist.NegativeBinomial: lambda mean, size: stats.nbinom(size, size / (size + mean)),
 }
 SETTINGS = {
+    dist.HalfNormal: [(2,)],
+    dist.Exponential: [(0.5,), (300,)],
+    dist.Bernoulli: [(0.25,), (0.875,)],
+    bernoulli_by_logits: [(1.5,)],
+    dist.BetaBinomial: [(12, 2, 3), (40, 0.5, 0.25), (3000, 2e4, 5e4)],
     dist.Normal: [(1, 2), (-3, 0.125)],
     dist.LogNormal: [(0.5, 0.75)],
     dist.StudentT: [(3, 1, 2), (0.5, 0, 1), (1e7, 0, 1)],
@@ -82,7 +96,7 @@ def test_gradient_of_log_prob(family, float64):
     x = REFERENCES[family](*setting).ppf(0.7)
     got = jax.jit(jax.grad(lambda s: family(*s).log_prob(x)))(jnp.array(setting, float))
     expected = differences(lambda *s: log_density(REFERENCES[family](*s), x), setting)
-    skip = family in (dist.Binomial, by_logits)
+    skip = family in (dist.Binomial, by_logits, dist.BetaBinomial)
     np.testing.assert_allclose(got[skip:], expected[skip:], rtol=1e-6, atol=1e-8)
 
 
@@ -103,7 +117,7 @@ def test_missing_entries_are_left_out_with_finite_gradients(family):
 @pytest.mark.parametrize("bad", [np.nan, -2.0])
 def test_bad_parameters_show(family, bad, key):
     setting = list(SETTINGS[family][0])
-    setting[0 if family is by_logits else -1] = bad
+    setting[0 if family is by_logits else -1] = np.nan if family is bernoulli_by_logits else bad
     density, drawn = jax.jit(lambda s: (family(*s).log_prob(1.0), family(*s).draw(key)))(setting)
     assert np.isnan(density)
     assert np.isnan(drawn.value) or not drawn.valid

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import motes
 from motes import distributions as dist
-from tests.oracles import assert_mean, replicate
+from tests import models, oracles
+from tests.oracles import assert_mean, differences, replicate
 
 COVARIANCE = np.array([[2.0, 0.8, -0.3], [0.8, 1.0, 0.1], [-0.3, 0.1, 0.5]])
 
@@ -104,3 +106,71 @@ def test_half_known_laws(key):
             law.log_prob(0.0)
     with pytest.raises(TypeError, match="no sampler"):
         dist.Density(jnp.sin).sample(key)
+
+
+@pytest.mark.slow_but("float32-1")
+@pytest.mark.parametrize("rank", [1, 2, 6])
+def test_low_rank_normal(rank, precision):
+    random = np.random.default_rng(0)
+    loc, x, factor = random.normal(size=5), random.normal(size=5), random.normal(size=(5, rank))
+    variances, kept = np.geomspace(1e-3, 4, 5), np.array([True, False, True, True, False])
+
+    def exact(scale, floor, kept):
+        covariance = scale**2 * factor @ factor.T + np.diag(floor * variances)
+        return stats.multivariate_normal(loc[kept], covariance[np.ix_(kept, kept)]).logpdf(x[kept])
+
+    def ours(s, y):
+        return dist.LowRankNormal(loc, s[0] * factor, s[1] * variances).observed_log_prob(y)
+
+    fn = jax.jit(jax.value_and_grad(ours))
+    for seen in (np.ones(5, bool), kept):
+        value, slope = fn(jnp.ones(2), np.where(seen, x, np.nan))
+        assert value == pytest.approx(exact(1, 1, seen), rel=1e-5)
+        expected = differences(lambda *s, seen=seen: exact(*s, seen), (1, 1))
+        np.testing.assert_allclose(slope, expected, rtol=1e-3)
+    law = dist.LowRankNormal(loc, factor, variances)
+    assert np.isnan(law.log_prob(np.where(kept, x, np.nan)))
+    residuals = replicate(law.sample, 50_000) - loc
+    covariance = factor @ factor.T + np.diag(variances)
+    assert_mean(residuals[:, None] * residuals[..., None], covariance, error_below=0.1)
+
+
+def test_low_rank_normal_refuses_shapes_and_shows_a_negative_variance(key):
+    with pytest.raises(ValueError, match="n-by-k"):
+        dist.LowRankNormal(jnp.zeros(3), jnp.ones((2, 3)), 1.0)
+    law = dist.LowRankNormal(0.0, jnp.ones(2), jnp.array([1.0, -0.1]))
+    assert np.isnan(law.log_prob(jnp.zeros(2)))
+    assert np.isnan(law.sample(key)).any()
+
+
+@pytest.mark.slow_but("float32-1")
+@pytest.mark.parametrize("size", [1, 0.125, 2**18])
+def test_dirichlet(size, precision):
+    alpha = size * np.array([1.0, 2, 5, 8])
+    x = np.array([1, 2, 5, 8]) / 16 + np.array([1, -1, 2, -2]) * 2.0 ** (-13 if size > 1 else -6)
+    fn = jax.jit(jax.value_and_grad(lambda alpha, x: dist.Dirichlet(alpha).observed_log_prob(x)))
+    value, slope = fn(alpha, x)
+    assert value == pytest.approx(stats.dirichlet(alpha).logpdf(x), rel=1e-5, abs=1e-5)
+    expected = special.digamma(alpha.sum()) - special.digamma(alpha) + np.log(x)
+    np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-6)
+    partly, slope = fn(alpha, np.where([0, 1, 1, 1], np.nan, x))
+    assert partly == pytest.approx(stats.beta(size, 15 * size).logpdf(x[0]), rel=1e-5, abs=1e-5)
+    assert np.isfinite(slope).all()
+    assert fn(alpha, 1.01 * x)[0] == fn(alpha, np.array([-0.5, 0.5, 0.5, 0.5]))[0] == -np.inf
+    assert np.isnan(fn(-alpha, x)[0])
+    drawn = jax.value_and_grad(lambda alpha, key: dist.Dirichlet(alpha).sample(key)[2])
+    values, slopes = replicate(lambda key: drawn(alpha, key), 20_000)
+    assert (
+        stats.kstest(np.asarray(values, float), stats.beta(5 * size, 11 * size).cdf).pvalue > 1e-4
+    )
+    assert_mean(slopes * alpha.sum(), np.eye(4)[2] - 5 / 16, error_below=0.01, slack=1e-3)
+
+
+def test_the_kalman_filter_reads_a_low_rank_normal():
+    def observation(self, x, step):
+        return dist.LowRankNormal(x * jnp.array([1, 0.5]), jnp.array([0.5, -1]), 0.25)
+
+    y, r = models.twice_series(), np.outer([0.5, -1], [0.5, -1]) + 0.25 * np.eye(2)
+    exact = oracles.kalman(y, a=0.8, q=0.36, c=[[1], [0.5]], r=r, mean=0, covariance=1)
+    got = motes.log_likelihood(models.variant(observation=observation), y, motes.KalmanFilter())
+    assert got == pytest.approx(exact.llf, rel=1e-5)

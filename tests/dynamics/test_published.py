@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 from examples import blowflies, cholera, london
+from motes import distributions as dist
 from tests.dynamics.test_outbreaks import assert_published
 
 
@@ -51,7 +52,8 @@ def test_a_rounded_normal_report_and_its_slope_are_right_in_the_tails():
     y, means, scales = (one.ravel() for one in np.broadcast_arrays(y, means, scales))
 
     def log_prob(log_scale, mean, y):
-        return london.RoundedNormal(mean, jax.numpy.exp(log_scale)).log_prob(y)
+        law = dist.Rounded(dist.Normal(mean, jax.numpy.exp(log_scale)), low=0)
+        return jax.numpy.logaddexp(law.log_prob(y), np.log(1e-300))  # The paper's floor.
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))(np.log(scales), means, y)
     ends = [rounded_normal(y, means, scales * np.exp(move)) for move in (1e-4, -1e-4)]

@@ -14,6 +14,16 @@ from tests.verbs import WITH_A_CLOUD
 COUNT = 3000
 # Each takes a number from 0.05 to 50, which reaches every regime of the samplers.
 LAWS = {
+    "Bernoulli": lambda a: dist.Bernoulli(a / 51),
+    "BetaBinomial": lambda a: dist.BetaBinomial(100, a, 2.0),
+    "Censored": lambda a: dist.Censored(dist.NegativeBinomial(a, 3.0), 4, 30),
+    "Chain": lambda a: dist.Chain(p=dist.Beta(a, 9.0), n=lambda x: dist.Binomial(30, x["p"])),
+    "Dirichlet": lambda a: dist.Dirichlet(jnp.array([a + 1, 2.0, 3.0])),
+    "Exponential": lambda a: dist.Exponential(a),
+    "HalfNormal": lambda a: dist.HalfNormal(a),
+    "LowRankNormal": lambda a: dist.LowRankNormal(0.0, jnp.sin(a * jnp.ones((5, 2)).cumsum(1)), a),
+    "Rounded": lambda a: dist.Rounded(dist.Normal(a, a), low=0),
+    "Truncated": lambda a: dist.Truncated(dist.Gamma(a, 2.0), 1.0, 20.0),
     "Beta": lambda a: dist.Beta(a, 2.0),
     "Binomial": lambda a: dist.Binomial(100, a / 51),
     "Categorical": lambda a: dist.Categorical(logits=jnp.sin(a * jnp.arange(5))),

@@ -6,10 +6,20 @@ import numpyro.distributions as numpyro
 import pytest
 from scipy import special, stats
 
+import motes
 from motes import distributions as dist
 from motes.tempering.priors import Prior
+from tests.oracles import assert_mean
 
 LAWS = {
+    "exponential": (lambda: dist.Exponential(2.0), stats.expon(0, 0.5)),
+    "half-normal": (lambda: dist.HalfNormal(20.0), stats.halfnorm(0, 20)),
+    "truncated": (
+        lambda: dist.Truncated(dist.Normal(0, 2), -1, 3),
+        stats.truncnorm(-0.5, 1.5, 0, 2),
+    ),
+    "above": (lambda: dist.Truncated(dist.Normal(0, 9), 9), stats.truncnorm(1, np.inf, 0, 9)),
+    "below": (lambda: dist.Truncated(dist.Normal(0, 9), high=0), stats.truncnorm(-np.inf, 0, 0, 9)),
     "gamma": (lambda: dist.Gamma(2.5, 3), stats.gamma(2.5, scale=1 / 3)),
     "inverse gamma": (lambda: dist.InverseGamma(2.5, 3), stats.invgamma(2.5, scale=3)),
     "log-normal": (lambda: dist.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.e)),
@@ -34,7 +44,7 @@ def test_the_density_has_its_jacobian(name):
     values, slopes, densities = jax.jit(
         jax.vmap(lambda x: (*jax.value_and_grad(prior.value)(x), prior.log_density(x)))
     )(np.linspace(-4, 4, 16))
-    np.testing.assert_allclose(densities, exact.logpdf(values) + np.log(slopes), 1e-4, 1e-4)
+    np.testing.assert_allclose(densities, exact.logpdf(values) + np.log(abs(slopes)), 1e-4, 1e-4)
 
 
 @pytest.mark.parametrize(("a", "b"), [(1, 1e6), (1e6, 1), (1e5, 2e5), (0.01, 0.01)])
@@ -55,9 +65,38 @@ def test_an_angle_has_no_density_outside_its_one_turn():
 
 
 @pytest.mark.slow_but("log-normal")
-@pytest.mark.parametrize("name", ["inverse gamma", "log-normal"])
+@pytest.mark.parametrize("name", ["inverse gamma", "log-normal", "truncated", "above", "below"])
 def test_draws_follow_the_law(name, key):
     make, exact = LAWS[name]
     prior = Prior(make(), "prior", True)
     draw = jax.jit(jax.vmap(lambda key: prior.value(prior.draw(key)[0])))
     assert stats.kstest(draw(jax.random.split(key, 20_000)), exact.cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_a_dirichlet_prior_on_each_row_gives_its_conjugate_posterior(key):
+    class Shares(motes.Model):
+        rows: jax.Array = motes.param(motes.Simplex())
+
+        def initial(self, step):
+            return dist.Categorical(probs=np.ones(1))
+
+        def transition(self, x, step):
+            return self.initial(step)
+
+        def observation(self, x, step):
+            return dist.Multinomial(np.array([10, 4]), self.rows)
+
+    counts, prior = np.array([[[7, 3, 0], [1, 1, 2]]] * 2), np.array([0.5, 1, 3])
+    model, method = Shares(np.full((2, 3), 1 / 3)), motes.samplers.PMMH(4000)
+    found = motes.posterior(
+        model,
+        {"rows": dist.Dirichlet(prior)},
+        counts,
+        motes.FiniteStateFilter(),
+        key=key,
+        method=method,
+    )
+    batches = np.reshape(found.samples["rows"], (40, -1, 2, 3)).mean(1)
+    shapes = prior + counts.sum(0)
+    assert_mean(batches, shapes / shapes.sum(1, keepdims=True), error_below=0.005)

@@ -17,7 +17,7 @@ from motes.core.parameters import Space
 from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
 from motes.diagnostics.samplers import disagreement, untested_parts
-from motes.distributions import Mixture
+from motes.distributions import Censored, Chain, Joint, Mixture
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.engine.rounding import rounding_faults
@@ -112,7 +112,17 @@ def _backend(call: Call) -> tuple[str | None, tuple[str, ...]]:
 def _can_be_filtered(call: Call) -> bool:
     x, step = laws.any_state(call.model, call.timeline), call.timeline.row(0).step
     law = laws.observation(call.model, x, step)
-    return law.has_density() and (not law.is_singular() or isinstance(law, Mixture))
+    return law.has_density() and not _is_certain_in_part(law)
+
+
+def _is_certain_in_part(law: Distribution) -> bool:
+    """Whether some real part has all its mass on a point, which no particle would match."""
+    match law:
+        case Chain():
+            return _is_certain_in_part(law.typical())
+        case Joint():
+            return any(map(_is_certain_in_part, law.parts))
+    return law.is_singular() and not isinstance(law, Mixture | Censored)
 
 
 def _evaluate_laws(model: Model, timeline: Timeline) -> list[PyTree]:

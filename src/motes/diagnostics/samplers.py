@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.distributions import Joint, Mixture, Pushforward
+from motes.distributions import Chain, Joint, Mixture, Pushforward
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.gaussian.normal import unflatten
@@ -28,6 +28,8 @@ _STANDARD_ERRORS = 6
 
 def untested_parts(law: Distribution) -> Iterator[Distribution]:
     """The parts of a law that are not motes' own, and have both a sampler and a density."""
+    if isinstance(law, Chain):
+        law = law.typical()
     if isinstance(law, Joint | Mixture | Pushforward):
         for part in law.parts:
             yield from untested_parts(part)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from motes.distributions.marks import seamless, unscored
+from motes.distributions.tails import Tails
 from motes.distributions.validity import flagged
 from motes.numerics import draws
 from motes.runtime.tracing import masked_stop_gradient
@@ -115,6 +116,14 @@ class Distribution(eqx.Module):
         """The parameters that place an edge of the support, where the density jumps."""
         return []
 
+    def count_atoms(self, value: PyTree) -> Array | None:
+        """For a law with both point masses and a density, how many entries lie on a point mass."""
+        return None
+
+    def given(self, value: PyTree) -> "Distribution":
+        """A law with the same density at this value, in which no part is a function of another."""
+        return self
+
     def draw(self, key: PRNGKeyArray) -> Draw:
         """The same as `sample`, with what an algorithm needs to know about it."""
         value = self.sample(key)
@@ -199,6 +208,43 @@ class Entrywise(Distribution):
 
     def _drawable(self) -> Bool[Array, "..."]:
         return self._in_range()
+
+    def is_whole(self) -> bool:
+        """Whether its values are whole numbers."""
+        return False
+
+    def value_range(self) -> tuple[ArrayLike, ArrayLike]:
+        """The least and the greatest value of each entry."""
+        return -math.inf, math.inf
+
+    def _log_tails(self, value: Array) -> Tails:
+        """Both tails within `value_range`, at a whole number if the law's values are whole."""
+        raise TypeError(
+            f"A {type(self).__name__} has no distribution function. Use a law on the line, such as "
+            "Normal."
+        )
+
+    @seamless
+    def tails(self, value: Array) -> Tails:
+        """Both tails of each entry, at any value."""
+        lowest, highest = self.value_range()
+        value = jnp.floor(value) if self.is_whole() else value
+        has_atoms = self.is_whole() or self.is_singular()
+        is_below = (value < lowest if has_atoms else value <= lowest) | (value == -jnp.inf)
+        is_inside = ~is_below & (value < highest)
+        law, within = masked_stop_gradient((self, value), is_inside)
+        outside = (jnp.where(is_below, -jnp.inf, 0), jnp.where(is_below, 0, -jnp.inf))
+        valid = self._in_range() & is_observed(value)
+        pairs = zip(law._log_tails(within), outside, strict=True)
+        return Tails(*(jnp.where(valid, jnp.where(is_inside, *pair), jnp.nan) for pair in pairs))
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """log P(X <= value), for each entry."""
+        return self.tails(as_float(value)).lower
+
+    def log_survival(self, value: ArrayLike) -> Array:
+        """log P(X > value), for each entry."""
+        return self.tails(as_float(value)).upper
 
     def sample(self, key: PRNGKeyArray) -> Array:
         valid = seamless(self._drawable)()

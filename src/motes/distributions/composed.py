@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, final
 
@@ -18,7 +19,7 @@ from motes.distributions.base import (
     Entrywise,
     Scalar,
     all_of,
-    any_observed,
+    is_observed,
     log_sum,
     mark_invalid,
 )
@@ -34,12 +35,31 @@ def part_key(key: PRNGKeyArray, index: int) -> PRNGKeyArray:
     return derive(as_key(key), Stream.PART, index)
 
 
+def joined(value: PyTree, drawn: list[Draw]) -> Draw:
+    """The draw of a value that is made of these draws."""
+    return Draw(
+        value,
+        all_of(one.valid for one in drawn),
+        sum((one.log_choices for one in drawn), jnp.zeros(())),
+        ~all_of(jnp.logical_not(one.is_cut_short) for one in drawn),
+    )
+
+
 def _kind(law: Distribution) -> Literal["counts", "points", "density", "unknown"]:
     if not law.has_sampler():
         return "unknown"
     if not any(jnp.issubdtype(one.dtype, jnp.inexact) for one in jax.tree.leaves(law.template())):
         return "counts"
     return "points" if law.is_singular() else "density"
+
+
+def _count_atoms(law: Distribution, value: PyTree) -> ArrayLike | None:
+    """How many observed entries of the value lie on point masses, or None if that is unknown."""
+    if (count := law.count_atoms(value)) is not None or (kind := _kind(law)) == "unknown":
+        return count
+    if kind == "density":
+        return 0
+    return sum(jnp.sum(is_observed(leaf)) for leaf in jax.tree.leaves(value))
 
 
 def _stacked(laws: Sequence[Any]) -> Distribution:
@@ -90,6 +110,11 @@ class _Compound(Distribution):
 
     def bounds(self) -> list[Array]:
         return [bound for part in self.parts for bound in part.bounds()]
+
+    def _with_parts(self, parts: list[Distribution]) -> Distribution:
+        if all(map(operator.is_, parts, self.parts)):
+            return self
+        return eqx.tree_at(lambda law: law.parts, self, tuple(parts))
 
     @abc.abstractmethod
     def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
@@ -164,12 +189,17 @@ class Joint(_Compound):
         return [0, *itertools.accumulate(part.noise_size() for part in self.parts)][:-1]
 
     def assemble(self, key: PRNGKeyArray, drawn: list[Draw]) -> Draw:
-        return Draw(
-            self.structure.unflatten([one.value for one in drawn]),
-            all_of(one.valid for one in drawn),
-            sum((one.log_choices for one in drawn), jnp.zeros(())),
-            ~all_of(jnp.logical_not(one.is_cut_short) for one in drawn),
-        )
+        return joined(self.structure.unflatten([one.value for one in drawn]), drawn)
+
+    def given(self, value: PyTree) -> Distribution:
+        return self._with_parts([part.given(piece) for part, piece in self._split(value)])
+
+    def count_atoms(self, value: PyTree) -> Array | None:
+        pairs = self._split(value)
+        if all(part.count_atoms(piece) is None for part, piece in pairs):
+            return None
+        counts = (_count_atoms(part, piece) for part, piece in pairs)
+        return jnp.asarray(sum(count for count in counts if count is not None))
 
     def log_prob(self, value: PyTree) -> Scalar:
         return sum((part.log_prob(piece) for part, piece in self._split(value)), jnp.zeros(()))
@@ -236,12 +266,17 @@ class Mixture(_Compound):
         log_choices = log_choice + chosen.log_choices
         return Draw(value, valid & chosen.valid, log_choices, chosen.is_cut_short)
 
+    def given(self, value: PyTree) -> Distribution:
+        return self._with_parts([part.given(value) for part in self.parts])
+
     def _mix(self, terms: list[Array], value: PyTree) -> Scalar:
         stacked = jnp.stack(terms)
-        kinds = np.array([_kind(part) for part in self.parts])
         # Where one component has a point mass, the density of another counts for nothing.
-        on_mass = jnp.any(np.isin(kinds, ["counts", "points"]) & (stacked > -jnp.inf))
-        stacked = jnp.where(on_mass & any_observed(value) & (kinds == "density"), -jnp.inf, stacked)
+        atoms = [_count_atoms(part, value) for part in self.parts]
+        is_known = np.array([count is not None for count in atoms])
+        counts = jnp.stack([0 if count is None else count for count in atoms])
+        most = jnp.max(jnp.where(stacked > -jnp.inf, counts, 0))
+        stacked = jnp.where(is_known & (counts < most), -jnp.inf, stacked)
         mixed = log_sum(stacked + self.choice.log_probabilities())
         if not self.choice.is_logit:
             mixed = _with_absent(mixed, stacked, self.choice.probabilities())

@@ -6,6 +6,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -18,6 +19,7 @@ from motes.distributions.saddle_point import (
     log_poisson,
     stirling_error,
 )
+from motes.distributions.tails import Tails, beta_tails, gamma_tails, normal_tails
 from motes.numerics import draws
 from motes.numerics.keys import Stream, as_key, derive
 
@@ -41,17 +43,20 @@ def _log_normal(residual: Array, scale: Array) -> Array:
     )
 
 
-def _at_edge(power: Array, log_constant: Array) -> Array:
+def _log1p_square(z: Array) -> Array:
+    # The square overflows long before its logarithm does.
+    far = jnp.abs(z) > 1e10
+    near, distant = jnp.where(far, 0, z), jnp.where(far, jnp.abs(z), 1)
+    return jnp.log1p(near**2) + 2 * jnp.log(distant)
+
+
+def at_edge(power: Array, log_constant: Array) -> Array:
     """The limit of log(constant * x ** (power - 1)) as x falls to 0."""
     return jnp.where(power == 1, log_constant, jnp.where(power < 1, jnp.inf, -jnp.inf))
 
 
-@seamless
 def _log_gamma_draw(key: PRNGKeyArray, shape: Array, law: Entrywise) -> Array:
-    safe = jnp.broadcast_to(jnp.where(_positive(shape), shape, 1), law.value_shape).astype(
-        law.dtype
-    )
-    return jnp.log(safe) + gamma_draws.log_over_mean(key, safe)
+    return gamma_draws.log_gamma(key, jnp.broadcast_to(shape, law.value_shape).astype(law.dtype))
 
 
 def _inside_positives(value: Array) -> Array:
@@ -82,6 +87,32 @@ class Normal(FromNormals):
     def _entries(self, value: Array) -> Array:
         # The arithmetic gives NaN wherever it is due, and this is the hottest density.
         return self._log_density(value)
+
+    def _log_tails(self, value: Array) -> Tails:
+        return normal_tails(value - self.loc, self.scale)
+
+
+@final
+class HalfNormal(FromNormals):
+    """The absolute value of `Normal(0, scale)`."""
+
+    scale: Array = eqx.field(converter=as_float)
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, math.inf
+
+    def _in_range(self) -> Array:
+        return _positive(self.scale)
+
+    def _from_normals(self, key: PRNGKeyArray, noise: Array) -> Array:
+        return self.scale * jnp.abs(noise)
+
+    def _log_density(self, value: Array) -> Array:
+        return jnp.where(value >= 0, _log_normal(value, self.scale) + math.log(2), -jnp.inf)
+
+    def _log_tails(self, value: Array) -> Tails:
+        lower = jnp.log(lax.erf(jnp.minimum(value / self.scale, 2) * math.sqrt(0.5)))
+        return Tails.of_smaller(lower, normal_tails(value, self.scale).upper + math.log(2))
 
 
 @final
@@ -138,6 +169,12 @@ class LogNormal(FromNormals):
         inside = _log_normal(log_value - self.loc, self.scale) - log_value
         return jnp.where(_positive(value), inside, -jnp.inf)
 
+    def value_range(self) -> tuple[float, float]:
+        return 0, math.inf
+
+    def _log_tails(self, value: Array) -> Tails:
+        return normal_tails(jnp.log(value) - self.loc, self.scale)
+
 
 @final
 class StudentT(FromNormals):
@@ -166,10 +203,21 @@ class StudentT(FromNormals):
         ratio = half * jnp.log1p(0.5 / half) - 0.5 + stirling_error(half + 0.5)
         constant = ratio - stirling_error(half) - HALF_LOG_TWO_PI - jnp.log(self.scale)
         z = (value - self.loc) / self.scale / jnp.sqrt(2 * half)
-        # The square overflows long before the density does.
-        far = jnp.abs(z) > 1e10
-        near, distant = jnp.where(far, 0, z), jnp.where(far, jnp.abs(z), 1)
-        return constant - (half + 0.5) * (jnp.log1p(near**2) + 2 * jnp.log(distant))
+        return constant - (half + 0.5) * _log1p_square(z)
+
+    def _log_tails(self, value: Array) -> Tails:
+        # The tail beyond t is I_x(df / 2, 1 / 2) / 2, with x = df / (df + t²).
+        half, t = self._half_df(), (value - self.loc) / self.scale
+        # That form has no derivative at t = 0, near which the distribution function is linear.
+        is_central = t**2 < jnp.finfo(t.dtype).eps * jnp.minimum(half, 1)
+        z = jnp.where(is_central, 1, t) / jnp.sqrt(2 * half)
+        logs = (-_log1p_square(z), -_log1p_square(1 / z))
+        shares = tuple(1 / (1 + jnp.minimum(jnp.abs(side), 1e18) ** 2) for side in (z, 1 / z))
+        beyond = beta_tails(half, jnp.full_like(half, 0.5), (shares[0], shares[1]), logs).lower
+        slope = jnp.exp(self._log_density(self.loc)) * self.scale
+        central = jnp.log1p(2 * slope * jnp.where(is_central, t, 0))
+        log_tail = jnp.where(is_central, central, beyond) - math.log(2)
+        return Tails.of_one(log_tail, is_central | (t < 0))
 
 
 @final
@@ -200,6 +248,40 @@ class Uniform(FromNormals):
         inside = (value >= self.low) & (value <= self.high)
         return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
 
+    def value_range(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _log_tails(self, value: Array) -> Tails:
+        width = self.high - self.low
+        lower, upper = (value - self.low) / width, (self.high - value) / width
+        return Tails.of_smaller(jnp.log(lower), jnp.log(upper))
+
+
+@final
+class Exponential(Entrywise):
+    """Exponential, with mean `1 / rate`."""
+
+    rate: Array = eqx.field(converter=as_float)
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, math.inf
+
+    def _in_range(self) -> Array:
+        return _positive(self.rate)
+
+    @seamless
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        seeds, wide = draws.words(key, self.value_shape), draws.widened(self.rate)
+        return (draws.exponential(seeds, 0, wide.dtype) / wide).astype(self.dtype)
+
+    def _log_density(self, value: Array) -> Array:
+        return jnp.where(value >= 0, jnp.log(self.rate) - self.rate * value, -jnp.inf)
+
+    def _log_tails(self, value: Array) -> Tails:
+        is_tiny = self.rate * value < 1e-18
+        lower = jnp.log(self.rate) + jnp.log(value)
+        return Tails.of_one(jnp.where(is_tiny, lower, -self.rate * value), is_tiny)
+
 
 @final
 class Gamma(Entrywise):
@@ -218,8 +300,14 @@ class Gamma(Entrywise):
         safe = jnp.where(_positive(value), value, 1)
         log_mean = jnp.log(self.rate) + jnp.log(safe)
         poisson = log_poisson(self.shape, self.rate * safe, log_mean)
-        outside = jnp.where(value == 0, _at_edge(self.shape, jnp.log(self.rate)), -jnp.inf)
+        outside = jnp.where(value == 0, at_edge(self.shape, jnp.log(self.rate)), -jnp.inf)
         return jnp.where(_positive(value), poisson + jnp.log(self.shape) - jnp.log(safe), outside)
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, math.inf
+
+    def _log_tails(self, value: Array) -> Tails:
+        return gamma_tails(self.shape, self.rate * value, jnp.log(self.rate) + jnp.log(value))
 
 
 @final
@@ -240,6 +328,13 @@ class InverseGamma(Entrywise):
         log_mean = jnp.log(self.scale) - jnp.log(safe)
         poisson = log_poisson(self.shape, self.scale / safe, log_mean)
         return jnp.where(_positive(value), poisson + jnp.log(self.shape) - jnp.log(safe), -jnp.inf)
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, math.inf
+
+    def _log_tails(self, value: Array) -> Tails:
+        log_ratio = jnp.log(self.scale) - jnp.log(value)
+        return gamma_tails(self.shape, self.scale / value, log_ratio).swapped()
 
 
 @final
@@ -264,5 +359,11 @@ class Beta(Entrywise):
         x = jnp.where(inside, value, 0.5)
         logs = (jnp.log(x), jnp.log1p(-x))
         density = log_binomial(a, b, (x, 1 - x), logs) + jnp.log(a / (a + b) * b) - sum(logs)
-        edges = jnp.where(value == 0, _at_edge(a, jnp.log(b)), _at_edge(b, jnp.log(a)))
+        edges = jnp.where(value == 0, at_edge(a, jnp.log(b)), at_edge(b, jnp.log(a)))
         return jnp.where(inside, density, jnp.where((value == 0) | (value == 1), edges, -jnp.inf))
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, 1
+
+    def _log_tails(self, value: Array) -> Tails:
+        return beta_tails(self.a, self.b, (value, 1 - value), (jnp.log(value), jnp.log1p(-value)))

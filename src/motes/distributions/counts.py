@@ -1,5 +1,6 @@
 """Distributions of counts and categories. Draws are integers, and -1 for invalid parameters."""
 
+import math
 from typing import ClassVar, final
 
 import equinox as eqx
@@ -10,12 +11,28 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from motes.distributions import count_draws, gamma_draws
-from motes.distributions.base import Distribution, Entrywise, Scalar, as_float, require_shape
+from motes.distributions.base import (
+    Distribution,
+    Entrywise,
+    Scalar,
+    as_float,
+    log_sum,
+    require_shape,
+)
 from motes.distributions.marks import seamless, unscored
 from motes.distributions.saddle_point import deviance, log_binomial, log_peak, log_poisson
+from motes.distributions.tails import (
+    Tails,
+    beta_tails,
+    by_forward_mode,
+    gamma_tails,
+    log_beta_kernel,
+)
 from motes.distributions.validity import flagged
 from motes.numerics import draws
 from motes.numerics.keys import Stream, as_key, derive
+
+_BLOCK = 32
 
 
 def _is_count(value: Array) -> Array:
@@ -46,12 +63,23 @@ def _safe_log(value: Array) -> Array:
     return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
 
 
+class _Counts(Entrywise):
+    """Independent whole numbers from 0."""
+
+    stand_in: ClassVar[float] = 0.0
+
+    def is_whole(self) -> bool:
+        return True
+
+    def value_range(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0, math.inf
+
+
 @final
-class Poisson(Entrywise):
+class Poisson(_Counts):
     """Poisson, with mean `rate`."""
 
     rate: Array = eqx.field(converter=as_float)
-    stand_in: ClassVar[float] = 0.0
 
     def _in_range(self) -> Array:
         return _is_mean(self.rate)
@@ -68,15 +96,73 @@ class Poisson(Entrywise):
         count = jnp.where(_is_count(value), value, 0)
         return jnp.where(_is_count(value), log_poisson(count, self.rate), -jnp.inf)
 
+    def _log_tails(self, value: Array) -> Tails:
+        return gamma_tails(value + 1, self.rate).swapped()
+
+
+class _Trials(_Counts):
+    """Successes in trials that each have one chance, given as a probability or as a logit."""
+
+    chance: eqx.AbstractVar[Array]
+    is_logit: eqx.AbstractVar[bool]
+
+    def chances(self) -> tuple[Array, Array]:
+        """The probabilities of success and of failure."""
+        if self.is_logit:
+            return jax.nn.sigmoid(self.chance), jax.nn.sigmoid(-self.chance)
+        return self.chance, 1 - self.chance
+
+    def _log_chances(self) -> tuple[Array, Array] | None:
+        """Their logarithms, if they may have underflowed."""
+        if self.is_logit:
+            return jax.nn.log_sigmoid(self.chance), jax.nn.log_sigmoid(-self.chance)
+        return None
+
+    def _in_range(self) -> Array:
+        success, failure = self.chances()
+        return (success >= 0) & (failure >= 0)
+
 
 @final
-class Binomial(Entrywise):
+class Bernoulli(_Trials):
+    """1 for a success, and 0 for a failure. Give either `probs` or `logits`."""
+
+    chance: Array
+    is_logit: bool = eqx.field(static=True)
+
+    def __init__(self, probs: ArrayLike | None = None, logits: ArrayLike | None = None) -> None:
+        self.chance, self.is_logit = _one_of(self, probs, logits)
+
+    def value_range(self) -> tuple[float, float]:
+        return 0, 1
+
+    @seamless
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        # The rarer outcome meets a uniform that is finest near 0, and so keeps a chance of 1e-9.
+        success, failure = map(draws.widened, lax.stop_gradient(self.chances()))
+        level = draws.fine_uniform(draws.words(key, success.shape), success.dtype)
+        return jnp.where(success <= failure, level < success, level >= failure).astype(int)
+
+    def _log_tails(self, value: Array) -> Tails:
+        if (logs := self._log_chances()) is not None:
+            return Tails(logs[1], logs[0])
+        is_certain = self.chance == 1
+        log_failure = jnp.log1p(-jnp.where(is_certain, 0, self.chance))
+        return Tails(jnp.where(is_certain, -jnp.inf, log_failure), _safe_log(self.chance))
+
+    @seamless
+    def _log_density(self, value: Array) -> Array:
+        log_failure, log_success = self._log_tails(value)
+        return jnp.where(value == 1, log_success, jnp.where(value == 0, log_failure, -jnp.inf))
+
+
+@final
+class Binomial(_Trials):
     """Successes in `total_count` trials. Give either `probs` or `logits`."""
 
     total_count: Array
     chance: Array
     is_logit: bool = eqx.field(static=True)
-    stand_in: ClassVar[float] = 0.0
 
     def __init__(
         self,
@@ -87,14 +173,11 @@ class Binomial(Entrywise):
         self.total_count = _as_total(total_count)
         self.chance, self.is_logit = _one_of(self, probs, logits)
 
-    def _chances(self) -> tuple[Array, Array]:
-        if self.is_logit:
-            return jax.nn.sigmoid(self.chance), jax.nn.sigmoid(-self.chance)
-        return self.chance, 1 - self.chance
+    def value_range(self) -> tuple[float, Array]:
+        return 0, self.total_count
 
     def _in_range(self) -> Array:
-        success, failure = self._chances()
-        return _is_count(self.total_count) & (success >= 0) & (failure >= 0)
+        return _is_count(self.total_count) & super()._in_range()
 
     def _drawable(self) -> Array:
         return self._in_range() & (self.total_count <= count_draws.largest_count())
@@ -102,27 +185,93 @@ class Binomial(Entrywise):
     @seamless
     def _sample(self, key: PRNGKeyArray) -> Array:
         valid = self._drawable()
-        success, failure = (jnp.where(valid, chance, 0.5) for chance in self._chances())
+        success, failure = (jnp.where(valid, chance, 0.5) for chance in self.chances())
         return count_draws.binomial(key, jnp.where(valid, self.total_count, 0), (success, failure))
 
     @seamless
     def _log_density(self, value: Array) -> Array:
         possible = _is_count(value) & (value <= self.total_count)
         count = jnp.where(possible, value, 0)
-        logs = None
-        if self.is_logit:
-            logs = (jax.nn.log_sigmoid(self.chance), jax.nn.log_sigmoid(-self.chance))
-        mass = log_binomial(count, self.total_count - count, self._chances(), logs)
+        mass = log_binomial(count, self.total_count - count, self.chances(), self._log_chances())
         return jnp.where(possible, mass, -jnp.inf)
+
+    def _log_tails(self, value: Array) -> Tails:
+        shapes = (value + 1, self.total_count - value)
+        return beta_tails(*shapes, self.chances(), self._log_chances()).swapped()
+
+
+def _log_beta_binomial(count: Array, total: Array, a: Array, b: Array) -> Array:
+    """By Bayes' rule: the likelihood of any p, times its prior density, over its posterior one."""
+    successes, failures = a + count, b + (total - count)
+    p = lax.stop_gradient((successes / (a + b + total), failures / (a + b + total)))
+    prior, posterior = log_beta_kernel(a, b, p), log_beta_kernel(successes, failures, p)
+    return log_binomial(count, total - count, p) + prior - posterior
+
+
+@by_forward_mode
+def _log_beta_binomial_cdf(count: Array, total: Array, a: Array, b: Array) -> Array:
+    """The sum of the masses from 0 to `count`, in blocks so that little is lost to rounding."""
+    offsets = jnp.arange(_BLOCK, dtype=a.dtype).reshape(-1, *[1] * a.ndim)
+    last = jnp.where(_is_count(total) & (count < total), count, -1)
+
+    def add_block(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, log_cdf = carry
+        masses = _log_beta_binomial(jnp.minimum(first + offsets, last), total, a, b)
+        masses = jnp.where(first + offsets <= last, masses, -jnp.inf)
+        return first + _BLOCK, log_sum(jnp.concatenate([log_cdf[None], masses]))
+
+    start = (jnp.zeros((), int), jnp.full_like(a, -jnp.inf))
+    return lax.while_loop(lambda carry: jnp.any(carry[0] <= last), add_block, start)[1]
 
 
 @final
-class NegativeBinomial(Entrywise):
+class BetaBinomial(_Counts):
+    """Successes in `total_count` trials that share one chance, drawn from `Beta(a, b)`.
+
+    Its distribution function is a sum, which takes time in proportion to `total_count`.
+    """
+
+    total_count: Array = eqx.field(converter=_as_total)
+    a: Array = eqx.field(converter=as_float)
+    b: Array = eqx.field(converter=as_float)
+
+    def value_range(self) -> tuple[float, Array]:
+        return 0, self.total_count
+
+    def _in_range(self) -> Array:
+        return _is_count(self.total_count) & (self.a > 0) & (self.b > 0) & _is_mean(self.a + self.b)
+
+    def _drawable(self) -> Array:
+        return self._in_range() & (self.total_count <= count_draws.largest_count())
+
+    @seamless
+    def _sample(self, key: PRNGKeyArray) -> Array:
+        shapes = jnp.stack(jnp.broadcast_arrays(self.a, self.b, self.total_count)[:2])
+        logs = gamma_draws.log_gamma(derive(as_key(key), Stream.MIXING), lax.stop_gradient(shapes))
+        return Binomial(self.total_count, logits=logs[0] - logs[1])._sample(key)
+
+    @seamless
+    def _log_density(self, value: Array) -> Array:
+        possible = _is_count(value) & (value <= self.total_count)
+        mass = _log_beta_binomial(jnp.where(possible, value, 0), self.total_count, self.a, self.b)
+        return jnp.where(possible, mass, -jnp.inf)
+
+    def _log_tails(self, value: Array) -> Tails:
+        arrays = jnp.broadcast_arrays(value, self.total_count, self.a, self.b)
+        count, total, a, b = (array.astype(jnp.result_type(*arrays)) for array in arrays)
+        # The upper tail of the successes is the lower tail of the failures.
+        counts, totals = jnp.stack([count, total - count - 1]), jnp.stack([total, total])
+        shapes = jnp.stack([a, b])
+        sums = _log_beta_binomial_cdf(*lax.stop_gradient((counts, totals)), shapes, shapes[::-1])
+        return Tails.of_smaller(sums[0], sums[1])
+
+
+@final
+class NegativeBinomial(_Counts):
     """Counts with variance `mean + mean**2 / size`. Infinite `size` is Poisson."""
 
     mean: Array = eqx.field(converter=as_float)
     size: Array = eqx.field(converter=as_float)
-    stand_in: ClassVar[float] = 0.0
 
     def _in_range(self) -> Array:
         return _is_mean(self.mean) & (self.size > 0)
@@ -149,6 +298,11 @@ class NegativeBinomial(Entrywise):
         mass = log_peak(size) - log_peak(total) + jnp.log(size / total)
         mass += log_poisson(count, self.mean * growth) - deviance(size, size * growth, gap=-excess)
         return jnp.where(_is_count(value), mass, -jnp.inf)
+
+    def _log_tails(self, value: Array) -> Tails:
+        size = self._finite_size()
+        shares = (size / (size + self.mean), self.mean / (size + self.mean))
+        return beta_tails(size, value + 1, shares)
 
 
 class _Categories(Distribution):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from motes.distributions.marks import seamless
 from motes.numerics import draws
 from motes.numerics.keys import Words
 from motes.numerics.rejection import REJECTED, entrywise, until_accepted
@@ -60,3 +61,10 @@ def log_over_mean(key: PRNGKeyArray, shape: Array) -> Array:
         jnp.log1p(small) - jnp.log(small) - draws.exponential(seeds, _BOOST, wide.dtype) / small
     )
     return (log_ratio + jnp.where(is_small, shrink, 0)).astype(shape.dtype)
+
+
+@seamless
+def log_gamma(key: PRNGKeyArray, shape: Array) -> Array:
+    """The logarithm of a gamma draw of rate 1, which is arbitrary where the shape is invalid."""
+    safe = jnp.where((shape > 0) & (shape < jnp.inf), shape, 1)
+    return jnp.log(safe) + log_over_mean(key, safe)

@@ -1,4 +1,4 @@
-"""The multivariate normal distribution."""
+"""The multivariate normal distributions."""
 
 from typing import final
 
@@ -11,7 +11,8 @@ from motes.distributions.base import Distribution, Draw, Scalar, as_float, is_ob
 from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.numerics import draws
-from motes.numerics.factors import Factor, decompose, invert, orthogonalize
+from motes.numerics.factors import Factor, decompose, gram_schmidt, invert, orthogonalize, safe_sqrt
+from motes.numerics.small import apply, total
 
 
 class MultivariateNormal(Distribution):
@@ -99,3 +100,105 @@ class ScaledNormal(MultivariateNormal):
             root = jnp.hstack([jnp.where(observed[:, None], self.scale, 0), jnp.diag(~observed)])
             factor = Factor(root, jnp.ones(2 * size, self.scale.dtype))
         return orthogonalize(factor, size) if triangular else factor
+
+
+@final
+class LowRankNormal(Distribution):
+    """A normal vector with covariance `factor @ factor.T + diag(variances)`.
+
+    It costs time linear in its size. With r = value - loc, F the factor and D the diagonal matrix,
+    the Woodbury identity gives the density through the mean m of the factors given the value:
+
+        P           = I + F' D⁻¹ F,        m = P⁻¹ F' D⁻¹ r
+        -2 log p(r) = (r - F m)' D⁻¹ (r - F m) + m'm + log |P| + log |2π D|
+
+    No terms of that sum cancel. A vector as `factor` is one column. A variance of 0 can be sampled,
+    but has no density.
+    """
+
+    loc: Float[Array, " size"]
+    factor: Float[Array, "size rank"]
+    variances: Float[Array, " size"]
+
+    def __init__(self, loc: ArrayLike, factor: ArrayLike, variances: ArrayLike) -> None:
+        loc, factor, variances = map(as_float, (loc, factor, variances))
+        rows = factor.shape[:1]
+        if (
+            factor.ndim not in (1, 2)
+            or not factor.size
+            or {loc.shape, variances.shape} - {(), rows}
+        ):
+            raise ValueError(
+                f"LowRankNormal got `loc` of shape {loc.shape}, `factor` of shape {factor.shape} "
+                f"and `variances` of shape {variances.shape}. Give an n-by-k matrix as `factor`, "
+                "and scalars or vectors of length n as the others."
+            )
+        self.loc, self.variances = jnp.broadcast_to(loc, rows), jnp.broadcast_to(variances, rows)
+        self.factor = factor.reshape(*rows, -1)
+
+    def sources(self) -> Factor:
+        """The covariance as that of the factors' noise, and then each entry's own."""
+        size, rank = self.factor.shape
+        own = jnp.where(self.variances >= 0, self.variances, jnp.nan)
+        return Factor(jnp.hstack([self.factor, jnp.eye(size)]), jnp.append(jnp.ones(rank), own))
+
+    def is_degenerate(self) -> Array:
+        return jnp.any(self.variances == 0)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        dtype = jnp.result_type(self.loc, self.factor, self.variances)
+        return self.draw_with(key, draws.normal(key, (self.noise_size(),), dtype)).value
+
+    def noise_size(self) -> int:
+        return sum(self.factor.shape)
+
+    @seamless
+    def draw_with(self, key: PRNGKeyArray, noise: Array) -> Draw:
+        shared, own = jnp.split(noise, [self.factor.shape[1]])
+        value = self.loc + apply(self.factor, shared) + safe_sqrt(self.variances) * own
+        return Draw(value, jnp.array(True), jnp.zeros(()))
+
+    def log_prob(self, value: ArrayLike) -> Scalar:
+        return self._log_density(as_float(value), leaves_out=False)
+
+    def can_marginalize(self, value: ArrayLike) -> bool:
+        return True
+
+    def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        return self._log_density(as_float(value), leaves_out=True)
+
+    @seamless
+    def _log_density(self, value: Array, *, leaves_out: bool) -> Scalar:
+        if value.shape[-1:] != self.loc.shape:
+            raise shape_error(self, self.loc.shape, value)
+        if value.ndim > 1:
+            return jnp.sum(
+                jax.vmap(lambda row: self._log_density(row, leaves_out=leaves_out))(value)
+            )
+        # A missing entry becomes an independent one of variance 1, observed at its mean.
+        observed = is_observed(value) if leaves_out else jnp.ones(value.shape, bool)
+        residual = jnp.where(observed, value - self.loc, 0)
+        factor = jnp.where(observed[:, None], self.factor, 0)
+        variances = jnp.where(observed, self.variances, 1)
+        precisions = 1 / variances
+        mean, pivots = _regression(factor, residual, precisions)
+        squares = total((residual - apply(factor, mean)) ** 2 * precisions) + total(mean**2)
+        log_determinant = total(jnp.log(variances)) + total(jnp.log(pivots))
+        return (
+            -(squares + log_determinant) / 2 - observed.sum(dtype=squares.dtype) * HALF_LOG_TWO_PI
+        )
+
+
+def _regression(factor: Array, residual: Array, precisions: Array) -> tuple[Array, Array]:
+    """The factors' conditional mean m, and the pivots of P, whose product is its determinant."""
+    rank = factor.shape[1]
+    if rank == 1:
+        pivots = 1 + apply(factor.T**2, precisions)
+        return apply(factor.T, precisions * residual) / pivots, pivots
+    # Forming P would square its condition number. The residual is eliminated as a last row.
+    rows = jnp.hstack(
+        [jnp.vstack([factor.T, residual]), jnp.eye(rank + 1, rank, dtype=factor.dtype)]
+    )
+    weights = jnp.append(precisions, jnp.ones(rank, precisions.dtype))
+    (root, pivots), _ = gram_schmidt(Factor(rows, weights), rank + 1, turns=rank)
+    return apply(invert(root[:rank]).T, root[rank]), pivots

@@ -22,7 +22,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
-from motes.distributions import Categorical, Joint, Mixture
+from motes.distributions import Bernoulli, Categorical, Chain, Joint, Mixture
 from motes.distributions.base import Distribution, log_sum
 from motes.engine.scan import StepResult
 from motes.engine.status import Fault, fault_if
@@ -147,6 +147,10 @@ def _counts(law: Distribution) -> list[int]:
     match law:
         case Categorical():
             return [law.chances.shape[-1]]
+        case Bernoulli():
+            return [2]
+        case Chain():
+            return _counts(law.typical())
         case Joint():
             return [count for part in law.parts for count in _counts(part)]
         case Mixture():

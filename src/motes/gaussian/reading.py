@@ -21,7 +21,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, PyTree
 
 from motes.core.dependence import NOT_POLYNOMIAL, trace_dependencies, union, varies
-from motes.distributions import Dirac, Joint, MultivariateNormal, Normal, Pushforward, WrappedNormal
+from motes.distributions import (
+    Chain,
+    Dirac,
+    Joint,
+    LowRankNormal,
+    MultivariateNormal,
+    Normal,
+    Pushforward,
+    WrappedNormal,
+)
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution
 from motes.distributions.continuous import wrap
@@ -56,6 +65,16 @@ def join(structure: Any, parts: Sequence[Gaussian]) -> Gaussian:
     return Gaussian(mean, Factor(block_diag(*roots), jnp.concatenate(weights)))
 
 
+def _is_made_of_normals(law: Distribution) -> bool:
+    """Whether a draw is a smooth function of standard normals alone."""
+    match law:
+        case Chain():
+            return law.has_sampler() and _is_made_of_normals(law.typical())
+        case Joint() | Pushforward():
+            return all(map(_is_made_of_normals, law.parts))
+    return isinstance(law, Normal | MultivariateNormal | LowRankNormal | Dirac)
+
+
 class Linearization(eqx.Module):
     """A way to approximate the joint law of a normal point x and a value y by a normal law."""
 
@@ -77,6 +96,13 @@ class Linearization(eqx.Module):
                 mean = jnp.broadcast_to(law.loc, law.covariance.shape[:1])
                 wide = jax.tree.map(lambda leaf: leaf.astype(float), law)
                 return Gaussian(mean, wide.factor(triangular=False))
+            case LowRankNormal():
+                wide = jax.tree.map(lambda leaf: leaf.astype(float), law)
+                return Gaussian(law.loc, wide.sources())
+            case Chain() if _is_made_of_normals(law):
+                standard = Normal(jnp.zeros(law.noise_size()), 1.0)
+                key = jax.random.key(0)  # No part draws on it.
+                return self.read(Pushforward(lambda z: law.draw_with(key, z).value, standard))
             case Dirac():
                 size = len(flatten(law.value))
                 return Gaussian(law.value, Factor(jnp.zeros((size, 0)), jnp.zeros(0)))

@@ -6,7 +6,6 @@ through something discrete, or moves a jump. The first two show in the traced mo
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from motes.core import laws
 from motes.core.dependence import STEP_FUNCTIONS, Dependency, contains, trace_dependencies, union
 from motes.core.model import Model
 from motes.core.parameters import parameters
-from motes.core.timeline import Timeline
+from motes.core.timeline import Row, Timeline
 from motes.distributions import Joint, Mixture
 from motes.distributions.base import Distribution
 from motes.gaussian.normal import flatten
@@ -77,9 +76,9 @@ class DependencyAnalysis:
         """Whether moving a real leaf of the state shows no jump in any later density."""
         leaves = enumerate(jax.tree.leaves(self.state))
         real = {index for index, leaf in leaves if leaf.dtype.kind == "f"}
-        later_laws = (self.transition, self.observation)
-        edges = union([law.edges for law in later_laws])
-        rough = union([law.arguments for law in later_laws]).rough | edges.rough | edges.smooth
+        all_laws = (self.initial, self.transition, self.observation)
+        edges = union([law.edges for law in all_laws])
+        rough = union([law.arguments for law in all_laws]).rough | edges.rough | edges.smooth
         if self.is_opaque or rough & real:
             return False
         return self.search is None or not self.search.switches_on_state(DENSITIES)
@@ -202,7 +201,8 @@ def warn_of(jumps: list[Jump], remedy: str = "") -> None:
         )
     if any(jump.cause == DISCRETE_DRAW for jump in jumps):
         remedy = (
-            f"Return the draw's distribution, in a Joint or a Mixture, or fit with {_NO_GRADIENT}"
+            f"Return the draw's distribution, in a Joint or a Mixture, or in a Chain if it "
+            f"depends on another. Or fit with {_NO_GRADIENT}"
         )
     names = frozenset().union(*(jump.names for jump in jumps))
     warn(
@@ -259,6 +259,11 @@ def _arguments(law: Distribution) -> list[Array]:
     return jax.tree.leaves(eqx.filter(law, eqx.is_array))
 
 
+def _observation_given(model: Model, x: PyTree, row: Row) -> Distribution:
+    law = laws.observation(model, x, row.step)
+    return law.given(laws.conform(row.y, law.template())) if law.has_density() else law
+
+
 def analyse(free: Subject, rest: Subject) -> DependencyAnalysis:
     """Trace the model, split by `eqx.partition` into what is differentiated and what is not."""
     template = laws.state_template(*eqx.combine(free, rest))
@@ -273,17 +278,22 @@ def analyse(free: Subject, rest: Subject) -> DependencyAnalysis:
             has_density.append(laws.is_regular(law))
             value, _, choices, _ = laws.draw_state(law, key, template)
             density = law.log_prob(x) if has_density[-1] else zero
+            # The parts of a Chain read the new state, for which the old one stands in.
+            known = law.given(x)
             outputs.append(
-                (law.bounds(), density, jax.tree.leaves(value), choices, _arguments(law))
+                (known.bounds(), density, jax.tree.leaves(value), choices, _arguments(known))
             )
         law = laws.observation(model, x, row.step)
-        for method in (laws.transition, laws.observation):
-            opaque.append(_is_opaque(functools.partial(method, model, x, row.step)))
+        opaque.append(_is_opaque(lambda: laws.transition(model, x, row.step).given(x)))
+        opaque.append(_is_opaque(lambda: _observation_given(model, x, row)))
+        if (first := laws.initial(model, timeline.opening())).given(x) is not first:
+            opaque.append(_is_opaque(lambda: first.given(x)))
         density = laws.log_observation(model, x, row.y, row.step) if law.has_density() else zero
         if law.has_sampler() and not laws.is_regular(law):
             # A filter that uses the observation's moments depends on whatever a draw depends on.
             density += flatten(law.sample(key)).sum()
-        return [*outputs, (law.bounds(), density, [], zero, _arguments(law))]
+        known = _observation_given(model, x, row)
+        return [*outputs, (known.bounds(), density, [], zero, _arguments(known))]
 
     labels = [*leaf_names(free), *range(len(jax.tree.leaves(template)))]
     initial, transition, observation = (

@@ -16,6 +16,7 @@ In a linear-Gaussian model this integrates out a step's noise exactly.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,7 +25,7 @@ from jaxtyping import Array, Float, PyTree
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Step
-from motes.distributions import Joint, LogNormal, MultivariateNormal, Normal
+from motes.distributions import Chain, Joint, LogNormal, MultivariateNormal, Normal
 from motes.distributions.base import Distribution, Scalar
 from motes.numerics.factors import invert
 from motes.numerics.small import apply, total
@@ -60,10 +61,25 @@ def _noises(law: Distribution, x: PyTree, adjoint: PyTree) -> list[_Noise]:
             scales = jnp.sqrt(variances)
             values = apply(invert(root), x - law.loc) / scales
             return [_Noise(values, jnp.log(scales), apply(root.T, adjoint) * scales)]
+        case Chain():
+            return _noises_of_chain(law, x, adjoint)
         case Joint():
             pieces = (law.structure.flatten_up_to(tree) for tree in (x, adjoint))
             return [noise for noises in map(_noises, law.parts, *pieces) for noise in noises]
     return []
+
+
+def _noises_of_chain(law: Chain, x: PyTree, adjoint: PyTree) -> list[_Noise]:
+    """A part's later terms include the densities of the parts that read it."""
+    reals, rest = eqx.partition(lax.stop_gradient(x), eqx.is_inexact_array)
+    slopes = jax.grad(lambda reals: law.given(eqx.combine(reals, rest)).log_prob(x))(reals)
+    whole = jax.tree.map(
+        lambda slope, later: later if slope is None else later + lax.stop_gradient(slope),
+        slopes,
+        adjoint,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    return _noises(law.given(x), x, whole)
 
 
 def _noises_of_paths(

@@ -19,8 +19,10 @@ from motes.core.model import Model
 from motes.core.parameters import parameters
 from motes.core.timeline import Step, Timeline
 from motes.distributions import (
+    Bernoulli,
     Binomial,
     Categorical,
+    Chain,
     Joint,
     Mixture,
     Multinomial,
@@ -28,6 +30,7 @@ from motes.distributions import (
     Pushforward,
 )
 from motes.distributions.base import Distribution
+from motes.distributions.intervals import Derived
 from motes.dynamics import SubSteps
 from motes.filters.call import Call
 from motes.gradients.analysis import PartialGradientWarning, listing
@@ -46,6 +49,12 @@ def _odds(law: Distribution, *, is_drawn: bool) -> list[Array]:
             return [law.probabilities()]
         case Binomial() if not law.is_logit:
             return [law.total_count * law.chance, law.total_count * (1 - law.chance)]
+        case Bernoulli() if not law.is_logit:
+            return list(law.chances())
+        case Derived():
+            return _odds(law.law, is_drawn=is_drawn)
+        case Chain():
+            return _odds(law.typical(), is_drawn=is_drawn)
         case Poisson():
             return [law.rate]
         case SubSteps():

@@ -106,6 +106,7 @@ def _log_densities(
 
     The model's own Dirac parts take the place of the proposal's, which rounding would rule out.
     """
+    proposal, law = proposal.given(x), law.given(x)
     if isinstance(proposal, Dirac) and isinstance(law, Dirac):
         return laws.cast(law.value, x), jnp.zeros(()), jnp.zeros(())
     if (

@@ -20,13 +20,20 @@ from motes.core import laws
 from motes.core.constraints import Constraint, PositiveDefinite, Real, Simplex
 from motes.core.model import Model
 from motes.core.parameters import Parameter, Space, parameters, within
-from motes.distributions import Density
+from motes.distributions import Density, Dirichlet
 from motes.distributions.adapters import Adapter, adopt
 from motes.distributions.base import Distribution, Entrywise, Scalar, all_of
 from motes.numerics import draws
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.runtime.tracing import select
-from motes.tempering.priors import Drawn, Scale, numpyro_support, own_scale, through, unchanged
+from motes.tempering.priors import (
+    Drawn,
+    Scale,
+    constrained,
+    numpyro_support,
+    own_scale,
+    unchanged,
+)
 
 Position = dict[str, Array]
 """Each parameter that has a prior, by name, on the scale on which samplers move it."""
@@ -197,10 +204,11 @@ def _checked(given: Any, parameter: Parameter, shape: tuple[int, ...]) -> Distri
     if _is_structured(constraint):
         supports = ["simplex"] if isinstance(constraint, Simplex) else _MATRICES
         is_users = isinstance(law, Density | Adapter) and numpyro_support(law) is None
-        if not (is_users or _has_support(law, *supports)):
+        is_ours = isinstance(law, Dirichlet) and isinstance(constraint, Simplex)
+        if not (is_users or is_ours or _has_support(law, *supports)):
             raise ValueError(
-                f"{what} does not give {constraint.requirement()}. Use NumPyro's Dirichlet or "
-                "Wishart, or Density(fn)."
+                f"{what} does not give {constraint.requirement()}. Use a Dirichlet for shares, "
+                "NumPyro's Wishart for a covariance, or Density(fn)."
             )
     try:
         drawn = law.template()
@@ -209,7 +217,7 @@ def _checked(given: Any, parameter: Parameter, shape: tuple[int, ...]) -> Distri
     if drawn is None or getattr(drawn, "shape", None) == shape:
         return law
     if hasattr(drawn, "shape") and drawn.shape == shape[len(shape) - drawn.ndim :]:
-        if isinstance(law, Entrywise):
+        if isinstance(law, Entrywise | Dirichlet):
             return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), law)
         if isinstance(law, Adapter) and numpyro_support(law) is not None:
             return Adapter(law.law.expand(shape[: len(shape) - law.law.event_dim]))
@@ -230,9 +238,7 @@ def _scale(law: Distribution, constraint: Constraint, transforms: bool) -> Scale
     scale = (
         None if _has_support(law, "real", "real_vector", "positive_definite") else own_scale(law)
     )
-    return scale or through(
-        law, constraint.constrain, constraint.unconstrain, constraint.log_jacobian
-    )
+    return scale or constrained(law, constraint)
 
 
 def _truncated(scale: Scale, law: Distribution, constraint: Constraint) -> Scale:

@@ -4,8 +4,8 @@ Kernels move a position u, whose value is θ = c(u). With p the prior density, u
 
     log p(c(u)) + log |det c'(u)|
 
-The map c is exp for a gamma, inverse gamma or log-normal law, and the logistic function for a beta
-law or, rescaled, a uniform one. A law from NumPyro uses NumPyro's bijection to its support.
+The map c is exp for a law on a half-line, the logistic function for one on an interval, and softmax
+for a Dirichlet law. A law from NumPyro uses NumPyro's bijection to its support.
 
 A vague gamma or beta law has much of its mass at values that round to an edge of the support. So
 for those laws u is drawn, and its density evaluated, without forming θ. Only the likelihood sees
@@ -24,8 +24,20 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws
-from motes.core.constraints import Interval, Positive
-from motes.distributions import Beta, Gamma, InverseGamma, Joint, LogNormal, Normal, Uniform
+from motes.core.constraints import Constraint, Interval, Positive, Simplex
+from motes.distributions import (
+    Beta,
+    Dirichlet,
+    Exponential,
+    Gamma,
+    HalfNormal,
+    InverseGamma,
+    Joint,
+    LogNormal,
+    Normal,
+    Truncated,
+    Uniform,
+)
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Distribution, Scalar, all_of
 from motes.distributions.composed import as_law
@@ -79,6 +91,10 @@ def through(
         )
 
     return Scale(constrain, unconstrain, draw, log_density)
+
+
+def constrained(law: Distribution, constraint: Constraint) -> Scale:
+    return through(law, constraint.constrain, constraint.unconstrain, constraint.log_jacobian)
 
 
 def _are_positive(*parameters: Array) -> Bool[Array, ""]:
@@ -144,6 +160,40 @@ def _uniform_scale(law: Uniform) -> Scale:
     return through(law, constrain, unconstrain, log_jacobian)
 
 
+def _truncated_scale(law: Truncated) -> Scale:
+    """For each entry, the log-odds between two finite ends, or the log-distance from one."""
+    ends = [jnp.broadcast_to(end, law.value_shape) for end in law.value_range()]
+    has_low, has_high = map(jnp.isfinite, ends)
+    low, high = jnp.where(has_low, ends[0], 0), jnp.where(has_high, ends[1], 0)
+    has_both, has_one = has_low & has_high, has_low ^ has_high
+    width = jnp.where(has_both, high - low, 1)
+
+    def constrain(free: Array) -> Array:
+        from_low = jnp.where(has_both, free < 0, has_low)
+        outer = jnp.where(has_one, jnp.exp(jnp.where(has_one, free, 0)), 0)
+        distance = jnp.where(
+            has_both, width * jax.nn.sigmoid(jnp.where(from_low, free, -free)), outer
+        )
+        return jnp.where(
+            has_low | has_high, jnp.where(from_low, low + distance, high - distance), free
+        )
+
+    def unconstrain(value: Array) -> Array:
+        def log_distance(gap: Array, is_end: Array) -> Array:
+            # A draw may have rounded to an end.
+            least = jnp.maximum(jnp.finfo(gap.dtype).eps * abs(value), jnp.finfo(gap.dtype).tiny)
+            return jnp.log(jnp.where(is_end, jnp.where(gap == 0, least, gap), 1))
+
+        above, below = log_distance(value - low, has_low), log_distance(high - value, has_high)
+        return jnp.where(has_both, above - below, jnp.where(has_one, above + below, value))
+
+    def log_jacobian(free: Array) -> Scalar:
+        logistic = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        return jnp.sum(jnp.where(has_both, logistic, jnp.where(has_one, free, 0)))
+
+    return through(law, constrain, unconstrain, log_jacobian)
+
+
 def _numpyro_scale(law: Adapter) -> Scale:
     numpyro, wrapped = importlib.import_module("numpyro.distributions"), law.law
     base = wrapped.base_dist if type(wrapped) is numpyro.ExpandedDistribution else wrapped
@@ -198,6 +248,14 @@ def own_scale(law: Distribution) -> Scale | None:
             return _joint_scale(law)
         case Gamma():
             return _log_gamma(law.shape, law.rate, 1)
+        case Exponential():
+            return _log_gamma(jnp.ones_like(law.rate), law.rate, 1)
+        case HalfNormal():
+            return constrained(law, Positive())
+        case Dirichlet():
+            return constrained(law, Simplex())
+        case Truncated() if not law.is_whole():
+            return _truncated_scale(law)
         case InverseGamma():
             return _log_gamma(law.shape, law.scale, -1)
         case LogNormal():

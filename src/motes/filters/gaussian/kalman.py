@@ -80,9 +80,9 @@ class GaussianFilter(Filter):
 class KalmanFilter(GaussianFilter):
     """The exact filter for a linear-Gaussian model (Kalman 1960). It needs no key.
 
-    Each law must be a `Normal`, `MultivariateNormal` or `Dirac`, or a `Joint` or linear
-    `Pushforward` of those, with a mean that is linear in the state and a variance that does not
-    depend on it. Any other model is refused. Covariances stay in factored form, so they remain
+    Each law must be a `Normal`, a multivariate one or a `Dirac`, or a `Joint`, linear `Chain` or
+    linear `Pushforward` of those, with a mean that is linear in the state and a variance that does
+    not depend on it. Any other model is refused. Covariances stay in factored form, so they remain
     positive semidefinite in float32. Costs O(T d^3), for d entries of state and observation.
     """
 

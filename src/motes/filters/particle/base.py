@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.model import Model
 from motes.core.timeline import Row, Step, Timeline
+from motes.distributions import Chain
 from motes.distributions.adapters import Adapter
 from motes.distributions.base import Draw, any_observed
 from motes.engine.feynman_kac import BatchedFeynmanKac
@@ -198,6 +199,12 @@ def require_marginal(model: Model, timeline: Timeline, row: Row) -> None:
     path, part = law.unmarginalized(y)
     name = type(part.law if isinstance(part, Adapter) else part).__name__
     entry = f" in the entry {path}" if path else ""
+    if isinstance(part, Chain):
+        raise ValueError(
+            f"Row {int(row.step.index)} of `data` is partly missing{entry}, and an observed part "
+            "of the Chain that `observation` returns reads a missing one. Mark the later part as "
+            "missing too, or move the earlier part into the state."
+        )
     raise ValueError(
         f"Row {int(row.step.index)} of `data` is partly missing{entry}, and the {name} that "
         "`observation` returns there cannot leave values out. A law of your own can if it has "

@@ -18,8 +18,11 @@ from motes.core.parameters import parameters
 from motes.core.timeline import Step, Timeline
 from motes.distributions import (
     Categorical,
+    Chain,
     Dirac,
+    Dirichlet,
     Joint,
+    LowRankNormal,
     Mixture,
     Multinomial,
     MultivariateNormal,
@@ -72,12 +75,16 @@ class TracedLaws(NamedTuple):
 
 def is_named(law: Distribution) -> bool:
     """Whether it is a built-in law whose density is continuous in its arrays, but for `bounds`."""
-    kinds = Entrywise | MultivariateNormal | Categorical | Multinomial | Dirac
-    return isinstance(law, kinds) and type(law).__module__.startswith("motes.")
+    vectors = MultivariateNormal | LowRankNormal | Dirichlet | Categorical | Multinomial
+    return isinstance(law, Entrywise | Dirac | vectors) and type(law).__module__.startswith(
+        "motes."
+    )
 
 
 def _density_arguments(law: Distribution, value: PyTree) -> list[Array]:
     """Arrays that jump if the law's density at this value does."""
+    if isinstance(law, Chain):
+        return _density_arguments(law.given(value), value)
     if isinstance(law, Joint):
         pieces = law.structure.flatten_up_to(value)
         return [one for arrays in map(_density_arguments, law.parts, pieces) for one in arrays]
@@ -181,4 +188,8 @@ def trace_laws(
 
 
 def _conformed(y: PyTree, law: Distribution) -> PyTree:
-    return laws.conform(y, law.template()) if law.has_density() or isinstance(law, Joint) else y
+    return (
+        laws.conform(y, law.template())
+        if law.has_density() or isinstance(law, Joint | Chain)
+        else y
+    )
