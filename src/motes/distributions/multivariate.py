@@ -12,7 +12,7 @@ from motes.distributions.marks import seamless
 from motes.distributions.saddle_point import HALF_LOG_TWO_PI
 from motes.numerics import draws
 from motes.numerics.factors import Factor, decompose, gram_schmidt, invert, orthogonalize, safe_sqrt
-from motes.numerics.small import apply, total
+from motes.numerics.small import apply, product, total
 
 
 class MultivariateNormal(Distribution):
@@ -180,25 +180,47 @@ class LowRankNormal(Distribution):
         residual = jnp.where(observed, value - self.loc, 0)
         factor = jnp.where(observed[:, None], self.factor, 0)
         variances = jnp.where(observed, self.variances, 1)
-        precisions = 1 / variances
-        mean, pivots = _regression(factor, residual, precisions)
-        squares = total((residual - apply(factor, mean)) ** 2 * precisions) + total(mean**2)
-        log_determinant = total(jnp.log(variances)) + total(jnp.log(pivots))
-        return (
-            -(squares + log_determinant) / 2 - observed.sum(dtype=squares.dtype) * HALF_LOG_TWO_PI
-        )
+        constant = observed.sum(dtype=residual.dtype) * HALF_LOG_TWO_PI
+        return _log_kernel(residual, factor, variances) - constant
 
 
-def _regression(factor: Array, residual: Array, precisions: Array) -> tuple[Array, Array]:
-    """The factors' conditional mean m, and the pivots of P, whose product is its determinant."""
+def _regression(residual: Array, factor: Array, precisions: Array) -> tuple[Array, Array, Array]:
+    """The factors' conditional mean m; and L⁻¹ and d, where P = L diag(d) L'."""
     rank = factor.shape[1]
     if rank == 1:
         pivots = 1 + apply(factor.T**2, precisions)
-        return apply(factor.T, precisions * residual) / pivots, pivots
+        return (
+            apply(factor.T, precisions * residual) / pivots,
+            jnp.ones((1, 1), pivots.dtype),
+            pivots,
+        )
     # Forming P would square its condition number. The residual is eliminated as a last row.
     rows = jnp.hstack(
         [jnp.vstack([factor.T, residual]), jnp.eye(rank + 1, rank, dtype=factor.dtype)]
     )
     weights = jnp.append(precisions, jnp.ones(rank, precisions.dtype))
     (root, pivots), _ = gram_schmidt(Factor(rows, weights), rank + 1, turns=rank)
-    return apply(invert(root[:rank]).T, root[rank]), pivots
+    inverse = invert(root[:rank])
+    return apply(inverse.T, root[rank]), inverse, pivots
+
+
+@jax.custom_jvp
+def _log_kernel(residual: Array, factor: Array, variances: Array) -> Scalar:
+    """The log-density of a `LowRankNormal`, but for its constant."""
+    precisions = 1 / variances
+    mean, _, pivots = _regression(residual, factor, precisions)
+    squares = total((residual - apply(factor, mean)) ** 2 * precisions) + total(mean**2)
+    return -(squares + total(jnp.log(variances)) + total(jnp.log(pivots))) / 2
+
+
+@_log_kernel.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    # With a = Σ⁻¹ r, the slopes are -a in r, a m' - Σ⁻¹ F in F, and (a² - diag Σ⁻¹) / 2 in D.
+    residual, factor, variances = primals
+    precisions = 1 / variances
+    mean, inverse, pivots = _regression(residual, factor, precisions)
+    a, scaled = precisions * (residual - apply(factor, mean)), precisions[:, None] * factor
+    solved = product(product(scaled, inverse.T) * (1 / pivots), inverse)
+    slopes = (-a, jnp.outer(a, mean) - solved, (a**2 - precisions + total(solved * scaled, 1)) / 2)
+    terms = (total(slope * tangent) for slope, tangent in zip(slopes, tangents, strict=True))
+    return _log_kernel(*primals), sum(terms, jnp.zeros((), a.dtype))
