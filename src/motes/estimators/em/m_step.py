@@ -7,7 +7,8 @@ log f + log g over the transitions. With H the Hessian of Q, each step is
 
 where |H| has the absolute eigenvalues of H, once that is scaled to a unit diagonal. The step is
 first cut so that no logarithm or logit changes by more than 1. Then h is halved from 1 until Q does
-not fall. With many parameters, L-BFGS gives the direction instead.
+not fall. With many parameters, L-BFGS gives the direction instead. Optimistix's BFGS reaches the
+same maximum, but takes several times as long on a few parameters.
 
 If a closed form has already given the maximum θ* of Q_1, a few pairs are enough for its curvature.
 With R the value of Q_1 on those pairs, the function that is maximised is then
