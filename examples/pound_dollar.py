@@ -39,8 +39,8 @@ class Scale:
         return dist.InverseGamma(2.5, 0.025).log_prob(sigma**2) + jnp.log(2 * sigma)
 
 
-def experiment(returns):
-    model, key = motes.models.StochasticVolatility(), jax.random.key(0)
+def experiment(returns, names=("PMMH", "SMC2"), seed=0):
+    model, key = motes.models.StochasticVolatility(), jax.random.key(seed)
     prior = {"mu": dist.Normal(0.0, 10**0.5), "phi": Persistence(), "sigma": Scale()}
     # SMC² can start small, since it grows its filters if their noise stops it moving.
     methods = {"PMMH": (512, PMMH()), "SMC2": (128, SMC2())}
@@ -49,6 +49,7 @@ def experiment(returns):
             model, prior, returns, motes.ParticleFilter(size), key=key, method=one
         )
         for name, (size, one) in methods.items()
+        if name in names
     }
 
 

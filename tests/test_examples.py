@@ -142,9 +142,13 @@ def test_particle_learning_and_particle_gibbs_centre_on_the_exact_posterior():
 
 @pytest.mark.slow
 def test_the_pound_dollar_posterior_by_pmmh_and_smc2(reference):
-    found = pound_dollar.experiment(reference("pound_dollar")["ret_demeaned"])
+    returns = reference("pound_dollar")["ret_demeaned"]
+    found = pound_dollar.experiment(returns)
     means = {"mu": -0.871, "phi": 0.978, "sigma": 0.1575}
     spreads = {"mu": 0.32, "phi": 0.0108, "sigma": 0.0315}
-    for result in found.values():
-        assert_near(result.samples, means, spreads, within=0.25)
+    assert_near(found["PMMH"].samples, means, spreads, within=0.25)
+    # mu has heavy tails where phi nears 1, so one cloud gives its spread as 0.23 to 0.7.
+    runs = [found, *(pound_dollar.experiment(returns, ["SMC2"], seed) for seed in (1, 2, 3))]
+    pooled = {name: np.hstack([run["SMC2"].samples[name] for run in runs]) for name in means}
+    assert_near(pooled, means, spreads, within=0.25)
     assert_draws(pound_dollar.draw(found))
