@@ -14,9 +14,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.distributions.adapters import looks_like_distribution
 from motes.distributions.base import Distribution, Draw, Scalar, all_of, any_observed, is_observed
-from motes.distributions.composed import Joint, as_law, joined, part_key
-from motes.distributions.marks import unscored
-from motes.distributions.validity import flagged
+from motes.distributions.composed import Joint, as_law, joined, marked_value, part_key
 
 Part = Distribution | Callable[[dict[str, PyTree]], Any]
 
@@ -150,8 +148,7 @@ class Chain(Distribution):
         return self._drawn(key, noise)
 
     def sample(self, key: PRNGKeyArray) -> dict[str, PyTree]:
-        drawn = self.draw(key)
-        return flagged(unscored(drawn.value, drawn.log_choices), drawn.valid)
+        return marked_value(self.draw(key))
 
     def _conditionals(self, value: PyTree) -> list[tuple[Distribution, dict[str, PyTree]]]:
         """The law of each part at this value, and the dict that it was given."""
@@ -166,9 +163,8 @@ class Chain(Distribution):
             earlier = earlier | {name: _readable(value[name], law.template())}
         return conditionals
 
-    def given(self, value: PyTree) -> Joint:
-        pairs = zip(self.names, self._conditionals(value), strict=True)
-        return Joint({name: law.given(value[name]) for name, (law, _) in pairs})
+    def given(self, value: PyTree) -> Distribution:
+        return self._joint(value).given(dict(value))
 
     def count_atoms(self, value: PyTree) -> Array | None:
         return self._joint(value).count_atoms(dict(value))

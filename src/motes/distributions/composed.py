@@ -45,6 +45,11 @@ def joined(value: PyTree, drawn: list[Draw]) -> Draw:
     )
 
 
+def marked_value(drawn: Draw) -> PyTree:
+    """A draw's value alone, marked in the traced program with its choices and its validity."""
+    return flagged(unscored(drawn.value, drawn.log_choices), drawn.valid)
+
+
 def _kind(law: Distribution) -> Literal["counts", "points", "density", "unknown"]:
     if not law.has_sampler():
         return "unknown"
@@ -121,8 +126,7 @@ class _Compound(Distribution):
         """A draw of the whole, given one of each part."""
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
-        drawn = self.draw(key)
-        return flagged(unscored(drawn.value, drawn.log_choices), drawn.valid)
+        return marked_value(self.draw(key))
 
     def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
         return [part_key(key, place) for place in range(len(self.parts))]
