@@ -52,6 +52,7 @@ from motes.filters.particle.quasi import QuasiParticleFilter
 from motes.filters.particle.rao_blackwell import RaoBlackwellizedFilter
 from motes.filters.particle.tempered import TemperedFilter
 from motes.filters.saving import Save
+from motes.filters.skeleton import SkeletonFilter
 from motes.gradients.information import observed_information
 from motes.gradients.likelihood import log_likelihood
 from motes.runtime.batching import batch
@@ -85,6 +86,7 @@ __all__ = [
     "RaoBlackwellizedFilter",
     "Save",
     "Simplex",
+    "SkeletonFilter",
     "TemperedFilter",
     "TwoStageFilter",
     "UnscentedKalmanFilter",

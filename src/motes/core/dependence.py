@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
+from motes.distributions.marks import SOLVED
 from motes.runtime.programs import programs_in
 
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
@@ -115,7 +116,9 @@ def _propagate(
                 zip(equation.outvars, _through_loop(equation, operands, barriers), strict=True)
             )
             continue
-        if name == "custom_vmap_call" and not inner[0].eqns:
+        if equation.params.get("name") == SOLVED:
+            results = operands[len(equation.outvars) :]
+        elif name == "custom_vmap_call" and not inner[0].eqns:
             # An identity with a batching rule, as after the differentiable loop, mixes no entries.
             results = _propagate(inner[0], operands, barriers)
         elif name in CALLS and (in_loop or equation.params.get("name") == DIFFERENTIABLE_LOOP):

@@ -1,4 +1,4 @@
-"""The names of single entries of parameters, such as "moves[0, 1]": writing and reading them."""
+"""The names of single entries of arrays, such as "moves[0, 1]": writing and reading them."""
 
 import re
 from collections.abc import Iterator
@@ -33,10 +33,19 @@ def covering_names(name: str, chosen: np.ndarray, index: tuple[int, ...] = ()) -
 
 
 def selected(text: str, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """The entries of the parameter `name` that a text such as "moves[0, -1]" picks out."""
+    """The entries of the array `name` that a text such as "moves[0, -1]" picks out."""
+    chosen = np.zeros(shape, bool)
+    chosen[index_in(text, name, shape, "fixed")] = True
+    return chosen
+
+
+def index_in(
+    text: str, name: str, shape: tuple[int, ...], argument: str
+) -> tuple[int | slice, ...]:
+    """The index that such a text spells. An error names the `argument` that held the text."""
 
     def refuse(problem: str) -> ValueError:
-        return ValueError(f"`fixed` names {text!r}, but {problem}")
+        return ValueError(f"`{argument}` names {text!r}, but {problem}")
 
     if not shape:
         raise refuse(f"`{name}` is one number, and has no entries. Name it as {name!r}.")
@@ -60,8 +69,6 @@ def selected(text: str, name: str, shape: tuple[int, ...]) -> np.ndarray:
             index.append(int(word))
         else:
             raise refuse(f"`{name}` has shape {shape}, so {word} is out of range. Count from 0.")
-    chosen = np.zeros(shape, bool)
-    chosen[tuple(index)] = True
-    if not chosen.any():
+    if not np.broadcast_to(0, shape)[tuple(index)].size:
         raise refuse(f"`{name}` has shape {shape}, so that slice is empty. Change or drop it.")
-    return chosen
+    return tuple(index)

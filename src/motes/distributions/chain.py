@@ -69,7 +69,7 @@ class Chain(Distribution):
             for name, part in parts.items()
         )
 
-    def _law(self, place: int, earlier: dict[str, PyTree]) -> Distribution:
+    def law_of(self, place: int, earlier: dict[str, PyTree]) -> Distribution:
         """The law of one part, given the values of those before it."""
         part, name = self.parts[place], self.names[place]
         if isinstance(part, Distribution):
@@ -89,7 +89,7 @@ class Chain(Distribution):
         outlines: list[_Outline] = []
 
         def outline(place: int, earlier: dict[str, PyTree]) -> None:
-            law = self._law(place, earlier)
+            law = self.law_of(place, earlier)
             facts = (law.has_sampler(), law.has_density(), law.is_singular(), law.noise_size())
             outlines.append(_Outline(law.template(), *facts))
 
@@ -133,7 +133,7 @@ class Chain(Distribution):
     def _drawn(self, key: PRNGKeyArray, noise: Array | None) -> Draw:
         drawn: dict[str, Draw] = {}
         for place, name in enumerate(self.names):
-            law = self._law(place, {before: one.value for before, one in drawn.items()})
+            law = self.law_of(place, {before: one.value for before, one in drawn.items()})
             if noise is None:
                 drawn[name] = law.draw(part_key(key, place))
             else:
@@ -159,7 +159,7 @@ class Chain(Distribution):
             )
         earlier, conditionals = {}, []
         for place, name in enumerate(self.names):
-            conditionals.append((law := self._law(place, earlier), earlier))
+            conditionals.append((law := self.law_of(place, earlier), earlier))
             earlier = earlier | {name: _readable(value[name], law.template())}
         return conditionals
 
@@ -184,7 +184,7 @@ class Chain(Distribution):
         """The earlier parts that this part's density uses, from its traced program."""
         if isinstance(self.parts[place], Distribution):
             return set()
-        density = jax.make_jaxpr(lambda earlier: self._law(place, earlier).log_prob(piece))
+        density = jax.make_jaxpr(lambda earlier: self.law_of(place, earlier).log_prob(piece))
         program = density(earlier).jaxpr
         used = {id(atom) for equation in program.eqns for atom in equation.invars}
         owners = [name for name in sorted(earlier) for _ in jax.tree.leaves(earlier[name])]

@@ -1,4 +1,4 @@
-"""Exact Poisson and binomial draws, which stay right for large counts in float32.
+"""Exact Poisson, binomial and multinomial draws, which stay right for large counts in float32.
 
 A small mean is drawn by inversion, written out so that it needs no loop. A large one is drawn by
 transformed rejection (Hörmann 1993). JAX's own lose that method's acceptance test to rounding: its
@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from motes.distributions.saddle_point import log_factorial_bend, whole_stirling_error
 from motes.numerics import draws
-from motes.numerics.keys import Words
+from motes.numerics.keys import Stream, Words, derive
 from motes.numerics.platform import dispatch
 from motes.numerics.rejection import REJECTED, entrywise, until_accepted
 
@@ -111,3 +111,18 @@ def binomial(key: PRNGKeyArray, total: Array, chances: tuple[Array, Array]) -> A
     total, p = total.astype(int), draws.widened(jnp.minimum(success, failure))
     rarer = jnp.minimum(_binomial(draws.words(key, p.shape), total.astype(p.dtype), p), total)
     return jnp.where(success <= failure, rarer, total - rarer)
+
+
+def multinomial(key: PRNGKeyArray, total: Array, shares: Array) -> Array:
+    """Multinomial draws along the last axis, as a binomial for each category given those before."""
+    shares = jnp.moveaxis(shares, -1, 0)
+    later = jnp.concatenate([lax.cumsum(shares, reverse=True)[1:], jnp.zeros_like(shares[:1])])
+
+    def allot(left: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, share, rest = row
+        both = jnp.where(share + rest > 0, share + rest, 1)
+        count = binomial(derive(key, Stream.MIXING, index), left, (share / both, rest / both))
+        return left - count, count
+
+    _, counts = lax.scan(allot, total, (jnp.arange(len(shares)), shares, later))
+    return jnp.moveaxis(counts, 0, -1)

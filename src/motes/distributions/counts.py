@@ -396,19 +396,9 @@ class Multinomial(_Categories):
         valid = self.in_range() & _is_count(self.total_count)
         valid &= self.total_count <= count_draws.largest_count()
         shares = jnp.where(valid[..., None], self.probabilities(), 1)
-        shares = jnp.moveaxis(jnp.broadcast_to(shares, shape), -1, 0)
-        later = jnp.concatenate([lax.cumsum(shares, reverse=True)[1:], jnp.zeros_like(shares[:1])])
-
-        def allot(left: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            index, share, rest = row
-            both = jnp.where(share + rest > 0, share + rest, 1)
-            chances = (share / both, rest / both)
-            count = count_draws.binomial(derive(key, Stream.MIXING, index), left, chances)
-            return left - count, count
-
         total = jnp.where(valid, self.total_count, 0).astype(int)
-        _, counts = lax.scan(allot, total, (jnp.arange(shape[-1]), shares, later))
-        counts = jnp.where(valid[..., None], jnp.moveaxis(counts, 0, -1), -1)
+        counts = count_draws.multinomial(key, total, jnp.broadcast_to(shares, shape))
+        counts = jnp.where(valid[..., None], counts, -1)
         return flagged(unscored(counts, self.chances), valid[..., None])
 
     def log_prob(self, value: ArrayLike) -> Scalar:

@@ -1,6 +1,6 @@
 """Marks in a traced program, which tell the search for jumps what our own code does.
 
-Neither mark changes what is computed or compiled.
+No mark changes what is computed or compiled.
 """
 
 import functools
@@ -17,6 +17,8 @@ SEAMLESS = "motes_seamless"
 """The name of the scope that `seamless` opens."""
 UNSCORED = "motes_unscored"
 """The name of the call that `unscored` makes."""
+SOLVED = "motes_solved"
+"""The name of the call that `solved` makes."""
 
 
 def seamless(fn: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -34,14 +36,25 @@ def seamless(fn: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]
     return marked
 
 
-def _first(value: PyTree, odds: PyTree) -> PyTree:
-    return value
+def _first_under(name: str) -> Callable[[PyTree, PyTree], PyTree]:
+    def first(value: PyTree, other: PyTree) -> PyTree:
+        return value
+
+    first.__name__ = name
+    return jax.jit(first)
 
 
-_first.__name__ = UNSCORED
-_marked_first = jax.jit(_first)
+_unscored, _solved = _first_under(UNSCORED), _first_under(SOLVED)
 
 
 def unscored(value: PyTree, odds: PyTree) -> PyTree:
     """The value of a discrete draw, whose derivative misses whatever moves `odds`."""
-    return _marked_first(value, odds)
+    return _unscored(value, odds)
+
+
+def solved(solution: PyTree, euler_step: PyTree) -> PyTree:
+    """The solution of a differential equation, which depends on what one Euler step depends on.
+
+    The solver's own comparisons bias no gradient. One in the vector field does.
+    """
+    return _solved(solution, euler_step)

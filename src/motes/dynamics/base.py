@@ -1,5 +1,6 @@
 """What the transitions built from dynamics share."""
 
+import abc
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from motes.core import laws
 from motes.core.timeline import Step
 from motes.distributions.base import Distribution, Scalar, mark_invalid
 from motes.distributions.marks import unscored
@@ -14,7 +16,7 @@ from motes.distributions.validity import flagged
 
 
 class Evolution(Distribution):
-    """The law of a state after some dynamics have run. Subclasses give `draw`."""
+    """The law of a state after some dynamics have run. Subclasses give `draw` and `skeleton`."""
 
     def has_density(self) -> bool:
         return False
@@ -28,6 +30,10 @@ class Evolution(Distribution):
             return mark_invalid(leaf, drawn.valid if leaf.dtype.kind == "f" else is_known)
 
         return flagged(unscored(jax.tree.map(marked, drawn.value), drawn.log_choices), is_known)
+
+    @abc.abstractmethod
+    def skeleton(self) -> PyTree:
+        """The state that the same dynamics reach with no noise, in which counts are real."""
 
     def explain(self, key: PRNGKeyArray) -> str | None:
         """Why the draw with this concrete key is not valid, if that can be told."""
@@ -126,3 +132,22 @@ def is_rate(rate: Array) -> Array:
 def sum_xlogy(count: Array, value: Array) -> Scalar:
     """The sum of count * log(value), with a finite derivative where both are 0."""
     return jnp.sum(count * jnp.log(jnp.where(count > 0, value, 1)))
+
+
+def like_state(field: PyTree, x: PyTree, extra: tuple[int, ...], name: str) -> PyTree:
+    """A vector field in the shapes of the state, with any `extra` axis."""
+    leaves, structure = jax.tree.flatten(x)
+    try:
+        parts = [jnp.asarray(part) for part in structure.flatten_up_to(field)]
+    except (ValueError, TypeError):
+        parts = None
+    if parts is None or any(
+        part.shape not in ((), leaf.shape + extra) for part, leaf in zip(parts, leaves, strict=True)
+    ):
+        axis = f", with a last axis of {extra[0]}" if extra else ""
+        matrix = " A matrix needs `num_noises`." if name == "diffusion" and not extra else ""
+        raise ValueError(
+            f"`{name}` must return something like the state, {laws.describe(x)}{axis}, but gave "
+            f"{jax.tree.map(jnp.shape, field)}. Give every entry a value, if only 0.{matrix}"
+        )
+    return structure.unflatten(parts)

@@ -58,7 +58,7 @@ class Covariates(eqx.Module):
 
     def __call__(self, time: ArrayLike) -> PyTree:
         """The values at this time, interpolated between the two rows around it."""
-        time, error = _time_and_error(time, self.times.dtype)
+        time, error = time_and_error(time, self.times.dtype)
         at = functools.reduce(lambda fn, _: jax.vmap(fn), time.shape, self._at)
         return at(time, jnp.broadcast_to(error, time.shape))
 
@@ -82,7 +82,7 @@ class Covariates(eqx.Module):
         return jax.tree.map(lambda a, b: a + fraction * (b - a), *ends)
 
 
-def _time_and_error(time: Any, dtype: Any) -> tuple[Array, Array]:
+def time_and_error(time: Any, dtype: Any) -> tuple[Array, Array]:
     """A time in the working precision, and its rounding error as far as that can be known."""
     if not isinstance(time, jax.Array) and not is_traced(time):
         exact = np.asarray(time, np.float64)

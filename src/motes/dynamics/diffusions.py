@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from motes.core import laws, options
+from motes.core import options
 from motes.core.timeline import Step
 from motes.distributions import Joint, Normal, Pushforward
 from motes.distributions.base import Distribution
+from motes.dynamics.base import like_state
 from motes.dynamics.stepping import Stepped
 
 Field = Callable[[PyTree, Step], PyTree]
@@ -62,8 +63,8 @@ class EulerMaruyama(Stepped):
 
     def sub_law(self, x: PyTree, step: Step) -> Distribution:
         noise_shape = () if self.num_noises is None else (self.num_noises,)
-        drift = _like(self.drift(x, step), x, (), "drift")
-        diffusion = _like(self.diffusion(x, step), x, noise_shape, "diffusion")
+        drift = like_state(self.drift(x, step), x, (), "drift")
+        diffusion = like_state(self.diffusion(x, step), x, noise_shape, "diffusion")
 
         def euler_step(noise: PyTree) -> PyTree:
             if noise_shape:
@@ -83,22 +84,3 @@ class EulerMaruyama(Stepped):
 
 def _matvec(rows: Array, noise: Array) -> Array:
     return jnp.sum(rows * noise, -1)
-
-
-def _like(field: PyTree, x: PyTree, extra: tuple[int, ...], name: str) -> PyTree:
-    """A drift or a diffusion in the shapes of the state, with any `extra` axis."""
-    leaves, structure = jax.tree.flatten(x)
-    try:
-        parts = [jnp.asarray(part) for part in structure.flatten_up_to(field)]
-    except (ValueError, TypeError):
-        parts = None
-    if parts is None or any(
-        part.shape not in ((), leaf.shape + extra) for part, leaf in zip(parts, leaves, strict=True)
-    ):
-        axis = f", with a last axis of {extra[0]}" if extra else ""
-        matrix = " A matrix needs `num_noises`." if name == "diffusion" and not extra else ""
-        raise ValueError(
-            f"`{name}` must return something like the state, {laws.describe(x)}{axis}, but gave "
-            f"{jax.tree.map(jnp.shape, field)}. Give every entry a value, if only 0.{matrix}"
-        )
-    return structure.unflatten(parts)

@@ -34,10 +34,12 @@ from motes.dynamics.base import (
     rate_fault,
     replaced,
     require_counts,
+    require_names,
     sum_xlogy,
     zeroed,
 )
 from motes.dynamics.looping import repeat
+from motes.dynamics.ode import ODE
 from motes.numerics import draws
 from motes.numerics.keys import Stream, as_key, derive, hash_words
 
@@ -99,7 +101,7 @@ class Gillespie(Evolution):
                 f"`reactions` must return a list of scalar rates with changes, as in {_EXAMPLE}."
             )
         changes = [{name: jnp.asarray(n) for name, n in change.items()} for _, change in pairs]
-        require_counts(itertools.chain(*changes), x, "Gillespie")
+        require_names(itertools.chain(*changes), x, "Gillespie")
         known = entries(x, "Gillespie")
         for name, amount in itertools.chain(*map(dict.items, changes)):
             if amount.dtype.kind not in "iu" or amount.shape not in ((), known[name].shape):
@@ -108,6 +110,19 @@ class Gillespie(Evolution):
                     "integers, as in 1 and not 1.0, in the shape of that entry."
                 )
         return [as_float(rate).astype(float) for rate, _ in pairs], changes
+
+    def skeleton(self) -> PyTree:
+        """The solution of the rate equations, dx / dt = sum_j a_j(x) v_j (Kurtz 1970)."""
+        known = entries(self.x, "Gillespie")
+
+        def field(counts: dict[str, Array], step: Step) -> PyTree:
+            pairs = list(zip(*self._network(replaced(self.x, counts)), strict=True))
+            return {name: sum(a * v.get(name, 0) for a, v in pairs) for name in counts}
+
+        counts = {name: known[name] for name in itertools.chain(*self._network(self.x)[1])}
+        solved = ODE(field, counts, Step(jnp.int32(0), self.dt, self.dt, None)).value
+        # A count that has died out may come out just below 0.
+        return replaced(self.x, {name: jnp.maximum(count, 0) for name, count in solved.items()})
 
     def explain(self, key: PRNGKeyArray) -> str | None:
         # A path ends at its first fault.
@@ -122,6 +137,7 @@ class Gillespie(Evolution):
     def draw(self, key: PRNGKeyArray) -> Draw:
         seeds = draws.words(derive(as_key(key), Stream.SUB_STEP))
         names = sorted(set(itertools.chain(*self._network(self.x)[1])))
+        require_counts(names, self.x, "Gillespie")
 
         def has_counts(x: PyTree) -> Array:
             return all_of(entries(x, "Gillespie")[name] >= 0 for name in names)

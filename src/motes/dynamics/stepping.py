@@ -14,16 +14,35 @@ from jaxtyping import Array, Int32, PRNGKeyArray, PyTree
 from motes.core import laws, options
 from motes.core.exact_time import rounded, with_exact_time
 from motes.core.timeline import Step
+from motes.distributions import Dirac
 from motes.distributions.adapters import adopt
 from motes.distributions.base import Distribution, Draw
 from motes.dynamics.base import Evolution, checked_step, zeroed
 from motes.dynamics.looping import repeat
+from motes.dynamics.skeletons import skeleton_of
 from motes.numerics.double_word import two_sum
 from motes.numerics.keys import Stream, as_key, derive, offset
 
 # A gap may exceed a whole number of sub-steps by this fraction, and by its times' rounding.
 _SLACK = 1e-5
 _MOST_STEPS = 2**24
+
+
+def step_within(outer: Step, remaining: Array, dt: Array) -> Step:
+    """The `Step` at a time that lies `remaining` before the end of the gap."""
+    from_end = outer.time_error - remaining
+    time = two_sum(outer.time, from_end).high
+    error = lax.stop_gradient((rounded(outer.time) - rounded(time)) + from_end)
+    return Step(outer.index, time, dt, outer.inputs, error)
+
+
+def at_exact_time(fn: Callable[[Step], PyTree], step: Step) -> PyTree:
+    """`fn(step)`, in which arithmetic on `step.time` keeps its rounding error."""
+
+    def timed(time: Array, dt: Array) -> PyTree:
+        return fn(dataclasses.replace(step, time=time, dt=dt))
+
+    return with_exact_time(timed, step.time, step.time_error, step.dt)
 
 
 class Stepped(Evolution):
@@ -64,12 +83,15 @@ class Stepped(Evolution):
 
     def _sub_step(self, index: Array | int, count: Array) -> Step:
         """The `Step` of one sub-step, whose start is measured back from the end of the gap."""
-        outer = self.step
-        dt = outer.dt / jnp.maximum(count, 1)
-        from_end = outer.time_error - (count - index).astype(dt.dtype) * dt
-        time = two_sum(outer.time, from_end).high
-        error = lax.stop_gradient((rounded(outer.time) - rounded(time)) + from_end)
-        return Step(outer.index, time, dt, outer.inputs, error)
+        dt = self.step.dt / jnp.maximum(count, 1)
+        return step_within(self.step, (count - index).astype(dt.dtype) * dt, dt)
+
+    def skeleton(self) -> PyTree:
+        def without_noise(x: PyTree, step: Step) -> Distribution:
+            return Dirac(skeleton_of(self.sub_law(x, step)))
+
+        sizes: Any = dict(step_size=self.step_size, num_steps=self.num_steps)
+        return SubSteps(without_noise, self.x, self.step, **sizes).sample(jax.random.key(0))
 
     def template(self) -> PyTree:
         step = self._sub_step(0, jnp.int32(1))
@@ -130,13 +152,10 @@ class Stepped(Evolution):
     def _drawn(
         self, key: PRNGKeyArray, like: PyTree, index: Array, count: Array, x: PyTree
     ) -> Draw:
-        step = self._sub_step(index, count)
+        def drawn(step: Step) -> Draw:
+            return laws.draw_state(self.sub_law(x, step), offset(key, index), like)
 
-        def drawn(time: Array, dt: Array) -> Draw:
-            law = self.sub_law(x, dataclasses.replace(step, time=time, dt=dt))
-            return laws.draw_state(law, offset(key, index), like)
-
-        return with_exact_time(drawn, step.time, step.time_error, step.dt)
+        return at_exact_time(drawn, self._sub_step(index, count))
 
 
 @final

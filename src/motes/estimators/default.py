@@ -45,7 +45,8 @@ class Default(Estimator):
     takes_panels: ClassVar[bool] = True
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
-        if objective.call.algorithm.is_differentiable or objective.gradient is not None:
+        is_smooth = objective.call.algorithm.is_differentiable and objective.trust() == Trust.RIGHT
+        if is_smooth or objective.gradient is not None:
             return GradientAscent().maximize(objective, job)
         call, size, with_scores = objective.call, len(job.origin()), objective
         if objective.has_density() and laws.is_singular(call.model, call.timeline):

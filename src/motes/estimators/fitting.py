@@ -26,6 +26,7 @@ from motes.estimators.starts import origins, require_interior
 from motes.estimators.states import checked_state, key_of
 from motes.filters.base import Filter
 from motes.filters.filtering import match_columns, with_columns
+from motes.filters.panel_call import exact_filter
 from motes.gradients.base import Gradient
 from motes.runtime import devices, threads
 from motes.runtime.checkpoints import Stage
@@ -64,7 +65,8 @@ def fit(
             one number starts every series of a panel from that number.
         algorithm: The filter that decides the estimate; early steps may use a smaller one. With
             `KalmanFilter()` the fit is exact. By default it is a `ParticleFilter` of 1,000
-            particles, or of more if its noise calls for them.
+            particles, or of more if its noise calls for them; or, for an ODE from a known state,
+            `SkeletonFilter()`.
         key: Needed by a random algorithm, unless `state` is given.
         method: From `motes.estimators`. By default `GradientAscent()` where the transition has a
             density. Otherwise iterated filtering comes first, and then whichever of the gradients
@@ -92,7 +94,10 @@ def fit(
     began = time.monotonic()
     key, model = key_of(state, key), checked(model)
     data = data if isinstance(data, Panel) else match_columns(state, data)
-    objective = objective_of(as_start(model, data), data, algorithm, key, fixed, gradient)
+    model = as_start(model, data)
+    if algorithm is None and method is None and gradient is None:
+        algorithm = exact_filter(model, data)
+    objective = objective_of(model, data, algorithm, key, fixed, gradient)
     require_interior(objective.space)
     measures = options.flag(standard_errors, "standard_errors")
     fitter = Fitter(checked_method(method, objective), objective, measures, algorithm is None)

@@ -23,6 +23,7 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
 from motes.filters.particle.base import FeynmanKacFilter
+from motes.filters.skeleton import SkeletonFilter
 from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.base import Gradient
 from motes.gradients.joint import analysis_of
@@ -301,6 +302,9 @@ class _ClosesOverTracerError(Exception):
 def _gradient_and_trust(objective: Objective) -> tuple[Gradient | None, Trust]:
     """The gradient and its `Trust`, which `jit` caches with the traced program they depend on."""
     algorithm = objective.call.algorithm
+    if isinstance(algorithm, SkeletonFilter):
+        is_smooth = analysis_of(objective.call, objective.space).draws_are_differentiable()
+        return None, Trust.RIGHT if is_smooth else Trust.NONE
     if not isinstance(algorithm, FeynmanKacFilter):
         return None, Trust.RIGHT if algorithm.is_differentiable else Trust.NONE
     analysis = analysis_of(objective.call, objective.space)

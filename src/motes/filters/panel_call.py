@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
 
+from motes.core.data import as_data, replaced
 from motes.core.model import Model
 from motes.core.panel import Panel, conforming, in_series, model_at, naming, series_at
 from motes.core.timeline import Timeline
@@ -16,6 +17,7 @@ from motes.engine.rounding import widest_series
 from motes.engine.status import Fault, Status, raise_or_warn
 from motes.filters.base import Filter
 from motes.filters.call import Call
+from motes.filters.skeleton import SkeletonFilter, is_deterministic
 from motes.numerics.keys import Stream, derive
 from motes.runtime.tracing import concrete
 
@@ -41,6 +43,14 @@ class PanelStatus(Status):
 def call_of_series(model: Model, panel: Panel, place: int, algorithm: Any, key: Any) -> Call:
     """The checked call of one series, from the model of the whole panel."""
     return Call.of(model_at(panel, model, place), panel.series(panel.labels[place]), algorithm, key)
+
+
+def exact_filter(model: Model, data: Any) -> Filter | None:
+    """For a call that names no filter: `SkeletonFilter()` if the model has no noise, or None."""
+    if isinstance(data, Panel):
+        model, data = model_at(data, conforming(data, model), 0), series_at(data, 0)
+    timeline = Timeline(replaced(as_data(data), columns=()))
+    return SkeletonFilter() if is_deterministic(model, timeline) else None
 
 
 class PanelCall(NamedTuple):

@@ -14,6 +14,7 @@ from motes.core.parameters import Space
 from motes.core.timeline import Row, Step
 from motes.distributions.base import Scalar, any_observed
 from motes.filters.call import Call
+from motes.filters.skeleton import SkeletonFilter, skeleton
 from motes.gradients.analysis import DependencyAnalysis, analyse, listing
 from motes.gradients.backward import Path
 from motes.gradients.fisher import hidden_in_initial
@@ -44,7 +45,10 @@ def of_first(model: Model, x: PyTree, row: Row, opening: Step) -> Scalar:
 def analysis_of(call: Call, space: Space) -> DependencyAnalysis:
     """The analysis of how the likelihood depends on the free parameters."""
     is_free = (space.is_free(), jax.tree.map(lambda _: False, call.timeline))
-    return analyse(*eqx.partition((call.model, call.timeline), is_free))
+    parts = eqx.partition((call.model, call.timeline), is_free)
+    if isinstance(call.algorithm, SkeletonFilter):
+        parts = [(skeleton(model), timeline) for model, timeline in parts]
+    return analyse(*parts)
 
 
 def require_scores(call: Call, space: Space, user: str, remedy: str) -> None:

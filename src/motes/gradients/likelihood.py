@@ -22,6 +22,7 @@ from motes.filters.call import Call, checked_gradient
 from motes.filters.filtering import FilterState, call_from, match_columns
 from motes.filters.panel_call import PanelCall
 from motes.filters.particle.base import FeynmanKacFilter
+from motes.filters.skeleton import SkeletonFilter, skeleton
 from motes.gradients import fisher, minibatch
 from motes.gradients.analysis import (
     DependencyAnalysis,
@@ -233,6 +234,9 @@ def _estimate_jvp(
     elif algorithm.is_random:
         blind = "this filter's gradient cannot see. Use ParticleFilter()."
         biased = analyse(*eqx.partition(subject, in_subject)).check_draws(blind=blind)
+    elif isinstance(algorithm, SkeletonFilter):
+        parts = ((skeleton(model), rows) for model, rows in eqx.partition(subject, in_subject))
+        biased = analyse(*parts).check_draws()
 
     free, rest = eqx.partition(
         ((call.model, call.timeline), (call.algorithm, gradient, call.start)), is_free

@@ -124,7 +124,7 @@ CLASSES: dict[str, Row] = {
     "motes.distributions.multivariate:MultivariateNormal": Row("loc covariance"),
     "motes.dynamics.base:Evolution": Row(""),
     "motes.dynamics.compartments:EulerMultinomial": Row("x step step_size num_steps rates counters noise"),
-    "motes.dynamics.compartments:_Flows": Row("x dt rates counters noise"),
+    "motes.dynamics.compartments:_Flows": Row("x dt rates counters noise", now="motes.dynamics.flows:Flows"),
     "motes.dynamics.covariates:Covariates": Row("values times", zeros={"time_errors": "times"}),
     "motes.dynamics.diffusions:EulerMaruyama": Row("x step step_size num_steps drift diffusion num_noises"),
     "motes.dynamics.jumps:_Path": Row("drawn left lost is_over"),

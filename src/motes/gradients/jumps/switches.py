@@ -18,8 +18,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from motes.core.dependence import CALLS, DIFFERENTIABLE_LOOP, Dependency, contains, is_real, union
-from motes.distributions.marks import SEAMLESS, UNSCORED
+from motes.distributions.marks import SEAMLESS, SOLVED, UNSCORED
 from motes.runtime.programs import programs_in
+
+_IN_FIELD = "a comparison in the field of an ODE (write a kink with jnp.maximum)"
 
 Address = tuple[int, ...]
 """The index of an equation, after the indices of the equations and branches that enclose it."""
@@ -186,6 +188,12 @@ class _Finder:
     ) -> list[Dependency]:
         body, name = programs_in(equation.params)[0], equation.params.get("name")
         count = len(equation.outvars)
+        if name == SOLVED:
+            # The solution is continuous at a jump of its field, so no numerical test would show it.
+            for address, _ in union(given[count:]).jumps:
+                if not (switch := self.switches[address]).is_guard and not switch.has_rule:
+                    self.switches[address] = Switch(_IN_FIELD, is_certain=True)
+            return given[count:]
         if name == UNSCORED:
             missed = self._crossing(Switch(DISCRETE_DRAW, is_certain=True), scope, given[count:])
             odds = Dependency(jumps=union(given[count:]).jumps)
