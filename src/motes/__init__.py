@@ -35,6 +35,7 @@ from motes.engine.status import CollapseWarning, ModelError, MonteCarloWarning
 from motes.estimators.comparison import compare
 from motes.estimators.fitting import fit
 from motes.estimators.profiles import profile
+from motes.filters.backtesting import backtest
 from motes.filters.filtering import filter
 from motes.filters.finite import FiniteStateFilter
 from motes.filters.forecasting import forecast
@@ -90,6 +91,7 @@ __all__ = [
     "TemperedFilter",
     "TwoStageFilter",
     "UnscentedKalmanFilter",
+    "backtest",
     "batch",
     "check",
     "compare",

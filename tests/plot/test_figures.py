@@ -16,6 +16,7 @@ from scipy import stats
 import motes
 from motes import distributions as dist
 from motes import plot
+from tests.models import Autoregression, Twice, series, twice_series
 from tests.stored.contents import Level, Y, fit
 
 KALMAN, PF = motes.KalmanFilter(), motes.ParticleFilter(100)
@@ -161,3 +162,37 @@ def test_mistakes_name_their_remedy(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"motes\[plot\]"):
         plot.states(result)
+
+
+def test_a_forecast_follows_its_history_under_the_name_of_its_column(ax, key):
+    months = pd.date_range("2024-01-01", periods=7, freq="MS")
+    frame, model = pd.DataFrame(twice_series(), months, ["near", "far"]), Twice()
+    forecast = motes.forecast(model, motes.filter(model, frame[:4], KALMAN).state, 3, key=key)
+    swapped = frame[["far", "near"]]
+    plot.observations(forecast, "far", history=swapped[:4], ax=ax, num_paths=2)
+    history, mean, _, second = ax.lines
+    np.testing.assert_allclose(history.get_ydata(), frame["far"][:4], rtol=1e-6)
+    np.testing.assert_allclose(mean.get_ydata(), forecast.observations[..., 1].mean(0), atol=1e-5)
+    np.testing.assert_allclose(second.get_ydata(), forecast.observations[1, :, 1])
+    assert list(mean.get_xdata()) == list(months[4:])
+    assert ax.get_ylabel() == "far"
+    with pytest.raises(ValueError, match="pass earlier ones as `history`"):
+        plot.observations(forecast, "observation[1]", data=frame, ax=ax)
+
+
+def test_data_against_simulations(ax, key):
+    y = pd.Series([0.5, np.nan, -1.0], DAYS, name="depth")
+    paths = motes.simulate(Autoregression(), 3, key=key, num_samples=5000)
+    plot.observations(paths, data=y, ax=ax)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), y)
+    np.testing.assert_allclose(band(ax)[1], stats.norm.ppf(0.95) * 1.81**0.5, atol=0.15)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("day", "depth")
+
+
+def test_calibration_counts_the_pit_of_one_horizon(ax, key):
+    scores = motes.backtest(Autoregression(), series(12), KALMAN, key=key, horizons=(1, 2))
+    plot.calibration(scores, horizon=2, bins=4, ax=ax)
+    heights = [bar.get_height() for bar in ax.containers[0]]
+    np.testing.assert_allclose(heights, np.histogram(scores.pit[1, 2:], 4, (0, 1))[0] * 4 / 10)
+    with pytest.raises(ValueError, match="`horizon` is 3"):
+        plot.calibration(scores, horizon=3, ax=ax)

@@ -32,12 +32,12 @@ class River(motes.Model):
 @pytest.mark.slow_but("PMMH")
 @pytest.mark.parametrize(
     ("method", "size"),
-    [(None, 200), (ParticleGibbs(), 32), (SMC2(2000), 128)],
-    ids=["PMMH", "Gibbs", "SMC2"],
+    [(None, 200), (ParticleGibbs(), 32), (SMC2(2000), 128), (PMMH(move=motes.mcmc.MALA()), None)],
+    ids=["PMMH", "Gibbs", "SMC2", "MALA"],
 )
 def test_the_nile_posterior_with_nothing_tuned_from_values_far_off(method, size, key):
     prior = {"drift": dist.Uniform(0, 150), "noise": dist.Uniform(50, 250)}
-    flow, pf = nile.load_pandas().data["volume"], motes.ParticleFilter(size)
+    flow, pf = nile.load_pandas().data["volume"], size and motes.ParticleFilter(size)
     result = motes.posterior(River(1.0, 1.0), prior, flow, pf, key=key, method=method)
     assert_near(result.samples, {"drift": 44.55, "noise": 122.13}, {"drift": 16.5, "noise": 12.86})
     if isinstance(method, SMC2):
@@ -66,8 +66,9 @@ class HalfNormal(eqx.Module):
         PMMH(19, 1, num_warmup=120, thin=8),
         ParticleGibbs(19, 1, num_warmup=80, thin=8),
         SMC2(76, ess_threshold=0.8, num_moves=4),
+        PMMH(19, 1, num_warmup=120, thin=8, move=motes.mcmc.MALA()),
     ],
-    ids=lambda method: type(method).__name__,
+    ids=["PMMH", "ParticleGibbs", "SMC2", "MALA"],
 )
 def test_simulation_based_calibration_which_fails_without_the_jacobian(method):
     random, count, length = np.random.default_rng(0), 400, 4

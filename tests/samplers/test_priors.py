@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import motes
 from motes import distributions as dist
-from motes.tempering.priors import Prior
+from motes.priors.scales import Prior
 from tests.oracles import assert_mean
 
 LAWS = {

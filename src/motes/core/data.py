@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int32, PyTree
 from motes.core import frames
 from motes.core.columns import Times
 from motes.core.frames import Labels
-from motes.core.naming import Columns, in_order, of_inputs
+from motes.core.naming import Columns, in_order, of_inputs, of_observations
 from motes.core.reading import read_rows
 from motes.runtime.settings import usual_settings
 from motes.runtime.tracing import is_traced
@@ -71,8 +71,8 @@ class Data:
         if isinstance(observations, ManySeries):
             raise TypeError(
                 "This takes one series, and was given a Panel. Only motes.log_likelihood, "
-                "motes.fit and motes.profile take a panel. Pass panel.series(label) as the data, "
-                "and panel.select(model, label) as the model."
+                "motes.fit, motes.profile and motes.posterior take a panel. Pass "
+                "panel.series(label) as the data, and panel.select(model, label) as the model."
             )
         rows = read_rows(observations, times, inputs, start)
         self.observations = jax.tree.map(_to_device, rows.observations)
@@ -174,7 +174,9 @@ def matched(data: Data, columns: Columns) -> Data:
         role: in_order(getattr(data, role), role, data.columns, columns)
         for role in ("observations", "inputs")
     }
-    return replaced(data, **arrays, columns=tuple((dict(data.columns) | dict(columns)).items()))
+    columns = tuple((dict(data.columns) | dict(columns)).items())
+    labels = data.labels._replace(columns=of_observations(columns) or data.labels.columns)
+    return replaced(data, **arrays, columns=columns, labels=labels)
 
 
 def all_matched(series: Sequence[Data]) -> list[Data]:

@@ -15,11 +15,13 @@ from motes.runtime.warning import warn_once
 
 
 class Labels(NamedTuple):
-    """How the user's rows were labelled, in the order that motes keeps them."""
+    """How the user's rows and columns were labelled, in the order that motes keeps them."""
 
     values: Any = None
     name: str | None = None
     library: str | None = None
+    columns: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """The names of the observed columns, by the path of their array, as in `naming.Columns`."""
 
     def reordered(self, order: np.ndarray) -> "Labels":
         return self if self.values is None else self._replace(values=self.values[order])

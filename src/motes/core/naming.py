@@ -26,6 +26,25 @@ def of_inputs(columns: Columns) -> Columns:
     return tuple(one for one in columns if one[0].startswith("inputs"))
 
 
+def of_observations(columns: Columns) -> Columns:
+    return tuple(one for one in columns if one[0].startswith("observations"))
+
+
+def observed_names(tree: PyTree, columns: Columns) -> list[str | None]:
+    """The user's name, if any, for each entry of observations whose first axis is the row."""
+    names: list[str | None] = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        given, count = (
+            dict(columns).get("observations" + jax.tree_util.keystr(path), ()),
+            leaf[0].size,
+        )
+        keys = [str(key.key) for key in path if isinstance(key, jax.tree_util.DictKey)]
+        names += (
+            [".".join([*keys, name]) for name in given] if len(given) == count else [None] * count
+        )
+    return names if len(set(filter(None, names))) == sum(map(bool, names)) else [None] * len(names)
+
+
 def in_order(tree: PyTree, role: str, own: Columns, wanted: Columns) -> PyTree:
     """The observations or the inputs, with the columns of each array in the order `wanted`.
 

@@ -21,7 +21,7 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 @final
 @jax.tree_util.register_pytree_node_class
 class Panel(ManySeries):
-    """Independent series of any lengths, as the `data` of `log_likelihood`, `fit` and `profile`.
+    """Independent series of any lengths, for `log_likelihood`, `fit`, `profile` and `posterior`.
 
     The model's methods describe one series. In the model that goes with a panel, each field named
     in `per_series` has a leading axis with an entry for each series, in the order of `labels`.
@@ -93,7 +93,7 @@ class Panel(ManySeries):
 
     def series(self, label: Hashable) -> Data:
         """One series, for any verb. Inside a JAX transformation it keeps its padding."""
-        place = self._place(label)
+        place = self.place(label)
         return series_at(self, place) if self._members is None else self._members[place]
 
     def expand(self, model: AnyModel, /, **values: Any) -> AnyModel:
@@ -127,9 +127,9 @@ class Panel(ManySeries):
 
     def select(self, model: AnyModel, label: Hashable) -> AnyModel:
         """The ordinary model of one series, from the model for this panel."""
-        return model_at(self, conforming(self, model), self._place(label))
+        return model_at(self, conforming(self, model), self.place(label))
 
-    def _place(self, label: Hashable) -> int:
+    def place(self, label: Hashable) -> int:
         if label not in self.labels:
             raise ValueError(
                 f"The panel has no series {label!r}. Give one of its labels: {_few(self.labels)}."

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from motes.core import frames
 from motes.core.columns import Times, holds_dates, is_zoned, read_times, refuse
 from motes.core.frames import Labels
-from motes.core.naming import Columns, names_in
+from motes.core.naming import Columns, names_in, of_observations
 from motes.runtime.tracing import is_traced
 
 
@@ -37,6 +37,9 @@ def read_rows(observations: Any, times: Any, inputs: Any, start: Any) -> Rows:
         for path, table in jax.tree.leaves_with_path(tree, is_leaf=_is_table)
         if (names := names_in(table, path))
     )
+    name = getattr(observations, "name", None) if frames.is_series(observations) else None
+    alone = (("observations", (name,)),) if isinstance(name, str) and name else ()
+    labels = labels._replace(columns=alone or of_observations(columns))
     observations = _read_tree(observations, "observations", may_be_missing=True)
     inputs = _read_tree(inputs, "inputs", may_be_missing=False)
     found = None if times is None else _read_times(times, start)

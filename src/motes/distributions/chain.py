@@ -180,7 +180,7 @@ class Chain(Distribution):
     def proper_log_prob(self, value: PyTree) -> Scalar:
         return self._joint(value).proper_log_prob(dict(value))
 
-    def _names_read(self, place: int, earlier: dict[str, PyTree], piece: PyTree) -> set[str]:
+    def names_read(self, place: int, earlier: dict[str, PyTree], piece: PyTree) -> set[str]:
         """The earlier parts that this part's density uses, from its traced program."""
         if isinstance(self.parts[place], Distribution):
             return set()
@@ -196,7 +196,7 @@ class Chain(Distribution):
         flags = []
         for place, (_, earlier) in enumerate(self._conditionals(value)):
             piece = value[self.names[place]]
-            read = [value[name] for name in sorted(self._names_read(place, earlier, piece))]
+            read = [value[name] for name in sorted(self.names_read(place, earlier, piece))]
             flags.append(~any_observed(piece) | all_of(map(is_observed, jax.tree.leaves(read))))
         return ~all_of(flags)
 

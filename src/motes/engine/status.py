@@ -49,6 +49,8 @@ class Fault(enum.IntEnum):
     EVENT_LIMIT = 18
     RESAMPLING = 19
     FILTER = 20
+    PRIOR = 21
+    HYPERPRIOR = 22
 
 
 CAUSES = (
@@ -117,6 +119,15 @@ _MESSAGES = {
     Fault.STATISTICS: (
         "The model's `sufficient_statistics` gave NaN or infinity. At a missing row `y` is NaN: "
         "count the rows that are observed, or pass closed_form=False. " + CAUSES
+    ),
+    Fault.PRIOR: (
+        "`prior` has no finite density at these parameters. Start inside its support. If the mode "
+        "lies on an edge of that, give the parameter the same range as its constraint."
+    ),
+    Fault.HYPERPRIOR: (
+        "The hyperparameters of `prior` have no mode at these parameters, as when a scale can fall "
+        "to 0 because the entries that it spreads are equal. Start those apart; give the scale a "
+        "prior that vanishes at 0, such as an InverseGamma; or use motes.posterior."
     ),
     Fault.SCHEDULE: "At step {step}, `step_size` gave something that is not from 0 to 1.",
     Fault.SUMMAND: (

@@ -261,6 +261,7 @@ class Estimator(eqx.Module):
     """A method of maximum likelihood."""
 
     takes_panels: ClassVar[bool] = False
+    takes_priors: ClassVar[bool] = False
 
     @abc.abstractmethod
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:

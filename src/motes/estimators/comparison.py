@@ -223,6 +223,11 @@ def _checked(fits: Any) -> dict[str, FitResult]:
                 f"The fit `{name}` is a batch. Take one member first, with "
                 "jax.tree.map(lambda leaf: leaf[i], fit)."
             )
+        if fit.log_prior is not None:
+            raise ValueError(
+                f"The fit `{name}` is a posterior mode, and AIC and likelihood-ratio tests need "
+                "the maximum likelihood. Fit it with no `prior`, or compare the evidence of SMC2()."
+            )
         if not np.isfinite(fit.log_likelihood):
             raise ValueError(
                 f"The fit `{name}` has a log-likelihood of {fit.log_likelihood}. See its `reason`, "

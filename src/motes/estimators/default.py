@@ -43,6 +43,7 @@ class Default(Estimator):
     """The method of a fit that names none."""
 
     takes_panels: ClassVar[bool] = True
+    takes_priors: ClassVar[bool] = True
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         is_smooth = objective.call.algorithm.is_differentiable and objective.trust() == Trust.RIGHT
@@ -58,7 +59,7 @@ class Default(Estimator):
             return GradientAscent().maximize(with_scores, job)
         if can_choose and (size <= MOST_BY_VALUES or trust != Trust.NONE):
             return _by_measurement(objective, job, trust)
-        if is_bootstrap:
+        if is_bootstrap and objective.prior is None:
             return if2.IteratedFiltering().maximize(objective, job)
         if size > MOST_BY_VALUES:
             return GradientAscent().maximize(with_scores, job)

@@ -83,6 +83,7 @@ class DirectSearch(Estimator):
     """
 
     takes_panels: ClassVar[bool] = True
+    takes_priors: ClassVar[bool] = True
     num_steps: int | None = eqx.field(static=True)
     num_runs: int | None = eqx.field(static=True)
     corrects_bias: bool = eqx.field(static=True)

@@ -1,11 +1,13 @@
 """The verb `fit`."""
 
+import dataclasses
 import functools
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
@@ -28,6 +30,7 @@ from motes.filters.base import Filter
 from motes.filters.filtering import match_columns, with_columns
 from motes.filters.panel_call import exact_filter
 from motes.gradients.base import Gradient
+from motes.priors.parameterisation import Parameterisation
 from motes.runtime import devices, threads
 from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
@@ -53,6 +56,7 @@ def fit(
     checkpoint: str | os.PathLike | None = None,
     max_seconds: float | None = None,
     standard_errors: bool = True,
+    prior: Any = None,
 ) -> FitResult:
     """Estimate a model's parameters by maximum likelihood, starting from their present values.
 
@@ -87,6 +91,9 @@ def fit(
             `state`. Reading the arguments and making a result cannot be cut short, and take a
             second or so in a first call.
         standard_errors: If false, skip the measuring that they need, and the search for ridges.
+        prior: As in `motes.posterior`. The estimate is then the mode of the posterior density on
+            the natural scale, jointly with any hyperparameters, and the standard errors come from
+            its curvature. Free parameters that it leaves out have a flat prior.
 
     Raises:
         ModelError: If the model gives NaN or `+inf` at the starting values.
@@ -99,6 +106,8 @@ def fit(
         algorithm = exact_filter(model, data)
     objective = objective_of(model, data, algorithm, key, fixed, gradient)
     require_interior(objective.space)
+    if prior is not None:
+        objective = dataclasses.replace(objective, prior=_checked_prior(prior, objective))
     measures = options.flag(standard_errors, "standard_errors")
     fitter = Fitter(checked_method(method, objective), objective, measures, algorithm is None)
     if starts is not None and state is not None:
@@ -153,7 +162,29 @@ def checked_method(method: Any, objective: Objective) -> Estimator:
             "GradientAscent(), IteratedFiltering() or DirectSearch(), or fit "
             "panel.series(label) alone."
         )
+    if objective.prior is not None and not method.takes_priors:
+        raise TypeError(
+            f"{type(method).__name__} maximises the likelihood alone, and would ignore `prior`. "
+            "Drop `method`, or use GradientAscent() or DirectSearch()."
+        )
     return method
+
+
+def _checked_prior(prior: Any, objective: Objective) -> Parameterisation:
+    checked = Parameterisation(objective.space.model, prior, transforms=True)
+    if checked.derived:
+        raise ValueError(
+            f"The part `{checked.derived[0]}` of `prior` is a Dirac, which has no density to "
+            "maximise. Derive it in the model, or use motes.posterior."
+        )
+    if whole := [
+        name for name, u in jax.eval_shape(lambda: checked.origin()).items() if u.dtype.kind != "f"
+    ]:
+        raise TypeError(
+            f"The prior of `{whole[0]}` gives whole numbers, and `fit` moves real ones. Use "
+            "motes.posterior."
+        )
+    return checked
 
 
 def _checked_seconds(seconds: Any, objective: Objective, given: dict[str, Any]) -> float:

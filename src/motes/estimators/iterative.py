@@ -44,6 +44,7 @@ class IterativeEstimator(Estimator):
 
     num_steps: eqx.AbstractVar[int]
     takes_panels: ClassVar[bool] = True
+    takes_priors: ClassVar[bool] = True
     tolerance: ClassVar[float] = 0.2
     """How far below the maximum, in log-likelihood, still counts as converged."""
 

@@ -29,6 +29,8 @@ from motes.gradients.base import Gradient
 from motes.gradients.joint import analysis_of
 from motes.gradients.likelihood import chosen_gradient, evaluate
 from motes.numerics.keys import Stream, as_key, derive
+from motes.priors.modes import profiled
+from motes.priors.parameterisation import Parameterisation
 from motes.runtime import devices, fingerprints, threads
 from motes.runtime.compiling import filter_jit
 from motes.runtime.programs import ClosedJaxpr, cost_of
@@ -78,6 +80,8 @@ class Objective(eqx.Module):
     call: Call
     space: Space
     gradient: Gradient | None
+    prior: Parameterisation | None = eqx.field(default=None, kw_only=True)
+    """With a prior, each value is the log-likelihood plus its log-density on the natural scale."""
 
     @property
     def is_exact(self) -> bool:
@@ -180,6 +184,7 @@ class Objective(eqx.Module):
         """What the objective was made of, by the names of the arguments of `fit`."""
         call, fixed = self.call, ", ".join(self.space.fixed)
         given = dict(model=self.space.model, data=call.timeline.data, algorithm=call.algorithm)
+        given |= {} if self.prior is None else dict(prior=(self.prior.names, self.prior.priors))
         return given | dict(key=call.key, fixed=fixed, gradient=self.gradient)
 
     def call_with(self, model: Model) -> Call:
@@ -205,8 +210,19 @@ class Objective(eqx.Module):
         model = with_constant_edges(model) if self.space.holds else model
         return self.call._replace(model=model, key=key)
 
-    def value(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+    def filtered(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate(self.call_at(point, draw), self.gradient)
+
+    def value(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+        log_likelihood, status = self.filtered(point, draw)
+        if self.prior is None:
+            return log_likelihood, status
+        log_prior, _ = profiled(self.prior, self.space.at(point))
+        has_no_mode = jnp.isnan(log_prior) & bool(self.prior.medians)
+        fault = fault_if(
+            has_no_mode, Fault.HYPERPRIOR, fault_if(~jnp.isfinite(log_prior), Fault.PRIOR)
+        )
+        return log_likelihood + log_prior, status.after(fault, 0)
 
     def log_likelihood(self, point: Theta, key: PRNGKeyArray) -> Scalar:
         """One run of the filter, whose derivative in `point` is the fit's estimate of the score."""

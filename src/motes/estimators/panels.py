@@ -36,7 +36,7 @@ class PanelObjective(Objective):
     def panel_call_at(self, point: Theta, draw: Int32[ArrayLike, ""]) -> PanelCall:
         return self._whole(super().call_at(point, draw))
 
-    def value(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
+    def filtered(self, point: Theta, draw: Int32[ArrayLike, ""]) -> tuple[Scalar, Status]:
         return evaluate_panel(self.panel_call_at(point, draw), self.gradient)
 
     def arguments(self) -> dict[str, Any]:

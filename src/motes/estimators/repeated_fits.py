@@ -53,7 +53,7 @@ def in_turn(
     def describe(fits: list[FitResult]) -> RunProgress:
         words = [f"{len(fits):,} of {count:,}"]
         if fits:
-            best = fits[int(_highest(np.stack([fit.log_likelihood for fit in fits])))]
+            best = fits[int(_highest(np.stack([fit._height for fit in fits])))]
             words += _in_brief(best)
         return RunProgress(", ".join(words), len(fits) / count)
 
@@ -147,7 +147,7 @@ def _highest(values: Array | np.ndarray) -> Array:
 
 
 def _best(fits: FitResult) -> FitResult:
-    place = _highest(fits.log_likelihood)
+    place = _highest(fits._height)
     chosen = jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, fits)
     return dataclasses.replace(chosen, starts=fits)
 
@@ -183,6 +183,6 @@ def best_of(fitter: Fitter, points: Float[Array, "starts size"], watch: Watch) -
 
     def best(fits: list[FitResult]) -> FitResult:
         batch = stacked(fits)
-        return dataclasses.replace(fits[int(_highest(batch.log_likelihood))], starts=batch)
+        return dataclasses.replace(fits[int(_highest(batch._height))], starts=batch)
 
     return best(in_turn(fit, len(points), watch, best))

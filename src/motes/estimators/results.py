@@ -24,6 +24,8 @@ from motes.estimators.base import MOST_MEASURED, FitEstimate, Termination
 from motes.estimators.objective import Theta
 from motes.estimators.standard_errors.delta_method import Derived, Uncertainty
 from motes.estimators.standard_errors.plateaus import Cause
+from motes.priors.modes import profiled
+from motes.priors.parameterisation import Parameterisation
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import concrete, is_traced
 
@@ -32,6 +34,7 @@ class Trace(NamedTuple):
     """One row for each step of a fit. Under `jit` or `vmap` the unused rows hold NaN."""
 
     log_likelihood: Float[Array, " steps"]
+    """It includes the log-density of any prior."""
     parameters: dict[str, Array]
     """The values by name. It is empty where there are too many parameters for standard errors."""
 
@@ -50,13 +53,15 @@ class _Details(eqx.Module):
     data: UInt32[Array, "2"]
     """A digest of the observations, or zeros if they are not all known."""
     fixed: tuple[str, ...] = eqx.field(static=True)
+    log_prior: Float[Array, ""] | None = None
+    hyperparameters: dict[str, Array] | None = None
 
 
 @final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Result):
-    """A maximum likelihood estimate."""
+    """A maximum likelihood estimate, or with a prior, a posterior mode."""
 
     model: Model
     standard_errors: dict[str, Array]
@@ -155,6 +160,21 @@ class FitResult(Result):
         return uncertainty.derived(quantity, float(ndtri((1 + level) / 2)))
 
     @property
+    def log_prior(self) -> Float[Array, ""] | None:
+        """The log-density of `prior` at the estimate, or None if there was no prior."""
+        return None if self._details is None else self._details.log_prior
+
+    @property
+    def hyperparameters(self) -> dict[str, Array]:
+        """The values of the prior's hyperparameters at the joint mode."""
+        return (self._details and self._details.hyperparameters) or {}
+
+    @property
+    def _height(self) -> Float[Array, ""]:
+        """What the fit maximised."""
+        return self.log_likelihood + (0 if self.log_prior is None else self.log_prior)
+
+    @property
     def method(self) -> str:
         """What moved the estimate, and the size of the last filter."""
         self._require_single()
@@ -224,6 +244,11 @@ class FitResult(Result):
         outcome = "converged" if self.converged else f"NOT converged\n{self.reason}"
         error = self.log_likelihood_error
         noise = f" (Monte Carlo error {error:.3f})" if error > 0 else ""
+        if self.log_prior is not None:
+            return (
+                f"Posterior mode: log-likelihood {self.log_likelihood:.3f}{noise}, log-prior "
+                f"{self.log_prior:.3f}, {outcome}"
+            )
         return (
             f"Fit: log-likelihood {self.log_likelihood:.3f}{noise}, AIC {self.aic:.2f}, {outcome}"
         )
@@ -231,7 +256,10 @@ class FitResult(Result):
     def __repr__(self) -> str:
         if is_traced(self) or self._is_batched() or self._details is None:
             return super().__repr__()
-        return f"{super().__repr__()}\nBy {self.method}."
+        values = (
+            f"\nHyperparameter {name}: {value}" for name, value in self.hyperparameters.items()
+        )
+        return f"{super().__repr__()}{''.join(values)}\nBy {self.method}."
 
     def _estimates(self) -> dict[str, np.ndarray]:
         leaves = jax.tree.leaves(self.model)
@@ -299,7 +327,12 @@ def _values_along(space: Space, points: Float[Array, "steps size"]) -> dict[str,
     return jax.vmap(lambda point: space.values(space.at(point)))(points)
 
 
-def in_natural_terms(space: Space, estimate: FitEstimate, data: UInt32[Array, "2"]) -> FitResult:
+def in_natural_terms(
+    space: Space,
+    estimate: FitEstimate,
+    data: UInt32[Array, "2"],
+    prior: Parameterisation | None = None,
+) -> FitResult:
     """The result, with standard errors by the delta method."""
     point, history, size = estimate.point, estimate.history, len(estimate.point)
     uncertainty = None
@@ -310,6 +343,7 @@ def in_natural_terms(space: Space, estimate: FitEstimate, data: UInt32[Array, "2
             point, unknown if spread is None else spread, unknown if flat is None else flat
         )
     model, errors = _at(space, point, uncertainty)
+    log_prior, hyperparameters = (None, None) if prior is None else profiled(prior, model)
     details = _Details(
         uncertainty,
         jnp.zeros(size if uncertainty else 0, jnp.int32)
@@ -321,11 +355,15 @@ def in_natural_terms(space: Space, estimate: FitEstimate, data: UInt32[Array, "2
         jnp.int32(space.idle().sum() if space.holds and size else 0),
         data,
         space.fixed,
+        log_prior,
+        hyperparameters,
     )
     trace = Trace(
         history.values, {} if history.points is None else _values_along(space, history.points)
     )
     value = estimate.log_likelihood, estimate.log_likelihood_error
+    if details.log_prior is not None:
+        value = value[0] - details.log_prior, value[1]
     private_fields = estimate.termination, estimate.status, history.length, size
     return FitResult(
         model, errors, *value, trace, estimate.state, *private_fields, _details=details

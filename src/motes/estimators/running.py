@@ -88,7 +88,7 @@ class Fitter(eqx.Module):
                 num_particles=jnp.int32(size * objective.has_particles),
                 state=final_state,
             )
-            return in_natural_terms(objective.space, estimate, data)
+            return in_natural_terms(objective.space, estimate, data, objective.prior)
 
         return publish
 

@@ -15,7 +15,7 @@ from motes.core.data import Data, as_data, matched, replaced
 from motes.core.model import Model
 from motes.core.naming import Columns, of_inputs
 from motes.core.parameters import checked
-from motes.core.results import Result, quantile_columns, tree_columns
+from motes.core.results import Result, by_level, columns_of, tree_columns
 from motes.core.timeline import Clock, Row, Timeline
 from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
@@ -162,10 +162,13 @@ class FilterResult(Result):
             headline += f", with a Monte Carlo error of {error:.3f}"
         return headline if self.status.ok else f"{headline}\n{self.status.message}"
 
+    def _observed(self) -> dict[str, PyTree]:
+        return {"residual": self.residuals}
+
     def _columns(self) -> dict[str, np.ndarray]:
         columns = tree_columns("mean", self.mean) | tree_columns("variance", self.variance)
         increments = {"log_likelihood_increment": np.asarray(self.log_likelihood_increments)}
-        columns |= quantile_columns("", self.quantiles, self.levels)
+        columns |= columns_of(by_level("", self.quantiles, self.levels))
         columns |= tree_columns("ess", self.ess) | increments
         if self.monte_carlo_variance is not None:
             columns |= tree_columns("monte_carlo_variance", self.monte_carlo_variance.mean)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from motes.core import options
+from motes.core.results import USUAL_LEVELS
 from motes.core.timeline import Row
 from motes.engine.scan import StepResult
 from motes.engine.weights import Cloud
@@ -17,7 +18,6 @@ from motes.filters.call import Call, FilterGradient
 from motes.gaussian.normal import unflatten
 from motes.numerics.keys import Stream, derive
 
-USUAL_LEVELS = (0.05, 0.5, 0.95)
 _NAMES = ("particles", "ancestors", "quantiles", "residuals", "monte_carlo_variance")
 
 

@@ -37,6 +37,8 @@ from motes.smoothers.genealogy import Genealogy
 from motes.smoothers.history import Record
 from motes.smoothers.paths import Paths, final_indices
 
+_FEWEST_PATHS, _PARTICLES_PER_PATH = 128, 8
+
 
 class _PathsWithAdjoint(eqx.Module):
     """The particle index and the state of each path at one time step, with its adjoint."""
@@ -64,11 +66,14 @@ class _AlongPaths(Fisher, ReversePassGradient):
                 "filter's moves replace. Pass gradient=motes.gradients.Marginal(), or none."
             )
 
+    def num_paths(self, num_particles: int) -> int:
+        return num_particles
+
     @abc.abstractmethod
     def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths: ...
 
     def start(self, call: Call, analysis: DependencyAnalysis, cloud: Cloud) -> _PathsWithAdjoint:
-        indices = final_indices(call, cloud, len(cloud.weights.log))
+        indices = final_indices(call, cloud, self.num_paths(len(cloud.weights.log)))
         states, redraws = take(cloud.particles, indices), redraws_initial(analysis)
         coefficients = []
         if not self.centred and analysis.is_smooth_in_state:
@@ -156,6 +161,22 @@ class Backward(_AlongPaths):
 
     def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths:
         return metropolis_step(call, paths, record, row, None)[0]
+
+
+@final
+class FewPaths(_AlongPaths):
+    """`Backward` on a fraction of the paths, at little more than the cost of the filter.
+
+    Particle MALA needs many particles for its likelihood, and far fewer paths for a useful drift.
+    """
+
+    centred: bool = eqx.field(static=True, default=False, init=False)
+
+    def num_paths(self, num_particles: int) -> int:
+        return min(max(num_particles // _PARTICLES_PER_PATH, _FEWEST_PATHS), num_particles)
+
+    def step_back(self, call: Call, paths: Paths, record: Record, row: Row) -> Paths:
+        return metropolis_step(call, paths, record, row, 1)[0]
 
 
 @final

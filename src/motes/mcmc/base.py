@@ -111,6 +111,8 @@ class Target(NamedTuple):
     is_estimate: bool = False
     is_user_density: bool = False
     """Whether it is the user's own density, and not one that an algorithm made from it."""
+    with_gradient: Callable[[PRNGKeyArray, PyTree], Point] | None = None
+    """For an estimate, the point with an estimate of the gradient from the same random numbers."""
 
     def at(self, key: PRNGKeyArray, position: PyTree) -> Point:
         return Point(position, *self.fn(derive(key, Stream.TARGET), position))
@@ -134,6 +136,8 @@ class Kernel(eqx.Module):
 
     moves_integers: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = False
+    takes_noisy_gradient: ClassVar[bool] = False
+    """Whether it is still exact with the gradient of `Target.with_gradient`."""
 
     @abc.abstractmethod
     def step(
@@ -172,7 +176,8 @@ class Kernel(eqx.Module):
                 f"{name} moves only real numbers, and some values here are integers. Write them as "
                 "floats, use RandomWalk(), or give them their own update in Gibbs."
             )
-        if self.needs_gradient and target.is_estimate:
+        is_served = self.takes_noisy_gradient and target.with_gradient is not None
+        if self.needs_gradient and target.is_estimate and not is_served:
             raise TypeError(
                 f"{name} needs the gradient of the density itself, not of an estimate. Use "
                 "RandomWalk() or PCN()."

@@ -50,6 +50,7 @@ from motes.runtime.tracing import concrete
 Moved = tuple[Point, MoveInfo]
 
 _PCN_RATE = 0.3
+_NOISY_MALA_RATE = 0.35
 # The Langevin drift is truncated at this multiple of the typical length of the noise. Without a
 # limit, a chain in a light tail overshoots for ever (Roberts and Tweedie 1996).
 _LONGEST_DRIFT = 4.0
@@ -362,6 +363,9 @@ class MALA(Kernel):
     By default they have the target's covariance, and a length tuned for an acceptance rate of 0.57.
     It needs about d^(1/3) steps to cross a target in d dimensions, where a random walk needs d.
 
+    As the `move` of `PMMH` it is particle MALA (Nemeth, Sherlock and Fearnhead 2016). Each point
+    keeps the filter's score with its likelihood, so the draws are exact whatever the score's bias.
+
     Args:
         step_size: A fixed standard deviation h of the noise, with a drift of h^2 / 2 times the
             gradient: one number, or a pytree like the values.
@@ -369,6 +373,7 @@ class MALA(Kernel):
 
     step_size: PyTree
     needs_gradient: ClassVar[bool] = True
+    takes_noisy_gradient: ClassVar[bool] = True
 
     def __init__(self, step_size: PyTree = None) -> None:
         self.step_size = checked_size(step_size, "step_size")
@@ -377,9 +382,13 @@ class MALA(Kernel):
         return self.step_size is not None
 
     def prepared(self, key: PRNGKeyArray, point: Point, target: Target) -> Point:
-        (value, extra), grad = jax.value_and_grad(target.fn, 1, has_aux=True)(key, point.position)
-        grad = flatten(grad)
-        return Point(point.position, value, extra, jnp.where(jnp.isfinite(grad), grad, 0))
+        if target.with_gradient is not None:
+            point = target.with_gradient(key, point.position)
+        else:
+            (value, extra), grad = jax.value_and_grad(target.fn, 1, True)(key, point.position)
+            point = Point(point.position, value, extra, flatten(grad))
+        assert point.gradient is not None
+        return point._replace(gradient=jnp.where(jnp.isfinite(point.gradient), point.gradient, 0))
 
     def step(
         self,
@@ -407,7 +416,9 @@ class MALA(Kernel):
         position = positions.shifted(
             key, point.position, step_size * preconditioner.unstandardized(step)
         )
-        proposed = self.prepared(key, point._replace(position=position), target)
+        moved = point._replace(position=position)
+        proposed = self.prepared(derive(key, Stream.TARGET), moved, target)
         # The reverse move would need the noise -(step + drift(proposed)).
         correction = total(noise**2 - (step + drift(proposed)) ** 2) / 2
-        return with_target_acceptance(accept(key, point, proposed, correction), 0.574)
+        rate = _attainable(_NOISY_MALA_RATE if target.is_estimate else 0.574, adapted[0], target)
+        return with_target_acceptance(accept(key, point, proposed, correction), rate)

@@ -11,7 +11,7 @@ from motes.core.frames import Labels
 from motes.core.results import Result, format_table
 from motes.mcmc import convergence
 
-_MOST_ROWS = 20
+_MOST_ROWS = 40
 
 
 def by_name(samples: PyTree) -> dict[str, np.ndarray]:

@@ -86,7 +86,9 @@ class Runner(LongRun[ChainState]):
             step, zero, points, tuning, warmup, thin, kept, accepted, zero, zero, status
         )
 
-    def run(self, state: ChainState, stage: str, watch: Watch) -> ChainState:
+    def run(
+        self, state: ChainState, stage: str, watch: Watch, label: str | None = None
+    ) -> ChainState:
         """Run the chains to the end. A run that is known to have failed takes no step."""
         if concrete(state.status.kind):
             return state
@@ -97,6 +99,7 @@ class Runner(LongRun[ChainState]):
             finished=self.is_finished,
             describe=self.progress,
             stage=stage,
+            label=label,
             watch=watch,
             program=lambda: eqx.filter_make_jaxpr(self.step)(state)[0],
         )

@@ -30,6 +30,8 @@ from motes.mcmc.preconditioner import Preconditioner, second_moments
 # Step t enters the moments with a weight in proportion to t^3, so the transient is forgotten.
 _FORGETTING = 4
 _REFIT_EVERY = 10
+# A covariance that is known counts as this many draws for each entry.
+_KNOWN_DRAWS = 10
 # The preconditioner is fixed after this fraction of the warm-up. The rest tunes only the adaptation
 # parameters, so that they suit the preconditioner that will be used.
 _REFIT_FRACTION = 0.9
@@ -61,11 +63,30 @@ class WarmupState(NamedTuple):
         preconditioner = Preconditioner.fitted(mean, covariance, 1, whole)
         return cls(preconditioner, jnp.zeros(num_adapted), mean, covariance, jnp.zeros(()))
 
+    def knowing(self, mean: Vector, root: Array) -> "WarmupState":
+        """The state for a target whose mean, and a square root of whose covariance, are known."""
+        size = len(mean)
+        covariance, count = second_moments(jnp.ones(size), root.T), _KNOWN_DRAWS * size
+        preconditioner = Preconditioner.fitted(mean, covariance, count, np.zeros(size, bool))
+        return WarmupState(
+            preconditioner, self.adapted, mean, covariance, self.moves + count * size
+        )
+
     def after(
-        self, values: Array, reports: MoveInfo, whole: np.ndarray, step: Array, num_steps: Array
+        self,
+        values: Array,
+        reports: MoveInfo,
+        whole: np.ndarray,
+        step: Array,
+        num_steps: Array,
+        head_start: ArrayLike = 0,
     ) -> "WarmupState":
-        """The state after this step of the warm-up, which brought the chains to `values`."""
-        rate, deviations = _FORGETTING / (step + 2.0 * _FORGETTING), values - self.mean
+        """The state after this step of the warm-up, which brought the chains to `values`.
+
+        The first m and C have the weight of `head_start` earlier steps.
+        """
+        rate = _FORGETTING / (step + head_start + 2.0 * _FORGETTING)
+        deviations = values - self.mean
         shift = rate * deviations.mean(0)
         scatter = second_moments(jnp.full(len(values), rate / len(values)), deviations - shift)
         covariance = (1 - rate) * (self.covariance + second_moments(jnp.ones(1), shift[None]))

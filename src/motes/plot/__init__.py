@@ -6,9 +6,11 @@ Each draws on the matplotlib axes `ax`, or on new ones, and returns them. Furthe
 
 from motes.plot.bands import observations, states
 from motes.plot.estimates import posterior, profile, trace
+from motes.plot.forecasts import calibration
 from motes.plot.health import ess, genealogy, increments
 
 __all__ = [
+    "calibration",
     "ess",
     "genealogy",
     "increments",

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from motes.core import extras
 from motes.core.frames import Labels
+from motes.core.naming import Columns, observed_names
 from motes.core.results import Result, tree_columns
 
 if TYPE_CHECKING:
@@ -60,6 +61,39 @@ def chosen(name: Any, options: Mapping[str, Any]) -> str:
         return name
     listed = ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
     raise ValueError(f"`name` is {name!r}. Say which entry to draw: one of {listed}.")
+
+
+def observed_entry(name: Any, rows: PyTree, columns: Columns) -> tuple[str, str]:
+    """One of `entries(rows, "observation")`, which a column's name may pick, and its title."""
+    pairs = list(zip(entries(rows, "observation"), observed_names(rows, columns), strict=True))
+    titles = {own or entry: entry for entry, own in pairs}
+    if isinstance(name, str) and name not in titles:
+        # A column in a dict may go without its key, and any entry may go by its place.
+        matches = [
+            own or entry for entry, own in pairs if name in (entry, str(own).rpartition(".")[2])
+        ]
+        name = matches[0] if len(matches) == 1 else name
+    title = chosen(name, titles)
+    return titles[title], title
+
+
+def continued(
+    ax: Axes, earlier: Labels, num_earlier: int, labels: Labels, count: int, times: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the rows of a history go, and those that follow it."""
+    before = along(ax, earlier, num_earlier)
+    has_scale = earlier.values is not None and (times is not None or labels.values is not None)
+    if times is not None or has_scale:
+        after = along(ax, labels, count, times)
+        if times is not None or after[0] > before[-1]:
+            return before, after
+    index: Any = earlier.values
+    if getattr(index, "freq", None) is not None:  # Months differ in length.
+        step = 1 if hasattr(index[-1], "to_timestamp") else index.freq
+        later = [index[-1] + step * ahead for ahead in range(1, count + 1)]
+        return before, along(ax, Labels(np.array(later, object), earlier.name), count)
+    gap = before[-1] - before[-2] if num_earlier > 1 else 1
+    return before, before[-1] + gap * np.arange(1, count + 1)
 
 
 def along(ax: Axes, labels: Labels, count: int, times: Any = None) -> np.ndarray:

@@ -37,7 +37,7 @@ def trace(fit: FitResult, name: str | None = None, *, ax: Axes | None = None, **
     if fit.starts is not None:
         ax.plot(columns(fit.starts, 1)[name], color="0.8", linewidth=0.8)
     ax.plot(columns(fit, 0)[name], **style)
-    ax.axhline(float(estimates.get(name, fit.log_likelihood)), **_GUIDE)
+    ax.axhline(float(estimates.get(name, fit._height)), **_GUIDE)
     ax.set(xlabel="step", ylabel=name if name in estimates else "log-likelihood")
     return ax
 

@@ -14,9 +14,9 @@ from motes.core.timeline import Row
 from motes.distributions.base import all_of
 from motes.gradients.analysis import direct
 from motes.gradients.joint import analysis_of
+from motes.priors.parameterisation import Parameterisation, Position
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem
-from motes.samplers.priors import Parameterisation, Position
 from motes.smoothers.sums import term_of
 
 
@@ -27,6 +27,11 @@ def checked_values(parameterisation: Parameterisation, drawn: Any) -> dict[str, 
         raise TypeError(
             f"`draw` must return a dict of new values by name, but gave {drawn!r:.60}. Sample a "
             "distribution with its .sample(key)."
+        )
+    if drawn and (unseen := [*parameterisation.hyperparameters, *parameterisation.derived]):
+        raise ValueError(
+            f"`draw` sees only the model, and so not the part `{unseen[0]}` of the prior. Use "
+            "PMMH(), SMC2(), or ParticleGibbs() with no `draw`."
         )
     for name, value in drawn.items():
         if name not in like:
@@ -46,7 +51,10 @@ def replaced(
     parameterisation: Parameterisation, position: Position, drawn: Any
 ) -> tuple[Position, Bool[Array, ""]]:
     """The position with the values from `draw`, unless they are invalid; and whether they are."""
-    new = position | parameterisation.locate(checked_values(parameterisation, drawn))
+    values = checked_values(parameterisation, drawn)
+    if values and not parameterisation.is_independent:  # A support may depend on what was drawn.
+        values = parameterisation.values(position) | values
+    new = parameterisation.locate(values, position)
     usable = all_of(map(jnp.isfinite, [*new.values(), parameterisation.log_density(new)]))
     return select(usable, new, position), ~usable
 

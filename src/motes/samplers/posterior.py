@@ -13,19 +13,25 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from motes.core import options
+from motes.core.data import Data
 from motes.core.model import Model
+from motes.core.panel import Panel
 from motes.core.parameters import checked
 from motes.core.verbs import verb
+from motes.distributions import Chain
 from motes.distributions.adapters import looks_like_distribution
+from motes.estimators.panels import as_start
 from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.filters.filtering import match_columns, with_columns
+from motes.filters.panel_call import PanelCall, call_of_series, exact_filter
+from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics.keys import as_key
+from motes.priors.parameterisation import Parameterisation
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
 from motes.samplers.base import InferenceProblem, Sampler, SamplerState
 from motes.samplers.pmcmc.pmmh import PMMH
-from motes.samplers.priors import Parameterisation
 from motes.samplers.results import ChainPosterior, CloudPosterior
 
 _ODD = np.uint32(0x9E3779B1)
@@ -34,7 +40,7 @@ _ODD = np.uint32(0x9E3779B1)
 @verb
 def posterior(
     model: Model,
-    prior: Mapping[str, Any],
+    prior: Mapping[str, Any] | Chain,
     data: Any,
     algorithm: Filter | None = None,
     *,
@@ -54,10 +60,14 @@ def posterior(
             others are one of the starting points that chains try.
         prior: Distributions by parameter name. A module's name covers all within it, and a scalar
             law serves each entry of an array. Mass outside a parameter's constraint is cut off.
-        data: A series, a frame or a `motes.Data`.
-        algorithm: What gives the likelihood; `ParticleFilter()` by default.
+            In a `Chain`, a prior may read the parts before it. A part that is no parameter is a
+            hyperparameter, and appears in `samples`.
+        data: A series, a frame or a `motes.Data`; or, for `PMMH`, a `motes.Panel`.
+        algorithm: What gives the likelihood. By default it is a `ParticleFilter`, whose size `PMMH`
+            chooses. The result's `method` says what was chosen.
         key: Needed unless `state` is given.
-        method: From `motes.samplers`; `PMMH()` by default.
+        method: From `motes.samplers`; `PMMH()` by default, with up to four steps for each draw if
+            there are many numbers to infer.
         state: From an earlier result of the same method, whose key takes the place of `key`. Chains
             go on with the same data, and no warm-up. The other methods take in later rows.
         progress: Whether to show progress; by default, only in a terminal or a notebook.
@@ -67,7 +77,7 @@ def posterior(
         ModelError: If the model gives NaN or `+inf` at every starting point. Under `jit` or `vmap`,
             see `status` instead.
     """
-    method = PMMH() if method is None else method
+    is_default, method = method is None, PMMH() if method is None else method
     method = options.instance(method, Sampler, "method", "motes.samplers.PMMH()")
     if state is not None:
         key = options.instance(
@@ -75,19 +85,45 @@ def posterior(
         ).key
     if isinstance(data, dict) and any(map(looks_like_distribution, data.values())):
         raise TypeError("`data` holds distributions. The order is posterior(model, prior, data).")
-    model, data = checked(model), match_columns(state, data)
-    call = Call.of(model, data, algorithm, as_key(key))
-    problem = InferenceProblem(call, Parameterisation(call.model, prior, method.transforms()))
+    data = data if isinstance(data, Panel) else match_columns(state, data)
+    model = as_start(checked(model), data)
+    resumed_size = state.num_particles if algorithm is None and state is not None else None
+    algorithm = algorithm if resumed_size is None else ParticleFilter(resumed_size)
+    problem = _problem(model, prior, data, algorithm, key, method)._replace(chooses_thin=is_default)
     name = f"{type(method).__name__} for {problem.parameterisation.describe()}"
     checksum = _checksum(eqx.filter(method.invariants(problem), eqx.is_array_like))
     if state is not None:
         _require_same(state, name, checksum)
-    given = dict(model=call.model, prior=prior, data=call.timeline.data, algorithm=call.algorithm)
-    given |= dict(key=call.key, method=method, state=state)
+    given = problem.arguments() | dict(prior=prior, method=method, state=state)
     with Watch("posterior", progress, checkpoint, given) as watch:
         result = method.run(problem, None if state is None else state.inner, watch)
-    result = dataclasses.replace(result, state=SamplerState(result.state, call.key, checksum, name))
-    return with_columns(result, data.columns).labelled(call.timeline.data.labels)
+    if resumed_size is not None:
+        result = dataclasses.replace(result, _num_particles=resumed_size)
+    size = result._num_particles if isinstance(result, ChainPosterior) else None
+    final_state = SamplerState(result.state, problem.call.key, checksum, name, size)
+    result = dataclasses.replace(result, state=final_state)
+    if isinstance(data, Panel):
+        return result
+    return with_columns(result, data.columns).labelled(problem.call.timeline.data.labels)
+
+
+def _problem(
+    model: Model, prior: Any, data: Data | Panel, algorithm: Any, key: Any, method: Sampler
+) -> InferenceProblem:
+    if algorithm is None and isinstance(method, PMMH) and not (method.correlation or method.paths):
+        algorithm = exact_filter(model, data) if prior else None
+    if not isinstance(data, Panel):
+        call, panel = Call.of(model, data, algorithm, as_key(key)), None
+    elif method.takes_panels:
+        PanelCall.of(model, data, algorithm, as_key(key))
+        call, panel = call_of_series(model, data, 0, algorithm, key), data
+    else:
+        raise TypeError(
+            f"{type(method).__name__} takes one series, and was given a Panel. Use PMMH(), or "
+            "pass panel.series(label) alone."
+        )
+    parameterisation = Parameterisation(model, prior, method.transforms())
+    return InferenceProblem(call, parameterisation, panel, chooses_size=algorithm is None)
 
 
 @jax.jit

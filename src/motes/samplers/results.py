@@ -1,17 +1,20 @@
 """The results of `posterior` and `temper`."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from motes.core import laws
 from motes.core.frames import Labels
+from motes.core.panel import Panel, model_at, own_leaves
 from motes.core.parameters import Space
+from motes.core.results import USUAL_LEVELS
 from motes.core.timeline import Timeline
 from motes.core.verbs import entry_point
 from motes.engine.scan import Run
@@ -19,9 +22,10 @@ from motes.engine.simulation import Simulation, blank_or_given, simulated
 from motes.engine.status import Status, raise_or_warn
 from motes.engine.weights import Cloud, Weights
 from motes.filters import forecasting
-from motes.filters.filtering import FilterState, match_input_columns
+from motes.filters.call import Call
+from motes.filters.filtering import FilterState, match_input_columns, with_columns
 from motes.filters.forecasting import Forecast
-from motes.filters.saving import USUAL_LEVELS
+from motes.filters.particle.particle_filter import ParticleFilter
 from motes.mcmc.results import Draws
 from motes.numerics.keys import Stream, as_key, derive, per_particle
 from motes.runtime.compiling import filter_jit
@@ -74,6 +78,8 @@ class JointDraws(eqx.Module):
 
     space: Space
     state: FilterState
+    panel: Panel | None = None
+    """With a panel, each state has an axis for the series, after that for the draw."""
 
     @classmethod
     def of(
@@ -81,7 +87,17 @@ class JointDraws(eqx.Module):
     ) -> "JointDraws":
         cloud = Cloud((values, states), Weights.equal(len(jax.tree.leaves(states)[0])))
         state = FilterState.after(problem.call, Run.of(cloud), None)
-        return cls(problem.parameterisation.space, state)
+        return cls(problem.parameterisation.space, state, problem.panel)
+
+    def of_series(self, values: dict[str, Array], place: int) -> "JointDraws":
+        """The draws for one series of the panel, given the values of its parameters."""
+        assert self.panel is not None
+        space = self.space.about(model_at(self.panel, self.space.model, place))
+        cloud, data = self.state.run.belief, self.panel.series(self.panel.labels[place])
+        states = jax.tree.map(lambda leaf: leaf[:, place], cloud.particles[1])
+        call = Call(space.model, Timeline(data), ParticleFilter(), self.state.key)
+        state = FilterState.after(call, Run.of(cloud._replace(particles=(values, states))), None)
+        return JointDraws(space, with_columns(state, data.columns))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -108,6 +124,8 @@ class _Inferred(Draws):
 
     def _require_draws(self) -> None:
         self._require_single()
+        if self._joint_draws.panel is not None:
+            raise ValueError("This is the posterior of a panel. Predict from `.series(label)`.")
         if concrete(self.status.kind):
             raise ValueError(f"This run has no draws to predict from. {self.status.message}")
 
@@ -129,9 +147,11 @@ class _Inferred(Draws):
         sizes = forecasting.checked_sizes(num_samples, quantiles)
         if self._joint_draws.state.had_inputs and data.inputs is None:
             raise ValueError("The data had inputs, so pass a motes.Data with inputs here too.")
-        result = _replicates(self._joint_draws, Timeline(data), as_key(key), *sizes)
+        space, timeline, key = self._joint_draws.space, Timeline(data), as_key(key)
+        result, values = _replicates(self._joint_draws, timeline, key, *sizes)
         raise_or_warn(result.status)
-        return result.labelled(data.labels)
+        origin = forecasting.Origin(space.model, space, values, timeline, key)
+        return forecasting.drawn_from(result, origin, data, self._joint_draws.state)
 
     def forecast(
         self,
@@ -164,13 +184,35 @@ class ChainPosterior(_Inferred):
     """Steps for each draw that was kept."""
     log_evidence: None = None
     """Chains do not estimate it. `SMC2` does."""
+    _num_particles: int | None = dataclasses.field(default=None, metadata={"static": True})
+    """The size of the filter, if the call chose it."""
+
+    @property
+    def method(self) -> str:
+        """The method, and the size of the filter if the call chose it."""
+        size = self._num_particles
+        return self._method + ("" if size is None else f" with {size:,} particles")
+
+    def series(self, label: Hashable) -> "ChainPosterior":
+        """From the posterior of a panel, that of one series: its own parameters and the shared."""
+        self._require_single()
+        if (panel := self._joint_draws.panel) is None:
+            raise ValueError("This is the posterior of one series, and not of a Panel.")
+        place, own = panel.place(label), own_leaves(panel, self._joint_draws.space.model)
+        samples = {name: x[:, :, place] if name in own else x for name, x in self.samples.items()}
+        pooled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), samples)
+        rows = int(np.asarray(panel.stack.length)[place])
+        return dataclasses.replace(
+            self,
+            samples=samples,
+            paths=jax.tree.map(lambda leaf: leaf[:, :, place, :rows], self.paths),
+            _joint_draws=self._joint_draws.of_series(pooled, place),
+        )
 
     def _headline(self) -> str:
         chains, rate = len(self.acceptance_rate), np.mean(self.acceptance_rate)
         draws = len(self._joint_draws.state.run.belief.weights.log) // chains
-        return (
-            f"{self._method}: {chains:,} x {draws:,} draws, with an acceptance rate of {rate:.2f}"
-        )
+        return f"{self.method}: {chains:,} x {draws:,} draws, with an acceptance rate of {rate:.2f}"
 
 
 @final
@@ -204,7 +246,7 @@ def _replicates(
     key: PRNGKeyArray,
     count: int,
     levels: tuple[float, ...],
-) -> Forecast:
+) -> tuple[Forecast, dict[str, Array]]:
     template = laws.state_template(joint_draws.space.model, timeline)
     forecasting.require_room(template, timeline, count, (joint_draws, timeline, key))
     values, _ = joint_draws.state.run.belief.draw(derive(key, Stream.INITIAL), count)
@@ -213,4 +255,4 @@ def _replicates(
         return simulated(joint_draws.space.named(values), timeline, key)
 
     keys = per_particle(derive(key, Stream.FORECAST), count)
-    return Forecast.of(jax.vmap(replicate)(keys, values), levels)
+    return Forecast.of(jax.vmap(replicate)(keys, values), levels), values

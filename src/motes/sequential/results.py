@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from motes.core import options
-from motes.core.results import Result, quantile_columns, tree_columns
+from motes.core.results import Result, by_level, columns_of, tree_columns
 from motes.engine.status import Status
 from motes.engine.weights import Cloud, Weights
 
@@ -109,5 +109,5 @@ class SMCResult(Result):
             "resampled": self.resampled,
         }
         columns = {name: np.asarray(column) for name, column in per_step.items()}
-        columns |= quantile_columns("", self.quantiles, self.levels)
+        columns |= columns_of(by_level("", self.quantiles, self.levels))
         return columns | tree_columns("value", self.values)

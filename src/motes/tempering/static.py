@@ -25,9 +25,9 @@ from motes.mcmc.mixtures import default_kernel
 from motes.mcmc.preconditioner import Preconditioner
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive
+from motes.priors.scales import Prior
 from motes.runtime.sharding import sharded_map
 from motes.runtime.warning import warn
-from motes.tempering.priors import Prior
 from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
 from motes.tempering.schedules import Schedule
 from motes.tempering.smc_sampler import SMCProblem, SMCState

@@ -33,6 +33,7 @@ from motes.distributions.base import Scalar
 from motes.estimators.objective import Theta
 from motes.gradients import joint
 from motes.numerics.ancestors import take
+from motes.numerics.newton import newton_step
 from motes.runtime.tracing import masked_stop_gradient, select
 from motes.smoothers.backward_kernel import live_indices, over_blocks
 from motes.smoothers.base import Pairs, weighted_sum
@@ -134,16 +135,6 @@ def _up_to_hessian(fn: Function) -> Callable[[Theta], tuple[Scalar, Theta, Array
     return at
 
 
-def _newton_step(gradient: Theta, hessian: Array) -> Theta:
-    """A Newton step that goes uphill for curvatures of any sign, and is the same in any units."""
-    diagonal = jnp.abs(jnp.diagonal(hessian))
-    scales = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-    eigenvalues, eigenvectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
-    coefficients = jnp.sum(eigenvectors * (scales * gradient)[:, None], 0)
-    coefficients /= jnp.maximum(jnp.abs(eigenvalues), 100 * jnp.finfo(gradient.dtype).eps)
-    return scales * jnp.sum(eigenvectors * coefficients, 1)
-
-
 def _bounded(step: Theta, space: Space) -> Theta:
     """The step, shortened so that no logarithm or logit changes by more than 1.
 
@@ -185,7 +176,7 @@ def maximum(
     def iterate(old: _Ascent) -> _Ascent:
         if uses_newton:
             value, gradient, hessian = of_q(_up_to_hessian, old.point)
-            step, memory = _newton_step(gradient, hessian), old.memory
+            step, memory = newton_step(gradient, hessian), old.memory
         else:
             value, gradient = of_q(jax.value_and_grad, old.point)
             downhill, memory = lbfgs.update(-gradient, old.memory, old.point)

@@ -50,6 +50,7 @@ class GradientAscent(Estimator):
     """
 
     takes_panels: ClassVar[bool] = True
+    takes_priors: ClassVar[bool] = True
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     num_steps: int | None = eqx.field(static=True)
     max_rounds: int = eqx.field(static=True)

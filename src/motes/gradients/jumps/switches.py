@@ -190,7 +190,8 @@ class _Finder:
         count = len(equation.outvars)
         if name == SOLVED:
             # The solution is continuous at a jump of its field, so no numerical test would show it.
-            for address, _ in union(given[count:]).jumps:
+            crossings: frozenset[Any] = union(given[count:]).jumps
+            for address, _ in crossings:
                 if not (switch := self.switches[address]).is_guard and not switch.has_rule:
                     self.switches[address] = Switch(_IN_FIELD, is_certain=True)
             return given[count:]

@@ -34,6 +34,7 @@ from motes.filters.particle.augmented import AugmentedFilter, JointParticle, Upd
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.lookaheads.predictions import PerParticleLookahead
 from motes.numerics.keys import Stream, derive
+from motes.priors.parameterisation import Position
 from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import LongRun, RunProgress
@@ -44,7 +45,6 @@ from motes.runtime.watch import Watch
 from motes.samplers import conjugate
 from motes.samplers.base import InferenceProblem, Sampler, first, plain_filter, require_unknowns
 from motes.samplers.history import History, Saver
-from motes.samplers.priors import Position
 from motes.samplers.results import CloudPosterior
 from motes.samplers.weighted_sample import along_rows, result_of
 

@@ -30,11 +30,11 @@ from motes.mcmc import positions
 from motes.mcmc.metropolis import checked_size, for_each_entry
 from motes.mcmc.preconditioner import Preconditioner, second_moments
 from motes.numerics import draws
+from motes.priors.parameterisation import Position
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem
 from motes.samplers.history import Saver, checked_saver
 from motes.samplers.online.base import Learner
-from motes.samplers.priors import Position
 
 
 @final

@@ -29,12 +29,12 @@ from motes.core.timeline import Row
 from motes.engine.weights import Cloud
 from motes.filters.particle.augmented import JointParticle, Updated
 from motes.gradients.analysis import listing
+from motes.priors.parameterisation import Position
 from motes.runtime.tracing import select
 from motes.samplers import conjugate
 from motes.samplers.base import InferenceProblem, first
 from motes.samplers.history import Saver, checked_saver
 from motes.samplers.online.base import Learner
-from motes.samplers.priors import Position
 
 
 class ConjugateLearner(Learner):

@@ -13,10 +13,10 @@ from motes.core import options
 from motes.distributions.base import Scalar
 from motes.engine.status import CAUSES, Fault, MonteCarloWarning, Status
 from motes.filters.call import Call
-from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.mcmc.diagnostics import warn_of_poor_mixing
 from motes.mcmc.running import ChainState, Runner
+from motes.priors.parameterisation import Position
 from motes.runtime import needs
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.resuming import require_resumable
@@ -24,7 +24,6 @@ from motes.runtime.tracing import is_traced
 from motes.runtime.warning import warn
 from motes.runtime.watch import Watch
 from motes.samplers.base import InferenceProblem, Sampler
-from motes.samplers.priors import Position
 from motes.samplers.results import ChainPosterior, JointDraws
 from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
@@ -98,12 +97,20 @@ class ChainRunner(Runner):
     def starting_points(self, num_initial_steps: Array) -> tuple[Point, Any, Status]:
         """The starting points, the initial tuning, and a status that says if a start was found."""
 
+    def initial_steps(self, num_warmup: Array) -> Array:
+        """How much of the warm-up the initialisation takes."""
+        return num_warmup // 4
+
+    def default_warmup(self) -> int:
+        size = self.problem.parameterisation.size()
+        return min(max(200 * size, 600), 20_000) if size else 100
+
     @light_jit
     def init(self, num_warmup: Array, thin: Array) -> ChainState:
         runner = eqx.tree_at(lambda old: old.problem, self, self.problem.undifferentiated())
-        # The initialisation takes the first quarter of the warm-up.
-        points, tuning, status = runner.starting_points(num_warmup // 4)
-        num_adapting = num_warmup - num_warmup // 4
+        num_initial_steps = self.initial_steps(num_warmup)
+        points, tuning, status = runner.starting_points(num_initial_steps)
+        num_adapting = num_warmup - num_initial_steps
         return self.opened(
             points, tuning, _ChainStatus.of(status), jnp.int32(0), num_adapting, thin
         )
@@ -140,7 +147,7 @@ class ChainRunner(Runner):
             samples=jax.tree.map(lambda leaf: jnp.where(chains.status.ok, leaf, jnp.nan), values),
             num_failed=chains.failed,
             num_impossible=chains.impossible,
-            status=chains.status,
+            status=self.problem.worded(chains.status),
             state=chains._replace(kept=None),
             _joint_draws=JointDraws.of(self.problem, *pooled),
             _method=method,
@@ -174,23 +181,32 @@ class ChainSampler(Sampler):
         )
 
     def invariants(self, problem: InferenceProblem) -> PyTree:
-        return super().invariants(problem), problem.call.timeline
+        data = problem.call.timeline if problem.panel is None else problem.panel
+        return super().invariants(problem), data
 
     def run(
         self, problem: InferenceProblem, state: ChainState | None, watch: Watch
     ) -> ChainPosterior:
         runner, name = self.runner(problem), type(self).__name__
-        if state is None:
-            size = positions.size_of(problem.parameterisation.space.values(problem.call.model))
-            # This comes before any chain is traced.
-            needs.chains(4 * (size + 1) * self.num_chains, self.num_samples, self.num_chains)
-            default_warmup = min(max(200 * size, 600), 20_000) if size else 100
-            num_warmup = default_warmup if self.num_warmup is None else self.num_warmup
-            chains = runner.init(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
-        else:
-            chains = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
-        problem.report(chains.status)
-        result = runner.finish(runner.run(chains, name, watch), name)
+        chains = self.started(runner) if state is None else self.resumed(runner, state)
+        return self.finished(runner, runner.run(chains, name, watch))
+
+    def started(self, runner: ChainRunner) -> ChainState:
+        size = runner.problem.parameterisation.size()
+        # This comes before any chain is traced.
+        needs.chains(4 * (size + 1) * self.num_chains, self.num_samples, self.num_chains)
+        num_warmup = runner.default_warmup() if self.num_warmup is None else self.num_warmup
+        chains = runner.init(jnp.int32(num_warmup), jnp.int32(self.thin or 1))
+        runner.problem.report(chains.status)
+        return chains
+
+    def resumed(self, runner: ChainRunner, state: ChainState) -> ChainState:
+        chains = runner.resume(state, jnp.asarray(self.thin or state.thin, jnp.int32))
+        runner.problem.report(chains.status)
+        return chains
+
+    def finished(self, runner: ChainRunner, chains: ChainState) -> ChainPosterior:
+        result, problem = runner.finish(chains, type(self).__name__), runner.problem
         if not is_traced(result) and result.status.ok:
             self._warn_if_unreliable(problem, result)
         return result

@@ -12,6 +12,7 @@ Deligiannidis et al. move normal variates by a Crank-Nicolson step. Here whole b
 again, as in Tran et al., so a model may use its keys in any way.
 """
 
+import math
 from typing import final
 
 import equinox as eqx
@@ -36,17 +37,15 @@ from motes.resamplers.base import Resampler
 from motes.triggers import ESS
 
 
-def fresh_seeds(key: PRNGKeyArray, timeline: Timeline) -> PRNGKeyArray:
-    """A key for each row, and a last one for the initial law."""
-    return derive(key, Stream.PERTURBATION, jnp.arange(timeline.num_rows + 1))
+def fresh_seeds(key: PRNGKeyArray, shape: tuple[int, ...]) -> PRNGKeyArray:
+    """Along the last axis, a key for each row and then one for the initial law."""
+    return derive(key, Stream.PERTURBATION, jnp.arange(math.prod(shape))).reshape(shape)
 
 
-def refreshed(
-    key: PRNGKeyArray, seeds: PRNGKeyArray, timeline: Timeline, correlation: float
-) -> PRNGKeyArray:
+def refreshed(key: PRNGKeyArray, seeds: PRNGKeyArray, correlation: float) -> PRNGKeyArray:
     """The proposal u': each seed is kept with probability `correlation`, or else drawn again."""
     keeps = draws.uniform(derive(key, Stream.THINNING), seeds.shape, float) < correlation
-    return jax.lax.select(keeps, seeds, fresh_seeds(key, timeline))
+    return jax.lax.select(keeps, seeds, fresh_seeds(key, seeds.shape))
 
 
 @final

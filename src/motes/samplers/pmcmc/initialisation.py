@@ -28,10 +28,12 @@ from motes.mcmc.metropolis import walk_length
 from motes.numerics import draws
 from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
+from motes.numerics.small import apply
+from motes.priors.parameterisation import Position
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem
-from motes.samplers.priors import Position
+from motes.samplers.pmcmc.pilot import Laplace
 
 _NUM_TRIALS = 10
 # Far from the posterior an estimate is so noisy that a lucky one would hold a chain for ever.
@@ -68,16 +70,27 @@ def initialise(
     key: PRNGKeyArray,
     num_chains: int,
     num_steps: Int32[Array, ""],
+    laplace: Laplace | None = None,
 ) -> Initialised:
-    """Take at least one step. The `extra` of a point from `evaluate` must have a `status`."""
+    """Take at least one step. The `extra` of a point from `evaluate` must have a `status`.
+
+    Given a Laplace approximation, its mean and its draws are the trials.
+    """
     parameterisation, is_estimate = problem.parameterisation, problem.call.algorithm.is_random
     origin, num_steps = parameterisation.origin(), jnp.maximum(num_steps, 1)
     size = positions.size_of(origin)
+    origin = origin if laplace is None else positions.unflatten(laplace.mean, origin)
+
+    def draw_trial(key: PRNGKeyArray) -> tuple[Position, Array]:
+        if laplace is None:
+            return parameterisation.draw(key)
+        shift = apply(laplace.root, draws.normal(key, (size,), float))
+        return positions.shifted(key, origin, shift), jnp.array(True)
 
     def step_chain(
         step: Array, log_scales: Array, key: PRNGKeyArray, chain: Array, old: Point
     ) -> tuple:
-        drawn, valid = parameterisation.draw(derive(key, Stream.STARTS))
+        drawn, valid = draw_trial(derive(key, Stream.STARTS))
         is_trial = (step < jnp.clip(num_steps // 4, 1, _NUM_TRIALS)) | (_log_pi(old) == -jnp.inf)
         refreshes = is_estimate & (step % _REFRESH_EVERY == _REFRESH_EVERY - 1)
         num_moves = step - is_estimate * (step // _REFRESH_EVERY)

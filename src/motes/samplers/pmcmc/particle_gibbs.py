@@ -41,6 +41,7 @@ from motes.mcmc.metropolis import RandomWalk
 from motes.mcmc.running import ChainState
 from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive
+from motes.priors.parameterisation import Position
 from motes.resamplers import Multinomial, Systematic
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
@@ -58,9 +59,8 @@ from motes.samplers.pmcmc.base import (
     path_drawer,
 )
 from motes.samplers.pmcmc.conditional_smc import Conditional, Reference
+from motes.samplers.pmcmc.estimates import evaluate_posterior
 from motes.samplers.pmcmc.initialisation import initialise
-from motes.samplers.pmcmc.pmmh import evaluate_posterior
-from motes.samplers.priors import Position
 from motes.smoothers import choice
 from motes.smoothers.backward_sampling import BackwardSampling
 
@@ -245,7 +245,7 @@ class _GibbsRunner(ChainRunner):
         # From a poor start, such as a tiny scale, the path would hold the parameters there.
         points, scales, status = initialise(
             problem,
-            lambda key, position: evaluate_posterior(problem, key, position, False),
+            lambda key, position: evaluate_posterior(problem, key, position),
             self.key,
             self.num_chains,
             num_initial_steps,

@@ -4,7 +4,7 @@ With p the prior and Z the filter's unbiased estimate of the likelihood p(y_{1:T
 holds (θ, Z, x_{1:T}). `_PMMHRunner.moved` takes this step for each chain:
 
     1. θ' ~ q(. | θ)                          `IndependentMixture.proposals` in mcmc/mixtures.py
-    2. Z' from a new filter run at θ'         `evaluate_posterior`, below
+    2. Z' from a new filter run at θ'         `evaluate_posterior` in pmcmc/estimates.py
     3. x'_{1:T} drawn from that run           `evaluate_posterior`, by `path_drawer`
            p(θ') Z' q(θ | θ')
     4. r = ------------------                 `accept` in mcmc/base.py
@@ -16,73 +16,70 @@ The kernel (the user's `move`, if there is one) does line 1, reaches lines 2 and
 `_PMMHRunner._target`, and then calls `accept`. Line 3 draws only x'_T unless paths are kept. With
 an empty prior there is no line 1, and r = Z' / Z: that is particle independent Metropolis-Hastings.
 
-Unlike the paper's, θ is on an unconstrained scale, so p includes a Jacobian (samplers/priors.py).
+Unlike the paper's, θ is on an unconstrained scale, so p includes a Jacobian (priors/scales.py).
 The chains find their own start (pmcmc/initialisation.py), and `_PMMHRunner.tuned` adapts q in the
 warm-up only. With a `correlation`, line 2 reuses random numbers of Z (pmcmc/correlated.py).
+
+In particle MALA (Nemeth, Sherlock and Fearnhead 2016) the chain also holds S, the estimate of the
+score from the run that gave Z. Line 1 drifts along S, and q(θ | θ') in line 4 along S'. A quick fit
+gives many parameters their start and their q, and pilot runs choose N (pmcmc/pilot.py).
 """
 
 import contextlib
-from typing import Any, final
+import dataclasses
+import functools
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from motes.core import laws, options
+from motes.core import options
 from motes.engine.status import Status
 from motes.filters.particle.controlled import ControlledFilter
+from motes.filters.particle.particle_filter import ParticleFilter
 from motes.mcmc import positions
 from motes.mcmc.base import Kernel, MoveInfo, Point, Target, accept
 from motes.mcmc.gibbs import Gibbs
+from motes.mcmc.metropolis import MALA
 from motes.mcmc.mixtures import IndependentMixture, default_kernel
 from motes.mcmc.running import ChainState, step_chains
 from motes.mcmc.warmup import WarmupState
 from motes.numerics.keys import Stream, derive, per_particle
+from motes.priors.parameterisation import Position
 from motes.runtime.sharding import sharded_map
-from motes.runtime.tracing import select
+from motes.runtime.tracing import concrete, is_traced, select
+from motes.runtime.watch import Watch
 from motes.samplers.base import (
     InferenceProblem,
     checked_move,
-    first,
-    log_joint,
     optional_count,
     plain_filter,
 )
-from motes.samplers.pmcmc import correlated
+from motes.samplers.pmcmc import correlated, pilot
 from motes.samplers.pmcmc.base import (
     HEAD_START,
     ChainRunner,
     ChainSampler,
-    FilterEstimate,
     keeps_paths,
-    last_of,
-    only_path,
     optional_flag,
-    path_drawer,
 )
+from motes.samplers.pmcmc.estimates import Wanted, evaluate_posterior
 from motes.samplers.pmcmc.initialisation import initialise, replace_outliers
-from motes.samplers.priors import Position
+from motes.samplers.results import ChainPosterior
 
 # After this fraction of the warm-up, the fitted Student t is good enough to propose from.
 _FRACTION_BEFORE_FIT = 0.35
-
-
-def evaluate_posterior(
-    problem: InferenceProblem, key: PRNGKeyArray, position: Position, with_path: bool
-) -> Point:
-    """Run the filter once at θ, for log p(θ) + log Z and a draw of the last state or the path."""
-    call, log_prior = problem.at(position, key), problem.parameterisation.log_density(position)
-    if with_path:
-        run, smoothed = path_drawer(call).marginals(call)
-        last = last_of(path := only_path(smoothed.paths), call)
-    else:
-        run, path = call.run(), None
-        last = first(run.belief.draw(derive(key, Stream.SAVED), 1))
-    log_z, last = run.log_likelihood(), laws.cast(last, laws.any_state(call.model, call.timeline))
-    return Point(
-        position, log_joint(log_prior, log_z), FilterEstimate(log_z, run.status, last, path)
-    )
+# Up to this many numbers, the warm-up finds a posterior sooner than a fit would compile.
+_FEW = 5
+# After a fit, the warm-up has this many steps for each number, and the fit's covariance has the
+# weight of this many warm-ups.
+_STEPS_AFTER_FIT, _WEIGHT_OF_FIT = 25, 2
+# The default takes one more step between draws for each so many numbers to infer.
+_ENTRIES_PER_STEP, _ENTRIES_PER_LANGEVIN_STEP, _MOST_THIN = 8, 16, 4
+_CHOSEN = "PMMH after a pilot"
+"""The stage of a checkpoint whose chains have a start or a filter that a pilot chose."""
 
 
 @final
@@ -94,17 +91,21 @@ class PMMH(ChainSampler):
     log-likelihood has a variance near 1, which `motes.tune` finds. An extended, unscented or
     ensemble Kalman filter gives its own approximation. Each step of each chain costs one filter.
 
+    With more than five numbers to infer, the chains start from a quick fit and its covariance, and
+    the default move is particle MALA if the filter's score is precise enough. Under `jit` or `vmap`
+    there is no such pilot, and the default filter has 1,000 particles.
+
     With an empty prior this is particle independent Metropolis-Hastings, which draws only paths.
 
     Args:
         num_samples: How many draws to keep from each chain.
         num_chains: How many chains. They run as one batch, and tune the proposal together.
         num_warmup: Steps in which to find the posterior and tune, which are discarded. By default
-            200 for each number to infer, and from 600 to 20,000.
+            200 for each number to infer, and from 600 to 20,000; after a quick fit, 25 for each.
         thin: Steps for each draw that is kept.
-        move: A kernel from `motes.mcmc`. The default mixes draws from a fitted Student t with an
-            adaptive random walk. Both work on an unconstrained scale, as does any kernel that has
-            no setting in the parameters' own units.
+        move: A kernel from `motes.mcmc`. `MALA()` gives particle MALA. Otherwise the default
+            mixes draws from a fitted Student t with an adaptive random walk. A kernel works on an
+            unconstrained scale, unless it has a setting in the parameters' own units.
         correlation: The correlation between the errors of successive estimates. A high one needs
             far fewer particles (Deligiannidis, Doucet and Pitt 2018). Take about 1 - 1 / v, for a
             log-likelihood of variance v. A proposal keeps each row's random numbers with this
@@ -113,6 +114,7 @@ class PMMH(ChainSampler):
         paths: Whether to draw the states too; by default, only if the prior is empty.
     """
 
+    takes_panels: ClassVar[bool] = True
     num_samples: int = eqx.field(static=True)
     num_chains: int = eqx.field(static=True)
     num_warmup: int | None = eqx.field(static=True)
@@ -143,7 +145,57 @@ class PMMH(ChainSampler):
     def transforms(self) -> bool:
         return self.move is None or not self.move.has_units()
 
-    def runner(self, problem: InferenceProblem) -> ChainRunner:
+    def run(
+        self, problem: InferenceProblem, state: ChainState | None, watch: Watch
+    ) -> ChainPosterior:
+        # The best size for a correlated chain is not that for a variance of 1.
+        problem = problem._replace(chooses_size=problem.chooses_size and not self.correlation)
+        runner, stage, noise = self.runner(problem), "PMMH", None
+        if state is not None:
+            if self.move is None and state.points.gradient is not None:
+                runner = dataclasses.replace(runner, move=MALA())
+            chains = self.resumed(runner, state)
+            chains = chains._replace(thin=state.thin) if problem.chooses_thin else chains
+        elif watch.stored_keys() == [stage] or not self._has_pilot(problem):
+            chains = self.started(runner)
+        else:
+            (runner, chains, noise), stage = self._piloted(runner, watch), _CHOSEN
+        chains = runner.run(chains, stage, watch, label="PMMH")
+        result = self.finished(runner, chains)
+        if noise is not None and problem.chooses_size:
+            result = dataclasses.replace(result, _num_particles=noise.num_particles)
+        is_langevin = isinstance(runner.move, MALA) and runner.problem.call.algorithm.is_random
+        return dataclasses.replace(result, _method="Particle MALA") if is_langevin else result
+
+    def _has_pilot(self, problem: InferenceProblem) -> bool:
+        size = problem.parameterisation.size()
+        is_open = size > _FEW or problem.chooses_size
+        return is_open and size > 0 and not is_traced((self, problem, jnp.zeros(())))
+
+    def _piloted(
+        self, runner: "_PMMHRunner", watch: Watch
+    ) -> tuple["_PMMHRunner", ChainState, pilot.Noise | None]:
+        """The runner and the chains with the pilot's choices, and what it measured."""
+        problem = runner.problem
+        laplace = pilot.laplace(problem, watch) if problem.parameterisation.size() > _FEW else None
+        if laplace is not None:
+            points = pilot.scattered(laplace, problem.call.key)
+            noise = pilot.measured(problem, points, None if self.move else laplace.root)
+            move = MALA() if noise.has_useful_score and not self.correlation else self.move
+            runner = dataclasses.replace(runner.resized(noise), move=move, laplace=laplace)
+            chains = self.started(runner)
+            if problem.chooses_thin:
+                per_step = _ENTRIES_PER_LANGEVIN_STEP if move is not None else _ENTRIES_PER_STEP
+                thin = min(-(-len(laplace.mean) // per_step), _MOST_THIN)
+                chains = chains._replace(thin=jnp.int32(thin))
+            return runner, chains, noise
+        chains = self.started(runner)
+        if not problem.chooses_size or not concrete(chains.status.ok):
+            return runner, chains, None
+        noise = pilot.measured(problem, positions.by_chain(chains.points.position)[0], None)
+        return runner.resized(noise), chains, noise
+
+    def runner(self, problem: InferenceProblem) -> "_PMMHRunner":
         if self.correlation:
             plain_filter(problem.call.algorithm, "PMMH with a `correlation`", "ess_threshold")
         if self.correlation and isinstance(self.move, Gibbs):
@@ -178,21 +230,34 @@ class PMMH(ChainSampler):
 class _PMMHRunner(ChainRunner):
     move: Kernel | None
     correlation: float
+    laplace: pilot.Laplace | None = None
 
-    def _evaluate(self, key: PRNGKeyArray, position: Position, before: Point | None) -> Point:
+    def resized(self, noise: pilot.Noise) -> "_PMMHRunner":
+        if not self.problem.chooses_size:
+            return self
+        problem = self.problem.using(algorithm=ParticleFilter(noise.num_particles))
+        return dataclasses.replace(self, problem=problem)
+
+    def initial_steps(self, num_warmup: Array) -> Array:
+        return super().initial_steps(num_warmup) if self.laplace is None else jnp.int32(0)
+
+    def default_warmup(self) -> int:
+        if self.laplace is None:
+            return super().default_warmup()
+        return min(max(_STEPS_AFTER_FIT * len(self.laplace.mean), 300), 2000)
+
+    def _evaluate(
+        self, key: PRNGKeyArray, position: Position, before: Point | None, score: bool = False
+    ) -> Point:
         """The point at θ', from one filter run. A correlated run reuses seeds of `before`."""
-        problem, call = self.problem, self.problem.call
-        if not self.correlation:
-            return evaluate_posterior(problem, key, position, self.keeps_paths)
-        if before is None:
-            seeds = correlated.fresh_seeds(key, call.timeline)
-        else:
-            seeds = correlated.refreshed(key, before.extra.seeds, call.timeline, self.correlation)
-        algorithm = correlated.Correlated(plain_filter(call.algorithm, "PMMH"), seeds)
-        point = evaluate_posterior(
-            problem.using(algorithm=algorithm), key, position, self.keeps_paths
-        )
-        return point._replace(extra=point.extra._replace(seeds=seeds))
+        problem, seeds = self.problem, None
+        if self.correlation and before is not None:
+            seeds = correlated.refreshed(key, before.extra.seeds, self.correlation)
+        elif self.correlation:
+            rows = problem.call.timeline.data if problem.panel is None else problem.panel.stack
+            *series, length = jax.tree.leaves(rows.observations)[0].shape[: 1 + bool(problem.panel)]
+            seeds = correlated.fresh_seeds(key, (*series, length + 1))
+        return evaluate_posterior(problem, key, position, Wanted(self.keeps_paths, score), seeds)
 
     def _target(self, before: Point) -> Target:
         """The estimated log-posterior, for a proposal from the point `before`."""
@@ -201,7 +266,10 @@ class _PMMHRunner(ChainRunner):
             point = self._evaluate(key, position, before)
             return point.log_density, point.extra
 
-        return Target(log_posterior, self.problem.call.algorithm.is_random)
+        algorithm = self.problem.call.algorithm
+        with_score = functools.partial(self._evaluate, before=before, score=True)
+        with_gradient = with_score if algorithm.has_particles else None
+        return Target(log_posterior, algorithm.is_random, with_gradient=with_gradient)
 
     def _kernel(self, position: Position, trusts_fit: Array) -> Kernel:
         return self.move or default_kernel(position, IndependentMixture(trusts_fit))
@@ -214,6 +282,7 @@ class _PMMHRunner(ChainRunner):
             self.key,
             self.num_chains,
             num_initial_steps,
+            self.laplace,
         )
         if not parameterisation.names:
             return points, None, status
@@ -225,6 +294,7 @@ class _PMMHRunner(ChainRunner):
 
         keys = per_particle(derive(self.key, Stream.INITIAL), self.num_chains)
         tuning = WarmupState.at(*positions.by_chain(points.position), kernel.num_adapted(), scales)
+        tuning = tuning if self.laplace is None else tuning.knowing(*self.laplace)
         return jax.vmap(prepared)(keys, points), tuning, status
 
     def moved(self, keys: PRNGKeyArray, state: ChainState) -> tuple[Point, MoveInfo]:
@@ -249,6 +319,6 @@ class _PMMHRunner(ChainRunner):
         )
         values, is_integer = positions.by_chain(points.position)
         steps = before.step + HEAD_START, before.num_warmup + HEAD_START
-        return after._replace(
-            points=points, tuning=before.tuning.after(values, reports, is_integer, *steps)
-        )
+        head_start = 0 if self.laplace is None else _WEIGHT_OF_FIT * before.num_warmup
+        tuning = before.tuning.after(values, reports, is_integer, *steps, head_start)
+        return after._replace(points=points, tuning=tuning)

@@ -9,11 +9,11 @@ from motes.core import options
 from motes.engine.status import Status
 from motes.mcmc.base import MoveInfo, Point, Target
 from motes.mcmc.running import ChainState
+from motes.priors.parameterisation import Position
 from motes.samplers.base import InferenceProblem, optional_count
 from motes.samplers.pmcmc.base import ChainRunner, ChainSampler
+from motes.samplers.pmcmc.estimates import evaluate_posterior
 from motes.samplers.pmcmc.initialisation import initialise
-from motes.samplers.pmcmc.pmmh import evaluate_posterior
-from motes.samplers.priors import Position
 
 
 class PopulationMCMC(ChainSampler):
@@ -23,6 +23,7 @@ class PopulationMCMC(ChainSampler):
     `num_warmup` and `thin`, as `PMMH` does. motes finds the starting points, and keeps the draws.
     """
 
+    takes_panels: ClassVar[bool] = True
     num_warmup: ClassVar[Any] = None
     thin: ClassVar[Any] = 1
 
@@ -66,7 +67,7 @@ class _PopulationRunner(ChainRunner):
     method: PopulationMCMC
 
     def _evaluate(self, key: PRNGKeyArray, position: Position) -> Point:
-        return evaluate_posterior(self.problem, key, position, False)
+        return evaluate_posterior(self.problem, key, position)
 
     def starting_points(self, num_initial_steps: Array) -> tuple[Point, PyTree, Status]:
         points, _, status = initialise(

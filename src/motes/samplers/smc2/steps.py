@@ -41,13 +41,13 @@ from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target, accept
 from motes.mcmc.mixtures import default_kernel
 from motes.numerics.keys import Stream, derive, per_particle
+from motes.priors.parameterisation import Position
 from motes.runtime import memory, needs
 from motes.runtime.compiling import filter_jit, light_jit
 from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem, log_joint
 from motes.samplers.history import History, Saver
-from motes.samplers.priors import Position
 from motes.tempering.rejuvenation import MoveSummary, Rejuvenation, fit_folds
 from motes.tempering.schedules import AdaptiveTemperatures
 from motes.tempering.stage import Aux, Rejuvenate, Rejuvenated, TemperingState, stage

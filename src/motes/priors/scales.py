@@ -5,7 +5,8 @@ Kernels move a position u, whose value is θ = c(u). With p the prior density, u
     log p(c(u)) + log |det c'(u)|
 
 The map c is exp for a law on a half-line, the logistic function for one on an interval, and softmax
-for a Dirichlet law. A law from NumPyro uses NumPyro's bijection to its support.
+for a Dirichlet law. A law from NumPyro uses NumPyro's bijection to its support. The parts of a
+Chain are mapped in order, so c' is triangular even where a support depends on an earlier part.
 
 A vague gamma or beta law has much of its mass at values that round to an edge of the support. So
 for those laws u is drawn, and its density evaluated, without forming θ. Only the likelihood sees
@@ -14,7 +15,7 @@ the rounding.
 
 import importlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -27,6 +28,7 @@ from motes.core import laws
 from motes.core.constraints import Constraint, Interval, Positive, Simplex
 from motes.distributions import (
     Beta,
+    Chain,
     Dirichlet,
     Exponential,
     Gamma,
@@ -235,6 +237,43 @@ def _joint_scale(law: Joint) -> Scale:
     )
 
 
+def log_product(log_factors: Iterable[Scalar]) -> Scalar:
+    """Their sum, which ignores any NaN that follows from an earlier part with no mass."""
+    total = jnp.zeros(())
+    for term in log_factors:
+        total = jnp.where(total == -jnp.inf, -jnp.inf, total + term)
+    return total
+
+
+def _chain_scale(chain: Chain) -> Scale:
+    def along(position_of: Callable[[int, str, Scale], PyTree]) -> tuple[dict, dict, list[Scalar]]:
+        """The position, the value and the log-densities, given how each part finds its position."""
+        position, value, terms = {}, {}, []
+        for place, name in enumerate(chain.names):
+            scale = _scale_of(chain.law_of(place, value))
+            position[name] = position_of(place, name, scale)
+            value[name] = scale.constrain(position[name])
+            terms.append(scale.log_density(position[name]))
+        return position, value, terms
+
+    def draw(key: PRNGKeyArray) -> Drawn:
+        flags = []
+
+        def drawn(place: int, _: str, scale: Scale) -> PyTree:
+            free, valid = scale.draw(derive(key, Stream.INITIAL, place))
+            flags.append(valid)
+            return free
+
+        return along(drawn)[0], all_of(flags)
+
+    return Scale(
+        lambda free: along(lambda _, name, __: free[name])[1],
+        lambda value: along(lambda _, name, scale: scale.unconstrain(value[name]))[0],
+        draw,
+        lambda free: log_product(along(lambda _, name, __: free[name])[2]),
+    )
+
+
 def numpyro_support(law: Distribution) -> Any:
     """The support of a law from NumPyro, or None for any other law."""
     support = getattr(law.law, "support", None) if isinstance(law, Adapter) else None
@@ -246,6 +285,8 @@ def own_scale(law: Distribution) -> Scale | None:
     match law:
         case Joint():
             return _joint_scale(law)
+        case Chain():
+            return _chain_scale(law)
         case Gamma():
             return _log_gamma(law.shape, law.rate, 1)
         case Exponential():

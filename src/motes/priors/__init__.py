@@ -1,0 +1,1 @@
+"""Priors, and the unconstrained scales on which their values are moved."""
