@@ -50,6 +50,7 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.neural
 	.venv-bench/bin/python -m benchmarks.low_rank
 	.venv-bench/bin/python -m benchmarks.langevin
+	.venv-bench/bin/python -m benchmarks.wide
 	.venv-bench/bin/python -m benchmarks.scaling
 	.venv-bench/bin/python -m benchmarks.variance
 	.venv-bench/bin/python -m benchmarks.release --against 2488072

@@ -28,7 +28,7 @@ nav:
   - study.md
   - migrating.md
   - Models and data: [models.md, data.md, dynamics.md, panels.md]
-  - States: [filtering.md, choosing.md, collapse.md, diagnostics.md, smoothing.md, forecasting.md, figures.md]
+  - States: [filtering.md, choosing.md, collapse.md, wide.md, diagnostics.md, smoothing.md, forecasting.md, figures.md]
   - Parameters: [gradients.md, fitting.md, online.md, posterior.md, numpyro.md, learning.md]
   - Other targets: [tempering.md, mcmc.md, smc.md, rare.md, montecarlo.md]
   - At scale: [native.md, scaling.md, checkpoints.md, saving.md, benchmarks.md]

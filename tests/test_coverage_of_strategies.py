@@ -29,6 +29,8 @@ BIASED = "samplers/test_online.py::test_the_biased_forms_come_near_it_on_a_short
 TRIGGERS = "test_triggers.py::test_each_fires_at_its_own_measure[{}".format
 
 CHECKS = {
+    "BlockFilter": "filters/test_block.py::test_independent_units_have_kalmans_value_and_score[1]",
+    "LaplaceFilter": "filters/test_laplace.py::test_a_linear_model_is_exact",
     "ControlledFilter": DOUBLE("controlled"),
     "CubatureKalmanFilter": FILTERS("cubature kalman"),
     "EnsembleKalmanFilter": FILTERS("ensemble"),

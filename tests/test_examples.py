@@ -10,6 +10,7 @@ from examples import (
     allocation,
     controller,
     learning_or_gibbs,
+    lorenz,
     neural,
     online_em,
     pmmh_acceptance,
@@ -152,3 +153,12 @@ def test_the_pound_dollar_posterior_by_pmmh_and_smc2(reference):
     pooled = {name: np.hstack([run["SMC2"].samples[name] for run in runs]) for name in means}
     assert_near(pooled, means, spreads, within=0.25)
     assert_draws(pound_dollar.draw(found))
+
+
+@pytest.mark.slow
+def test_localisation_lets_seven_members_track_forty_variables(key):
+    states, errors = lorenz.experiment(3000, key)
+    means = {name: rows[lorenz.BURN_IN :].mean() for name, rows in errors.items()}
+    assert means["its smoother"] < means["LETKF"] <= 0.23
+    assert means["no localisation"] > 1
+    lorenz.draw(states, errors).savefig(io.BytesIO())

@@ -204,7 +204,7 @@ CASES_OF_REFUSAL = [
         ["Laplace()", "FiniteStateFilter()"],
         algorithm=PF(8, proposal=proposals.Laplace()),
     ),
-    case(smoothing(AR), "has no smoother", algorithm=motes.EnsembleKalmanFilter(8)),
+    case(smoothing(AR), "has no smoother", algorithm=motes.BlockFilter(8)),
     case(smoothing(AR), "has a smoother of its own", algorithm=KALMAN, method=smoothers.FFBSm()),
     case(smoothing(SIMULATED), "or a Kalman filter if the noise", method=smoothers.FFBSm()),
     case(smoothing(AR), "smooths only sums. Call", method=smoothers.PaRIS()),

@@ -47,6 +47,9 @@ from motes.filters.gaussian.kalman import (
     KalmanFilter,
     UnscentedKalmanFilter,
 )
+from motes.filters.gaussian.laplace import LaplaceFilter
+from motes.filters.gaussian.localisation import taper
+from motes.filters.particle.block import BlockFilter
 from motes.filters.particle.controlled import ControlledFilter
 from motes.filters.particle.particle_filter import ParticleFilter, TwoStageFilter
 from motes.filters.particle.quasi import QuasiParticleFilter
@@ -65,6 +68,7 @@ from motes.smoothers.smoothing import smooth
 from motes.smoothers.sums import smooth_sum
 
 __all__ = [
+    "BlockFilter",
     "CollapseWarning",
     "ControlledFilter",
     "CubatureKalmanFilter",
@@ -76,6 +80,7 @@ __all__ = [
     "GaussianSumFilter",
     "Interval",
     "KalmanFilter",
+    "LaplaceFilter",
     "Model",
     "ModelError",
     "MonteCarloWarning",
@@ -124,6 +129,7 @@ __all__ = [
     "smooth",
     "smooth_sum",
     "smoothers",
+    "taper",
     "temper",
     "triggers",
     "tune",

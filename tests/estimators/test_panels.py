@@ -262,7 +262,7 @@ def test_bad_input_is_refused(call, message):
         motes.check,
         motes.observed_information,
         lambda model, data, key: motes.smooth_sum(lambda *_: 0.0, model, data, key=key),
-        lambda model, data, key: motes.posterior(model, {"rho": dist.Beta(2, 2)}, data, key=key),
+        motes.backtest,
     ],
 )
 def test_the_other_verbs_refuse_a_panel(verb, key):

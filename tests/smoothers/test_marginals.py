@@ -245,7 +245,7 @@ def test_refusals(key):
     with pytest.raises(ValueError, match="no use for FixedLag"):
         smooth(motes.KalmanFilter(), FixedLag(3))
     with pytest.raises(TypeError, match=r"no smoother.*ParticleFilter"):
-        smooth(motes.EnsembleKalmanFilter(10))
+        smooth(motes.BlockFilter(10))
     with pytest.raises(TypeError, match="is a class"):
         smooth(method=FFBSm)
     with pytest.raises(TypeError, match="`key`"):

@@ -169,22 +169,24 @@ class Adapter(Distribution):
     def log_prob(self, value: PyTree) -> Scalar:
         return jnp.sum(self._entries(value))
 
-    def _is_entrywise(self, value: PyTree) -> bool:
+    def is_entrywise(self, value: PyTree) -> bool:
         if not eqx.is_array(value) or value.size == 1 or not self.has_sampler():
             return False
         return jax.eval_shape(lambda: self._entries(value)).shape == value.shape
 
     def can_marginalize(self, value: PyTree) -> bool:
-        return self._is_entrywise(value) or super().can_marginalize(value)
+        return self.is_entrywise(value) or super().can_marginalize(value)
 
     def observed_log_prob(self, value: PyTree) -> Scalar:
-        if not self._is_entrywise(value):
+        if not self.is_entrywise(value):
             return super().observed_log_prob(value)
-        observed = is_observed(value)
+        return lax.cond(
+            is_observed(value).all(),
+            lambda: self.log_prob(value),
+            lambda: jnp.sum(self.observed_entries(value)),
+        )
 
-        def partly() -> Scalar:
-            stand_in = lax.stop_gradient(self.sample(jax.random.key(0)))
-            entries = self._entries(jnp.where(observed, value, stand_in))
-            return jnp.sum(jnp.where(observed, entries, 0))
-
-        return lax.cond(observed.all(), lambda: self.log_prob(value), partly)
+    def observed_entries(self, value: Array) -> Array:
+        """For a law that `is_entrywise`, each entry's log-density, or 0 where it is missing."""
+        observed, stand_in = is_observed(value), lax.stop_gradient(self.sample(jax.random.key(0)))
+        return jnp.where(observed, self._entries(jnp.where(observed, value, stand_in)), 0)

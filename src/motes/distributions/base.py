@@ -269,12 +269,16 @@ class Entrywise(Distribution):
         return True
 
     def observed_log_prob(self, value: ArrayLike) -> Scalar:
+        return jnp.sum(self.observed_entries(value))
+
+    def observed_entries(self, value: ArrayLike) -> Array:
+        """The log-density of each entry, which is 0 where that is missing."""
         value = self._checked(value)
         observed = is_observed(value)
         entries = masked_stop_gradient(self, observed)._entries(
             jnp.where(observed, value, self.stand_in)
         )
-        return jnp.sum(jnp.where(observed, entries, 0))
+        return jnp.where(observed, entries, 0)
 
 
 class FromNormals(Entrywise):

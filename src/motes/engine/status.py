@@ -51,6 +51,8 @@ class Fault(enum.IntEnum):
     FILTER = 20
     PRIOR = 21
     HYPERPRIOR = 22
+    MODE = 23
+    NOT_BY_UNIT = 24
 
 
 CAUSES = (
@@ -128,6 +130,17 @@ _MESSAGES = {
         "The hyperparameters of `prior` have no mode at these parameters, as when a scale can fall "
         "to 0 because the entries that it spreads are equal. Start those apart; give the scale a "
         "prior that vanishes at 0, such as an InverseGamma; or use motes.posterior."
+    ),
+    Fault.MODE: (
+        "LaplaceFilter found no mode of the path from step {step} on. The density of `observation` "
+        "must be smooth in the state, and above 0 along the path with no noise: use a link such as "
+        "jnp.exp. Otherwise use ParticleFilter()."
+    ),
+    Fault.NOT_BY_UNIT: (
+        "At step {step} the law of one unit's observation depends on the state of a unit in "
+        "another block, so BlockFilter cannot weigh the blocks apart. Keep what is observed in "
+        "each unit's own state, put those units in one block, or use EnsembleKalmanFilter() or "
+        "TemperedFilter()."
     ),
     Fault.SCHEDULE: "At step {step}, `step_size` gave something that is not from 0 to 1.",
     Fault.SUMMAND: (

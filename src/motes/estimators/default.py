@@ -28,6 +28,8 @@ from motes.estimators.gradient_ascent.estimator import GradientAscent
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.iterated_filtering import if2, swarms
 from motes.estimators.objective import Objective, Trust
+from motes.estimators.panels import PanelObjective
+from motes.filters.particle.block import BlockFilter
 from motes.gradients.mop import MOP
 
 _TOLERANCE, _ROUNDS = 0.1, 130
@@ -46,6 +48,8 @@ class Default(Estimator):
     takes_priors: ClassVar[bool] = True
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
+        if isinstance(objective.call.algorithm, BlockFilter):
+            return _for_blocks(objective, job)
         is_smooth = objective.call.algorithm.is_differentiable and objective.trust() == Trust.RIGHT
         if is_smooth or objective.gradient is not None:
             return GradientAscent().maximize(objective, job)
@@ -65,6 +69,17 @@ class Default(Estimator):
             return GradientAscent().maximize(with_scores, job)
         start = FitEstimate.at(job.origin(), FitHistory.blank(0, size))
         return _search(objective, job, Used.VALUES, start, Plan(False, _TOLERANCE, _ROUNDS))
+
+
+def _for_blocks(objective: Objective, job: Job) -> FitEstimate:
+    """The gradient along continuous noise, or else the iterated block filter or values."""
+    size = len(job.origin())
+    if objective.trust() == Trust.RIGHT and not objective.draws_counts():
+        return GradientAscent().maximize(objective, job)
+    if objective.prior is None and not isinstance(objective, PanelObjective):
+        return if2.IteratedFiltering().maximize(objective, job)
+    start = FitEstimate.at(job.origin(), FitHistory.blank(0, size))
+    return _search(objective, job, Used.VALUES, start, Plan(False, _TOLERANCE, _ROUNDS))
 
 
 def _by_measurement(objective: Objective, job: Job, trust: Trust) -> FitEstimate:

@@ -23,6 +23,7 @@ from motes.distributions.base import Scalar
 from motes.engine.status import Fault, Status, fault_if
 from motes.filters.call import Call
 from motes.filters.particle.base import FeynmanKacFilter
+from motes.filters.particle.block import BlockFilter
 from motes.filters.skeleton import SkeletonFilter
 from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.base import Gradient
@@ -95,7 +96,8 @@ class Objective(eqx.Module):
     def num_particles(self) -> int:
         """The size of a particle filter. Any other filter counts as one particle."""
         algorithm = self.call.algorithm
-        return algorithm.num_particles if isinstance(algorithm, FeynmanKacFilter) else 1
+        is_sized = isinstance(algorithm, FeynmanKacFilter | BlockFilter)
+        return algorithm.num_particles if is_sized else 1
 
     @property
     def num_rows(self) -> int:
@@ -130,6 +132,13 @@ class Objective(eqx.Module):
 
     def trust(self) -> Trust:
         return self.gradient_and_trust()[1]
+
+    def draws_counts(self) -> bool:
+        """Whether a free parameter sets the odds of a discrete draw in the transition."""
+        choices = eqx.filter_eval_shape(
+            lambda self: analysis_of(self.call, self.space).transition.choices.smooth, self
+        )
+        return bool(choices)
 
     def has_density(self) -> bool:
         """Whether the score comes from the density of the transition."""
@@ -318,7 +327,7 @@ class _ClosesOverTracerError(Exception):
 def _gradient_and_trust(objective: Objective) -> tuple[Gradient | None, Trust]:
     """The gradient and its `Trust`, which `jit` caches with the traced program they depend on."""
     algorithm = objective.call.algorithm
-    if isinstance(algorithm, SkeletonFilter):
+    if isinstance(algorithm, SkeletonFilter) or algorithm.scores_draws:
         is_smooth = analysis_of(objective.call, objective.space).draws_are_differentiable()
         return None, Trust.RIGHT if is_smooth else Trust.NONE
     if not isinstance(algorithm, FeynmanKacFilter):

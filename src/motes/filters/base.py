@@ -39,8 +39,12 @@ class Filter(eqx.Module):
     """Whether it uses its key. If not, JAX differentiates it as it stands."""
     has_pathwise_gradient: ClassVar[bool] = False
     """Whether it may be differentiated through its draws. A filter that resamples may not."""
-    smoothing: ClassVar[Literal["ffbsm", "rts"] | None] = None
+    smoothing: ClassVar[
+        Literal["ffbsm", "rts", "ensemble", "laplace", "mixture", "conditional"] | None
+    ] = None
     """It is "ffbsm" if each belief is a `Cloud` that `FFBSm` may reweight."""
+    scores_draws: ClassVar[bool] = False
+    """Whether its step builds in an estimator of the score, and so gives no other derivative."""
     is_exact: ClassVar[bool] = False
     has_particles: ClassVar[bool] = False
     on_collapse: ClassVar[str | None] = None

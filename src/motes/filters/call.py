@@ -18,12 +18,13 @@ from motes.engine import causes
 from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import Run, StepResult, run_filter
 from motes.engine.status import Fault, Status, fault_if, raise_or_warn
+from motes.filters import wide
 from motes.filters.base import Filter, step_key
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics.keys import Stream, as_key, derive
 from motes.runtime.compiling import filter_jit
 from motes.runtime.resuming import require_resumable
-from motes.runtime.tracing import concrete, refuse_derivatives
+from motes.runtime.tracing import concrete, is_traced, refuse_derivatives
 
 IGNORES_RESAMPLING = (
     "Derivatives of a particle filter's results would ignore resampling, and be biased. "
@@ -71,11 +72,17 @@ class Call(NamedTuple):
         """The same call, which refuses a derivative that would be biased."""
         return (
             self
-            if self.algorithm.is_differentiable
+            if self.algorithm.is_differentiable and not self.algorithm.scores_draws
             else refuse_derivatives(self, self.why_biased())
         )
 
     def why_biased(self) -> str:
+        if self.algorithm.scores_draws:
+            return (
+                f"Derivatives of {type(self.algorithm).__name__}'s results would ignore "
+                "resampling. Differentiate motes.log_likelihood, or pass the model through "
+                "jax.lax.stop_gradient."
+            )
         if self.algorithm.has_particles:
             return IGNORES_RESAMPLING
         return (
@@ -141,7 +148,12 @@ class Call(NamedTuple):
         """An explanation of a failure, if more is known than its status says."""
         cause = causes.cause_of(status, self.model, self.timeline, self._states_before)
         has_collapsed = concrete(status.kind) == Fault.COLLAPSE
-        return cause or (self.algorithm.on_collapse if has_collapsed else None)
+        if cause or not has_collapsed:
+            return cause
+        is_plain = self.algorithm.has_particles and not is_traced((self.model, self.timeline))
+        if is_plain and (advice := wide.remedy(self.model, self.timeline)):
+            return f"Check that it lies in the support of `observation`. {advice}"
+        return self.algorithm.on_collapse
 
     @filter_jit
     def _states_before(self, position: int) -> Any:
@@ -179,6 +191,7 @@ def checked_gradient(gradient: Any, algorithm: Filter) -> Any:
         why = (
             "is differentiated exactly" if algorithm.is_differentiable else "is no FeynmanKacFilter"
         )
+        why = "has a gradient of its own" if algorithm.scores_draws else why
         raise ValueError(
             f"{type(algorithm).__name__} {why}, and has no use for `gradient`. Drop it."
         )

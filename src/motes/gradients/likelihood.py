@@ -231,6 +231,9 @@ def _estimate_jvp(
             )
             leaves = _nan_where_biased((score.model, score.timeline), biased)
             return _as_jvp(run.log_likelihood(), status, _along(leaves, direction, status))
+    elif algorithm.scores_draws:
+        call = refuse_derivatives(call, _NO_SECOND_DERIVATIVE)
+        biased = analyse(*eqx.partition(subject, in_subject)).check_draws()
     elif algorithm.is_random:
         blind = "this filter's gradient cannot see. Use ParticleFilter()."
         biased = analyse(*eqx.partition(subject, in_subject)).check_draws(blind=blind)

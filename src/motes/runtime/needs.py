@@ -61,8 +61,9 @@ def kalman(state_and_y: PyTree, count: int, given: PyTree, name: str, remedy: st
     require(count * _MATRICES * _floats(size**2), what, remedy, arguments=given)
 
 
-def ensemble(state: PyTree, y: PyTree, size: int, given: PyTree) -> None:
-    num_bytes = _MATRICES * size_of((state, y)) * (size + _entries(y))
+def ensemble(state: PyTree, y: PyTree, size: int, width: int | None, given: PyTree) -> None:
+    """`width` is what the analysis holds for each entry, if not a covariance with all of y."""
+    num_bytes = _MATRICES * size_of((state, y)) * (size + (_entries(y) if width is None else width))
     require(num_bytes, f"An ensemble of {size:,} members", "Lower `num_members`.", arguments=given)
 
 

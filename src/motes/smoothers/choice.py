@@ -7,8 +7,11 @@ from motes.filters.call import Call
 from motes.filters.particle.base import FeynmanKacFilter
 from motes.smoothers.backward_sampling import BackwardSampling
 from motes.smoothers.base import ForwardSmoother, OfflineSmoother, Smoother
+from motes.smoothers.ensemble import EnsembleRTS
 from motes.smoothers.ffbsm import FFBSm
 from motes.smoothers.genealogy import Genealogy
+from motes.smoothers.laplace import LaplaceSmoother
+from motes.smoothers.mixtures import ConditionalSampling, GaussianSumSmoother
 from motes.smoothers.paris import PaRIS
 from motes.smoothers.paths import PathSmoother
 from motes.smoothers.rts import RTS
@@ -34,20 +37,38 @@ def requested_smoother(call: Call, method: Any) -> Any:
     if method is not None:
         return checked_smoother(method, "method")
     algorithm = call.algorithm
-    has_genealogy = algorithm.has_particles and not algorithm.moves_states
+    has_genealogy = algorithm.has_particles and not (algorithm.moves_states or algorithm.smoothing)
     is_singular = has_genealogy and laws.is_singular(call.model, call.timeline)
     return Genealogy() if is_singular else None
 
 
 def exact_smoother(call: Call) -> RTS | FFBSm | None:
     """The filter's own smoother; None for a particle filter, which has a choice."""
-    if call.algorithm.smoothing is not None:
-        return {"rts": RTS, "ffbsm": FFBSm}[call.algorithm.smoothing]()
+    if call.algorithm.smoothing in ("rts", "ffbsm"):
+        return RTS() if call.algorithm.smoothing == "rts" else FFBSm()
     if isinstance(call.algorithm, FeynmanKacFilter) and call.algorithm.holds_states:
         return None
+    beyond = " but that of motes.smooth" if call.algorithm.smoothing else ""
     raise TypeError(
-        f"{type(call.algorithm).__name__} has no smoother. Use ParticleFilter(), or "
+        f"{type(call.algorithm).__name__} has no smoother{beyond}. Use ParticleFilter(), or "
         "UnscentedKalmanFilter() for a model with normal noise."
+    )
+
+
+def own_smoother(call: Call, method: Smoother | None) -> OfflineSmoother | None:
+    """The smoother of a filter that has one for the marginals alone, or else None."""
+    kind = call.algorithm.smoothing
+    if kind in (None, "rts", "ffbsm") or not (method is None or method.needs_particles):
+        return None
+    with_paths = {"laplace": LaplaceSmoother, "conditional": ConditionalSampling}
+    if method is None:
+        return (with_paths | {"ensemble": EnsembleRTS, "mixture": GaussianSumSmoother})[kind]()
+    if kind in with_paths and isinstance(method, BackwardSampling) and method.num_moves is None:
+        return with_paths[kind](method.num_paths or 1000)
+    allowed = ", or give BackwardSampling(num_paths)" if kind in with_paths else ""
+    raise ValueError(
+        f"{type(call.algorithm).__name__} has a smoother of its own, and no use for this "
+        f"{type(method).__name__}. Drop it{allowed}, or use ParticleFilter()."
     )
 
 

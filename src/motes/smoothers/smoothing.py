@@ -68,6 +68,8 @@ def smooth(
 
     With the Kalman filter this is the RTS smoother (plain, extended or unscented), and with
     `FiniteStateFilter` the forward-backward algorithm. `BackwardSampling()` adds paths to those.
+    The ensemble, Gaussian sum, Rao-Blackwellised and Laplace filters each have a smoother of their
+    own.
 
     Args:
         model: The state-space model.
@@ -94,6 +96,8 @@ def _smoothers(
     call: Call, method: OfflineSmoother | None
 ) -> tuple[OfflineSmoother, OfflineSmoother | None]:
     """The smoother that gives the moments, and the one that draws the paths if it is another."""
+    if (own := choice.own_smoother(call, method)) is not None:
+        return own, None
     if not isinstance(method, BackwardSampling) or (exact := choice.exact_smoother(call)) is None:
         return choice.offline_smoother(call, method), None
     if method.num_moves is not None:

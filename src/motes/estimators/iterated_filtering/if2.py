@@ -40,6 +40,7 @@ from motes.estimators.base import (
 )
 from motes.estimators.gradient_ascent import ascent
 from motes.estimators.gradient_ascent.regression import Matrix
+from motes.estimators.iterated_filtering.blocks import through_blocks
 from motes.estimators.iterated_filtering.perturbed_filter import (
     Perturbation,
     through_panel,
@@ -48,6 +49,7 @@ from motes.estimators.iterated_filtering.perturbed_filter import (
 from motes.estimators.objective import Objective, Theta, work_of
 from motes.estimators.panels import PanelObjective
 from motes.estimators.polyak_average import PolyakAverage
+from motes.filters.particle.block import BlockFilter
 from motes.numerics.small import product
 from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import select
@@ -87,6 +89,9 @@ class IteratedFiltering(Estimator):
     On a `motes.Panel` an iteration takes the series in turn, and perturbs only the shared
     parameters and those of the present series (Bretó, Ionides and King 2020). Only those are
     resampled, too.
+
+    With a `BlockFilter` it is the iterated block filter (Ning and Ionides 2023). A parameter whose
+    first axis is as long as the units is taken to be theirs, and is resampled with each.
 
     Args:
         num_steps: How many iterations.
@@ -144,10 +149,12 @@ class IteratedFiltering(Estimator):
 
     def maximize(self, objective: Objective, job: Job) -> FitEstimate:
         self.refuse_gradient(objective)
-        if not objective.call.algorithm.is_bootstrap:
+        algorithm, is_panel = objective.call.algorithm, isinstance(objective, PanelObjective)
+        if not (algorithm.is_bootstrap or (isinstance(algorithm, BlockFilter) and not is_panel)):
             raise TypeError(
                 "IteratedFiltering moves parameters along with the model's own draws. Use "
-                "ParticleFilter(), with no proposal, look-ahead or move."
+                "ParticleFilter(), with no proposal, look-ahead or move; or BlockFilter() for one "
+                "series."
             )
         ascent.check_start(objective, job.origin())
         fresh, scales = self.init(objective, job.origin()), self.scales(objective.space)
@@ -207,11 +214,12 @@ class IteratedFiltering(Estimator):
                 old.points,
                 perturbation,
             )
-        else:
+        elif isinstance(objective.call.algorithm, BlockFilter):
             call = objective.call_at(old.points[0], draw)
-            result = through_series(
-                call, objective.space, old.points, perturbation.root(old.points)
-            )
+            result = through_blocks(call, objective.space, old.points, perturbation)
+        else:
+            call, root = objective.call_at(old.points[0], draw), perturbation.root(old.points)
+            result = through_series(call, objective.space, old.points, root)
 
         # Take the new swarm, unless the filter failed.
         moved = old._replace(

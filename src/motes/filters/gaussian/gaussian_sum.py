@@ -63,6 +63,7 @@ class GaussianSumFilter(Filter):
 
     num_components: int = eqx.field(static=True)
     is_random: ClassVar[bool] = False
+    smoothing: ClassVar = "mixture"
 
     def __init__(self, num_components: int = 16) -> None:
         self.num_components = options.whole_number(num_components, "num_components")

@@ -13,8 +13,13 @@ Ours departs from the paper in four ways:
 - Each iteration fits the whole twist, and not a factor that refines the last one. See `twists.py`.
 - The first run uses the Laplace proposal, and not the bootstrap.
 - Twists whose likelihood estimate is far below an earlier one are not used for the final run.
+
+With no iterations, the twists are those of the Laplace approximation (Vihola, Helske and Franks
+2020; gaussian/paths.py). Two further Newton steps average log g's derivatives over that
+approximation, which moves the twists from the path's mode towards its mean.
 """
 
+import contextlib
 from typing import final
 
 import equinox as eqx
@@ -32,15 +37,18 @@ from motes.engine.scan import Run, StepResult, over_rows, run_filter
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud
 from motes.filters.base import step_key
+from motes.filters.gaussian.laplace import normal_start
 from motes.filters.particle import twists
 from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.filters.particle.particle_filter import ParticleFilter, checked_trigger
 from motes.filters.particle.twists import Twist
 from motes.gaussian.guides import ProposalContext
-from motes.gaussian.normal import flatten
-from motes.gaussian.reading import Exact, UnsuitableError, refusing
+from motes.gaussian.normal import Gaussian, flatten
+from motes.gaussian.paths import Path, PathProblem, Stages, rows_of
+from motes.gaussian.reading import Exact, RefusalError, UnsuitableError, refusing
 from motes.lookaheads.predictions import context_of
 from motes.numerics.ancestors import take
+from motes.numerics.factors import Factor
 from motes.numerics.keys import Stream, derive
 from motes.numerics.small import apply, total
 from motes.proposals import Laplace
@@ -54,6 +62,7 @@ _NAME = "ControlledFilter"
 # By Markov's inequality, an unbiased estimate exceeds e^10 times the likelihood with probability
 # under e^-10. So twists whose log-likelihood estimate is this far below an earlier one are poor.
 _LARGEST_DROP = 10
+_AVERAGED_STEPS = 2
 
 
 class _Policy(eqx.Module):
@@ -83,7 +92,9 @@ class ControlledFilter(FeynmanKacFilter):
 
     Args:
         num_particles: N.
-        num_iterations: How many times to refit the twists.
+        num_iterations: How many times to refit the twists. With 0 they come from the approximation
+            of `LaplaceFilter`, with no pilot run. That is far quicker, and needs only a few
+            particles, but suits only a path with one mode.
         ess_threshold: As in `ParticleFilter`, on the twisted weights.
         resampler: From `motes.resamplers`; `Systematic()` by default.
     """
@@ -103,7 +114,7 @@ class ControlledFilter(FeynmanKacFilter):
         resampler: Resampler | None = None,
     ) -> None:
         self.num_particles = options.whole_number(num_particles, "num_particles")
-        self.num_iterations = options.whole_number(num_iterations, "num_iterations")
+        self.num_iterations = options.whole_number(num_iterations, "num_iterations", least=0)
         self.trigger = checked_trigger(ess_threshold, None)
         self.resampler = checked_resampler(resampler)
         self._policy = None
@@ -113,7 +124,8 @@ class ControlledFilter(FeynmanKacFilter):
         return True
 
     def fewest_particles(self, model: Model, timeline: Timeline) -> int:
-        return twists.fewest_particles(len(flatten(laws.any_state(model, timeline))))
+        size = len(flatten(laws.any_state(model, timeline)))
+        return twists.fewest_particles(size) if self.num_iterations else 2
 
     @classmethod
     def serves(cls, model: Model, timeline: Timeline) -> bool:
@@ -180,6 +192,9 @@ class ControlledFilter(FeynmanKacFilter):
 
         flat = Twist.flat(len(flatten(take(belief.particles, 0))))
         flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
+        if not self.num_iterations:
+            found, is_usable = _laplace_twists(model, timeline, belief)
+            return with_policy(select(is_usable, found, flat), ~is_usable)
         start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
         return with_policy(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
 
@@ -189,6 +204,27 @@ class ControlledFilter(FeynmanKacFilter):
         assert self._policy is not None, "The filter must be planned first."
         twist = take(self._policy.twists, row.step.index - self._policy.first_index)
         return _TwistedModel(model, twist, self._policy.by_laplace)
+
+
+def _laplace_twists(model: Model, timeline: Timeline, cloud: Cloud) -> tuple[Twist, Array]:
+    """The twists of the Laplace approximation, and whether it was found."""
+    mean, variance = cloud.moments()
+    start = Gaussian(mean, Factor(jnp.eye(len(flatten(mean))), flatten(variance)))
+    if timeline.resumes is None:
+        with contextlib.suppress(RefusalError):
+            start = normal_start(model, timeline)
+    problem = PathProblem(model, rows_of(timeline), start).still()
+    path, _, is_found = problem.searched()
+
+    def averaged(state: tuple[Path, Stages], step_size: Array) -> tuple[tuple[Path, Stages], None]:
+        path = problem.forwards(*state, step_size)
+        return (path, problem.backwards(path, factors=state[1].factors())), None
+
+    state = path, problem.backwards(path)
+    nearer, _ = lax.scan(averaged, state, jnp.ones(_AVERAGED_STEPS))
+    path, stages = select(jnp.isfinite(nearer[1].expected_gain()), nearer, state)
+    twist = Twist(path.states, jnp.ones_like(path.states), stages.rows.slope, stages.rows.curvature)
+    return twist, is_found & jnp.isfinite(stages.expected_gain())
 
 
 def _log_expected_twist(

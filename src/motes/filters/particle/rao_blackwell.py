@@ -76,6 +76,7 @@ class RaoBlackwellizedFilter(FeynmanKacFilter):
     resampler: Resampler
     _split: "_Split | None" = eqx.field(repr=False)
     holds_states: ClassVar[bool] = False
+    smoothing: ClassVar = "conditional"
 
     def __init__(
         self,
@@ -171,6 +172,19 @@ class RaoBlackwellizedFilter(FeynmanKacFilter):
     ) -> tuple[PyTree, Array]:
         (particles, _, log_choices, _), update = self._kernel(model).advance(keys, parents, row)
         return particles, log_choices + jax.vmap(KalmanUpdate.log_evidence)(update)
+
+    def given_child(
+        self, model: Model, key: PRNGKeyArray, parent: Gaussian, x: PyTree, row: Row
+    ) -> tuple[Gaussian, KalmanUpdate]:
+        """The parent's law given the next state, and the draws that a step makes from `key`."""
+        split = self._kernel(model).split
+
+        def law_at(part: list[Array]) -> Gaussian:
+            law = laws.transition(model, split.state(parent.mean, part), row.step)
+            return condition_on_draws(law, key).law
+
+        update = KalmanUpdate.of(Exact().image(law_at, split.part(parent)), x)
+        return split.whole(parent.mean, update.posterior()), update
 
     def residuals(
         self, model: Model, key: PRNGKeyArray, belief: Cloud, row: Row, outcome: StepResult

@@ -30,7 +30,6 @@ from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.gradient_ascent.stopping import GROWTH, StoppingRule
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion
 from motes.estimators.objective import Objective, Theta, Trust
-from motes.gradients.joint import analysis_of
 from motes.mcmc import positions
 from motes.numerics import draws
 from motes.numerics.keys import Stream, derive, per_particle
@@ -101,15 +100,10 @@ class LogPosterior(Objective):
         """Whether a gradient is right, and comes from densities or from continuous noise."""
         if self.trust() != Trust.RIGHT:
             return False
-        return not self.has_particles or self.has_density() or not _draws_counts(self)
+        return self.is_exact or self.has_density() or not self.draws_counts()
 
 
 _origin = light_jit(Parameterisation.origin)
-
-
-def _draws_counts(posterior: LogPosterior) -> bool:
-    analysis = analysis_of(posterior.call, posterior.space)
-    return bool(analysis.transition.choices.smooth)
 
 
 @light_jit

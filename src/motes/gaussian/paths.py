@@ -1,0 +1,294 @@
+"""The normal approximation at the mode of a whole path (Durbin and Koopman 1997).
+
+A path is x_t = φ(x_{t-1}, z_t), with z standard normal, and its log-density with the data is
+
+    J(z) = sum_t [log g(y_t | x_t) - |z_t|^2 / 2]
+
+Newton's method finds the mode in time linear in T (Jacobson and Mayne 1970). About the present
+path, let b'δ - δ'A δ / 2 be the terms of J from x_t on, and F and L the derivatives of φ in x and
+in z:
+
+    backwards   P = I + L'A L,    k = P^{-1} (L'b - z_t),    K = -P^{-1} L'A F,    M = F + L K
+                b <- M'b - K'z_t + ∇log g,    A <- M'A M + K'K - ∇²log g
+    forwards    z_t <- z_t + step k + K (the change in x_{t-1})
+
+If φ is not linear, its second derivatives along b join P, K and A. Laplace's approximation is
+
+    log p(y) = J - sum_t log det(P_t) / 2
+
+Durbin and Koopman iterate a Kalman smoother on pseudo-observations, to the same mode. This form
+inverts no covariance and no ∇²log g, so either may be singular.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from motes.core import laws
+from motes.core.dependence import varies
+from motes.core.model import Model
+from motes.core.timeline import Row, Timeline
+from motes.distributions.base import Scalar, any_observed, as_float
+from motes.gaussian.guides import Guide
+from motes.gaussian.normal import Gaussian, flatten, unflatten
+from motes.numerics.ancestors import take
+from motes.numerics.factors import Factor, orthogonalize
+from motes.numerics.small import apply, product, total
+from motes.runtime.tracing import masked_stop_gradient, select
+
+_MOST_ITERATIONS, _MOST_HALVINGS = 100, 20
+# The search ends when a step expects to gain less than this. Two more steps follow, through which
+# the first and second derivatives of the mode are exact.
+_SMALL_GAIN, _FINAL_STEPS = 1e-2, 2
+
+
+class Path(NamedTuple):
+    """The state before the first row and its noise, and then the same for each row."""
+
+    first_noise: Float[Array, " size"]
+    first: Float[Array, " size"]
+    noises: Float[Array, "rows noise"]
+    states: Float[Array, "rows size"]
+
+    def parents(self) -> Float[Array, "rows size"]:
+        return jnp.concatenate([self.first[None], self.states[:-1]])
+
+
+class Stage(NamedTuple):
+    """The law of one row's change in z, given the change δ in its parent: N(k + K δ, P^{-1})."""
+
+    offset: Float[Array, " noise"]
+    gain: Float[Array, "noise size"]
+    log_det: Scalar
+    """-log det(P) / 2."""
+    expected_gain: Scalar
+    """k'P k / 2."""
+    transition: Float[Array, "size size"]
+    """M."""
+    spread: Float[Array, "size noise"]
+    """L P^{-1/2}."""
+    slope: Float[Array, " size"]
+    """b."""
+    curvature: Float[Array, "size size"]
+    """A."""
+
+
+class Stages(NamedTuple):
+    first: Stage
+    rows: Stage
+
+    def expected_gain(self) -> Scalar:
+        return self.first.expected_gain + self.rows.expected_gain.sum()
+
+    def factors(self) -> Factor:
+        """The covariance of each row's state."""
+
+        def standard(root: Array) -> Factor:
+            return orthogonalize(Factor(root, jnp.ones(root.shape[1])))
+
+        def step(before: Factor, stage: Stage) -> tuple[Factor, Factor]:
+            root = jnp.hstack([product(stage.transition, before.root), stage.spread])
+            weights = jnp.concatenate([before.weights, jnp.ones(stage.spread.shape[1])])
+            return (after := orthogonalize(Factor(root, weights))), after
+
+        return lax.scan(step, standard(self.first.spread), self.rows)[1]
+
+
+def rows_of(timeline: Timeline) -> Row:
+    """Every row. One of padding has no transition and nothing observed."""
+    positions = jnp.arange(timeline.num_rows)
+    rows = jax.vmap(timeline.row)(positions)
+    if not timeline.is_padded:
+        return rows
+    is_row = positions < timeline.length
+    y = jax.vmap(
+        lambda ok, y: jax.tree.map(lambda leaf: jnp.where(ok, as_float(leaf), jnp.nan), y)
+    )(is_row, rows.y)
+    return Row(rows.step, y, rows.moves & is_row)
+
+
+def _stage(
+    b: Array, a: Array, f: Array, load: Array, z: Array, bend: Array | None
+) -> tuple[Stage, tuple[Array, Array]]:
+    """One row of the backward pass. `load` is L, and `bend` the Hessian of -b'φ in (x, z)."""
+    size, weighted = f.shape[1], product(load.T, a)
+    precision, cross = jnp.eye(len(z)) + product(weighted, load), product(weighted, f)
+    if bend is not None:
+        precision, cross = precision + bend[size:, size:], cross + bend[size:, :size]
+    slope = apply(load.T, b) - z
+    guide = Guide.from_precision(jnp.zeros_like(z), slope, (precision + precision.T) / 2)
+    gain = -product(guide.root, product(guide.root.T, cross))
+    closed = f + product(load, gain)
+    earlier = product(closed.T, product(a, closed)) + product(gain.T, gain)
+    if bend is not None:
+        both = jnp.vstack([jnp.eye(size), gain])
+        earlier += product(both.T, product(bend, both))
+    expected = total(slope * guide.mean) / 2
+    stage = Stage(
+        guide.mean, gain, guide.log_det, expected, closed, product(load, guide.root), b, a
+    )
+    return stage, (apply(closed.T, b) - apply(gain.T, z), earlier)
+
+
+class PathProblem(NamedTuple):
+    """A model with normal noise in its transition, some rows, and the state's law before them."""
+
+    model: Model
+    rows: Row
+    start: Gaussian
+
+    def _moved(self, x: Array, z: Array, row: Row) -> Array:
+        """φ, or x itself at a row that no transition leads to."""
+        model, before, step = masked_stop_gradient((self.model, x, row.step), row.moves)
+        law = laws.transition(model, unflatten(before, self.start.mean), step)
+        return jnp.where(row.moves, flatten(law.draw_with(jax.random.key(0), z).value), x)
+
+    def _log_g(self, x: Array, row: Row) -> Scalar:
+        model, x, step = masked_stop_gradient((self.model, x, row.step), any_observed(row.y))
+        return laws.log_observation(model, unflatten(x, self.start.mean), row.y, step).astype(float)
+
+    def terms(self, path: Path) -> Float[Array, " rows"]:
+        """Each row's term of J. The first also has that of the state before it."""
+        terms = jax.vmap(self._log_g)(path.states, self.rows) - jnp.sum(path.noises**2, 1) / 2
+        return terms.at[0].add(-total(path.first_noise**2) / 2)
+
+    def _is_linear(self, point: Array) -> bool:
+        size, row = len(flatten(self.start.mean)), take(self.rows, 0)
+        return not varies(
+            jax.jacfwd(lambda both: self._moved(both[:size], both[size:], row)), point
+        )
+
+    def backwards(
+        self, path: Path, *, is_concave: bool = False, factors: Factor | None = None
+    ) -> Stages:
+        """The backward pass. If `is_concave`, curvature that could make it fail is left out.
+
+        With the `factors` of the states, the derivatives of log g are their means under those.
+        """
+        size = len(path.first)
+
+        def derivatives(x: Array, row: Row) -> tuple[Array, Array]:
+            return jax.grad(self._log_g)(x, row), -jax.hessian(self._log_g)(x, row)
+
+        def averaged(x: Array, factor: Factor, row: Row) -> tuple[Array, Array]:
+            offsets = math.sqrt(size) * factor.columns().T
+            at_points = jax.vmap(derivatives, (0, None))(x + jnp.vstack([offsets, -offsets]), row)
+            return at_points[0].mean(0), at_points[1].mean(0)
+
+        if factors is None:
+            slopes, curvatures = jax.vmap(derivatives)(path.states, self.rows)
+        else:
+            slopes, curvatures = jax.vmap(averaged)(path.states, factors, self.rows)
+        if is_concave:
+            values, vectors = jnp.linalg.eigh(curvatures)
+            curvatures = jax.vmap(product)(vectors * jnp.abs(values)[:, None], vectors.mT)
+
+        def moved(both: Array, row: Row) -> Array:
+            return self._moved(both[:size], both[size:], row)
+
+        points = jnp.hstack([path.parents(), path.noises])
+        is_straight = is_concave or self._is_linear(points[0])
+        jacobians = jax.vmap(jax.jacfwd(moved))(points, self.rows)
+        hessians = (
+            None if is_straight else jax.vmap(jax.jacfwd(jax.jacfwd(moved)))(points, self.rows)
+        )
+
+        def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Stage]:
+            slope, curvature, jacobian, hessian, z = given
+            b, a = later[0] + slope, later[1] + curvature
+            bend = None if hessian is None else -total(b[:, None, None] * hessian, 0)
+            stage, earlier = _stage(b, a, jacobian[:, :size], jacobian[:, size:], z, bend)
+            return earlier, stage
+
+        given = slopes, curvatures, jacobians, hessians, path.noises
+        none = jnp.zeros(size), jnp.zeros((size, size))
+        (b, a), stages = lax.scan(step, none, given, reverse=True)
+        first, _ = _stage(b, a, none[1], self.start.factor.columns(), path.first_noise, None)
+        return Stages(first, stages)
+
+    def forwards(self, path: Path, stages: Stages, step_size: Array | float) -> Path:
+        def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, Array]]:
+            parent, z, offset, gain, row = given
+            z = z + step_size * offset + apply(gain, x - parent)
+            return (x := self._moved(x, z, row)), (z, x)
+
+        z = path.first_noise + step_size * stages.first.offset
+        first = flatten(self.start.mean) + apply(self.start.factor.columns(), z)
+        given = path.parents(), path.noises, stages.rows.offset, stages.rows.gain, self.rows
+        return Path(z, first, *lax.scan(step, first, given)[1])
+
+    def without_noise(self) -> Path:
+        first, step = flatten(self.start.mean), take(self.rows.step, 0)
+        z = jnp.zeros(laws.transition(self.model, self.start.mean, step).noise_size())
+        states = lax.scan(lambda x, row: (x := self._moved(x, z, row), x), first, self.rows)[1]
+        return Path(
+            jnp.zeros_like(first), first, jnp.broadcast_to(z, (len(states), len(z))), states
+        )
+
+    def searched(self) -> tuple[Path, Stages, Bool[Array, ""]]:
+        """A path near the mode, the backward pass that led to it, and whether the search ended."""
+
+        def iterate(state: tuple) -> tuple:
+            count, path, *_ = state
+            exact, terms = self.backwards(path), self.terms(path)
+            is_usable = jnp.isfinite(exact.expected_gain())
+            stages = lax.cond(
+                is_usable, lambda: exact, lambda: self.backwards(path, is_concave=True)
+            )
+            gain = stages.expected_gain()
+
+            def halved(search: tuple) -> tuple:
+                trial = self.forwards(path, stages, step_size := search[0] / 2)
+                # Near the mode the gain is lost in rounding, and the whole step is right.
+                rise = jnp.sum(self.terms(trial) - terms)
+                return step_size, trial, (rise > 0) | ((gain < _SMALL_GAIN) & jnp.isfinite(rise))
+
+            _, trial, has_risen = lax.while_loop(
+                lambda search: ~search[2] & (search[0] > 2.0**-_MOST_HALVINGS),
+                halved,
+                (jnp.full((), 2.0), path, jnp.array(False)),
+            )
+            is_near = gain < _SMALL_GAIN
+            return count + 1, select(has_risen, trial, path), stages, is_near, is_near | ~has_risen
+
+        path = self.without_noise()
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.backwards(path)))
+        _, path, stages, is_near, _ = lax.while_loop(
+            lambda state: (state[0] < _MOST_ITERATIONS) & ~state[4],
+            iterate,
+            (jnp.int32(0), path, blank, jnp.array(False), jnp.array(False)),
+        )
+        return path, stages, is_near
+
+    def still(self) -> "PathProblem":
+        arrays, rest = eqx.partition(self, eqx.is_array)
+        return eqx.combine(lax.stop_gradient(arrays), rest)
+
+    def mode(self) -> tuple[Path, Stages, Bool[Array, ""]]:
+        """The mode and the backward pass there, both differentiable, and whether it was found."""
+        path, stages, is_found = self.still().searched()
+
+        def newton(
+            state: tuple[Path, Stages], step_size: Array
+        ) -> tuple[tuple[Path, Stages], None]:
+            path = self.forwards(*state, step_size)
+            return (path, self.backwards(path)), None
+
+        # A first step of size 0 makes the states depend on the parameters again.
+        step_sizes = jnp.array([0.0, *[1.0] * _FINAL_STEPS])
+        (path, stages), _ = lax.scan(newton, (path, stages), step_sizes)
+        return (
+            path,
+            stages,
+            is_found & jnp.isfinite(stages.expected_gain() + self.terms(path).sum()),
+        )
+
+    def marginals(self, path: Path, stages: Stages) -> Gaussian:
+        """The law of each row's state."""
+        means: PyTree = jax.vmap(unflatten, (0, None))(path.states, self.start.mean)
+        return Gaussian(means, stages.factors())
