@@ -1,5 +1,7 @@
 """Priors whose parts read each other, posteriors of panels, and the pilot that starts chains."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +85,20 @@ def test_a_hierarchical_panel_has_its_exact_posterior(algorithm, method, name, k
     ahead = one.forecast(1, key=key, num_samples=20_000).observations
     assert float(ahead.mean()) == pytest.approx(mu + 0.8 * last, abs=0.08)
     assert one.paths is None or one.paths.shape == (4, 4000, 16)
+
+
+@pytest.mark.slow
+def test_the_chains_start_in_the_posterior_when_the_hyperprior_is_centred_elsewhere(key):
+    """The prior's centre lies 12 of the series' spreads from theirs. There is no warm-up."""
+    prior = dist.Chain(centre=dist.Normal(-5, 5), mu=lambda e: dist.Normal(e["centre"], 0.5))
+    estimates, variances = np.transpose([quadratic(y) for y in SERIES])
+    precision = 1 / 25 + np.sum(1 / (variances + 0.25))
+    mean = (-5 / 25 + np.sum(estimates / (variances + 0.25))) / precision
+    method = PMMH(1, 64, num_warmup=0)
+    with warnings.catch_warnings(action="ignore", category=motes.MonteCarloWarning):
+        first = motes.posterior(Shifted(), prior, PANEL, KALMAN, key=key, method=method).samples
+    assert float(first["centre"].mean()) == pytest.approx(mean, abs=0.5 / precision**0.5)
+    assert 0.6 < first["centre"].std() * precision**0.5 < 1.5
 
 
 @pytest.mark.slow

@@ -4,11 +4,17 @@ With π the posterior density of the position u, the trust-region search of `fit
 
     m = argmax log π(u),    L L^T = (-Hessian of log π at m)^-1
 
-Hyperparameters are held in that search, since a joint mode often lies where a scale is 0. They then
-take their mode and curvature given the rest. Runs at draws from N(m, L L^T) give the variance v of
-the log-likelihood with N particles. The filter takes N v / 0.8, for a variance a little under 1
-(Pitt, Silva, Giordani and Kohn 2012). The move is particle MALA if the score's noise is small
-beside the score itself.
+Hyperparameters η are held at η_0 in that search, since a joint mode often lies where a scale is 0.
+The whole approximation is then at the maximum of
+
+    -|w|^2 / 2 + E[log p(u, η) - log p(u, η_0)],    u ~ N(m + L w, L L^T)
+
+over w and η, with its curvature there. The mean, by cubature, keeps a scale away from 0. If that η
+is far from η_0, the search is made again from halfway.
+
+Runs at draws from that approximation give the variance v of the log-likelihood with N particles.
+The filter takes N v / 0.8, for a variance a little under 1 (Pitt, Silva, Giordani and Kohn 2012).
+The move is particle MALA if the score's noise is small beside the score itself.
 """
 
 import dataclasses
@@ -42,6 +48,8 @@ from motes.samplers.base import InferenceProblem
 from motes.samplers.pmcmc.estimates import Wanted, evaluate_posterior
 
 _NUM_TRIALS, _MOST_ROUNDS, _TOLERANCE = 16, 30, 1.0
+# The search is made again until the hyperparameters move by at most _NEAR standard deviations.
+_MOST_SEARCHES, _NEAR = 6, 1.5
 _NUM_POINTS, _RUNS, _FIRST_DRAW = 16, 96, 2**26
 _VARIANCE, _OUTLIER, _MOST_GROWTH = 0.8, 4, 8
 _FEWEST_PARTICLES, _MOST_PARTICLES = 128, 16_384
@@ -137,11 +145,22 @@ def laplace(problem: InferenceProblem, watch: Watch) -> Laplace | None:
     if not tried.ok.any():
         return None
     start = trials[np.argmax(np.where(tried.ok, tried.values, -np.inf))]
-    search = _searched(posterior, start, watch)
-    if search.termination == Termination.FAILED or not search.accuracy.is_within(len(start) / 2):
-        return None
-    found = _with_hyperparameters(posterior, search.estimate(), search.basis)
-    return found if all(np.isfinite(part).all() for part in found) else None
+    for _ in range(_MOST_SEARCHES):
+        search = _searched(posterior, start, watch)
+        is_near = search.accuracy.is_within(len(start) / 2)
+        if search.termination == Termination.FAILED or not is_near:
+            return None
+        found = _with_hyperparameters(posterior, search.estimate(), search.basis)
+        if not all(np.isfinite(part).all() for part in found):
+            return None
+        before = positions.flatten(posterior.position(search.estimate()))
+        if np.all(np.abs(found.mean - before) <= _NEAR * np.linalg.norm(found.root, axis=1)):
+            return found
+        # Far from the posterior the likelihood is flatter than it is there, so a step overshoots.
+        base = positions.unflatten((before + found.mean) / 2, posterior.base)
+        posterior = dataclasses.replace(posterior, base=base)
+        start = positions.flatten(posterior.part(base))
+    return None
 
 
 def _searched(posterior: LogPosterior, start: Theta, watch: Watch) -> Search:
@@ -199,23 +218,35 @@ def _searched(posterior: LogPosterior, start: Theta, watch: Watch) -> Search:
 
 @filter_jit
 def _with_hyperparameters(posterior: LogPosterior, point: Theta, basis: Matrix) -> Laplace:
-    """The approximation for the whole position, in which the two blocks are independent."""
+    """The approximation for the whole position, from that with the hyperparameters held."""
     position, prior = posterior.position(point), posterior.problem.parameterisation
     held = {name: u for name, u in position.items() if name not in posterior.moved}
     if not held:
         return Laplace(point, basis)
-    values = {name: prior.values(position)[name] for name in posterior.moved}
+    size = len(point)
+    offsets = math.sqrt(size) * jnp.vstack([basis.T, -basis.T])
 
-    def log_density(hyperparameters: Position) -> Scalar:
-        return prior.log_density(prior.locate(values, hyperparameters))
+    def located(theta: Theta, hyperparameters: Position) -> Position:
+        values = prior.values(posterior.position(theta))
+        return prior.locate({name: values[name] for name in posterior.moved}, hyperparameters)
 
-    best, _ = mode(log_density, held)
-    hessian = jax.hessian(lambda u: log_density(positions.unflatten(u, best)))
-    root = jnp.linalg.cholesky(jnp.linalg.inv(-hessian(positions.flatten(best))))
+    def surrogate(both: Theta) -> Scalar:
+        whitened, hyperparameters = both[:size], positions.unflatten(both[size:], held)
+
+        def log_ratio(theta: Theta) -> Scalar:
+            before = prior.log_density(posterior.position(theta))
+            return prior.log_density(located(theta, hyperparameters)) - before
+
+        ratios = jax.vmap(log_ratio)(point + basis @ whitened + offsets)
+        return ratios.mean() - jnp.sum(whitened**2) / 2
+
+    start = {"both": jnp.concatenate([jnp.zeros(size), positions.flatten(held)])}
+    best = mode(lambda at: surrogate(at["both"]), start)[0]["both"]
+    root = jnp.linalg.cholesky(jnp.linalg.inv(-jax.hessian(surrogate)(best)))
     flags = {name: jnp.full_like(u, name in held) for name, u in position.items()}
     rows = jnp.argsort(jnp.argsort(positions.flatten(flags)))
-    whole = jax.scipy.linalg.block_diag(basis, root)[rows]
-    return Laplace(positions.flatten(prior.locate(values, best)), whole)
+    centre = located(point + basis @ best[:size], positions.unflatten(best[size:], held))
+    return Laplace(positions.flatten(centre), root.at[:size].set(basis @ root[:size])[rows])
 
 
 class Noise(NamedTuple):

@@ -210,6 +210,11 @@ class PMMH(ChainSampler):
 
     def advice(self, problem: InferenceProblem) -> str:
         rest = "raise `num_warmup` and `num_samples`, or use SMC2() if there may be several modes."
+        if problem.parameterisation.hyperparameters and not problem.parameterisation.derived:
+            rest += (
+                " A hierarchy whose spread may be small mixes better in its non-centred form: give "
+                "`z` a standard normal prior, and the parameter Dirac(centre + spread * z)."
+            )
         if not problem.call.algorithm.is_random:
             return f"Leave the steps to be tuned, {rest}"
         call, remedies = problem.call, ["more particles (motes.tune finds how many)"]
