@@ -1,3 +1,4 @@
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +68,7 @@ def test_a_kernel_with_a_gradient_serves_an_exact_filter_in_float64(key, float64
     assert result.samples["q"].dtype == np.float64
     assert_exact(result.samples)
     with pytest.raises(TypeError, match="not of an estimate"):
-        motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=method)
+        motes.posterior(Noisy(), PRIOR, Y, PF, key=key, method=PMMH(move=blackjax.nuts))
 
 
 def test_a_correlated_chain_has_the_exact_posterior(key):
