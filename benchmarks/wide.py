@@ -5,7 +5,9 @@ Name the parts to run. `fit` takes half an hour, and runs only if it is named.
 
 import argparse
 import functools
+import sys
 import time
+from contextlib import ExitStack
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from benchmarks.timing import (
     print_verdict,
     seconds,
 )
+from benchmarks.worker import Worker, source_of
 from examples import lorenz
 from examples.volatility import Volatility, load_returns
 from motes import distributions as dist
@@ -79,22 +82,31 @@ def blocks() -> None:
     scaling("BlockFilter(1000) on a ring", cases, 30)
 
 
-def twists() -> None:
-    model, returns = Volatility(*PARAMETERS), load_returns().to_numpy()[:1000]
-    print(f"\nLaplace {motes.log_likelihood(model, returns, motes.LaplaceFilter()):.3f}")
-    rows = [["particles", "iterations", "mean", "variance", "ms", "variance times seconds"]]
-    for size, iterations in [(8, 0), (128, 0), (1024, 0), (128, 3), (1024, 3)]:
-        algorithm = motes.ControlledFilter(size, num_iterations=iterations)
-        fn = jax.jit(functools.partial(motes.log_likelihood, model, algorithm=algorithm))
-
-        def run(seed: int, fn: object = fn) -> jax.Array:
-            return fn(returns, key=jax.random.key(seed))
-
-        values = np.array([run(seed) for seed in range(60)], float)
-        taken, variance = np.median([seconds(run, seed) for seed in range(5)]), values.var(ddof=1)
-        figures = f"{values.mean():.3f}", f"{variance:.2g}", f"{taken * 1e3:.1f}"
-        rows.append([size, iterations, *figures, f"{variance * taken:.2g}"])
+def twists(release: str = "2488072") -> None:
+    returns = load_returns().to_numpy()[:1000]
+    value = motes.log_likelihood(Volatility(*PARAMETERS), returns, motes.LaplaceFilter())
+    print(f"\nLaplace {value:.3f}")
+    rows = [["particles", "version", "mean", "variance", "ms", "variance times seconds"]]
+    setup = dict(builder="controlled", parameters=list(PARAMETERS), data=returns.tolist())
+    with ExitStack() as stack:
+        path = str(source_of(release, stack))
+        workers = {
+            release: Worker("motes", sys.executable, stack, PYTHONPATH=path),
+            "this": Worker("motes", sys.executable, stack),
+        }
+        best = dict.fromkeys(workers, np.inf)
+        for size in (32, 128, 1024, 4096):
+            for worker in workers.values():
+                worker.ask(0, cell=[size], **setup)
+            runs = np.array([[one.ask(seed) for one in workers.values()] for seed in range(100)])
+            for name, (taken, values) in zip(workers, runs.transpose(1, 2, 0), strict=True):
+                taken, variance = np.median(taken), values.var(ddof=1)
+                best[name] = min(best[name], variance * taken)
+                figures = f"{values.mean():.3f}", f"{variance:.2g}", f"{taken * 1e3:.1f}"
+                rows.append([size, name, *figures, f"{variance * taken:.2g}"])
     print_table("ControlledFilter on 1,000 returns", rows)
+    ratio = best[release] / best["this"]
+    print_verdict(f"1/{ratio:.0f} of the variance times seconds, against 1/10", ratio >= 10)
 
 
 def measles(num_particles: int = 1600) -> None:

@@ -66,6 +66,14 @@ def build(
     return lambda seed: float(run(chosen, ys, seed))
 
 
+def controlled(
+    parameters: list[float], returns: np.ndarray, num_particles: int
+) -> Callable[[int], float]:
+    model, ys, run = Volatility(*parameters), jnp.array(returns), jax.jit(_replicate)
+    algorithm = motes.ControlledFilter(num_particles)
+    return lambda seed: float(run(model, ys, algorithm, seed))
+
+
 def _replicate(model: Volatility, ys: jax.Array, algorithm: object, seed: jax.Array) -> jax.Array:
     return motes.log_likelihood(model, ys, algorithm, key=jax.random.key(seed))
 

@@ -9,9 +9,10 @@ import motes
 from examples import influenza
 from motes import distributions as dist
 from motes.estimators import IteratedFiltering
+from motes.estimators.gradient_ascent import laplace_starts
 from motes.estimators.objective import Objective
 from tests import oracles
-from tests.models import Autoregression, SimulatedAutoregression, series
+from tests.models import Autoregression, SimulatedAutoregression, series, variant
 from tests.oracles import flat
 
 Y = series(150, gaps=[3, 40, 41])
@@ -119,3 +120,21 @@ def test_if2_as_published_walks_by_its_scale_and_cooling_alone(key):
         np.sum(0.25 * 0.81 ** np.arange(10)), rel=4 * (2 / 4000) ** 0.5
     )
     assert fit.model.spare == pytest.approx(swarm.mean(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_dear_search_starts_from_the_maximum_of_the_laplace_approximation(runs, monkeypatch, key):
+    start, algorithm = Autoregression(0.1, 3.0, 3.0), motes.ParticleFilter(2000)
+    motes.fit(start, Y, algorithm, key=key, standard_errors=False)
+    assert {size for size, _ in runs} == {2000}
+    num_scores = runs.count((2000, True))
+    runs.clear()
+    monkeypatch.setattr(laplace_starts, "_COMPILING", 1)
+    result = motes.fit(start, Y, algorithm, key=key, standard_errors=False)
+    assert (1, True) in runs
+    assert runs.count((2000, True)) < num_scores
+    assert shortfall(result.model) < 0.3
+    runs.clear()
+    heavy = variant(transition=lambda self, x, step: dist.StudentT(5.0, self.rho * x, self.tau))
+    motes.fit(heavy, Y, algorithm, key=key, standard_errors=False)
+    assert {size for size, _ in runs} == {2000}

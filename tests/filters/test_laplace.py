@@ -143,3 +143,22 @@ def test_large_counts_from_a_far_start_and_a_model_with_no_mode():
         motes.log_likelihood(clipped, np.array([0, 2]), LAPLACE)
     with pytest.raises(TypeError, match="LaplaceFilter needs normal noise"):
         motes.log_likelihood(models.SimulatedAutoregression(), y, LAPLACE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("observation", "y", "refits"),
+    [
+        (lambda x: dist.Poisson(jnp.exp(4 + x)), [60, 40, 90, 70], False),
+        (lambda x: dist.Poisson(jnp.exp(4 * x)), [0, 0, 1, 0], True),
+        (lambda x: dist.Normal(x**2, 0.3), [1.0, 2.0, 1.5, 1.0], True),
+    ],
+    ids=["large counts", "skewed", "two modes"],
+)
+def test_the_default_refits_the_twists_only_where_they_fall_short(observation, y, refits, key):
+    model = models.variant(observation=lambda _, x, step: observation(x))
+    default, plain = (
+        motes.log_likelihood(model, np.array(y), motes.ControlledFilter(**options), key=key)
+        for options in ({}, dict(num_iterations=0))
+    )
+    assert (abs(default - plain) > 1e-4) == refits

@@ -2,6 +2,8 @@
 
 import functools
 import gc
+import threading
+import time
 import types
 import weakref
 from collections.abc import Callable
@@ -14,7 +16,7 @@ from scipy import stats
 
 import motes
 from motes import distributions as dist
-from motes.runtime import compiling
+from motes.runtime import compiling, programs, threads
 
 KALMAN = motes.KalmanFilter()
 
@@ -147,3 +149,19 @@ def test_old_programs_and_their_functions_are_let_go(monkeypatch):
         assert run(fn, jnp.zeros(())) == value
     gc.collect()
     assert [one() is not None for one in references] == [False] * 5 + [True] * 3
+
+
+def test_batched_factorisations_run_on_one_thread():
+    # Two at once can deadlock jaxlib 0.10, as in a fit by the local ensemble filter.
+    def scanned(matrices):
+        return jax.lax.scan(lambda _, x: (None, jnp.linalg.eigh(x)), None, matrices)
+
+    one, many = (jax.make_jaxpr(scanned)(jnp.ones(shape)).jaxpr for shape in [(2, 3, 3), (2,) * 4])
+    assert [programs.factorises(p, batches=True) for p in (one, many)] == [False, True]
+    assert programs.factorises(one, batches=False)
+
+    def piece(rows):
+        time.sleep(0.02)
+        return threading.get_ident()
+
+    assert set(threads.in_pieces(piece, 8, 1, lambda: True)) == {threading.get_ident()}

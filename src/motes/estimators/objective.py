@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PRNGKeyArray, UInt32
 
 from motes.core.edges import with_constant_edges
@@ -34,7 +35,7 @@ from motes.priors.modes import profiled
 from motes.priors.parameterisation import Parameterisation
 from motes.runtime import devices, fingerprints, threads
 from motes.runtime.compiling import filter_jit
-from motes.runtime.programs import ClosedJaxpr, cost_of
+from motes.runtime.programs import ClosedJaxpr, cost_of, factorises
 from motes.runtime.tracing import concrete, is_traced
 
 Theta = Float[Array, " size"]
@@ -161,8 +162,7 @@ class Objective(eqx.Module):
 
         Unlike a timing, the count is the same in every call, and so is any choice based on it.
         """
-        arguments = jnp.zeros((_WIDTH, len(self.space.owners()))), jnp.zeros(_WIDTH, jnp.int32)
-        return work_of(Objective.evaluate, self, *arguments, jnp.int32(0), scores) / _WIDTH
+        return cost_of(self._runs_traced(scores), _LOOP_ITERATIONS).work / _WIDTH
 
     def gradient_cost(self) -> float:
         """About how many runs of the filter a gradient costs."""
@@ -284,9 +284,19 @@ class Objective(eqx.Module):
                 return self._from_host(np.asarray(points), np.asarray(draws), scores)
         return self.evaluate(points, draws, jnp.int32(len(points)), scores)
 
+    @filter_jit
+    def may_deadlock(self, scores: bool) -> bool:
+        """Whether runs on several threads at once could wait for each other for ever."""
+        return factorises(self._runs_traced(scores), batches=True)
+
+    def _runs_traced(self, scores: bool) -> Jaxpr:
+        arguments = jnp.zeros((_WIDTH, len(self.space.owners()))), jnp.zeros(_WIDTH, jnp.int32)
+        traced = eqx.filter_make_jaxpr(Objective.evaluate)(self, *arguments, jnp.int32(0), scores)
+        return traced[0].jaxpr
+
     def _from_host(self, points: np.ndarray, draws: np.ndarray, scores: bool) -> Evaluations:
         piece = functools.partial(self._piece, points, draws, scores)
-        pieces = threads.in_pieces(piece, len(points), _WIDTH)
+        pieces = threads.in_pieces(piece, len(points), _WIDTH, lambda: self.may_deadlock(scores))
         return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *pieces)
 
     def _piece(

@@ -27,7 +27,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from motes.core import laws
 from motes.core.dependence import varies
@@ -39,6 +39,7 @@ from motes.gaussian.normal import Gaussian, flatten, unflatten
 from motes.numerics.ancestors import take
 from motes.numerics.factors import Factor, orthogonalize
 from motes.numerics.small import apply, product, total
+from motes.runtime.compiling import filter_jit
 from motes.runtime.tracing import masked_stop_gradient, select
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 100, 20
@@ -112,27 +113,51 @@ def rows_of(timeline: Timeline) -> Row:
     return Row(rows.step, y, rows.moves & is_row)
 
 
+def _product(left: Array, right: Array) -> Array:
+    """Written out only if tiny: the derivatives of written-out products are slow to compile."""
+    return product(left, right) if len(right) <= 2 else jnp.matmul(left, right, precision="highest")
+
+
 def _stage(
     b: Array, a: Array, f: Array, load: Array, z: Array, bend: Array | None
 ) -> tuple[Stage, tuple[Array, Array]]:
     """One row of the backward pass. `load` is L, and `bend` the Hessian of -b'φ in (x, z)."""
-    size, weighted = f.shape[1], product(load.T, a)
-    precision, cross = jnp.eye(len(z)) + product(weighted, load), product(weighted, f)
+    size, weighted = f.shape[1], _product(load.T, a)
+    precision, cross = jnp.eye(len(z)) + _product(weighted, load), _product(weighted, f)
     if bend is not None:
         precision, cross = precision + bend[size:, size:], cross + bend[size:, :size]
     slope = apply(load.T, b) - z
     guide = Guide.from_precision(jnp.zeros_like(z), slope, (precision + precision.T) / 2)
-    gain = -product(guide.root, product(guide.root.T, cross))
-    closed = f + product(load, gain)
-    earlier = product(closed.T, product(a, closed)) + product(gain.T, gain)
+    gain = -_product(guide.root, _product(guide.root.T, cross))
+    closed = f + _product(load, gain)
+    earlier = _product(closed.T, _product(a, closed)) + _product(gain.T, gain)
     if bend is not None:
         both = jnp.vstack([jnp.eye(size), gain])
-        earlier += product(both.T, product(bend, both))
+        earlier += _product(both.T, _product(bend, both))
     expected = total(slope * guide.mean) / 2
     stage = Stage(
-        guide.mean, gain, guide.log_det, expected, closed, product(load, guide.root), b, a
+        guide.mean, gain, guide.log_det, expected, closed, _product(load, guide.root), b, a
     )
     return stage, (apply(closed.T, b) - apply(gain.T, z), earlier)
+
+
+def _absolute(matrices: Float[Array, "rows size size"]) -> Float[Array, "rows size size"]:
+    """Symmetric matrices with the signs of their eigenvalues dropped."""
+    if matrices.shape[1] == 1:
+        return jnp.abs(matrices)
+    # One at a time, because two batches at once can deadlock jaxlib 0.10 on a CPU.
+    values, vectors = lax.map(jnp.linalg.eigh, matrices)
+    return jax.vmap(product)(vectors * jnp.abs(values)[:, None], vectors.mT)
+
+
+class _Search(NamedTuple):
+    iterations: Int32[Array, ""]
+    path: Path
+    stages: Stages
+    is_concave: Bool[Array, ""]
+    """Whether the exact backward pass has just failed at this path."""
+    is_near: Bool[Array, ""]
+    is_over: Bool[Array, ""]
 
 
 class PathProblem(NamedTuple):
@@ -148,23 +173,26 @@ class PathProblem(NamedTuple):
         law = laws.transition(model, unflatten(before, self.start.mean), step)
         return jnp.where(row.moves, flatten(law.draw_with(jax.random.key(0), z).value), x)
 
-    def _log_g(self, x: Array, row: Row) -> Scalar:
+    def log_g(self, x: Array, row: Row) -> Scalar:
         model, x, step = masked_stop_gradient((self.model, x, row.step), any_observed(row.y))
         return laws.log_observation(model, unflatten(x, self.start.mean), row.y, step).astype(float)
 
+    @filter_jit
     def terms(self, path: Path) -> Float[Array, " rows"]:
         """Each row's term of J. The first also has that of the state before it."""
-        terms = jax.vmap(self._log_g)(path.states, self.rows) - jnp.sum(path.noises**2, 1) / 2
+        terms = jax.vmap(self.log_g)(path.states, self.rows) - jnp.sum(path.noises**2, 1) / 2
         return terms.at[0].add(-total(path.first_noise**2) / 2)
 
-    def _is_linear(self, point: Array) -> bool:
-        size, row = len(flatten(self.start.mean)), take(self.rows, 0)
-        return not varies(
-            jax.jacfwd(lambda both: self._moved(both[:size], both[size:], row)), point
-        )
+    def is_linear(self) -> bool:
+        """Whether φ is linear in x and z together."""
+        x, row = flatten(self.start.mean), take(self.rows, 0)
+        z = jnp.zeros(laws.transition(self.model, self.start.mean, row.step).noise_size())
+        slopes = jax.jacfwd(lambda both: self._moved(both[: len(x)], both[len(x) :], row))
+        return not varies(slopes, jnp.concatenate([x, z]))
 
+    @filter_jit
     def backwards(
-        self, path: Path, *, is_concave: bool = False, factors: Factor | None = None
+        self, path: Path, is_concave: Bool[Array, ""] | None = None, factors: Factor | None = None
     ) -> Stages:
         """The backward pass. If `is_concave`, curvature that could make it fail is left out.
 
@@ -173,7 +201,7 @@ class PathProblem(NamedTuple):
         size = len(path.first)
 
         def derivatives(x: Array, row: Row) -> tuple[Array, Array]:
-            return jax.grad(self._log_g)(x, row), -jax.hessian(self._log_g)(x, row)
+            return jax.grad(self.log_g)(x, row), -jax.hessian(self.log_g)(x, row)
 
         def averaged(x: Array, factor: Factor, row: Row) -> tuple[Array, Array]:
             offsets = math.sqrt(size) * factor.columns().T
@@ -184,19 +212,17 @@ class PathProblem(NamedTuple):
             slopes, curvatures = jax.vmap(derivatives)(path.states, self.rows)
         else:
             slopes, curvatures = jax.vmap(averaged)(path.states, factors, self.rows)
-        if is_concave:
-            values, vectors = jnp.linalg.eigh(curvatures)
-            curvatures = jax.vmap(product)(vectors * jnp.abs(values)[:, None], vectors.mT)
+        if is_concave is not None:
+            curvatures = lax.cond(is_concave, _absolute, lambda same: same, curvatures)
 
         def moved(both: Array, row: Row) -> Array:
             return self._moved(both[:size], both[size:], row)
 
         points = jnp.hstack([path.parents(), path.noises])
-        is_straight = is_concave or self._is_linear(points[0])
-        jacobians = jax.vmap(jax.jacfwd(moved))(points, self.rows)
-        hessians = (
-            None if is_straight else jax.vmap(jax.jacfwd(jax.jacfwd(moved)))(points, self.rows)
-        )
+        jacobians, hessians = jax.vmap(jax.jacfwd(moved))(points, self.rows), None
+        if not self.is_linear():
+            hessians = jax.vmap(jax.jacfwd(jax.jacfwd(moved)))(points, self.rows)
+            hessians = hessians if is_concave is None else jnp.where(is_concave, 0, hessians)
 
         def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Stage]:
             slope, curvature, jacobian, hessian, z = given
@@ -211,6 +237,7 @@ class PathProblem(NamedTuple):
         first, _ = _stage(b, a, none[1], self.start.factor.columns(), path.first_noise, None)
         return Stages(first, stages)
 
+    @filter_jit
     def forwards(self, path: Path, stages: Stages, step_size: Array | float) -> Path:
         def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, Array]]:
             parent, z, offset, gain, row = given
@@ -233,14 +260,9 @@ class PathProblem(NamedTuple):
     def searched(self) -> tuple[Path, Stages, Bool[Array, ""]]:
         """A path near the mode, the backward pass that led to it, and whether the search ended."""
 
-        def iterate(state: tuple) -> tuple:
-            count, path, *_ = state
-            exact, terms = self.backwards(path), self.terms(path)
-            is_usable = jnp.isfinite(exact.expected_gain())
-            stages = lax.cond(
-                is_usable, lambda: exact, lambda: self.backwards(path, is_concave=True)
-            )
-            gain = stages.expected_gain()
+        def iterate(old: _Search) -> _Search:
+            path, terms = old.path, self.terms(old.path)
+            gain = (stages := self.backwards(path, old.is_concave)).expected_gain()
 
             def halved(search: tuple) -> tuple:
                 trial = self.forwards(path, stages, step_size := search[0] / 2)
@@ -249,21 +271,23 @@ class PathProblem(NamedTuple):
                 return step_size, trial, (rise > 0) | ((gain < _SMALL_GAIN) & jnp.isfinite(rise))
 
             _, trial, has_risen = lax.while_loop(
-                lambda search: ~search[2] & (search[0] > 2.0**-_MOST_HALVINGS),
+                lambda search: ~search[2] & (search[0] > 2.0**-_MOST_HALVINGS) & jnp.isfinite(gain),
                 halved,
                 (jnp.full((), 2.0), path, jnp.array(False)),
             )
-            is_near = gain < _SMALL_GAIN
-            return count + 1, select(has_risen, trial, path), stages, is_near, is_near | ~has_risen
+            is_near, is_concave = gain < _SMALL_GAIN, ~jnp.isfinite(gain) & ~old.is_concave
+            is_over = is_near | ~(has_risen | is_concave)
+            path = select(has_risen, trial, path)
+            return _Search(old.iterations + has_risen, path, stages, is_concave, is_near, is_over)
 
-        path = self.without_noise()
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.backwards(path)))
-        _, path, stages, is_near, _ = lax.while_loop(
-            lambda state: (state[0] < _MOST_ITERATIONS) & ~state[4],
+        path, no = self.without_noise(), jnp.array(False)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.backwards(path, no)))
+        end = lax.while_loop(
+            lambda search: (search.iterations < _MOST_ITERATIONS) & ~search.is_over,
             iterate,
-            (jnp.int32(0), path, blank, jnp.array(False), jnp.array(False)),
+            _Search(jnp.int32(0), path, blank, no, no, no),
         )
-        return path, stages, is_near
+        return end.path, end.stages, end.is_near
 
     def still(self) -> "PathProblem":
         arrays, rest = eqx.partition(self, eqx.is_array)

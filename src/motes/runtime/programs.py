@@ -15,6 +15,7 @@ ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 _TURNS = 30
 # These write a part of a large array, which is their output, in place.
 _IN_PLACE = ("dynamic_update_slice", "scatter")
+_LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
 def _nested(parameters: dict[str, Any]) -> list[Any]:
@@ -27,6 +28,24 @@ def programs_in(parameters: dict[str, Any]) -> list[Jaxpr]:
     """The bodies and branches among an equation's parameters."""
     inner = [getattr(item, "jaxpr", item) for item in _nested(parameters)]
     return [item for item in inner if isinstance(item, Jaxpr)]
+
+
+def factorises(program: Jaxpr, *, batches: bool) -> bool:
+    """Whether it calls LAPACK; with `batches`, on many matrices at once.
+
+    In jaxlib 0.10 a call on a batch holds one of XLA's threads while it waits for the others. So if
+    every core makes one at once, none returns.
+    """
+    pending, seen = [program], {program}
+    while pending:
+        for equation in pending.pop().eqns:
+            if equation.primitive.name in _LAPACK and (
+                not batches or len(getattr(equation.invars[0].aval, "shape", ())) > 2
+            ):
+                return True
+            pending += (inner := set(programs_in(equation.params)) - seen)
+            seen |= inner
+    return False
 
 
 class Cost(NamedTuple):

@@ -80,7 +80,12 @@ def within(
         abandoned.set()
 
 
-def in_pieces(fn: Callable[[slice], Found], size: int, longest: int) -> list[Found]:
+def in_pieces(
+    fn: Callable[[slice], Found],
+    size: int,
+    longest: int,
+    needs_one_thread: Callable[[], bool] = bool,
+) -> list[Found]:
     """`fn` of consecutive slices that cover `size` items, on every core of a CPU.
 
     The slices lengthen while the calls are quick, so `fn` must treat each item alike in any slice.
@@ -110,6 +115,7 @@ def in_pieces(fn: Callable[[slice], Found], size: int, longest: int) -> list[Fou
     try:
         with devices.alone() if shares else contextlib.nullcontext():
             fn(slice(0, 0))
+            count = 1 if count > 1 and needs_one_thread() else count
             others = [_started(work, abandoned) for _ in range(count - 1)]
             work()
         for other in others:

@@ -22,7 +22,7 @@ from motes.estimators.base import (
     Termination,
     first_that_holds,
 )
-from motes.estimators.gradient_ascent import far_starts
+from motes.estimators.gradient_ascent import far_starts, laplace_starts
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.gradient_ascent.stopping import GROWTH, StoppingRule
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion, compiled
@@ -193,6 +193,10 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: FitEstimate) -> Fi
         is_alone = not devices.spans_processes() and concrete(start.point) is not None
         if size < objective.num_particles and is_alone:
             waits.append(threads.beside(functools.partial(objective.compile, start.point, True)))
+        may_approximate = is_alone and plan.has_scores and plan.basis is None
+        if may_approximate and (approximate := laplace_starts.cheaper(objective, region, size)):
+            start, basis = laplace_starts.improved(objective, approximate, job, region, start)
+            plan = plan._replace(basis=basis)
         start = far_starts.mended(objective, job, region, start)
     search = _first_search(region, job, plan, start, size)
     if not plan.moves:

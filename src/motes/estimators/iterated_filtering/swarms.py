@@ -17,6 +17,7 @@ from motes.estimators.objective import Objective, Theta
 from motes.numerics.keys import Stream, derive
 from motes.runtime import threads
 from motes.runtime.compiling import filter_jit
+from motes.runtime.programs import factorises
 
 _NUM_SWARMS, _FEWEST_ITERATIONS, _WINDOW = 2, 30, 8
 # An iteration aims at this value of N T, with N from a half to four times the filter's own.
@@ -85,6 +86,8 @@ def explore(objective: Objective, job: Job) -> tuple[FitEstimate, Matrix, float]
     keys = [derive(objective.call.key, Stream.STARTS, place) for place in range(_NUM_SWARMS)]
     objectives = [objective.resized(size).restarted(objective.space.model, key) for key in keys]
     scales, has_units = method.scales(objective.space), objective.space.has_units()
+    # Each particle has its own parameters, so one matrix in the model becomes a batch of them.
+    may_deadlock = factorises(objective.program().jaxpr, batches=False)
 
     def advance(old: _Swarms) -> _Swarms:
         def iterate(places: slice) -> list[Swarm]:
@@ -100,7 +103,8 @@ def explore(objective: Objective, job: Job) -> tuple[FitEstimate, Matrix, float]
         if old.swarms[0].history.length == 0:
             swarms = iterate(slice(None))
         else:
-            swarms = [one for piece in threads.in_pieces(iterate, _NUM_SWARMS, 1) for one in piece]
+            pieces = threads.in_pieces(iterate, _NUM_SWARMS, 1, lambda: may_deadlock)
+            swarms = [one for piece in pieces for one in piece]
         goes_on = any(map(_is_rising, swarms))
         return _Swarms(swarms, (Termination.RUNNING if goes_on else Termination.CLIMBING).code())
 

@@ -14,12 +14,10 @@ Ours departs from the paper in four ways:
 - The first run uses the Laplace proposal, and not the bootstrap.
 - Twists whose likelihood estimate is far below an earlier one are not used for the final run.
 
-With no iterations, the twists are those of the Laplace approximation (Vihola, Helske and Franks
-2020; gaussian/paths.py). Two further Newton steps average log g's derivatives over that
-approximation, which moves the twists from the path's mode towards its mean.
+Before any run it tries the twists of the Laplace approximation, and keeps them if they suffice. See
+`laplace_twists.py`.
 """
 
-import contextlib
 from typing import final
 
 import equinox as eqx
@@ -37,18 +35,15 @@ from motes.engine.scan import Run, StepResult, over_rows, run_filter
 from motes.engine.step import Trigger
 from motes.engine.weights import Cloud
 from motes.filters.base import step_key
-from motes.filters.gaussian.laplace import normal_start
-from motes.filters.particle import twists
+from motes.filters.particle import laplace_twists, twists
 from motes.filters.particle.base import FeynmanKacFilter, checked_resampler
 from motes.filters.particle.particle_filter import ParticleFilter, checked_trigger
 from motes.filters.particle.twists import Twist
 from motes.gaussian.guides import ProposalContext
-from motes.gaussian.normal import Gaussian, flatten
-from motes.gaussian.paths import Path, PathProblem, Stages, rows_of
-from motes.gaussian.reading import Exact, RefusalError, UnsuitableError, refusing
+from motes.gaussian.normal import flatten
+from motes.gaussian.reading import Exact, UnsuitableError, refusing
 from motes.lookaheads.predictions import context_of
 from motes.numerics.ancestors import take
-from motes.numerics.factors import Factor
 from motes.numerics.keys import Stream, derive
 from motes.numerics.small import apply, total
 from motes.proposals import Laplace
@@ -62,7 +57,6 @@ _NAME = "ControlledFilter"
 # By Markov's inequality, an unbiased estimate exceeds e^10 times the likelihood with probability
 # under e^-10. So twists whose log-likelihood estimate is this far below an earlier one are poor.
 _LARGEST_DROP = 10
-_AVERAGED_STEPS = 2
 
 
 class _Policy(eqx.Module):
@@ -78,12 +72,16 @@ class _Policy(eqx.Module):
 class ControlledFilter(FeynmanKacFilter):
     """A filter that learns proposals which use all later observations (Heng et al. 2020).
 
-    A first run uses the `Laplace` proposal. Each iteration then fits a quadratic twist of the
-    transition to each row, backwards, and runs the twisted filter. Twists that do clearly worse
-    than an earlier run are dropped. A last, fresh run gives an unbiased likelihood, of far less
-    variance than the bootstrap's where the smoothed state has one mode. It needs what `Laplace`
-    does, and a normal `transition`. The law at `Data(start=)` is not twisted, so a diffuse one
-    costs most of the gain. Costs O(N T) in memory, and in time for `num_iterations` + 2 runs.
+    Each row has a quadratic twist of the transition. If the transition is linear and the
+    observation's log-density is concave and little skewed, as for most counts or volatility, the
+    twists come from the approximation of `LaplaceFilter`, with no pilot run. Otherwise a first run
+    uses the `Laplace` proposal, and each iteration fits the twists to the last run. Twists that do
+    clearly worse than an earlier run are dropped.
+
+    A last, fresh run gives an unbiased likelihood, of far less variance than the bootstrap's where
+    the smoothed state has one mode. It needs what `Laplace` does, and a normal `transition`. The
+    law at `Data(start=)` is not twisted, so a diffuse one costs most of the gain. Costs O(N T) in
+    memory, and in time for at most `num_iterations` + 2 runs.
 
     Its particles follow the smoothed state, and would give poor filter means. So `motes.filter`
     takes each row's results from one more run with `Laplace`, and shifts that run's increments to
@@ -92,9 +90,8 @@ class ControlledFilter(FeynmanKacFilter):
 
     Args:
         num_particles: N.
-        num_iterations: How many times to refit the twists. With 0 they come from the approximation
-            of `LaplaceFilter`, with no pilot run. That is far quicker, and needs only a few
-            particles, but suits only a path with one mode.
+        num_iterations: How many times to refit the twists, where Laplace's do not suffice. With 0
+            they are always Laplace's, which compiles sooner and allows as few as two particles.
         ess_threshold: As in `ParticleFilter`, on the twisted weights.
         resampler: From `motes.resamplers`; `Systematic()` by default.
     """
@@ -157,6 +154,9 @@ class ControlledFilter(FeynmanKacFilter):
     def plan(
         self, model: Model, timeline: Timeline, key: PRNGKeyArray, belief: Cloud
     ) -> "ControlledFilter":
+        # The estimate is unbiased for any twists, so no derivative needs to pass through them.
+        arrays, rest = eqx.partition((model, timeline, belief), eqx.is_inexact_array)
+        model, timeline, belief = eqx.combine(lax.stop_gradient(arrays), rest)
         first_index = timeline.row(0).step.index
 
         def with_policy(twists: Twist, by_laplace: Array) -> ControlledFilter:
@@ -192,11 +192,15 @@ class ControlledFilter(FeynmanKacFilter):
 
         flat = Twist.flat(len(flatten(take(belief.particles, 0))))
         flat = jax.tree.map(lambda leaf: lax.broadcast(leaf, (timeline.num_rows,)), flat)
-        if not self.num_iterations:
-            found, is_usable = _laplace_twists(model, timeline, belief)
-            return with_policy(select(is_usable, found, flat), ~is_usable)
-        start = (flat, (flat, jnp.array(True)), jnp.full((), -jnp.inf, float))
-        return with_policy(*lax.fori_loop(0, self.num_iterations + 1, iterate, start)[1])
+        accepted, num_runs = (flat, jnp.array(True)), self.num_iterations + 1
+        if not self.num_iterations or laplace_twists.may_suffice(model, timeline, belief):
+            found, is_usable, suffices = laplace_twists.twists(model, timeline, belief)
+            accepted = select(is_usable, found, flat), ~is_usable
+            if not self.num_iterations:
+                return with_policy(*accepted)
+            num_runs = jnp.where(suffices, 0, num_runs)
+        start = (flat, accepted, jnp.full((), -jnp.inf, float))
+        return with_policy(*lax.fori_loop(0, num_runs, iterate, start)[1])
 
     def feynman_kac(
         self, model: Model, key: PRNGKeyArray, cloud: Cloud, row: Row
@@ -204,27 +208,6 @@ class ControlledFilter(FeynmanKacFilter):
         assert self._policy is not None, "The filter must be planned first."
         twist = take(self._policy.twists, row.step.index - self._policy.first_index)
         return _TwistedModel(model, twist, self._policy.by_laplace)
-
-
-def _laplace_twists(model: Model, timeline: Timeline, cloud: Cloud) -> tuple[Twist, Array]:
-    """The twists of the Laplace approximation, and whether it was found."""
-    mean, variance = cloud.moments()
-    start = Gaussian(mean, Factor(jnp.eye(len(flatten(mean))), flatten(variance)))
-    if timeline.resumes is None:
-        with contextlib.suppress(RefusalError):
-            start = normal_start(model, timeline)
-    problem = PathProblem(model, rows_of(timeline), start).still()
-    path, _, is_found = problem.searched()
-
-    def averaged(state: tuple[Path, Stages], step_size: Array) -> tuple[tuple[Path, Stages], None]:
-        path = problem.forwards(*state, step_size)
-        return (path, problem.backwards(path, factors=state[1].factors())), None
-
-    state = path, problem.backwards(path)
-    nearer, _ = lax.scan(averaged, state, jnp.ones(_AVERAGED_STEPS))
-    path, stages = select(jnp.isfinite(nearer[1].expected_gain()), nearer, state)
-    twist = Twist(path.states, jnp.ones_like(path.states), stages.rows.slope, stages.rows.curvature)
-    return twist, is_found & jnp.isfinite(stages.expected_gain())
 
 
 def _log_expected_twist(
