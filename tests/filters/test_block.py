@@ -144,11 +144,21 @@ class Counted(Independent):
         return dist.Normal(self.rho * x, jnp.reshape(self.tau, ()))
 
 
+class Summed(Independent):
+    """The same law, which a vector `tau` would change without an error."""
+
+    def transition(self, x, step):
+        return dist.Normal(self.rho * x, jnp.stack([self.tau, self.tau]).sum() / 2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [(Independent, None), (Independent, IteratedFiltering(60)), (Counted, IteratedFiltering(60))],
-    ids=["gradient", "iterated", "iterated by block"],
+    [
+        (Independent, None),
+        *((kind, IteratedFiltering(60)) for kind in (Independent, Counted, Summed)),
+    ],
+    ids=["gradient", "iterated", "iterated by block", "iterated with a sum"],
 )
 def test_shared_and_own_parameters_are_fitted(kind, method, key):
     y = np.stack([unit - 2 + models.series(40, seed=unit) for unit in range(6)], 1)

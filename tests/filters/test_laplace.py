@@ -162,3 +162,42 @@ def test_the_default_refits_the_twists_only_where_they_fall_short(observation, y
         for options in ({}, dict(num_iterations=0))
     )
     assert (abs(default - plain) > 1e-4) == refits
+
+
+class Heading(motes.Model):
+    def initial(self, step):
+        return dist.Normal(2.8, 0.2)
+
+    def transition(self, x, step):
+        return dist.WrappedNormal(x, 0.2)
+
+    def observation(self, x, step):
+        return dist.WrappedNormal(x, 0.1)
+
+
+def test_an_angle_is_followed_round_the_circle():
+    y = 2.8 + 0.25 * np.arange(30) + 0.1 * np.random.default_rng(0).normal(size=30)
+    exact = oracles.kalman(y, a=1, q=0.04, c=1, r=0.01, mean=[2.8], covariance=[[0.04]])
+    found = motes.log_likelihood(Heading(), np.angle(np.exp(1j * y)), LAPLACE)
+    np.testing.assert_allclose(found, exact.llf, atol=1e-3)
+
+
+class Pendulum(motes.Model):
+    def initial(self, step):
+        return dist.Normal(jnp.array([1.5, 0.0]), 0.3)
+
+    def transition(self, x, step):
+        velocity = x[1] - 0.98 * jnp.sin(x[0])
+        return dist.Normal(jnp.array([x[0] + 0.1 * velocity, velocity]), jnp.array([0, 0.2]))
+
+    def observation(self, x, step):
+        return dist.Normal(jnp.sin(x[0]), 0.1)
+
+
+@pytest.mark.slow
+def test_the_mode_is_found_when_the_path_with_no_noise_falls_out_of_phase(key):
+    for seed in range(4):
+        y = motes.simulate(Pendulum(), 200, key=jax.random.key(seed)).observations
+        near = motes.log_likelihood(Pendulum(), y, motes.ParticleFilter(100_000), key=key)
+        # A mode that slips by a swing is hundreds lower.
+        assert abs(motes.log_likelihood(Pendulum(), y, LAPLACE) - near) < 1

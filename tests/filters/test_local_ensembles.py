@@ -87,6 +87,44 @@ def test_the_smoother_with_correlated_noise_and_gaps(square_root):
     oracles.assert_mean(runs.log_likelihood, exact.llf, error_below=0.05, slack=0.02)
 
 
+@pytest.mark.slow_but("False")
+@pytest.mark.parametrize("is_local", [False, True])
+def test_many_precise_observations_keep_their_accuracy(is_local, key):
+    model, weights = Still(scale=1e-3, count=9), np.ones((3, 9)) if is_local else None
+    y = np.array(motes.simulate(model, 2, key=key).observations)
+    y[0] = np.nan
+    algorithm = motes.EnsembleKalmanFilter(6, square_root=True, localization=weights)
+    result = motes.filter(model, y, algorithm, key=key, save="particles")
+    members = np.array(result.particles[0], float)
+    c = np.tile(np.eye(3) + np.roll(np.eye(3), 1, 0) / 2, (3, 1))
+    prior = {"mean": members.mean(0), "covariance": np.cov(members.T)}
+    exact = oracles.kalman(y, a=np.eye(3), q=np.zeros((3, 3)), c=c, r=1e-6 * np.eye(9), **prior)
+    np.testing.assert_allclose(result.mean, exact.filtered_state.T, atol=1e-5)
+    np.testing.assert_allclose(result.log_likelihood, exact.llf, atol=0.01)
+
+
+class Ring(motes.Model):
+    def initial(self, step):
+        return dist.Normal(jnp.zeros(40), 1.0)
+
+    def transition(self, x, step):
+        return dist.Normal(0.7 * x + 0.14 * (jnp.roll(x, 1) + jnp.roll(x, -1)), 0.3)
+
+    def observation(self, x, step):
+        return dist.Normal(x, 1.0)
+
+
+def test_the_local_smoother_beats_its_filter_with_few_more_members_than_neighbours(key):
+    truth, gaps = motes.simulate(Ring(), 60, key=key), np.abs(np.arange(40)[:, None] - range(40))
+    weights = motes.taper(np.minimum(gaps, 40 - gaps), 2)
+    algorithm = motes.EnsembleKalmanFilter(10, square_root=True, localization=weights)
+    filtered, smoothed = (
+        np.mean((verb(Ring(), truth.observations, algorithm, key=key).mean - truth.states) ** 2)
+        for verb in (motes.filter, motes.smooth)
+    )
+    assert smoothed < filtered
+
+
 @pytest.mark.parametrize(
     ("model", "weights", "message"),
     [

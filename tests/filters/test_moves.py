@@ -45,7 +45,8 @@ def test_tempering_matches_kalman_in_20_dimensions_where_the_bootstrap_collapses
     exact = Exact.of(
         oracles.kalman(y, a=a, q=one, c=one, r=one / 4, mean=np.zeros(SIZE), covariance=one)
     )
-    plain = motes.filter(Wide(), y, motes.ParticleFilter(1000), key=jax.random.key(0))
+    with pytest.warns(motes.MonteCarloWarning, match="has collapsed"):
+        plain = motes.filter(Wide(), y, motes.ParticleFilter(1000), key=jax.random.key(0))
     assert plain.ess.max() < 4
     assert plain.log_likelihood < exact.log_likelihood - 30
 

@@ -16,6 +16,9 @@ If φ is not linear, its second derivatives along b join P, K and A. Laplace's a
 
     log p(y) = J - sum_t log det(P_t) / 2
 
+The search starts from the path with no noise. A nonlinear φ or an angle can give J many modes, and
+the start is then the extended Kalman smoother's path, if J is higher there.
+
 Durbin and Koopman iterate a Kalman smoother on pseudo-observations, to the same mode. This form
 inverts no covariance and no ∇²log g, so either may be singular.
 """
@@ -30,12 +33,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from motes.core import laws
-from motes.core.dependence import varies
+from motes.core.dependence import contains, varies
 from motes.core.model import Model
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import Scalar, any_observed, as_float
+from motes.gaussian.angles import declared_periods, periods_of
 from motes.gaussian.guides import Guide
-from motes.gaussian.normal import Gaussian, flatten, unflatten
+from motes.gaussian.normal import Gaussian, Periods, flatten, unflatten, wrapped
 from motes.numerics.ancestors import take
 from motes.numerics.factors import Factor, orthogonalize
 from motes.numerics.small import apply, product, total
@@ -190,13 +194,30 @@ class PathProblem(NamedTuple):
         slopes = jax.jacfwd(lambda both: self._moved(both[: len(x)], both[len(x) :], row))
         return not varies(slopes, jnp.concatenate([x, z]))
 
+    def _periods(self) -> Periods:
+        step = take(self.rows.step, 0)
+        return periods_of(lambda: laws.transition(self.model, self.start.mean, step))
+
+    def _has_angles(self) -> bool:
+        x, row = self.start.mean, take(self.rows, 0)
+        return (
+            self._periods() is not None
+            or declared_periods(laws.observation(self.model, x, row.step)) is not None
+            or contains(jax.make_jaxpr(self.log_g)(flatten(x), row).jaxpr, "atan2")
+        )
+
     @filter_jit
     def backwards(
-        self, path: Path, is_concave: Bool[Array, ""] | None = None, factors: Factor | None = None
+        self,
+        path: Path,
+        is_concave: Bool[Array, ""] | None = None,
+        factors: Factor | None = None,
+        gaps: Float[Array, "rows size"] | None = None,
     ) -> Stages:
         """The backward pass. If `is_concave`, curvature that could make it fail is left out.
 
-        With the `factors` of the states, the derivatives of log g are their means under those.
+        With the `factors` of the states, the derivatives of log g are their means under those. The
+        `gaps` are φ(x_{t-1}, z_t) - x_t, for states that the transition does not join.
         """
         size = len(path.first)
 
@@ -225,13 +246,14 @@ class PathProblem(NamedTuple):
             hessians = hessians if is_concave is None else jnp.where(is_concave, 0, hessians)
 
         def step(later: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Stage]:
-            slope, curvature, jacobian, hessian, z = given
+            slope, curvature, jacobian, hessian, z, gap = given
             b, a = later[0] + slope, later[1] + curvature
+            b = b if gap is None else b - apply(a, gap)
             bend = None if hessian is None else -total(b[:, None, None] * hessian, 0)
             stage, earlier = _stage(b, a, jacobian[:, :size], jacobian[:, size:], z, bend)
             return earlier, stage
 
-        given = slopes, curvatures, jacobians, hessians, path.noises
+        given = slopes, curvatures, jacobians, hessians, path.noises, gaps
         none = jnp.zeros(size), jnp.zeros((size, size))
         (b, a), stages = lax.scan(step, none, given, reverse=True)
         first, _ = _stage(b, a, none[1], self.start.factor.columns(), path.first_noise, None)
@@ -239,9 +261,11 @@ class PathProblem(NamedTuple):
 
     @filter_jit
     def forwards(self, path: Path, stages: Stages, step_size: Array | float) -> Path:
+        periods = self._periods()
+
         def step(x: Array, given: tuple) -> tuple[Array, tuple[Array, Array]]:
             parent, z, offset, gain, row = given
-            z = z + step_size * offset + apply(gain, x - parent)
+            z = z + step_size * offset + apply(gain, wrapped(x - parent, periods))
             return (x := self._moved(x, z, row)), (z, x)
 
         z = path.first_noise + step_size * stages.first.offset
@@ -256,6 +280,28 @@ class PathProblem(NamedTuple):
         return Path(
             jnp.zeros_like(first), first, jnp.broadcast_to(z, (len(states), len(z))), states
         )
+
+    def _filtered(self) -> Float[Array, "rows size"]:
+        """The means of a filter that takes one Newton step at each row."""
+
+        def step(belief: Gaussian, row: Row) -> tuple[Gaussian, Array]:
+            one = PathProblem(self.model, jax.tree.map(lambda leaf: leaf[None], row), belief)
+            stages = one.backwards(plain := one.without_noise(), jnp.array(True))
+            path = one.forwards(plain, stages, 1.0)
+            return take(one.marginals(path, stages), 0), path.states[0]
+
+        return lax.scan(step, self.start, self.rows)[1]
+
+    def _starting_path(self) -> Path:
+        plain = self.without_noise()
+        if len(plain.states) == 1 or (self.is_linear() and not self._has_angles()):
+            return plain
+        means = plain._replace(states=self._filtered())
+        predicted = jax.vmap(self._moved)(means.parents(), means.noises, self.rows)
+        gaps = wrapped(predicted - means.states, self._periods())
+        smoothed = self.forwards(means, self.backwards(means, jnp.array(True), gaps=gaps), 1.0)
+        least = jnp.nan_to_num(self.terms(plain).sum(), nan=-jnp.inf)
+        return select(self.terms(smoothed).sum() > least, smoothed, plain)
 
     def searched(self) -> tuple[Path, Stages, Bool[Array, ""]]:
         """A path near the mode, the backward pass that led to it, and whether the search ended."""
@@ -280,7 +326,7 @@ class PathProblem(NamedTuple):
             path = select(has_risen, trial, path)
             return _Search(old.iterations + has_risen, path, stages, is_concave, is_near, is_over)
 
-        path, no = self.without_noise(), jnp.array(False)
+        path, no = self._starting_path(), jnp.array(False)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self.backwards(path, no)))
         end = lax.while_loop(
             lambda search: (search.iterations < _MOST_ITERATIONS) & ~search.is_over,

@@ -6,8 +6,9 @@ shared parameter are pulled towards their common mean:
 
     θ_B^i <- θ_B^i + r (mean over blocks and particles - mean over the particles of B),    r = 0.1
 
-The model is given the copies of a shared number as a vector over the units. If it cannot take that,
-or a shared parameter is an array, it is run once for each block, at a cost quadratic in the units.
+The model is given the copies of a shared number as a vector over the units, if a trial along one
+path shows that it then computes the same. Otherwise, and under `jit` or `vmap`, where that trial
+has no values, it is run once for each block, at a cost quadratic in the units.
 """
 
 import math
@@ -17,7 +18,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from motes.core import laws
 from motes.core.model import Model
@@ -31,6 +32,7 @@ from motes.estimators.iterated_filtering.perturbed_filter import (
     Perturbation,
     Thetas,
 )
+from motes.estimators.objective import Theta
 from motes.filters.base import step_key
 from motes.filters.call import Call
 from motes.filters.particle import units
@@ -39,9 +41,12 @@ from motes.numerics import draws
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.proposals.bootstrap import draw_next
 from motes.runtime import needs
+from motes.runtime.compiling import filter_jit
 from motes.runtime.sharding import over_particles
 
 _PULL = 0.1
+# A change in the last bit of a rate may change a drawn count, in up to this share of the rows.
+_ROUNDED_SHARE = 0.02
 
 Pieces = list[Array]
 """For each free parameter, its coordinates by unit if it is the units' own, or else by block."""
@@ -83,32 +88,62 @@ class _Layout(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[self.block_of, places], by_unit), valid.all()
 
 
-def _layout(call: Call, space: Space) -> _Layout:
-    like, row = laws.any_state(call.model, call.timeline), call.timeline.row(0)
+def _layout(call: Call, space: Space, broadcasts: bool) -> _Layout:
+    like = laws.any_state(call.model, call.timeline)
     block_of, pieces = cast(BlockFilter, call.algorithm).block_of(like), space.split(space.origin())
     values = space.values(space.model).values()
     is_own = [
         x.shape[:1] == v.shape[:1] == block_of.shape for x, v in zip(pieces, values, strict=True)
     ]
-    layout = _Layout(space, block_of, is_own, broadcasts=True)
+    return _Layout(space, block_of, is_own, broadcasts)
 
-    def each_law(model: Model) -> tuple[PyTree, Array]:
-        first = laws.draw_state(laws.initial(model, call.timeline.opening()), call.key, like).value
-        x = draw_next(model, call.key, like, row).value
-        return (first, x, units.log_observation_by_unit(model, x, row)), jnp.array(True)
 
-    are_numbers = all(own or not v.ndim for own, v in zip(is_own, values, strict=True))
+@filter_jit
+def takes_copies(call: Call, space: Space, point: Theta) -> Bool[Array, ""]:
+    """Whether the model computes the same when each shared number is a vector of equal copies."""
+    layout, timeline = _layout(call, space, True), call.timeline
+    like, values = laws.state_template(call.model, timeline), space.values(space.model).values()
+    if any(v.ndim and not own for own, v in zip(layout.is_own, values, strict=True)):
+        return jnp.array(False)
+
+    def compared(fn: Callable[[Model], PyTree]) -> tuple[PyTree, PyTree]:
+        """What the model itself gives, and which leaves the copies change."""
+        plain = fn(space.from_pieces(space.split(point)))
+        wide, _ = layout.run(lambda model: (fn(model), jnp.array(True)), layout.spread(point))
+        if laws.describe(wide) != laws.describe(plain):
+            raise TypeError("The copies change a shape.")
+        return plain, jax.tree.map(
+            lambda x, y: ~jnp.allclose(x, y, 1e-3, 1e-5 * jnp.abs(y).max(), equal_nan=True),
+            wide,
+            plain,
+        )
+
+    def step(parent: PyTree, position: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
+        key = step_key(call.key, (row := timeline.row(position)).step)
+        x, of_move = compared(lambda model: draw_next(model, key, parent, row).value)
+        return x, (of_move, compared(lambda model: units.log_observation_by_unit(model, x, row))[1])
+
+    def initial(model: Model) -> PyTree:
+        return laws.draw_state(laws.initial(model, timeline.opening()), call.key, like).value
+
     try:
-        wide, _ = jax.eval_shape(lambda: layout.run(each_law, layout.spread(space.origin())))
+        first, of_first = compared(initial)
+        _, (of_moves, of_weights) = jax.lax.scan(step, first, jnp.arange(timeline.num_rows))
     except (TypeError, ValueError):
-        return layout._replace(broadcasts=False)
-    is_same = laws.describe(wide) == laws.describe(jax.eval_shape(lambda: each_law(call.model)[0]))
-    return layout._replace(broadcasts=are_numbers and is_same)
+        return jnp.array(False)
+    of_moves = jax.tree.map(
+        lambda x, changed: changed.mean() > _ROUNDED_SHARE * jnp.issubdtype(x.dtype, jnp.integer),
+        first,
+        of_moves,
+    )
+    return ~jnp.stack(jax.tree.leaves((of_first, of_moves, of_weights.any()))).any()
 
 
-def through_blocks(call: Call, space: Space, points: Thetas, walk: Perturbation) -> IterationResult:
+def through_blocks(
+    call: Call, space: Space, points: Thetas, walk: Perturbation, broadcasts: bool
+) -> IterationResult:
     """As `through_series`. Coordinates walk alone, since blocks would break their correlations."""
-    layout, timeline, count = _layout(call, space), call.timeline, len(points)
+    layout, timeline, count = _layout(call, space, broadcasts), call.timeline, len(points)
     like, centre = laws.state_template(call.model, timeline), points.mean(0)
     # A swarm as wide as one block's likelihood would bias the shared parameters, whose standard
     # errors fall as 1 / sqrt(blocks). So as the walk cools, it renews that much less of its spread.

@@ -40,7 +40,7 @@ from motes.estimators.base import (
 )
 from motes.estimators.gradient_ascent import ascent
 from motes.estimators.gradient_ascent.regression import Matrix
-from motes.estimators.iterated_filtering.blocks import through_blocks
+from motes.estimators.iterated_filtering.blocks import takes_copies, through_blocks
 from motes.estimators.iterated_filtering.perturbed_filter import (
     Perturbation,
     through_panel,
@@ -52,7 +52,7 @@ from motes.estimators.polyak_average import PolyakAverage
 from motes.filters.particle.block import BlockFilter
 from motes.numerics.small import product
 from motes.runtime.compiling import filter_jit
-from motes.runtime.tracing import select
+from motes.runtime.tracing import concrete, select
 
 # The fit fails after this many failed iterations in a row.
 _PATIENCE = 5
@@ -158,6 +158,9 @@ class IteratedFiltering(Estimator):
             )
         ascent.check_start(objective, job.origin())
         fresh, scales = self.init(objective, job.origin()), self.scales(objective.space)
+        broadcasts = isinstance(algorithm, BlockFilter) and bool(
+            concrete(takes_copies(objective.call, objective.space, job.origin()))
+        )
 
         def continued(old: Swarm) -> Swarm:
             return fresh._replace(
@@ -165,21 +168,22 @@ class IteratedFiltering(Estimator):
             )
 
         swarm = job.run(
-            lambda old: self.step(objective, scales, old),
+            lambda old: self.step(objective, scales, old, broadcasts),
             job.resumed(fresh, continued),
             stage="Filtering",
             estimate=self.estimate,
         )
-        runs = _MEASURING_SHARE * self.num_steps * self.cost(objective, swarm) - ascent.FINAL_RUNS
+        cost = self.cost(objective, swarm, broadcasts)
+        runs = _MEASURING_SHARE * self.num_steps * cost - ascent.FINAL_RUNS
         if job.is_same_problem and job.state and job.state.used & Used.FIRST_RELEASE:
             runs = np.inf  # The call was first made when measuring had no such limit.
         basis = basis_of(swarm, scales) if self.renewal else None
         plan = ascent.Plan(False, self.tolerance, basis=basis, max_runs=runs)
         return ascent.measure(objective, job, plan, self.estimate(swarm))
 
-    def cost(self, objective: Objective, swarm: Swarm) -> float:
+    def cost(self, objective: Objective, swarm: Swarm, broadcasts: bool = False) -> float:
         """An iteration's cost in runs of the filter. It perturbs and resamples parameters too."""
-        work = work_of(IteratedFiltering.step, self, objective, swarm.estimate, swarm)
+        work = work_of(IteratedFiltering.step, self, objective, swarm.estimate, swarm, broadcasts)
         return max(work / objective.work(), 1)
 
     def init(self, objective: Objective, point: Theta) -> Swarm:
@@ -202,7 +206,9 @@ class IteratedFiltering(Estimator):
         )
 
     @filter_jit
-    def step(self, objective: Objective, scales: Theta, old: Swarm) -> Swarm:
+    def step(
+        self, objective: Objective, scales: Theta, old: Swarm, broadcasts: bool = False
+    ) -> Swarm:
         # Filter once, with perturbed parameters.
         m = old.history.length
         cooling_factor, draw = self.cooling ** (old.earlier_iterations + m), 2**20 + m
@@ -216,7 +222,7 @@ class IteratedFiltering(Estimator):
             )
         elif isinstance(objective.call.algorithm, BlockFilter):
             call = objective.call_at(old.points[0], draw)
-            result = through_blocks(call, objective.space, old.points, perturbation)
+            result = through_blocks(call, objective.space, old.points, perturbation, broadcasts)
         else:
             call, root = objective.call_at(old.points[0], draw), perturbation.root(old.points)
             result = through_series(call, objective.space, old.points, root)

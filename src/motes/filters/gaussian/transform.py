@@ -42,37 +42,51 @@ class Whitened(NamedTuple):
         return Whitened(y * scales, d * scales, e)
 
 
-def _spectrum(wide: Array) -> tuple[Array, Array]:
-    """The eigenvectors of I + W W', and the square roots of its eigenvalues."""
-    vectors, singular, _ = jnp.linalg.svd(wide, full_matrices=False)
-    return vectors, jnp.hypot(1, singular)
+class _Transform(NamedTuple):
+    """For a matrix W with no more rows than columns, and P = I + W W'."""
+
+    root: Float[Array, "rows rows"]
+    """P^(-1/2)."""
+    gain: Float[Array, "rows columns"]
+    """P^(-1) W. As a product of `root` and W, rounding would swamp it when W is large."""
+    log_det: Scalar
+    """Of `root`."""
+
+
+def _decomposed(wide: Array) -> tuple[_Transform, Array, Array]:
+    """The transform, the eigenvectors of P, and the square roots of its eigenvalues."""
+    left, singular, right = jnp.linalg.svd(wide, full_matrices=False)
+    s = jnp.hypot(1, singular)
+    gain = (left * (singular / s / s)) @ right
+    return _Transform((left / s) @ left.T, gain, -jnp.log(s).sum()), left, s
 
 
 @jax.custom_jvp
-def _inverse_root(wide: Array) -> Array:
-    """(I + W W')^(-1/2), for a matrix W with no more rows than columns."""
-    vectors, roots = _spectrum(wide)
-    return (vectors / roots) @ vectors.T
+def _transform(wide: Array) -> _Transform:
+    return _decomposed(wide)[0]
 
 
-@_inverse_root.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@_transform.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Transform, _Transform]:
+    (wide,), (change,) = primals, tangents
+    transform, vectors, s = _decomposed(wide)
+    gain, turned = transform.gain, vectors.T @ change
     # The divided differences of 1 / sqrt stay finite where eigenvalues are equal.
-    (wide,), (vectors, s) = primals, _spectrum(primals[0])
-    half = vectors.T @ tangents[0] @ wide.T @ vectors
-    rotated = -(half + half.T) / (s[:, None] * s * (s[:, None] + s))
-    return (vectors / s) @ vectors.T, vectors @ rotated @ vectors.T
+    half = turned @ (wide.T @ vectors)
+    of_root = vectors @ (-(half + half.T) / (s[:, None] * s * (s[:, None] + s))) @ vectors.T
+    of_gain = (vectors / s**2) @ (turned - (turned @ wide.T) @ gain) - (gain @ change.T) @ gain
+    return transform, _Transform(of_root, of_gain, -jnp.sum(gain * change))
 
 
 def corrections(anomalies: Float[Array, "members size"], row: Whitened) -> tuple[Array, Scalar]:
     """What the update adds to each member; and log N(d; 0, I + Y' Y), less its constant."""
     (y, d, perturbations), scale = row, math.sqrt(len(anomalies) - 1)
     is_narrow = y.shape[1] < len(y)
-    root = _inverse_root(y.T if is_narrow else y)
-    gain = y @ root @ root if is_narrow else root @ root @ y
+    root, gain, log_det = _transform(y.T if is_narrow else y)
+    gain = gain.T if is_narrow else gain
     weights = gain @ d
     squares = jnp.sum(weights**2) + jnp.sum((d - weights @ y) ** 2)
-    log_density = jnp.linalg.slogdet(root)[1] - squares / 2
+    log_density = log_det - squares / 2
     if perturbations is not None:
         return (d - scale * y - perturbations) @ (gain.T @ anomalies) / scale, log_density
     if is_narrow:
