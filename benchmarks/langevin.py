@@ -1,7 +1,8 @@
 """Effective samples a second on five currencies: particle MALA against a random walk.
 
-Both start from the same quick fit, and use the same filter. They then take turns, so that drift in
-the machine's speed hits both alike. The warm-up and compilation are not counted.
+Both start from the same quick fit, and use the filter that `posterior` chooses. They then take
+turns, so that drift in the machine's speed hits both alike. The warm-up and compilation are not
+counted.
 """
 
 import time
@@ -26,18 +27,18 @@ PRIOR = {
     "sigma": dist.Gamma(2, 8),
 }
 MOVES = {"particle MALA": motes.mcmc.MALA(), "random walk": motes.mcmc.RandomWalk()}
-PARTICLES, DRAWS_IN_TURN, TURNS, TARGET = 3072, 400, 4, 3
+DRAWS_IN_TURN, TURNS, TARGET = 400, 8, 3
 
 
 def main() -> None:
     print(describe_machine())
     warnings.simplefilter("ignore", motes.MonteCarloWarning)  # One turn alone is too short.
-    problem, pf = currencies(), motes.ParticleFilter(PARTICLES)
+    problem = currencies()
     model = LowRank(*jax.tree.leaves(problem.model))
 
     def run(name: str, count: int, **start: object) -> motes.samplers.results.ChainPosterior:
         method = PMMH(count, move=MOVES[name])
-        return motes.posterior(model, PRIOR, problem.data, pf, method=method, **start)
+        return motes.posterior(model, PRIOR, problem.data, method=method, **start)
 
     states = {name: run(name, 1, key=jax.random.key(0)).state for name in MOVES}
     pieces, seconds = {name: [] for name in MOVES}, {name: [] for name in MOVES}
@@ -49,7 +50,9 @@ def main() -> None:
             states[name] = result.state
             pieces[name].append(result)
 
-    rows = [["move", "ms a step", "acceptance", "least ESS", "median ESS", "median ESS a minute"]]
+    rows = [
+        ["move", "particles", "ms a step", "acceptance", "worst R-hat", "least ESS", "median ESS"]
+    ]
     rates = {}
     for name, results in pieces.items():
         samples = jax.tree.map(lambda *x: np.concatenate(x, 1), *(one.samples for one in results))
@@ -57,9 +60,10 @@ def main() -> None:
         turn = np.median(seconds[name][1:])  # The first turn compiles.
         rates[name] = np.array([min(sizes), np.median(sizes)]) / (TURNS * turn)
         accepted = np.mean([one.acceptance_rate for one in results])
-        figures = 250 * turn / DRAWS_IN_TURN, accepted, min(sizes), np.median(sizes)
-        rows.append([name, *(f"{x:.3g}" for x in (*figures, 60 * rates[name][1]))])
-    print_table(f"4 chains of {TURNS * DRAWS_IN_TURN:,} steps, with {PARTICLES:,} particles", rows)
+        r_hat = max(convergence.r_hat(draws) for draws in by_entry(samples).values())
+        figures = 250 * turn / DRAWS_IN_TURN, accepted, r_hat, min(sizes), np.median(sizes)
+        rows.append([name, f"{states[name].num_particles:,}", *(f"{x:.3g}" for x in figures)])
+    print_table(f"4 chains of {TURNS * DRAWS_IN_TURN:,} steps", rows)
     least, median = rates["particle MALA"] / rates["random walk"]
     claim = f"{least:.1f} times the least ESS a second and {median:.1f} times the median"
     print()
