@@ -14,14 +14,12 @@ import pytest
 import motes
 from motes import distributions as dist
 from motes import estimators, gradients, mcmc, proposals, samplers, smoothers
-from motes.core.timeline import Timeline
 from motes.estimators.base import Estimator
 from motes.filters.base import Filter
-from motes.filters.call import Call
 from motes.gradients.base import Gradient
 from motes.mcmc.base import Kernel
 from motes.proposals.base import Proposal
-from motes.samplers.base import InferenceProblem, Sampler
+from motes.samplers.posterior import Sampler, _problem
 from motes.smoothers.base import Smoother
 from tests.dynamics.test_causes import CASES, Outbreak
 from tests.models import Autoregression, Chain, SimulatedAutoregression, series, switching, variant
@@ -321,10 +319,8 @@ def test_each_method_that_a_refusal_names_takes_the_model(call, arguments, words
 
 
 def advice_for(model, data, algorithm):
-    problem = InferenceProblem(
-        Call(model, Timeline(motes.Data(data) if data is Y else data), algorithm, KEY), None
-    )
-    return samplers.PMMH().advice(problem)
+    method = samplers.PMMH()
+    return method.advice(_problem(model, {}, data, algorithm, KEY, method))
 
 
 @pytest.mark.slow

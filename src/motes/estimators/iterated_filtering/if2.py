@@ -153,8 +153,7 @@ class IteratedFiltering(Estimator):
         if not (algorithm.is_bootstrap or (isinstance(algorithm, BlockFilter) and not is_panel)):
             raise TypeError(
                 "IteratedFiltering moves parameters along with the model's own draws. Use "
-                "ParticleFilter(), with no proposal, look-ahead or move; or BlockFilter() for one "
-                "series."
+                "ParticleFilter(), with no proposal, look-ahead or move."
             )
         ascent.check_start(objective, job.origin())
         fresh, scales = self.init(objective, job.origin()), self.scales(objective.space)
