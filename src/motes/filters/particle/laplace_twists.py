@@ -37,7 +37,8 @@ _AVERAGED_STEPS = 2
 _DEVIATIONS = np.array([-32, -16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16, 32.0])
 _FRACTIONS = np.linspace(0, 3, len(_DEVIATIONS))
 _SLACK = 0.01
-_THIRD_DIFFERENCE = np.array([-0.5, 1, 0, -1, 0.5])
+# Not an array, of which JAX may keep a float32 copy after a change to float64.
+_THIRD_DIFFERENCE = (-0.5, 1.0, 0.0, -1.0, 0.5)
 # Above this mean of κ^2 / 6, refitting lowered the variance by half or more on Poisson counts.
 _LARGEST_SKEW = 0.005
 
@@ -83,7 +84,9 @@ def _is_nearly_normal(problem: PathProblem, path: Path, stages: Stages) -> Bool[
         share = (steps[1:-1] - steps[:-2]) / (steps[2:] - steps[:-2])
         chords = (1 - share) * values[:-2] + share * values[2:]
         is_convex = chords - values[1:-1] > _SLACK + rounding(values.dtype, 64) * abs(chords)
-        return ~is_convex.any(), jnp.sum(values[abs(_DEVIATIONS) <= 2] * _THIRD_DIFFERENCE)
+        return ~is_convex.any(), jnp.sum(
+            values[abs(_DEVIATIONS) <= 2] * jnp.array(_THIRD_DIFFERENCE)
+        )
 
     def of_row(x: Array, plain: Array, factor: Factor, row: Row) -> tuple[Array, Array]:
         directions = jnp.vstack([factor.columns().T, plain - x])
