@@ -18,7 +18,7 @@ from motes.runtime import memory
 from motes.smoothers import backward_kernel
 from tests import verbs
 from tests.models import Autoregression, Chain, series
-from tests.numerics.lowered import for_cuda, walks
+from tests.accelerator.lowered import for_cuda, walks
 from tests.samplers.conjugate import Noisy
 
 N = 40_009
