@@ -23,15 +23,12 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - tutorial.md
-  - study.md
-  - migrating.md
+  - Getting started: [index.md, tutorial.md, study.md, migrating.md]
   - Models and data: [models.md, data.md, dynamics.md, panels.md]
-  - States: [filtering.md, choosing.md, collapse.md, wide.md, diagnostics.md, smoothing.md, forecasting.md, figures.md]
-  - Parameters: [gradients.md, fitting.md, online.md, posterior.md, numpyro.md, learning.md]
-  - Other targets: [tempering.md, mcmc.md, smc.md, rare.md, montecarlo.md]
-  - At scale: [native.md, scaling.md, checkpoints.md, saving.md, benchmarks.md]
+  - States: [filtering.md, choosing.md, smoothing.md, forecasting.md, diagnostics.md]
+  - Parameters: [gradients.md, fitting.md, posterior.md, online.md]
+  - Other targets: [sampling.md, smc.md]
+  - At scale: [native.md, scaling.md, saving.md, benchmarks.md]
   - Background: [mathematics.md, glossary.md, bibliography.md]
-  - Inside: [extending.md, architecture.md]
+  - Inside: [extending.md, architecture.md, formats.md]
   - reference.md

@@ -1,7 +1,7 @@
 """Any value as a JSON description and a list of arrays, and back, without pickle.
 
 Decoding imports no module that the description names, and calls nothing that it names: instances
-are filled in field by field. `docs/saving.md` lists the kinds of description.
+are filled in field by field. `docs/formats.md` lists the kinds of description.
 """
 
 import collections

@@ -1,4 +1,4 @@
-"""How much a stored file may ask of the loader. `docs/saving.md` states these limits."""
+"""How much a stored file may ask of the loader. `docs/formats.md` states these limits."""
 
 HEADER_BYTES = 2**28
 """Of JSON. A million labelled rows take up to a third of this."""
