@@ -56,14 +56,13 @@ def work(names, output, devices=1, number=None):
         jax.distributed.initialize(_COORDINATOR, 2, number, coordinator_bind_address=_COORDINATOR)
 
     import motes
-    from motes.runtime import sharding
     from tests.runtime import jobs
 
-    def noting(*arguments, real=sharding.on_each_device, **keywords):
+    def noting(*arguments, real=jax.shard_map, **keywords):
         shared_by.append(jax.device_count())
         return real(*arguments, **keywords)
 
-    sharding.on_each_device, found = noting, {}
+    jax.shard_map, found = noting, {}
     for name, options in names.items():
         shared_by = [1]
         found[name] = jobs.run(name, **options), max(shared_by)

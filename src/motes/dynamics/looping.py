@@ -84,19 +84,21 @@ def _forwards(given: tuple[Body, PyTree], goes_on: Callable) -> tuple[Array, PyT
 
 
 @eqx.filter_custom_vjp
-def _loop(given: tuple[Body, PyTree], goes_on: Callable) -> PyTree:
+def _loop(given: tuple[Body, PyTree], goes_on: Callable, known: Array | None) -> PyTree:
     return _forwards(given, goes_on)[1]
 
 
 @_loop.def_fwd
-def _(perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable) -> tuple[PyTree, Array]:
+def _(
+    perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable, known: Array | None
+) -> tuple[PyTree, Array]:
     count, last = _forwards(given, goes_on)
-    return last, count
+    return last, count if known is None else known
 
 
 @_loop.def_bwd
 def _(
-    count: Array, adjoint: PyTree, perturbed: PyTree, given: tuple[Body, PyTree], goes_on: Callable
+    count: Array, adjoint: PyTree, perturbed: PyTree, given: tuple[Body, PyTree], *_: Any
 ) -> PyTree:
     body, first = given
     varying = eqx.filter(_reals(body), perturbed[0], is_leaf=lambda leaf: leaf is None)
@@ -110,8 +112,8 @@ def _(
         contribution, adjoint = jax.vjp(iteration, varying, _reals(state))[1](adjoint)
         return adjoint, jax.tree.map(jnp.add, body_adjoint, contribution)
 
-    def reverse_segment(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        end, adjoints = carry
+    def reverse_segment(number: Array, adjoints: PyTree) -> PyTree:
+        end = count - number * _SEGMENT
         start = jnp.maximum(end - _SEGMENT, 0)
 
         def record(index: Array, old: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
@@ -127,24 +129,30 @@ def _(
             state = jax.tree.map(lambda rows: serial.read(rows, index - start), states)
             return backward_step(index, state, *adjoints)
 
-        return start, lax.fori_loop(jnp.int32(0), end - start, reverse_iteration, adjoints)
+        return lax.fori_loop(jnp.int32(0), end - start, reverse_iteration, adjoints)
 
     body_zeros, state_zeros = jax.tree.map(jnp.zeros_like, (varying, _reals(first)))
     adjoints = (eqx.combine(_reals(adjoint), state_zeros), body_zeros)
-    adjoint, body_adjoint = lax.while_loop(
-        lambda carry: carry[0] > 0, reverse_segment, (count, adjoints)
-    )[1]
+    segments = (count + _SEGMENT - 1) // _SEGMENT
+    adjoint, body_adjoint = lax.fori_loop(jnp.int32(0), segments, reverse_segment, adjoints)
     return body_adjoint, adjoint
 
 
 def repeat(
-    goes_on: Callable[[Int32[Array, ""], PyTree], Bool[Array, ""]], body: Body, first: PyTree
+    goes_on: Callable[[Int32[Array, ""], PyTree], Bool[Array, ""]],
+    body: Body,
+    first: PyTree,
+    count: Int32[Array, ""] | None = None,
 ) -> PyTree:
-    """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything."""
+    """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything.
+
+    Give the `count` of iterations if it is known before the loop. If it is a constant, the compiler
+    then knows the lengths of the reverse pass too, and an accelerator's host need not wait.
+    """
 
     def whole(first: PyTree) -> PyTree:
         closed_test, closed_body = (_Closed.of(fn, jnp.int32(0), first) for fn in (goes_on, body))
-        return _loop((closed_body, first), closed_test)
+        return _loop((closed_body, first), closed_test, count)
 
     whole.__name__ = DIFFERENTIABLE_LOOP
     return jax.jit(whole)(jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), first))

@@ -77,6 +77,8 @@ class Stepped(Evolution):
         if size is None:
             return jnp.int32(self.num_steps), dt >= 0
         rounding = jnp.minimum(jnp.finfo(time.dtype).eps * jnp.abs(time) / size, 0.25)
+        # A series with no times has gaps of exactly 1, and then the compiler can know the count.
+        rounding = jnp.where(dt == 1, 0, rounding)
         count = jnp.maximum(jnp.ceil(dt / size * (1 - _SLACK) - rounding), dt > 0)
         possible = (dt >= 0) & (size > 0) & (count <= _MOST_STEPS)
         return jnp.where(possible, count, 0).astype(jnp.int32), possible
@@ -130,7 +132,7 @@ class Stepped(Evolution):
             )
 
         first = Draw(laws.cast(self.x, like), possible, jnp.zeros(()), jnp.array(False))
-        return repeat(lambda index, _: index < count, body, first)
+        return repeat(lambda index, _: index < count, body, first, count)
 
     def explain(self, key: PRNGKeyArray) -> str | None:
         key, like = derive(as_key(key), Stream.SUB_STEP), self.template()

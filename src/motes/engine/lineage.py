@@ -25,6 +25,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree
 
+from motes import accelerator
 from motes.distributions.base import Scalar
 from motes.engine.scan import Run
 from motes.engine.step import StepInfo
@@ -66,7 +67,8 @@ class _Families(NamedTuple):
     def totals(self, values: Array) -> Array:
         """The sum of `values` over the particles of each family."""
         zeros = jnp.zeros_like(values, shape=(len(self.offsets), *values.shape[1:]))
-        return zeros.at[self.eve_indices].add(values, mode="promise_in_bounds")
+        families = zeros.at[self.eve_indices]
+        return accelerator.run(lambda: families.add(values, mode="promise_in_bounds"))
 
     def errors(self, weights: Weights) -> Array:
         return self.offsets + self.totals(weights.normalized())

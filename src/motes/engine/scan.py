@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from motes import native
+from motes import accelerator, native
 from motes.core.timeline import Row, Timeline
 from motes.distributions.base import any_observed
 from motes.engine.status import Fault, Status, fault_if
@@ -83,7 +83,7 @@ def over_rows(
 
     def body(state: tuple[Array, Carry], item: PyTree) -> tuple[tuple[Array, Carry], PyTree]:
         position, carry = state
-        row = timeline.row(position)
+        row = timeline.row(accelerator.row_of_loop(position))
 
         def visit_row() -> tuple[Carry, PyTree]:
             return visit(carry, row, item)

@@ -1,14 +1,14 @@
 """One filter run for each series of a panel, with failures traced to their series."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple, final
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray, PyTree
 
-from motes.core.data import as_data, replaced
+from motes.core.data import Data, as_data, replaced
 from motes.core.model import Model
 from motes.core.panel import Panel, conforming, in_series, model_at, naming, series_at
 from motes.core.timeline import Timeline
@@ -19,7 +19,10 @@ from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.filters.skeleton import SkeletonFilter, is_deterministic
 from motes.numerics.keys import Stream, derive
+from motes.runtime.shards import map_over
 from motes.runtime.tracing import concrete
+
+Found = TypeVar("Found")
 
 
 @final
@@ -67,10 +70,20 @@ class PanelCall(NamedTuple):
         widest = call_of_series(model, panel, widest_series(panel), algorithm, key)
         return cls(model, panel, widest.algorithm, widest.key)
 
-    def member(self, place: Int32[ArrayLike, ""]) -> Call:
-        """The call of one series, with a key of its own."""
-        model, data = model_at(self.panel, self.model, place), series_at(self.panel, place)
-        return Call(model, Timeline(data), self.algorithm, derive(self.key, Stream.PART, place))
+    def member(self, place: Int32[ArrayLike, ""], data: Data | None = None) -> Call:
+        """The call of one series, with a key of its own. Its `data` may be at hand."""
+        data = series_at(self.panel, place) if data is None else data
+        model, key = model_at(self.panel, self.model, place), derive(self.key, Stream.PART, place)
+        return Call(model, Timeline(data), self.algorithm, key)
+
+    def each(self, fn: Callable[..., Found], *arguments: PyTree) -> Found:
+        """`fn(call, *arguments)` for every series. A device receives only those that it runs."""
+
+        def of_series(place: Array, data: Data, *own: PyTree) -> Found:
+            return fn(self.member(place, data), *own)
+
+        places = jnp.arange(len(self.panel), dtype=jnp.int32)
+        return map_over(of_series, Data)(places, self.panel.stack, *arguments)
 
     def total(self, values: Float[Array, " series"], statuses: Status) -> tuple[Scalar, Status]:
         """The panel's log-likelihood and status, from those of its series.

@@ -42,7 +42,6 @@ from motes.gradients.surrogate import SurrogateGradient
 from motes.gradients.zero_odds import watch_zero_odds
 from motes.runtime import needs
 from motes.runtime.compiling import filter_jit
-from motes.runtime.sharding import sharded_map
 from motes.runtime.tracing import is_concrete, is_traced, nan_unless_zero, refuse_derivatives
 
 _NO_SECOND_DERIVATIVE = (
@@ -139,8 +138,7 @@ def evaluate(
 @filter_jit
 def evaluate_panel(call: PanelCall, gradient: Gradient | None) -> tuple[Scalar, Status]:
     """As `evaluate`, summed over the series."""
-    indices = jnp.arange(len(call.panel), dtype=jnp.int32)
-    return call.total(*sharded_map(lambda index: evaluate(call.member(index), gradient))(indices))
+    return call.total(*call.each(lambda series: evaluate(series, gradient)))
 
 
 def chosen_gradient(

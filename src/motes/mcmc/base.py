@@ -241,7 +241,12 @@ def accept(
     accepted = draws.uniform(derive(key, Stream.ACCEPTANCE), (), float) < acceptance
     impossible = (proposed.log_density == -jnp.inf).astype(jnp.int32)
     report = MoveInfo(acceptance, (is_finite & ~valid).astype(jnp.int32), jnp.zeros(1), impossible)
-    return select(accepted, proposed, current), report
+    if not any(map(jnp.ndim, jax.tree.leaves(current.extra))):
+        return select(accepted, proposed, current), report
+    # XLA on a CPU would fuse the draws into the copying of a cloud or a path, and LLVM's vectoriser
+    # may then never finish. Only a branch parts them. This one is always taken.
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda: select(accepted, proposed, current), lambda: current), report
 
 
 def apply_update(

@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from motes import accelerator
 from motes.native import loading, machine, settings
 from motes.native.compiler import Program, compiled
 from motes.native.graph import UnsupportedError
@@ -151,7 +152,7 @@ def _in_chunks(jaxpr: Any, lanes: int, batches: tuple[Batch, ...], *operands: Ar
 
 
 def by_xla(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple) -> Any:
-    return mlir.lower_fun(as_function(jaxpr, batches), multiple_results=True)(context, *operands)
+    return accelerator.lowered(as_function(jaxpr, batches), context, *operands)
 
 
 def on_cpu(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple) -> Any:
@@ -171,7 +172,7 @@ def on_cpu(context: Any, *operands: Any, jaxpr: Any, lanes: int, batches: tuple)
             module.add_keepalive(lease)
             fn = partial(_native_call, program, lease.digest, jaxpr, batches)
             return mlir.lower_fun(fn, multiple_results=True)(context, *operands)
+    fn = as_function(jaxpr, batches)
     if batches and not is_idle and not marked_within(jaxpr):
         fn = partial(_in_chunks, jaxpr, lanes, batches)
-        return mlir.lower_fun(fn, multiple_results=True)(context, *operands)
-    return by_xla(context, *operands, jaxpr=jaxpr, lanes=lanes, batches=batches)
+    return accelerator.lowered(fn, context, *operands, is_cpu=True)

@@ -4,20 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from motes.accelerator import marking
 from motes.native import loading, lowering, machine, settings
 from motes.native.lowering import Batch
 
 Found = TypeVar("Found")
-
-# JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
-ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
 _marked = core.Primitive(loading.HANDLER)
 _marked.multiple_results = True
@@ -27,31 +23,17 @@ def run(fn: Callable[[], Found], *, lanes: int | None) -> Found:
     """`fn()`, as vector code if that can be, in which axes of length `lanes` lie along the vectors.
 
     `fn` closes over its operands. If it cannot be compiled, any `run` within it is tried alone.
-    With no `lanes`, it is simply called.
+    With no `lanes`, XLA has it. Either way, an accelerator takes it in its own form.
     """
     is_explicit = bool(jax.sharding.get_abstract_mesh().explicit_axes)
-    if lanes is None or jax.config.values["jax_disable_jit"] or is_explicit:
+    if is_explicit or jax.config.values["jax_disable_jit"]:
         return fn()
-    rest = []
-
-    def arrays() -> Any:
-        found, others = eqx.partition(fn(), eqx.is_array)
-        rest.append(others)
-        return found
-
-    traced, shapes = jax.make_jaxpr(arrays, return_shape=True)()
-    inner = traced.jaxpr
-    avals = [variable.aval for variable in (*inner.constvars, *inner.outvars)]
-    is_plain = all(isinstance(aval, ShapedArray) for aval in avals)
-    if inner.effects or not is_plain:
-        if settings.backend() == "native" and (effects := _effects_in_loops(inner)):
-            raise lowering.refusal(effects[0])
-        leaves = core.jaxpr_as_fun(traced)()
-    else:
-        unnamed = inner.debug_info._replace(arg_names=None, result_paths=None)
-        inner = inner.replace(constvars=[], invars=inner.constvars, debug_info=unnamed)
-        leaves = _marked.bind(*traced.consts, jaxpr=ClosedJaxpr(inner, ()), lanes=lanes, batches=())
-    return eqx.combine(jax.tree.structure(shapes).unflatten(leaves), rest[0])
+    if lanes is None:
+        return marking.run(fn)
+    traced = marking.Traced.of(fn)
+    if settings.backend() == "native" and (effects := _effects_in_loops(traced.program.jaxpr)):
+        raise lowering.refusal(effects[0])
+    return traced.called(_marked, lanes=lanes, batches=())
 
 
 def _effects_in_loops(jaxpr: Any, is_in_loop: bool = False) -> list[str]:
@@ -92,12 +74,6 @@ def obstacles(jaxpr: Any) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-@_marked.def_impl
-def _(*operands: Any, **parameters: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(partial(_marked.bind, **parameters))(*operands)
-
-
 @_marked.def_abstract_eval
 def _(*operands: Any, jaxpr: Any, lanes: int, batches: tuple[Batch, ...]) -> list:
     avals = jaxpr.out_avals
@@ -133,40 +109,21 @@ def _batched(operands: Sequence, axes: Sequence, *, batches: tuple, **parameters
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, jaxpr: Any, lanes: int, batches: tuple) -> Any:
-    """Differentiation enters the function, whose loops then belong to what surrounds them."""
-    moving = [place for place, one in enumerate(tangents) if not isinstance(one, ad.Zero)]
-
-    def of_moving(*values: Any) -> list:
-        given = dict(zip(moving, values, strict=True))
-        fn = lowering.as_function(jaxpr, batches)
-        return fn(*(given.get(place, one) for place, one in enumerate(primals)))
-
-    found, slopes = jax.jvp(of_moving, [primals[a] for a in moving], [tangents[a] for a in moving])
-    zeros = [ad.Zero(jax.typeof(one).to_tangent_aval()) for one in found]
-    pairs = zip(slopes, zeros, strict=True)
-    return found, [zero if one.dtype == jax.dtypes.float0 else one for one, zero in pairs]
+    return marking.entered(lowering.as_function(jaxpr, batches), primals, tangents)
 
 
 def _pruned(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
-    """Drop unread results, such as the parts of a history that a backward pass does not need."""
-    if not any(used):
-        return [False] * len(equation.invars), None
-    inner, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"].jaxpr, used)
-
-    def kept(items: Sequence, flags: Sequence[bool]) -> list:
-        return [item for item, flag in zip(items, flags, strict=True) if flag]
-
+    needed, new = marking.pruned(used, equation)
+    if new is None:
+        return needed, None
     # A batch that no operand has any longer still has its size.
     batches = tuple(
-        Batch(size, tuple(kept(own, needed))) for size, own in equation.params["batches"]
+        Batch(size, tuple(marking.kept(own, needed))) for size, own in new.params["batches"]
     )
-    return needed, equation.replace(
-        invars=kept(equation.invars, needed),
-        outvars=kept(equation.outvars, used),
-        params=equation.params | {"jaxpr": ClosedJaxpr(inner, ()), "batches": batches},
-    )
+    return needed, new.replace(params=new.params | {"batches": batches})
 
 
+_marked.def_impl(partial(marking.compiled_alone, _marked))
 batching.primitive_batchers[_marked] = _batched
 ad.primitive_jvps[_marked] = _jvp
 partial_eval.dce_rules[_marked] = _pruned

@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 Form = Literal["cpu", "accelerator"]
 
 ONLY_FOR_XLA = "xla_cpu"
-"""Marks a CPU form, which works around XLA. The native compiler takes the accelerator's form."""
+"""Marks a CPU form, which works around XLA, and which the native compiler does not take."""
 
 NATIVE = "motes_native"
 """Marks a form that only the native compiler takes."""
@@ -19,11 +19,20 @@ NATIVE = "motes_native"
 _forced: Form | None = None
 
 
-def dispatch(*args: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]) -> Result:
-    """Call the form for whichever platform the program is later compiled for."""
+def dispatch(
+    *args: Any,
+    cpu: Callable[..., Result],
+    accelerator: Callable[..., Result],
+    native: Callable[..., Result] | None = None,
+) -> Result:
+    """Call the form for whichever platform the program is later compiled for.
+
+    The native compiler takes the accelerator's form, unless it is given one of its own.
+    """
     if _forced is not None:
         return (cpu if _forced == "cpu" else accelerator)(*args)
-    return jax.lax.platform_dependent(*args, cpu=cpu, default=accelerator, **{ONLY_FOR_XLA: cpu})
+    forms = {"cpu": cpu, ONLY_FOR_XLA: cpu} | ({} if native is None else {NATIVE: native})
+    return jax.lax.platform_dependent(*args, default=accelerator, **forms)
 
 
 def unless_native(
@@ -36,6 +45,10 @@ def unless_native(
 def left_to_xla(array: jax.Array, what: str) -> jax.Array:
     """The same array. A function that uses it is not compiled natively, since XLA does as well."""
     return checkpoint_name(array, f"{ONLY_FOR_XLA}:{what}")
+
+
+def forced_form() -> Form | None:
+    return _forced
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 Under `vmap`, a `while_loop` repeats every particle's attempt until the last is accepted: about six
 times for a thousand. The native compiler ends that loop for each vector on its own. For XLA on a
-CPU, the entries that still wait are kept on a stack and tried a block at a time. An entry's
-attempts depend on its seed alone, so its draw is the same in any batch and in either form.
+CPU, the entries that still wait are kept on a stack and tried a block at a time. On an accelerator
+the host would wait at each turn of a loop, so every entry makes a fixed number of attempts side by
+side, and keeps the first that is accepted. An entry's attempts depend on its seed alone, so its
+draw is the same in any batch and in every form.
 """
 
 from collections.abc import Callable
@@ -31,6 +33,8 @@ _PLACE_BITS = 26
 _ONE_TRY = np.uint32(1 << _PLACE_BITS)
 # A turn has a fixed cost of some microseconds, and the last few turns are mostly empty slots.
 _NARROWEST, _WIDEST = 32, 256
+# So many attempts all fail with a chance under 3e-13 and 2e-21, less than inversion cuts off.
+_TRIES_IN_FLOAT32, _TRIES_IN_FLOAT64 = 24, 40
 
 
 def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
@@ -51,7 +55,7 @@ def entrywise(fn: Callable[..., Array]) -> Callable[..., Array]:
     return flattened
 
 
-def _all_at_once(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
+def _in_a_loop(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
     def one(seeds: Words, parameters: PyTree, value: Array) -> Array:
         def turn(state: tuple[Array, Words, Array]) -> tuple[Array, Words, Array]:
             tries, words, _ = state
@@ -62,6 +66,23 @@ def _all_at_once(attempt: Attempt, seeds: Words, parameters: PyTree, values: Arr
         return jnp.where(value == REJECTED, found, value)  # So a vector may skip the setting up.
 
     return jax.vmap(one)(seeds, parameters, values)
+
+
+def _side_by_side(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
+    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(parameters))
+    count = np.int32(_TRIES_IN_FLOAT64 if is_double else _TRIES_IN_FLOAT32)
+    tries = lax.broadcasted_iota(jnp.int32, (count, len(values)), 0)
+    first, second = map(partial(jnp.where, tries == 0), seeds, hash_words(seeds, 0, tries))
+    found = attempt((first, second), parameters)
+
+    def earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.min(a[0], b[0]), lax.select(a[0] < b[0], a[1], b[1])
+
+    # If every attempt fails the draw is 0, which each sampler can give.
+    is_accepted, zero = found != REJECTED, np.zeros((), found.dtype)
+    ranked = jnp.where(is_accepted, tries, count), jnp.where(is_accepted, found, zero)
+    _, drawn = lax.reduce(ranked, (count, zero), earlier, (0,))
+    return jnp.where(values == REJECTED, drawn, values)
 
 
 class _Pile(NamedTuple):
@@ -126,9 +147,10 @@ def _in_blocks(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array
 def until_accepted(attempt: Attempt, seeds: Words, parameters: PyTree, values: Array) -> Array:
     """`values`, with a draw in place of each that is `REJECTED`. Call it within `entrywise`.
 
-    The seeds are the first attempt's words. Each attempt must have at least an even chance.
+    The seeds are the first attempt's words. Each attempt must have a chance of 0.7 or more.
     """
-    plain, blocked = partial(_all_at_once, attempt), partial(_in_blocks, attempt)
+    plain, fixed = partial(_in_a_loop, attempt), partial(_side_by_side, attempt)
     if not _NARROWEST < len(values) < _ONE_TRY:
-        return plain(seeds, parameters, values)
-    return dispatch(seeds, parameters, values, cpu=blocked, accelerator=plain)
+        return dispatch(seeds, parameters, values, cpu=plain, native=plain, accelerator=fixed)
+    blocked = partial(_in_blocks, attempt)
+    return dispatch(seeds, parameters, values, cpu=blocked, native=plain, accelerator=fixed)

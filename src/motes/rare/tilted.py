@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from motes import accelerator
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar
@@ -163,13 +164,12 @@ def _tilting(smc: FeynmanKacStepper, size: int, horizon: int | None) -> Probabil
     last = MOST_STEPS if horizon is None else horizon
 
     def advance(carry: tuple[Time, FeynmanKacState]) -> tuple[Time, FeynmanKacState]:
-        t, progress = carry
-        return t + 1, smc.step(progress, t + 1)[0]
+        t = accelerator.row_of_loop(carry[0]) + 1
+        return t, smc.step(carry[1], t)[0]
 
-    t, progress = lax.while_loop(
-        lambda carry: (carry[0] < last) & carry[1].goes_on(),
-        advance,
-        (jnp.int32(0), smc.first(size, size)[0]),
+    start = jnp.int32(0), smc.first(size, size)[0]
+    t, progress = accelerator.run(
+        lambda: lax.while_loop(lambda carry: (carry[0] < last) & carry[1].goes_on(), advance, start)
     )
     is_cut_short = progress.goes_on() & (horizon is None)
     status = progress.run.status.after(fault_if(is_cut_short, Fault.UNFINISHED), t)

@@ -11,9 +11,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from jax.experimental import multihost_utils
-
 from motes.runtime import devices, fingerprints
 from motes.storage import archive, atomic, encoding
 from motes.storage.archive import StoredFileError
@@ -62,9 +59,7 @@ def checked_path(path: Any) -> Path:
 def alone_at(path: Path) -> Iterator[None]:
     """A context in which no other run can use this checkpoint."""
     with atomic.reserved(path) if devices.is_leader() else contextlib.nullcontext(True) as is_free:
-        if devices.spans_processes():
-            is_free = multihost_utils.broadcast_one_to_all(np.array(is_free))
-        if not is_free:
+        if not devices.as_leader_finds(is_free):
             raise StoredFileError(
                 f"Another run is using the checkpoint {path}, and each would overwrite the other's "
                 "work. Wait for it to end, or give `checkpoint` another path."

@@ -19,6 +19,8 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 
+from motes import accelerator
+from motes.numerics import platform
 from motes.runtime import environment
 from motes.runtime.tracing import is_traced
 
@@ -109,7 +111,7 @@ def _parted(tree: Any) -> tuple[list[Any], _Layout]:
 class _Program(NamedTuple):
     run: Callable[[list[Any]], tuple[list[Any], _Layout]]
     run_alone: Callable[[list[Any]], tuple[list[Any], _Layout]] | None
-    """With options for the compiler, which JAX takes only outside any other `jit`."""
+    """For a call outside any transformation, if that has a form of its own."""
     sources: list[_Source]
     versions: list[int]
 
@@ -144,8 +146,12 @@ def filter_jit(
             return _parted(cast(Any, fn)(*arguments, **keywords))
 
         traced.__name__, traced.__qualname__ = fn.__name__, fn.__qualname__
-        alone = jax.jit(traced, compiler_options=_quick_options()) if is_light else None
-        new = programs[layout.key] = _Program(jax.jit(traced), alone, sources, versions)
+        run, alone = jax.jit(traced), None
+        if jax.default_backend() != "cpu" or platform.forced_form() == "accelerator":
+            alone = jax.jit(lambda arrays: accelerator.run(lambda: run(arrays)))
+        elif is_light:  # JAX takes options for the compiler only outside any other `jit`.
+            alone = jax.jit(traced, compiler_options=_quick_options())
+        new = programs[layout.key] = _Program(run, alone, sources, versions)
         if len(programs) > MOST_PROGRAMS:
             programs.popitem(last=False)
         return new
@@ -158,7 +164,7 @@ def filter_jit(
         arrays, layout = _parted((arguments, keywords))
         with _lock:
             program = program_for(layout, met)
-        is_alone = is_light and not is_traced((arrays, jnp.zeros(())))
+        is_alone = program.run_alone and not is_traced((arrays, jnp.zeros(())))
         found, layout = ((is_alone and program.run_alone) or program.run)(arrays)
         if found and not isinstance(found[0], Tracer):
             jax.block_until_ready(found[0])

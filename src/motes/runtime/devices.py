@@ -35,6 +35,11 @@ def is_leader() -> bool:
     return not spans_processes() or jax.process_index() == 0
 
 
+def as_leader_finds(flag: bool) -> bool:
+    """The leader's flag, in every process. All must ask together."""
+    return bool(multihost_utils.broadcast_one_to_all(np.array(flag))) if spans_processes() else flag
+
+
 def alone() -> contextlib.AbstractContextManager:
     """A context in which nothing is spread."""
     if len(pool()) == 1:

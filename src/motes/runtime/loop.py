@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 from tqdm import tqdm
 
-from motes.runtime import devices, memory
+from motes import accelerator
+from motes.runtime import memory, shards
 from motes.runtime.checkpoints import Stage
 from motes.runtime.tracing import is_traced
 from motes.runtime.watch import Watch
@@ -90,25 +91,32 @@ def run_rounds(
 
     `stage` is the key under which checkpoints hold this loop's state, and must stay as it was
     released. `label` is the text of the bar, and is free to change. `result` gives what the call
-    returns if it goes no further than a state.
+    returns if it goes no further than a state. Arrays that `step` keeps split among the devices
+    are whole in a checkpoint, and in the state that this returns.
     """
-    start = state = devices.gathered(state)
+    start = state = shards.gathered(state)
     if not is_traced((state, finished(state))):
+        if shards.holds_split(state):  # Any number of devices must find the same program.
+            start = eqx.filter_eval_shape(shards.whole, state)
         program = program or (lambda: eqx.filter_make_jaxpr(step)(start)[0])
         state = watch.begin(Stage(stage, state), program, result)
         if finished(state):
-            return state
+            return watch.whole(state)
         with _bar(
             label or stage, describe(state) if watch.is_shown else RunProgress(""), watch
         ) as bar:
             state = _on_host(step, state, finished, describe, watch, bar)
         if not is_traced(state):
+            state = watch.whole(state)
             watch.keep()
             return state
     watch.refuse_tracing()
-    return jax.lax.while_loop(
-        lambda state: jnp.logical_not(finished(state)), lambda state: step(state), state
+    state = accelerator.run(
+        lambda: jax.lax.while_loop(
+            lambda state: jnp.logical_not(finished(state)), lambda state: step(state), state
+        )
     )
+    return shards.whole(state)
 
 
 def _bar(label: str, standing: RunProgress, watch: Watch) -> tqdm:
@@ -140,7 +148,7 @@ def _on_host(
         state = step(state)
         if is_traced(state):
             break
-        state = devices.gathered(jax.block_until_ready(state))
+        state = shards.gathered(jax.block_until_ready(state))
         if number == 0 and time.monotonic() - began > _LONG_ROUND:
             memory.release_unused()
         watch.reached(state, lambda state: describe(state).words)

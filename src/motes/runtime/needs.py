@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from motes.numerics.capacity import capacity
+from motes.runtime import devices
 from motes.runtime.memory import require, size_of
 
 SMALLER_SMC2 = "Lower `num_theta`, the filter's `num_particles`, or `max_particles`."
@@ -143,11 +144,22 @@ def smc_sampler(particle: PyTree, size: int, max_stages: int, given: PyTree) -> 
     require(_floats(10 * max_stages), what, "Lower `max_stages`.", arguments=given)
 
 
-def smc2(particle: PyTree, num_theta: int, given: PyTree) -> None:
+def smc2(particle: PyTree, num_theta: int, num_devices: int, given: PyTree) -> None:
     what = f"SMC2 with {num_theta:,} filters"
-    require(_SMC2_CLOUDS * num_theta * size_of(particle), what, SMALLER_SMC2, arguments=given)
+    if (count := _with_own_memory(num_devices)) > 1:
+        what += f", split among {count:,} devices,"
+    num_bytes = _SMC2_CLOUDS * -(-num_theta // count) * size_of(particle)
+    require(num_bytes, what, SMALLER_SMC2, arguments=given)
 
 
-def smc2_room(theta_particles: PyTree) -> float:
+def _with_own_memory(num_devices: int) -> int:
+    """The devices of a CPU share the memory of their process."""
+    is_cpu = devices.pool()[0].platform == "cpu"
+    return min(num_devices, jax.process_count()) if is_cpu else num_devices
+
+
+def smc2_room(theta_particles: PyTree, num_devices: int) -> float:
     """How many times larger the filters could be, in half of the memory."""
-    return capacity() / 2 / (_SMC2_CLOUDS * size_of(theta_particles))
+    return (
+        _with_own_memory(num_devices) * capacity() / 2 / (_SMC2_CLOUDS * size_of(theta_particles))
+    )

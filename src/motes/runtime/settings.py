@@ -1,4 +1,4 @@
-"""The checks of JAX's that motes turns off within its own calls."""
+"""The settings of JAX's that hold within a call of motes."""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,8 +16,14 @@ _USUAL = (
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
-    """A context with JAX's default rules of promotion, in which NaN is an ordinary value."""
+    """A context with JAX's default rules of promotion, in which NaN is an ordinary value.
+
+    Matrix products have full precision, unless the user has chosen one. A GPU would take those of
+    float32 in TF32, whose 11 bits cannot tell a metre from 5 km away.
+    """
     with contextlib.ExitStack() as stack:
+        if jax.default_matmul_precision.value is None:
+            stack.enter_context(jax.default_matmul_precision("highest"))
         for setting, value in _USUAL:
             if setting.value != value:
                 stack.enter_context(setting(value))

@@ -1,6 +1,7 @@
 """`vmap` in chunks, over all devices. Every device ends with all the results.
 
 What lies between two such maps is therefore done alike on each device, and needs no messages.
+A batch that is too large for that is in runtime/shards.py.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from motes.runtime.programs import ClosedJaxpr, Cost, cost_of
 
 Found = TypeVar("Found")
 
-_AXIS = "motes"
+AXIS = "motes"
 # On CPU a chunk's working arrays should fill the vector units, and stay in a core's cache.
 _FEWEST_ENTRIES, _MOST_ENTRIES = 256, 16_384
 # XLA orders a sum by the shape of its array, and resampling magnifies a change in the last bit. So
@@ -36,6 +37,10 @@ _SHARE_OF_MEMORY = 0.25
 # Exchanging results costs tens of microseconds, and then some for each byte.
 _LEAST_WORK, _LEAST_WORK_PER_BYTE = 4e6, 50
 _SMALL = 2**26
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(devices.pool()), (AXIS,))
 
 
 @jax.jit
@@ -136,16 +141,16 @@ def on_each_device(
     share = width * -(-size_of_batch(arguments) // (width * len(pool)))
 
     def local(arguments: tuple) -> list[Array]:
-        own = rows(arguments, lax.axis_index(_AXIS) * share, share)
+        own = rows(arguments, lax.axis_index(AXIS) * share, share)
         # Traced afresh, so that any batch within this one knows that it has a single device.
         found = Member.of(fn, own).in_chunks(jax.tree.leaves(own), width)
-        return lax.all_gather(found, _AXIS, tiled=True) if gathers else found
+        return lax.all_gather(found, AXIS, tiled=True) if gathers else found
 
     return jax.shard_map(
         local,
-        mesh=Mesh(np.array(pool), (_AXIS,)),
+        mesh=mesh(),
         in_specs=PartitionSpec(),
-        out_specs=PartitionSpec() if gathers else PartitionSpec(_AXIS),
+        out_specs=PartitionSpec() if gathers else PartitionSpec(AXIS),
         check_vma=False,  # A user's own loops do not say which of their values vary by device.
     )(arguments)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from motes.runtime import devices, fingerprints, threads
+from motes.runtime import devices, fingerprints, shards, threads
 from motes.runtime.checkpoints import Checkpoint, Migration, Stage, Work, alone_at, checked_path
 from motes.runtime.tracing import is_traced
 
@@ -145,6 +145,9 @@ class Watch:
 
     def reached(self, state: Any, describe: Callable[[Any], str]) -> None:
         """Take note of a round that is complete."""
+        if devices.spans_processes() and shards.holds_split(state):
+            self._reached_together(state, describe)
+            return
         with self._lock:
             threads.stop_if_abandoned()
             self._stages[-1] = self._stages[-1]._replace(state=state)
@@ -152,6 +155,22 @@ class Watch:
             self._advanced()
         if self._outer is not None:
             self._outer._advanced()
+
+    def _reached_together(self, state: Any, describe: Callable[[Any], str]) -> None:
+        """No process has all of this state, so it is kept now, with the others' help, or never."""
+        if self._checkpoint and devices.as_leader_finds(time.monotonic() >= self._next_write):
+            start = time.monotonic()
+            self.reached(shards.whole(state), describe)
+            self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+        self._stages[-1], self._is_kept = self._stages[-1]._replace(state=state), True
+        self._position = str
+
+    def whole(self, state: Any) -> Any:
+        """The last state of a stage, with no array split among the devices."""
+        if shards.holds_split(state):
+            state = shards.whole(state)
+            self._stages[-1], self._is_kept = self._stages[-1]._replace(state=state), False
+        return state
 
     def _advanced(self) -> None:
         with self._lock:
@@ -194,7 +213,8 @@ class Watch:
             start, is_final = time.monotonic(), self._final is not None
             try:
                 result = self._final if is_final else self.result()
-                self._checkpoint.write(Work(self._stages, result, is_final))
+                stages = [one._replace(state=shards.whole(one.state)) for one in self._stages]
+                self._checkpoint.write(Work(stages, result, is_final))
                 self._is_kept = self._has_written = True
             except OSError as error:
                 if not self._has_written:

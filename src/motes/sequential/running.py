@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from motes import accelerator
 from motes.core import options
 from motes.core.verbs import verb
 from motes.distributions.base import Scalar, mark_invalid
@@ -174,6 +176,7 @@ def _smc(
     max_size, can_stop = max(size for size, _ in segments), models.can_stop(stepper.chain)
 
     def visit(progress: FeynmanKacState, t: Time) -> tuple[FeynmanKacState, dict[str, PyTree]]:
+        t = accelerator.row_of_loop(t)
         if can_stop:
             identity = lax.iota(jnp.int32, len(progress.run.belief.weights.log))
             idle = _StepRecord(progress, jnp.zeros(()), jnp.array(False), identity)
@@ -200,7 +203,7 @@ def _smc(
         progress = record.progress
         if length > 1:
             times = jnp.arange(start + 1, start + length, dtype=jnp.int32)
-            progress, kept = lax.scan(visit, progress, times)
+            progress, kept = accelerator.run(partial(lax.scan, visit, progress, times))
             pieces.append(kept)
         start += length
 

@@ -24,6 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
+from motes import native
 from motes.distributions.base import Scalar
 from motes.engine.weights import Weights
 from motes.mcmc.base import AdaptationParameters, Kernel, MoveInfo, Point, Target, apply_update
@@ -104,10 +105,17 @@ def by_fold(
     fits: Preconditioner,
     items: PyTree,
     lanes: int | None = None,
+    split_map: Callable | None = None,
 ) -> PyTree:
     """Apply `fn(fit, item)` to each item, with the preconditioner of the item's fold."""
     size = len(jax.tree.leaves(items)[0])
     width = -(-size // FOLDS)
+
+    def in_fold(fold: Array, item: PyTree) -> PyTree:
+        return native.run(partial(fn, take(fits, fold), item), lanes=lanes)
+
+    if split_map is not None:  # The items stay on their devices, and each looks up its own fold.
+        return split_map(in_fold)(jnp.arange(size) // width, items)
 
     def folded(leaf: Array) -> Array:
         padding = take(leaf, np.zeros(FOLDS * width - size, np.int32))
@@ -158,13 +166,15 @@ class Rejuvenation(NamedTuple):
     """The context as a vector: the entries on which the preconditioners regress."""
     lanes: int | None = None
     """The number of particles in the filter that a target runs, if it runs one."""
+    split_map: Callable | None = None
+    """What takes the place of `jax.vmap`, if each device holds only a share of the particles."""
 
     def _initial_state(self, points: Point, adapted: AdaptationParameters) -> _MoveState:
         def prepare(key: PRNGKeyArray, point: Point, context: PyTree) -> Point:
             self.kernel.check(point.position, self.target_of(context))
             return self.kernel.prepared(key, point, self.target_of(context))
 
-        points = jax.vmap(prepare)(self.keys, points, self.context)
+        points = (self.split_map or jax.vmap)(prepare)(self.keys, points, self.context)
         return _MoveState(points, jnp.zeros(len(self.keys)), MoveSummary.fresh(adapted))
 
     def _once(self, state: _MoveState) -> _MoveState:
@@ -179,9 +189,8 @@ class Rejuvenation(NamedTuple):
             return new, report, total(jump**2) / len(jump)
 
         # `jumps` holds each particle's squared jump for each entry, in standardised units.
-        moved, reports, jumps = by_fold(
-            move_particle, self.fits, (self.keys, points, self.context, self.known), self.lanes
-        )
+        items = self.keys, points, self.context, self.known
+        moved, reports, jumps = by_fold(move_particle, self.fits, items, self.lanes, self.split_map)
         # Particles with targets of their own differ in log-density however well they mix.
         variance = jnp.var(points.log_density) if self.context is None else 0
         change = jnp.mean((moved.log_density - points.log_density) ** 2) / variance

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int32, PRNGKeyArray, PyTree
 
 from motes.distributions.base import Scalar
-from motes.engine.feynman_kac import BatchedFeynmanKac, Move
+from motes.engine.feynman_kac import BatchedFeynmanKac, Move, Selection
 from motes.engine.scan import Run, StepResult
 from motes.engine.status import Fault
 from motes.engine.step import StepInfo, particle_step
@@ -67,6 +67,7 @@ class _Stage(BatchedFeynmanKac):
     log_weights: Scores
     num_chains: int | None = eqx.field(static=True)
     jumps: ArrayLike = False
+    copy: Callable[[PyTree, Array], PyTree] = eqx.field(static=True, default=take)
 
     def choose(
         self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Scalar
@@ -75,6 +76,13 @@ class _Stage(BatchedFeynmanKac):
             return super().choose(resampler, key, cloud, weights, row)
         chain_ancestors = resampler.draw(key, weights.normalized() * count, count)
         return take(chain_ancestors, chain_places(len(weights.log), count)[0])
+
+    def resample(
+        self, resampler: Resampler, key: PRNGKeyArray, cloud: Cloud, weights: Weights, row: Scalar
+    ) -> Selection:
+        ancestors = self.choose(resampler, key, cloud, weights, row)
+        parents = self.copy(cloud.particles, ancestors)
+        return Selection(parents, jnp.zeros_like(weights.log), ancestors)
 
     def move(self, keys: PRNGKeyArray, parents: PyTree, row: Scalar) -> Move:
         new = self.rejuvenate(keys, parents)
@@ -98,15 +106,17 @@ def stage(
     resamples: bool = True,
     num_chains: int | None = None,
     jumps: ArrayLike = False,
+    copy: Callable[[PyTree, Array], PyTree] = take,
 ) -> tuple[TemperingState, StepResult[Cloud, StepInfo], Aux]:
     """Resample, rejuvenate, and reweight to the next level, or to the last if `jumps` is true.
 
     With `num_chains`, only so many are resampled, and each is the parent of a whole chain. A fault
     is reported at `index`. It is a fault to be short of the last level after `max_stages`.
+    `copy(particles, ancestors)` gives the parents.
     """
     cloud, count = state.run.belief, state.num_stages + 1
     log_weights = jnp.zeros_like(cloud.weights.log) if resamples else cloud.weights.log_relative()
-    feynman_kac = _Stage(schedule, rejuvenate, log_weights, num_chains, jumps)
+    feynman_kac = _Stage(schedule, rejuvenate, log_weights, num_chains, jumps, copy)
     resampler, trigger = resampler or Systematic(), ESS(int(resamples))
     result = particle_step(
         feynman_kac, cloud, state.level, key, resampler=resampler, trigger=trigger

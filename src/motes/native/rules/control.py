@@ -27,6 +27,7 @@ _BODY = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
     "remat2": "jaxpr",
+    "motes_accelerator": "jaxpr",
 }
 
 

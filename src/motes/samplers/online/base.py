@@ -24,6 +24,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
+from motes.accelerator import row_of_loop
 from motes.core.model import Model
 from motes.core.timeline import Row
 from motes.engine.scan import Run, StepResult, advance
@@ -185,7 +186,7 @@ class _OnlineRunner(LongRun[_Progress]):
         timeline = self.problem.call.timeline
 
         def visit(t: Array, old: _Progress) -> _Progress:
-            run, result = advance(self._filter_step, old.run, timeline.row(t))
+            run, result = advance(self._filter_step, old.run, timeline.row(row_of_loop(t)))
             failed = result.detail.aux & (run.belief.weights.log > -jnp.inf)
             history = old.history.written(t, self._row(run), run.status.ok)
             return _Progress(run, t + 1, old.failed + failed.sum(dtype=jnp.int32), history)

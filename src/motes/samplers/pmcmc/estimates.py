@@ -29,7 +29,6 @@ from motes.mcmc import positions
 from motes.mcmc.base import Point
 from motes.numerics.keys import Stream, derive
 from motes.priors.parameterisation import Position
-from motes.runtime.sharding import sharded_map
 from motes.samplers.base import InferenceProblem, first, log_joint, plain_filter
 from motes.samplers.pmcmc.base import FilterEstimate, last_of, only_path, path_drawer
 from motes.samplers.pmcmc.correlated import Correlated
@@ -85,10 +84,8 @@ def evaluate_posterior(
     if panel is None:
         estimate, score = _of_series(problem, call, seeds, wanted)
     else:
-        whole, places = problem.whole(call), jnp.arange(len(panel), dtype=jnp.int32)
-        estimate, score = sharded_map(
-            lambda place, seeds: _of_series(problem, whole.member(place), seeds, wanted)
-        )(places, seeds)
+        whole = problem.whole(call)
+        estimate, score = whole.each(lambda one, own: _of_series(problem, one, own, wanted), seeds)
         log_z, status = whole.total(estimate.log_likelihood, estimate.status)
         estimate = estimate._replace(log_likelihood=log_z, status=status)
     log_density = log_joint(prior.log_density(position), estimate.log_likelihood)

@@ -30,7 +30,7 @@ from motes.filters.filtering import FilterState
 from motes.filters.particle.base import FeynmanKacFilter
 from motes.mcmc.base import Kernel
 from motes.numerics.keys import Stream, derive, per_particle
-from motes.runtime import needs
+from motes.runtime import devices, needs, shards
 from motes.runtime.compiling import filter_jit
 from motes.runtime.loop import LongRun, RunProgress
 from motes.runtime.resuming import require_resumable
@@ -47,7 +47,7 @@ from motes.samplers.base import (
 )
 from motes.samplers.history import Saver, checked_saver
 from motes.samplers.results import CloudPosterior
-from motes.samplers.smc2.steps import Log, Population, SMC2Steps
+from motes.samplers.smc2.steps import Log, Population, SMC2Steps, over_filters
 from motes.samplers.weighted_sample import along_rows, result_of
 from motes.tempering.schedules import AdaptiveTemperatures, checked_fraction
 
@@ -125,14 +125,18 @@ class SMC2(Sampler):
             self.num_moves,
             self.save,
         )
+        steps = dataclasses.replace(steps, may_split=steps.can_use_devices())
         if state is None:
-            population = steps.init()
+            population = shards.gathered(steps.init())
         else:
-            steps, population = _resumed(steps, state), state.population
+            steps = _resumed(steps, state)
+            population = steps.placed(state.population)
         before, log = population.seen, steps.opened(population)
         growing = _Growing(steps, self.min_acceptance, max_particles)
         end = growing.run(_Round(population, log, steps.num_particles), "SMC2", watch)
-        result = _result(_sized(steps, end.size), end.population, end.log, before, rows)
+        del population
+        last = _sized(steps, end.size)
+        result = devices.gathered(_result(last, last.placed(end.population), end.log, before, rows))
         steps.problem.report(result.status)
         if not is_traced(result) and result.status.ok:
             _warn_if_unreliable(end.population)
@@ -175,7 +179,7 @@ class _Growing(LongRun[_Round]):
 
     def step(self, state: _Round) -> _Round:
         steps, size = _sized(self.steps, state.size), state.size
-        population, log = steps.step(state.population, state.log)
+        population, log = steps.step(steps.placed(state.population), state.log)
         if (
             size is None
             or is_traced(population)
@@ -193,7 +197,7 @@ class _Growing(LongRun[_Round]):
             population.num_stages > 1 and population.run.status.ok
         ):
             return 1
-        room = needs.smc2_room(population.run.belief)
+        room = needs.smc2_room(population.run.belief, len(devices.pool()) if steps.may_split else 1)
         if population.acceptance_rate() >= self.min_acceptance or room < 2:
             return 1
         if (r := steps.rerun_acceptance(population)) >= max(_TOO_NOISY, self.min_acceptance):
@@ -244,7 +248,7 @@ def _resumed(steps: SMC2Steps, state: _Paused) -> SMC2Steps:
     """The steps of a resumed run, with the size that the filter had grown to."""
     grown = _sized(steps, state.size)
     is_larger = (steps.num_particles or 0) > (state.size or 0)
-    fresh = None if is_larger else eqx.filter_eval_shape(grown.init)
+    fresh = None if is_larger else eqx.filter_eval_shape(lambda: shards.whole(grown.init()))
     require_resumable(state.population, fresh, "filter, `num_theta`, `move`")
     return grown
 
@@ -255,8 +259,9 @@ def _result(
 ) -> CloudPosterior:
     call = steps.problem.call
     keys = per_particle(derive(call.key, Stream.SAVED), steps.num_theta)
-    beliefs = population.run.belief.particles.filtered.run.belief
-    states = jax.vmap(lambda key, belief: first(belief.draw(key, 1)))(keys, beliefs)
+    particles = population.run.belief.particles
+    draw = over_filters(lambda key, one: first(one.filtered.run.belief.draw(key, 1)), particles)
+    states = draw(keys, particles)
     return result_of(
         steps.problem,
         population.run,

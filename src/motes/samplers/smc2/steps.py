@@ -21,17 +21,22 @@ and z_t = Z_t / Z_{t-1}, the target at time t and temperature λ is π ∝ p(θ)
 The paper always takes λ' = 1, and does lines 5 and 6 once the ESS has fallen. With tempering (Duan
 and Fulop 2015) an outlier, or the first observation under a vague prior, takes several stages and
 does not leave all the weight on a few θ-particles. smc2/sampler.py chooses the size of the filters.
+
+On several devices, each holds the filters of a share of the θ-particles. All else, such as θ^m, Z^m
+and W^m, is on every device. Filters cross between devices only in line 5.
 """
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int32, PRNGKeyArray
+from jaxtyping import Array, Bool, Int32, PRNGKeyArray, PyTree
 
 from motes import native
+from motes.accelerator import row_of_loop
 from motes.distributions.base import Scalar
 from motes.engine.scan import Run, advance
 from motes.engine.status import Fault, Status, fault_if
@@ -40,11 +45,12 @@ from motes.filters.call import Call
 from motes.mcmc import positions
 from motes.mcmc.base import Kernel, Point, Target, accept
 from motes.mcmc.mixtures import default_kernel
+from motes.numerics.ancestors import take
 from motes.numerics.keys import Stream, derive, per_particle
 from motes.priors.parameterisation import Position
-from motes.runtime import memory, needs
+from motes.runtime import devices, memory, needs, shards
 from motes.runtime.compiling import filter_jit, light_jit
-from motes.runtime.sharding import sharded_map
+from motes.runtime.sharding import Member, sharded_map
 from motes.runtime.tracing import select
 from motes.samplers.base import InferenceProblem, log_joint
 from motes.samplers.history import History, Saver
@@ -99,7 +105,9 @@ class InnerFilter(NamedTuple):
             start = cls(call.init(), jnp.zeros(()), jnp.zeros(()))
             if count is None:
                 return start
-            return lax.fori_loop(jnp.int32(0), count, lambda t, old: old.after(call, t), start)
+            return lax.fori_loop(
+                jnp.int32(0), count, lambda t, old: old.after(call, row_of_loop(t)), start
+            )
 
         return native.run(run_filter, lanes=call.lanes)
 
@@ -135,6 +143,15 @@ class Population(NamedTuple):
         return self.summary.accepted / self.summary.num_moves
 
 
+def over_filters(fn: Callable, like: PyTree, usual: Callable = jax.vmap) -> Callable:
+    """`jax.vmap(fn)` over θ-particles like these, on the devices that hold their filters."""
+    return _split_map(fn) if shards.holds_split(like) else usual(fn)
+
+
+def _split_map(fn: Callable) -> Callable:
+    return shards.split_map(fn, InnerFilter)
+
+
 class Log(NamedTuple):
     """The history reported so far, which a restart with larger filters does not rewrite."""
 
@@ -152,10 +169,31 @@ class SMC2Steps(eqx.Module):
     move: Kernel | None
     num_moves: int | None
     save: Saver
+    may_split: bool = False
+    """Whether filters that are large enough are split among the devices."""
 
     @property
     def num_particles(self) -> int | None:
         return getattr(self.problem.call.algorithm, "num_particles", None)
+
+    def can_use_devices(self) -> bool:
+        """Not if the filters are native code on one host, which has threads and one memory."""
+        if len(devices.pool()) == 1:
+            return False
+        origin, key = self.problem.parameterisation.origin(), self.problem.call.key
+        member = Member.of(
+            lambda key: self._theta_particle(key, origin, jnp.int32(1)), (key[None],)
+        )
+        return not member.has_threads()
+
+    def _splits(self, particles: ThetaParticle) -> bool:
+        return self.may_split and shards.is_worth_splitting(particles)
+
+    def placed(self, population: Population) -> Population:
+        """The population with its filters split among the devices, if that is worth while."""
+        if not self._splits(population.run.belief.particles):
+            return population
+        return shards.split(population, InnerFilter)
 
     def _key(self, row: Array | int, number: Array | int) -> PRNGKeyArray:
         key = derive(self.problem.call.key, Stream.PILOT, self.num_particles or 0)
@@ -183,9 +221,13 @@ class SMC2Steps(eqx.Module):
         def draw(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             return native.run(lambda: from_prior(key), lanes=self.problem.call.lanes)
 
-        needs.smc2(jax.eval_shape(draw, self.problem.call.key)[0], self.num_theta, self)
+        keys = per_particle(self._key(-1, 0), self.num_theta)
+        one, _ = jax.eval_shape(draw, self.problem.call.key)
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(keys), *x.shape), x.dtype), one)
+        splits = self._splits(like)
+        needs.smc2(one, self.num_theta, len(devices.pool()) if splits else 1, self)
         with memory.own_batch(needs.SMALLER_SMC2):
-            particles, valid = jax.vmap(draw)(per_particle(self._key(-1, 0), self.num_theta))
+            particles, valid = (_split_map if splits else jax.vmap)(draw)(keys)
         run = Run.of(
             Cloud(particles, Weights.equal(self.num_theta)), fault_if(~valid.all(), Fault.INITIAL)
         )
@@ -212,9 +254,10 @@ class SMC2Steps(eqx.Module):
     def _row(self, population: Population) -> History:
         cloud, size = population.run.belief, self.num_particles
         values = jax.vmap(self.problem.parameterisation.values)(cloud.particles.position)
+        means = over_filters(lambda one: one.filtered.run.belief.moments()[0], cloud.particles)
         return History.of(
             cloud._replace(particles=values),
-            jax.vmap(lambda run: run.belief.moments()[0])(cloud.particles.filtered.run),
+            means(cloud.particles),
             population.run.log_likelihood(),
             self.save,
             num_particles=None if size is None else jnp.int32(size),
@@ -238,13 +281,14 @@ class SMC2Steps(eqx.Module):
             return particle._replace(filtered=particle.filtered.after(call, old.seen))
 
         def step_filters(keys: PRNGKeyArray, particles: ThetaParticle) -> Rejuvenated:
-            particles = sharded_map(step_filter)(keys, particles)
+            particles = over_filters(step_filter, particles, sharded_map)(keys, particles)
             log_increments = jnp.where(
                 particles.filtered.run.status.ok, particles.filtered.latest, -jnp.inf
             )
             return Rejuvenated(particles, log_increments, jnp.ones(self.num_theta, bool))
 
-        start = old._replace(seen=old.seen + 1, temperature=jnp.zeros(()), num_stages=jnp.int32(0))
+        seen = row_of_loop(old.seen) + 1
+        start = old._replace(seen=seen, temperature=jnp.zeros(()), num_stages=jnp.int32(0))
         new, _ = self._stage(start, step_filters, resamples=False)
         # Parameters at which the model fails lose their weight, and are counted. If none is left,
         # the model's failure is reported, and not the collapse.
@@ -262,8 +306,16 @@ class SMC2Steps(eqx.Module):
         """Resample if asked, apply `move`, and reweight to the next temperature."""
         state, t = TemperingState(old.run, old.temperature, old.num_stages), old.seen - 1
         key = self._key(t, old.num_stages)
+        copy = shards.resampled if shards.holds_split(old) else take
         (run, temperature, num_stages), _, aux = stage(
-            state, self.schedule, move, key, index=t, max_stages=_MOST_STAGES, resamples=resamples
+            state,
+            self.schedule,
+            move,
+            key,
+            index=t,
+            max_stages=_MOST_STAGES,
+            resamples=resamples,
+            copy=copy,
         )
         return old._replace(run=run, temperature=temperature, num_stages=num_stages), aux
 
@@ -286,11 +338,19 @@ class SMC2Steps(eqx.Module):
 
         def rejuvenate(keys: PRNGKeyArray, particles: ThetaParticle) -> Rejuvenated:
             fits = fit_folds(values, cloud.weights, is_integer)
-            lanes = self.problem.call.lanes
-            rejuvenation = Rejuvenation(
-                self._kernel(), fits, lambda _: self._target(old), keys, lanes=lanes
+            lanes, split_map = (
+                self.problem.call.lanes,
+                _split_map if shards.holds_split(old) else None,
             )
-            points = jax.vmap(lambda particle: particle.point(old.temperature))(particles)
+            rejuvenation = Rejuvenation(
+                self._kernel(),
+                fits,
+                lambda _: self._target(old),
+                keys,
+                lanes=lanes,
+                split_map=split_map,
+            )
+            points = over_filters(lambda one: one.point(old.temperature), old)(particles)
             points, summary = rejuvenation.run(
                 points, old.summary.adapted, self.num_moves, max_moves, _TARGET_MIXING
             )
@@ -340,6 +400,5 @@ class SMC2Steps(eqx.Module):
             return accept(key, old, new, 0)[1].acceptance
 
         keys = per_particle(self._key(population.seen - 1, -population.num_stages), self.num_theta)
-        return jnp.sum(
-            population.run.belief.weights.normalized() * sharded_map(acceptance)(keys, particles)
-        )
+        rates = over_filters(acceptance, particles, sharded_map)(keys, particles)
+        return jnp.sum(population.run.belief.weights.normalized() * rates)

@@ -1,0 +1,125 @@
+"""The primitive that marks a function for an accelerator, and what any such mark needs."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+from jax.core import ShapedArray
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from motes.accelerator.rewriting import MARK, ClosedJaxpr, rewritten
+from motes.numerics import platform
+
+Found = TypeVar("Found")
+
+_marked = core.Primitive(MARK)
+_marked.multiple_results = True
+
+
+class Traced(NamedTuple):
+    """A function that closes over its operands, as a jaxpr."""
+
+    program: Any
+    shapes: Any
+    """Of the arrays that it returns."""
+    rest: Any
+    """Whatever else it returns."""
+
+    @classmethod
+    def of(cls, fn: Callable[[], Any]) -> "Traced":
+        rest = []
+
+        def arrays() -> Any:
+            found, others = eqx.partition(fn(), eqx.is_array)
+            rest.append(others)
+            return found
+
+        return cls(*jax.make_jaxpr(arrays, return_shape=True)(), rest[0])
+
+    def called(self, mark: core.Primitive, **parameters: Any) -> Any:
+        """The function's result, through this primitive unless it has effects or mutable arrays."""
+        inner = self.program.jaxpr
+        avals = [variable.aval for variable in (*inner.constvars, *inner.outvars)]
+        if inner.effects or not all(isinstance(aval, ShapedArray) for aval in avals):
+            leaves = core.jaxpr_as_fun(self.program)()
+        else:
+            unnamed = inner.debug_info._replace(arg_names=None, result_paths=None)
+            inner = inner.replace(constvars=[], invars=inner.constvars, debug_info=unnamed)
+            leaves = mark.bind(*self.program.consts, jaxpr=ClosedJaxpr(inner, ()), **parameters)
+        return eqx.combine(jax.tree.structure(self.shapes).unflatten(leaves), self.rest)
+
+
+def run(fn: Callable[[], Found]) -> Found:
+    """`fn()`, which an accelerator takes in its own form. `fn` closes over its operands.
+
+    Under `vmap` every result has the batch's axis. Differentiation from outside removes the mark.
+    """
+    if jax.config.values["jax_disable_jit"]:
+        return fn()
+    return Traced.of(fn).called(_marked)
+
+
+def lowered(fn: Callable[..., list], context: Any, *operands: Any, is_cpu: bool = False) -> Any:
+    """A lowering of `fn` for an accelerator, or as it stands for a CPU."""
+
+    def in_own_form(*arrays: Any) -> list:
+        return core.jaxpr_as_fun(rewritten(jax.make_jaxpr(fn)(*arrays)))(*arrays)
+
+    is_plain = platform.forced_form() == "cpu" or (is_cpu and platform.forced_form() is None)
+    return mlir.lower_fun(fn if is_plain else in_own_form)(context, *operands)
+
+
+def entered(fn: Callable[..., list], primals: Sequence, tangents: Sequence) -> tuple[list, list]:
+    """A rule of differentiation that enters `fn`, whose loops then belong to their caller."""
+    moving = [place for place, one in enumerate(tangents) if not isinstance(one, ad.Zero)]
+
+    def of_moving(*values: Any) -> list:
+        given = dict(zip(moving, values, strict=True))
+        return fn(*(given.get(place, one) for place, one in enumerate(primals)))
+
+    found, slopes = jax.jvp(of_moving, [primals[a] for a in moving], [tangents[a] for a in moving])
+    zeros = [ad.Zero(jax.typeof(one).to_tangent_aval()) for one in found]
+    pairs = zip(slopes, zeros, strict=True)
+    return found, [zero if one.dtype == jax.dtypes.float0 else one for one, zero in pairs]
+
+
+def kept(items: Sequence, flags: Sequence[bool]) -> list:
+    return [item for item, flag in zip(items, flags, strict=True) if flag]
+
+
+def pruned(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+    """Drop unread results, such as the parts of a history that a backward pass does not need."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    inner, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"].jaxpr, used)
+    return needed, equation.replace(
+        invars=kept(equation.invars, needed),
+        outvars=kept(equation.outvars, used),
+        params=equation.params | {"jaxpr": ClosedJaxpr(inner, ())},
+    )
+
+
+def compiled_alone(mark: core.Primitive, *operands: Any, **parameters: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(mark.bind, **parameters))(*operands)
+
+
+def _batched(operands: Sequence, axes: Sequence, *, jaxpr: Any) -> tuple[list, list[int]]:
+    found = run(lambda: jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes))(*operands))
+    return found, [0] * len(found)
+
+
+def _lowering(context: Any, *operands: Any, jaxpr: Any, is_cpu: bool = False) -> Any:
+    return lowered(core.jaxpr_as_fun(jaxpr), context, *operands, is_cpu=is_cpu)
+
+
+_marked.def_impl(partial(compiled_alone, _marked))
+_marked.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+batching.primitive_batchers[_marked] = _batched
+ad.primitive_jvps[_marked] = lambda *pair, jaxpr: entered(core.jaxpr_as_fun(jaxpr), *pair)
+partial_eval.dce_rules[_marked] = pruned
+mlir.register_lowering(_marked, _lowering)
+mlir.register_lowering(_marked, partial(_lowering, is_cpu=True), platform="cpu")
