@@ -100,3 +100,13 @@ def test_a_sampler_against_its_density(law, is_wrong, key):
 def test_it_cannot_be_traced():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(motes.check)(Autoregression(), series())
+
+
+@pytest.mark.parametrize("period", [4, 5])
+def test_an_index_beyond_the_end_of_an_array_is_found(period):
+    def observation(self, x, step):
+        return dist.Normal(x + jnp.arange(4.0)[step.index % period], self.sigma)
+
+    problems = motes.check(variant(observation=observation), series()).problems
+    assert [problem.kind for problem in problems] == ["index"] * (period == 5)
+    assert all("`observation`" in one.message and "index 4" in one.message for one in problems)

@@ -191,3 +191,24 @@ def test_a_named_gradient_that_misses_a_jump_is_not_called_converged(key):
     assert threshold_likelihood(y, float(fit.model.a)) < best - 0.3
     assert not fit.converged
     assert "disagrees with differences" in fit.reason
+
+
+class SeenTwice(Autoregression):
+    def observation(self, x, step):
+        return dist.Normal(x * jnp.ones(2), self.sigma)
+
+
+@pytest.mark.slow
+def test_a_maximum_that_the_bias_of_the_score_has_moved_is_not_called_converged(key):
+    model = SeenTwice(rho=0.8, tau=1.0, sigma=0.3)
+    y = motes.simulate(model, 400, key=key).observations
+    best = motes.fit(model, y, KALMAN).log_likelihood
+    noisy = motes.fit(model, y, motes.ParticleFilter(60), key=key)
+    assert motes.log_likelihood(noisy.model, y, KALMAN) < best - 3
+    assert not noisy.converged
+    assert "score is biased" in noisy.reason
+
+    guided = motes.ParticleFilter(200, proposal=motes.proposals.Laplace())
+    mended = motes.fit(noisy.model, y, guided, key=key)
+    assert mended.converged
+    assert motes.log_likelihood(mended.model, y, KALMAN) > best - 0.3

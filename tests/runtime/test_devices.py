@@ -102,9 +102,6 @@ def test_each_of_two_processes_holds_half_of_a_large_smc2(tmp_path):
     (small,), (large,) = (run("work", size) for size in (1001, 60_000))
     pairs = [run("pair", size, prefix=processes.ISOLATED) for size in (1001, 60_000)]
     for less, more in zip(*pairs, strict=True):
-        print(
-            f"MB: one {large[0] / 1e6:.0f} - {small[0] / 1e6:.0f}, two {more[0] / 1e6:.0f} - {less[0] / 1e6:.0f}"
-        )
         assert more[0] - less[0] < 0.6 * (large[0] - small[0])
         assert_shared_and_equal({"smc2": (more[1:], 2)}, {"smc2": large[1:]}, 2)
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, final
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.experimental import checkify
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from motes import native
@@ -39,7 +41,7 @@ class Problem(NamedTuple):
     """One mistake that `check` found."""
 
     kind: str
-    """One of "shape", "sampler", "support", "unused", "frozen", "rounding" and "nan"."""
+    """One of "shape", "sampler", "support", "index", "unused", "frozen", "rounding" and "nan"."""
     message: str
 
 
@@ -77,10 +79,11 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
     """Look for mistakes in a model, at its present values.
 
     It finds laws of the wrong type or shape, a sampler that disagrees with its density, rows of
-    the data that the model cannot explain, NaN, draws from np.random, unused parameters, and data
-    that float32 rounds too coarsely. It costs about one filter, and cannot run under `jit` or
-    `vmap`. Without a key it uses a fixed one. It checks the rows only if `observation` has a
-    density. The report also says whether the filter runs as native code, and if not, why.
+    the data that the model cannot explain, NaN, an index out of range, draws from np.random, unused
+    parameters, and data that float32 rounds too coarsely. It costs about one filter, and cannot run
+    under `jit` or `vmap`. Without a key it uses a fixed one. It checks the rows only if
+    `observation` has a density. The report also says whether the filter runs as native code, and if
+    not, why.
     """
     key = jax.random.key(0) if key is None else key
     call = Call.of(model, data, ParticleFilter(_PARTICLES), key)
@@ -92,11 +95,13 @@ def check(model: Model, data: Any, *, key: PRNGKeyArray | None = None) -> Report
         words = "\n  ".join([str(error), *getattr(error, "__notes__", ())[:1]])
         return Report((Problem("shape", f"The model cannot run on this data. {words}"),))
     rounding = (Problem("rounding", text) for _, text in rounding_faults(call.model, call.timeline))
+    path = _Path.of(call)
     problems = (
         *rounding,
         *_frozen_draws(call),
         *_unused_parameters(call),
-        *_sampler_mismatches(call),
+        *_indices_out_of_range(call, path),
+        *_sampler_mismatches(call, path),
         *_unexplained_rows(call),
     )
     return Report(problems, *_backend(call))
@@ -171,26 +176,68 @@ def _unused_parameters(call: Call) -> Iterator[Problem]:
             yield Problem("unused", message)
 
 
-def _laws_along_path(call: Call) -> Iterator[tuple[str, int, Distribution]]:
-    """The initial law, and the others at the start and the end of one simulated path."""
-    model, timeline = call.model, call.timeline
-    initial = laws.initial(model, timeline.opening())
-    yield "initial", 0, initial
-    first = laws.draw_state(initial, call.key, laws.state_template(model, timeline)).value
-    path = filter_jit(simulate_from)(
-        model, timeline, call.key, first, Status.clean(), observes=False
-    )
-    last = int(jnp.where(path.status.ok, timeline.length, path.status.step)) - 1
+class _Path(NamedTuple):
+    """A simulated path, whose first `length` rows are valid."""
+
+    states: PyTree
+    """The state before the first row, and then that at each row."""
+    length: Array
+
+    @classmethod
+    def of(cls, call: Call) -> "_Path":
+        model, timeline = call.model, call.timeline
+        initial = laws.initial(model, timeline.opening())
+        first = laws.draw_state(initial, call.key, laws.state_template(model, timeline)).value
+        path = filter_jit(simulate_from)(
+            model, timeline, call.key, first, Status.clean(), observes=False
+        )
+        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, path.states)
+        return cls(states, jnp.where(path.status.ok, timeline.length, path.status.step))
+
+    def law(self, call: Call, method: str, position: Array | int) -> Distribution:
+        step = call.timeline.row(position).step
+        if method == "transition":
+            return laws.transition(call.model, take(self.states, position), step)
+        return laws.observation(call.model, take(self.states, position + 1), step)
+
+
+@filter_jit
+def _index_error(call: Call, path: _Path, method: str) -> checkify.Error:
+    def build_law(position: Array) -> None:
+        path.law(call, method, position)
+
+    def visit(position: Array) -> None:
+        is_used = position < path.length
+        if method == "transition":
+            is_used &= call.timeline.row(position).moves
+        lax.cond(is_used, build_law, lambda _: None, position)
+
+    positions = jnp.arange(call.timeline.num_rows, dtype=jnp.int32)
+    return checkify.checkify(lambda: lax.map(visit, positions), checkify.index_checks)()[0]
+
+
+def _indices_out_of_range(call: Call, path: _Path) -> Iterator[Problem]:
+    for method in ("transition", "observation"):
+        if words := _index_error(call, path, method).get():
+            yield Problem(
+                "index",
+                f"`{method}` has {words.strip().rstrip('.')}. JAX reads the last entry in its "
+                "place. Lengthen the array, or clip the index if that is what you mean.",
+            )
+
+
+def _laws_along_path(call: Call, path: _Path) -> Iterator[tuple[str, int, Distribution]]:
+    """The initial law, and the others at the start and the end of the path."""
+    yield "initial", 0, laws.initial(call.model, call.timeline.opening())
+    last = int(path.length) - 1
     for position in sorted({min(1, last), last} - {-1}):
-        step = timeline.row(position).step
-        before = take(path.states, position - 1) if position else first
-        yield "transition", position, laws.transition(model, before, step)
-        yield "observation", position, laws.observation(model, take(path.states, position), step)
+        for method in ("transition", "observation"):
+            yield method, position, path.law(call, method, position)
 
 
-def _sampler_mismatches(call: Call) -> Iterator[Problem]:
+def _sampler_mismatches(call: Call, path: _Path) -> Iterator[Problem]:
     reported = set()
-    for method, position, law in _laws_along_path(call):
+    for method, position, law in _laws_along_path(call, path):
         for index, part in enumerate(untested_parts(law)):
             if (method, index) in reported or not (fault := disagreement(part, call.key)):
                 continue

@@ -39,6 +39,7 @@ class Termination(enum.IntEnum):
     DRIFTING = 8
     BIASED = 9
     NOT_ASKED = 10
+    FEW_PARTICLES = 11
 
     def code(self) -> Int32[Array, ""]:
         return jnp.int32(self)

@@ -43,7 +43,13 @@ _REASONS = {
     Termination.NOISY: (
         "Monte Carlo error, or rounding in an exact filter, still hides the maximum or its "
         "curvature{along}. Fit again with `state=` this result's `.state` and no `method`, which "
-        "averages more runs; or use more particles, more `max_rounds`, or float64."
+        "averages more runs; or use more particles, more `max_rounds`, or float64. If "
+        "`motes.filter` shows a low effective sample size in most rows, choose another filter."
+    ),
+    Termination.FEW_PARTICLES: (
+        "The filter is so noisy that its score is biased: with four times the particles, the "
+        "log-likelihood is still rising here. Fit `.model` again with more particles or a less "
+        "noisy filter, such as ParticleFilter(proposal=motes.proposals.Laplace())."
     ),
     Termination.BIASED: (
         "The gradient disagrees with differences of the log-likelihood{along}, as it does where a "

@@ -18,7 +18,7 @@ from motes.engine import causes
 from motes.engine.rounding import warn_of_rounding
 from motes.engine.scan import Run, StepResult, run_filter
 from motes.engine.status import Fault, Status, fault_if, raise_or_warn
-from motes.filters import wide
+from motes.filters import degeneracy
 from motes.filters.base import Filter, step_key
 from motes.filters.particle.particle_filter import ParticleFilter
 from motes.numerics.keys import Stream, as_key, derive
@@ -151,7 +151,7 @@ class Call(NamedTuple):
         if cause or not has_collapsed:
             return cause
         is_plain = self.algorithm.has_particles and not is_traced((self.model, self.timeline))
-        if is_plain and (advice := wide.remedy(self.model, self.timeline)):
+        if is_plain and (advice := degeneracy.remedy_if_wide(self.model, self.timeline)):
             return f"Check that it lies in the support of `observation`. {advice}"
         return self.algorithm.on_collapse
 

@@ -23,7 +23,7 @@ from motes.engine.lineage import Lineage, MonteCarloVariance
 from motes.engine.scan import Run, advance, over_rows
 from motes.engine.status import Fault, Status
 from motes.engine.weights import Cloud, Weights
-from motes.filters import wide
+from motes.filters import degeneracy
 from motes.filters.base import Filter
 from motes.filters.call import Call, FilterGradient, checked_gradient
 from motes.filters.saving import Save, checked_save, extras, require_differentiable
@@ -223,7 +223,7 @@ def filter(
     result = _filter(call, save, lineage, gradient)
     call.report(result.status)
     if call.algorithm.is_bootstrap and concrete(result.status.ok):
-        wide.warn_of_degeneracy(call.model, call.timeline, result.ess, call.lanes or 0)
+        degeneracy.warn_of_degeneracy(call.model, call.timeline, result.ess, call.lanes or 0)
     return with_columns(result, data.columns).labelled(labels)
 
 

@@ -51,7 +51,8 @@ class NotNormalError(UnsuitableError):
 
     def __init__(self, law: Distribution) -> None:
         self.kind = type(law.law if isinstance(law, Adapter) else law).__name__
-        super().__init__(f"{{}} returns a {self.kind}, which is not normal")
+        article = "an" if self.kind[0] in "AEIO" else "a"
+        super().__init__(f"{{}} returns {article} {self.kind}, which is not normal")
 
 
 class RefusalError(TypeError):

@@ -4,6 +4,7 @@ The default is `Backward()` where it applies and `MOP(1.0)` otherwise. `Soft`, `
 `Continuous` and `Custom` change the resampling, and so the value too. The others leave it alone.
 """
 
+from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.backward import Backward, Path
 from motes.gradients.continuous import Continuous
 from motes.gradients.custom import Custom
@@ -19,6 +20,7 @@ __all__ = [
     "Custom",
     "Marginal",
     "OptimalTransport",
+    "PartialGradientWarning",
     "Path",
     "Soft",
 ]

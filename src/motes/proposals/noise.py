@@ -59,7 +59,8 @@ def noise_size(model: Model, x: PyTree, step: Step, user: str) -> int:
     if not size:
         raise TypeError(
             f"{user} needs normal noise in `transition`, as in a Normal, a MultivariateNormal or a "
-            "Pushforward of one, and finds none. Use ParticleFilter(), with a look-ahead or with "
+            "Pushforward of one, and finds none. It cannot reach noise within a Simulator or "
+            "sub-steps. Use ParticleFilter(), with a look-ahead or with "
             "motes.proposals.Custom(fn), or FiniteStateFilter() for a discrete state."
         )
     return size

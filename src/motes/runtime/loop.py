@@ -92,7 +92,7 @@ def run_rounds(
     `stage` is the key under which checkpoints hold this loop's state, and must stay as it was
     released. `label` is the text of the bar, and is free to change. `result` gives what the call
     returns if it goes no further than a state. Arrays that `step` keeps split among the devices
-    are whole in a checkpoint, and in the state that this returns.
+    are whole in a checkpoint. In the state that this returns, they may be either.
     """
     start = state = shards.gathered(state)
     if not is_traced((state, finished(state))):
@@ -101,22 +101,21 @@ def run_rounds(
         program = program or (lambda: eqx.filter_make_jaxpr(step)(start)[0])
         state = watch.begin(Stage(stage, state), program, result)
         if finished(state):
-            return watch.whole(state)
+            return watch.storable(state)
         with _bar(
             label or stage, describe(state) if watch.is_shown else RunProgress(""), watch
         ) as bar:
             state = _on_host(step, state, finished, describe, watch, bar)
         if not is_traced(state):
-            state = watch.whole(state)
+            state = watch.storable(state)
             watch.keep()
             return state
     watch.refuse_tracing()
-    state = accelerator.run(
+    return accelerator.run(
         lambda: jax.lax.while_loop(
             lambda state: jnp.logical_not(finished(state)), lambda state: step(state), state
         )
     )
-    return shards.whole(state)
 
 
 def _bar(label: str, standing: RunProgress, watch: Watch) -> tqdm:
@@ -145,13 +144,16 @@ def _on_host(
     for number in itertools.count():
         if finished(state):
             break
-        state = step(state)
+        old, state = state, step(state)
         if is_traced(state):
             break
         state = shards.gathered(jax.block_until_ready(state))
         if number == 0 and time.monotonic() - began > _LONG_ROUND:
             memory.release_unused()
         watch.reached(state, lambda state: describe(state).words)
+        if shards.holds_split(old):
+            shards.release(old, state)
+        del old
         if watch.is_shown:
             text, fraction = describe(state)
             bar.set_postfix_str(text, refresh=False)

@@ -48,13 +48,15 @@ class Split(eqx.Module):
         spare = _share(len(leaf)) * len(devices.pool()) - len(leaf)
         if is_traced((leaf, jnp.zeros(()))):
             return cls(jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge"), len(leaf))
-        values = devices.to_host(leaf)
-        members = np.minimum(np.arange(len(leaf) + spare), len(leaf) - 1)
-        padded = jax.make_array_from_callback(
-            (len(members), *leaf.shape[1:]),
-            NamedSharding(mesh(), _SPLIT),
-            lambda index: values[members[(index or (slice(None),))[0]]],
-        )
+        values, shape = devices.to_host(leaf), (len(leaf) + spare, *leaf.shape[1:])
+
+        def share(index: tuple[slice, ...] | None) -> np.ndarray:
+            start, stop, _ = (index or (slice(None),))[0].indices(shape[0])
+            if stop <= len(values):
+                return values[start:stop]
+            return values[np.minimum(np.arange(start, stop), len(values) - 1)]
+
+        padded = jax.make_array_from_callback(shape, NamedSharding(mesh(), _SPLIT), share)
         return cls(padded, len(leaf))
 
     def whole(self) -> Any:
@@ -136,6 +138,14 @@ def holds_split(tree: PyTree) -> bool:
 def whole(tree: Found) -> Found:
     """With an array for each `Split`."""
     return _with_each(Split.whole, tree) if holds_split(tree) else tree
+
+
+def release(old: PyTree, new: PyTree) -> None:
+    """Free each `Split` of a state that another has replaced, whoever still refers to it."""
+    in_use = set(map(id, jax.tree.leaves(new)))
+    for leaf in jax.tree.leaves(_parted(old)[0]):
+        if id(leaf) not in in_use:
+            leaf.delete()
 
 
 def gathered(tree: Found) -> Found:

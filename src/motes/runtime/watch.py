@@ -165,9 +165,9 @@ class Watch:
         self._stages[-1], self._is_kept = self._stages[-1]._replace(state=state), True
         self._position = str
 
-    def whole(self, state: Any) -> Any:
-        """The last state of a stage, with no array split among the devices."""
-        if shards.holds_split(state):
+    def storable(self, state: Any) -> Any:
+        """The last state of a stage. If there is a checkpoint, the leader gets all of it."""
+        if self._checkpoint is not None and shards.holds_split(state):
             state = shards.whole(state)
             self._stages[-1], self._is_kept = self._stages[-1]._replace(state=state), False
         return state

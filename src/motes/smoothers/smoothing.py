@@ -12,7 +12,9 @@ from motes.core.model import Model
 from motes.core.results import Result, tree_columns
 from motes.core.verbs import verb
 from motes.distributions.base import mark_invalid
+from motes.engine.scan import Run, StepResult, run_filter
 from motes.engine.status import Status
+from motes.filters import degeneracy
 from motes.filters.base import Filter
 from motes.filters.call import Call
 from motes.numerics.keys import as_key
@@ -87,9 +89,19 @@ def smooth(
     chosen = choice.requested_smoother(call, method)
     if isinstance(chosen, PathSmoother):
         as_key(key)
-    result = _smooth(call, chosen)
+    result, last_ess = _smooth(call, chosen)
     call.report(result.status)
+    if degeneracy.is_suspect(last_ess, size := call.lanes or 0) and result.status.ok:
+        degeneracy.warn_of_degeneracy(call.model, call.timeline, _effective_sizes(call), size)
     return result.labelled(call.timeline.data.labels)
+
+
+@filter_jit
+def _effective_sizes(call: Call) -> Float[Array, " time"]:
+    def ess(run: Run, _: StepResult) -> Float[Array, ""]:
+        return run.belief.weights.ess()
+
+    return run_filter(call.step, call.init(), call.timeline, keep=ess)[1]
 
 
 def _smoothers(
@@ -109,7 +121,8 @@ def _smoothers(
 
 
 @filter_jit
-def _smooth(call: Call, method: OfflineSmoother | None) -> SmoothResult:
+def _smooth(call: Call, method: OfflineSmoother | None) -> tuple[SmoothResult, Array | None]:
+    """The result, and for a bootstrap filter the effective sample size at the last row."""
     call = call.undifferentiated()
     smoother, sampler = _smoothers(call, method)
     run, marginals = smoother.marginals(call)
@@ -118,6 +131,7 @@ def _smooth(call: Call, method: OfflineSmoother | None) -> SmoothResult:
     marginals = jax.tree.map(lambda leaf: mark_invalid(leaf, ~run.status.is_error()), marginals)
     mean, variance, paths, probabilities = marginals
     name = type(smoother).__name__
-    return SmoothResult(
+    result = SmoothResult(
         mean, variance, paths, probabilities, run.log_likelihood(), run.status, name
     )
+    return result, run.belief.weights.ess() if call.algorithm.is_bootstrap else None

@@ -22,7 +22,7 @@ from motes.estimators.base import (
     Termination,
     first_that_holds,
 )
-from motes.estimators.gradient_ascent import far_starts, laplace_starts
+from motes.estimators.gradient_ascent import far_starts, laplace_starts, score_bias
 from motes.estimators.gradient_ascent.regression import Matrix
 from motes.estimators.gradient_ascent.stopping import GROWTH, StoppingRule
 from motes.estimators.gradient_ascent.trust_region import Search, TrustRegion, compiled
@@ -220,6 +220,13 @@ def ascend(objective: Objective, job: Job, plan: Plan, start: FitEstimate) -> Fi
     if plan.moves and concrete(search.height) == -jnp.inf:
         objective.report(search.status)
     result = _concluded(last, estimate_of(search), job.measures)
+    has_converged = plan.moves and concrete(result.termination) == Termination.CONVERGED
+    if (
+        has_converged
+        and plan.has_scores
+        and score_bias.is_shown(objective, search, result.point, plan.tolerance)
+    ):
+        result = result._replace(termination=Termination.FEW_PARTICLES.code())
     if not plan.moves:
         result = result._replace(
             search=None, status=select(search.status.ok, start.status, search.status)

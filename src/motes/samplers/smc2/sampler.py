@@ -134,13 +134,13 @@ class SMC2(Sampler):
         before, log = population.seen, steps.opened(population)
         growing = _Growing(steps, self.min_acceptance, max_particles)
         end = growing.run(_Round(population, log, steps.num_particles), "SMC2", watch)
-        del population
         last = _sized(steps, end.size)
         result = devices.gathered(_result(last, last.placed(end.population), end.log, before, rows))
         steps.problem.report(result.status)
+        population = shards.whole(end.population)
         if not is_traced(result) and result.status.ok:
-            _warn_if_unreliable(end.population)
-        state = _Paused(end.population, data, result._joint_draws.state, bound, end.size)
+            _warn_if_unreliable(population)
+        state = _Paused(population, data, result._joint_draws.state, bound, end.size)
         return dataclasses.replace(result, state=state)
 
     def _most_particles(self, problem: InferenceProblem) -> int:
