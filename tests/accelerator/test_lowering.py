@@ -12,50 +12,19 @@ from jax import lax
 from scipy import special, stats
 
 import motes
-from motes import distributions as dist
 from motes.numerics import platform
 from motes.runtime import memory
 from motes.smoothers import backward_kernel
-from tests import verbs
-from tests.models import Autoregression, Chain, series
+from tests.accelerator.calls import CALLS, FAULTS
 from tests.accelerator.lowered import for_cuda, walks
-from tests.samplers.conjugate import Noisy
+from tests.models import Autoregression, series
 
 N = 40_009
 """So large that a loop over the particles is longer than any other. Lowering allocates nothing."""
 
 
-def count_draws(n, key):
-    def one(key, mean):
-        laws = [dist.Poisson(mean), dist.Binomial(99, 1 / mean), dist.NegativeBinomial(mean, 5.0)]
-        laws += [dist.Multinomial(9, jnp.ones(3) / 3), dist.Categorical(logits=jnp.full(3, mean))]
-        return [law.sample(key) for law in (*laws, dist.Gamma(mean, 1.0), dist.Beta(mean, 2.0))]
-
-    return jax.vmap(one)(jax.random.split(key, n), jnp.linspace(1, 40, n))
-
-
-def exactly(algorithm, model=Noisy):
-    return lambda n, key: motes.filter(model(), jax.random.normal(key, (5,)), algorithm)
-
-
-CALLS = verbs.WITH_A_CLOUD | {
-    "simulate": lambda n, key: jax.vmap(lambda key: motes.simulate(Noisy(), 5, key=key))(
-        jax.random.split(key, n)
-    ),
-    "count draws": count_draws,
-    "filter, a batch": lambda n, key: jax.vmap(verbs.bootstrap(), (None, 0))(
-        n, jax.random.split(key, 3)
-    ),
-    "filter, kalman": exactly(motes.KalmanFilter()),
-    "filter, extended kalman": exactly(motes.ExtendedKalmanFilter(), motes.models.Growth),
-    "filter, sigma points": exactly(motes.UnscentedKalmanFilter()),
-    "filter, gaussian sum": exactly(motes.GaussianSumFilter(2)),
-    "filter, finite": exactly(motes.FiniteStateFilter(), Chain),
-}
-
-
 @pytest.mark.slow_but("temper, waste-free", "inversion")
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in FAULTS])
 def test_it_lowers_for_cuda_with_no_callback_and_no_walk_over_particles(name, key, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 1e12)
     # Rejection counts up to its quota and its budget, with a whole batch of draws at each turn.

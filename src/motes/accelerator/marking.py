@@ -15,9 +15,6 @@ from motes.numerics import platform
 
 Found = TypeVar("Found")
 
-_marked = core.Primitive(MARK)
-_marked.multiple_results = True
-
 
 class Traced(NamedTuple):
     """A function that closes over its operands, as a jaxpr."""
@@ -52,6 +49,11 @@ class Traced(NamedTuple):
         return eqx.combine(jax.tree.structure(self.shapes).unflatten(leaves), self.rest)
 
 
+def is_in_use() -> bool:
+    """Whether programs are likely to be lowered for an accelerator."""
+    return jax.default_backend() != "cpu" or platform.forced_form() == "accelerator"
+
+
 def run(fn: Callable[[], Found]) -> Found:
     """`fn()`, which an accelerator takes in its own form. `fn` closes over its operands.
 
@@ -72,7 +74,9 @@ def lowered(fn: Callable[..., list], context: Any, *operands: Any, is_cpu: bool 
     return mlir.lower_fun(fn if is_plain else in_own_form)(context, *operands)
 
 
-def entered(fn: Callable[..., list], primals: Sequence, tangents: Sequence) -> tuple[list, list]:
+def entered(
+    fn: Callable[..., list], primals: Sequence, tangents: Sequence, *, jvp: Callable = jax.jvp
+) -> tuple[list, list]:
     """A rule of differentiation that enters `fn`, whose loops then belong to their caller."""
     moving = [place for place, one in enumerate(tangents) if not isinstance(one, ad.Zero)]
 
@@ -80,10 +84,10 @@ def entered(fn: Callable[..., list], primals: Sequence, tangents: Sequence) -> t
         given = dict(zip(moving, values, strict=True))
         return fn(*(given.get(place, one) for place, one in enumerate(primals)))
 
-    found, slopes = jax.jvp(of_moving, [primals[a] for a in moving], [tangents[a] for a in moving])
-    zeros = [ad.Zero(jax.typeof(one).to_tangent_aval()) for one in found]
-    pairs = zip(slopes, zeros, strict=True)
-    return found, [zero if one.dtype == jax.dtypes.float0 else one for one, zero in pairs]
+    found, slopes = jvp(of_moving, [primals[a] for a in moving], [tangents[a] for a in moving])
+    avals = [jax.typeof(one).to_tangent_aval() for one in found]
+    pairs = zip(slopes, avals, strict=True)
+    return found, [ad.Zero(aval) if aval.dtype == jax.dtypes.float0 else one for one, aval in pairs]
 
 
 def kept(items: Sequence, flags: Sequence[bool]) -> list:
@@ -116,10 +120,18 @@ def _lowering(context: Any, *operands: Any, jaxpr: Any, is_cpu: bool = False) ->
     return lowered(core.jaxpr_as_fun(jaxpr), context, *operands, is_cpu=is_cpu)
 
 
-_marked.def_impl(partial(compiled_alone, _marked))
-_marked.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+def new_mark(name: str) -> core.Primitive:
+    """A primitive that calls its jaxpr, with no rule yet for `vmap` or differentiation."""
+    mark = core.Primitive(name)
+    mark.multiple_results = True
+    mark.def_impl(partial(compiled_alone, mark))
+    mark.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+    partial_eval.dce_rules[mark] = pruned
+    mlir.register_lowering(mark, _lowering)
+    mlir.register_lowering(mark, partial(_lowering, is_cpu=True), platform="cpu")
+    return mark
+
+
+_marked = new_mark(MARK)
 batching.primitive_batchers[_marked] = _batched
 ad.primitive_jvps[_marked] = lambda *pair, jaxpr: entered(core.jaxpr_as_fun(jaxpr), *pair)
-partial_eval.dce_rules[_marked] = pruned
-mlir.register_lowering(_marked, _lowering)
-mlir.register_lowering(_marked, partial(_lowering, is_cpu=True), platform="cpu")

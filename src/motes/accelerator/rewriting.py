@@ -25,8 +25,8 @@ from motes.numerics.platform import NATIVE
 # JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
 ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
-MARK = "motes_accelerator"
-_MARKS = (MARK, NATIVE)
+MARK, LASTING_MARK = "motes_accelerator", "motes_accelerator_with_derivatives"
+_MARKS = (MARK, LASTING_MARK, NATIVE)
 _ROW = "motes_row"
 _LOOPS = ("scan", "while")
 _PRODUCTS = ("dot_general", "conv_general_dilated")
@@ -74,7 +74,8 @@ def _form(equation: core.JaxprEqn) -> Callable[..., list[Array]] | None:
     if name == "while" and _is_over_rows(equation):
         return control.loop_in_blocks
     if name == "scatter-add" and not parameters["unique_indices"]:
-        operand, indices, _ = avals = [atom.aval for atom in equation.invars]
+        avals: list[Any] = [atom.aval for atom in equation.invars]
+        operand, indices, _ = avals
         may_meet = sums.most_terms(indices.shape, parameters["dimension_numbers"]) > 1
         if may_meet and jnp.issubdtype(operand.dtype, jnp.floating) and all(a.size for a in avals):
             return sums.scatter_add

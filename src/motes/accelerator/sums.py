@@ -32,7 +32,8 @@ def _at_each_term(
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     window = iter(shape[axis] for axis in numbers.update_window_dims)
     sizes = tuple(1 if axis in single else next(window) for axis in range(table.ndim))
-    return lax.gather(table, indices, lax.GatherDimensionNumbers(*numbers), sizes, mode="clip")
+    gather = lax.GatherDimensionNumbers(*map(tuple, numbers))
+    return lax.gather(table, indices, gather, sizes, mode="clip")
 
 
 def scatter_add(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
+from motes import accelerator
 from motes.core import options
 from motes.core.data import Data, as_data, matched, replaced
 from motes.core.model import Model
@@ -239,7 +240,13 @@ def call_from(state: Any, model: Model, data: Any, algorithm: Any, key: Any) -> 
 def _filter(
     call: Call, save: Save, lineage: Lineage | None, gradient: FilterGradient | None
 ) -> FilterResult:
-    call = call.undifferentiated() if gradient is None else gradient.differentiable(call)
+    if gradient is None:
+        return _with_companion(call.undifferentiated(), save, lineage)
+    call = gradient.differentiable(call)
+    return accelerator.run_with_derivatives(lambda: _with_companion(call, save, lineage))
+
+
+def _with_companion(call: Call, save: Save, lineage: Lineage | None) -> FilterResult:
     run = call.init()
     result, companion = _run(call, save, run, lineage), call.algorithm.companion()
     if companion is None:

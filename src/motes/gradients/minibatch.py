@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from motes.accelerator import run_with_derivatives
 from motes.core import laws
 from motes.core.model import Model
 from motes.core.timeline import Row
@@ -69,7 +70,7 @@ def linearized(
         runs = jax.vmap(lambda key, rows: _run(call._replace(key=key), rows))
         return jax.tree.map(lambda leaf: leaf[0], runs(*batch))
 
-    value, linear, status = jax.linearize(run_at, free, has_aux=True)
+    value, linear, status = run_with_derivatives(lambda: jax.linearize(run_at, free, has_aux=True))
     if memory.size_of(linear) > _MOST_RESIDUALS or _branches(jax.make_jaxpr(linear)(direction)):
         return None
 
@@ -80,7 +81,8 @@ def linearized(
 
     # The derivative is 0 after a collapse, and NaN in every leaf after an error.
     every_leaf = sum(leaf.sum() for leaf in jax.tree.leaves(direction)) * status.is_error()
-    slope = jnp.where(status.ok, jax.tree.map(finite, linear)(direction), every_leaf)
+    masked = jax.tree.map(finite, linear)
+    slope = jnp.where(status.ok, run_with_derivatives(lambda: masked(direction)), every_leaf)
     return value, status, nan_unless_zero(slope, status.is_error())
 
 

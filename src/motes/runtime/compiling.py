@@ -20,7 +20,6 @@ import jax.numpy as jnp
 from jax.core import Tracer
 
 from motes import accelerator
-from motes.numerics import platform
 from motes.runtime import environment
 from motes.runtime.tracing import is_traced
 
@@ -147,7 +146,7 @@ def filter_jit(
 
         traced.__name__, traced.__qualname__ = fn.__name__, fn.__qualname__
         run, alone = jax.jit(traced), None
-        if jax.default_backend() != "cpu" or platform.forced_form() == "accelerator":
+        if accelerator.is_in_use():
             alone = jax.jit(lambda arrays: accelerator.run(lambda: run(arrays)))
         elif is_light:  # JAX takes options for the compiler only outside any other `jit`.
             alone = jax.jit(traced, compiler_options=_quick_options())

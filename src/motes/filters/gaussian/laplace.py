@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
+from motes import accelerator
 from motes.core import laws
 from motes.core.dependence import varies
 from motes.core.model import Model
@@ -55,7 +56,9 @@ class Approximation(NamedTuple):
         # A missing row must add nothing, so its term waits for the next row that is observed.
         observed, count = jax.vmap(any_observed)(problem.rows.y), len(terms)
         following = lax.cummin(jnp.where(observed, jnp.arange(count), count - 1), reverse=True)
-        increments = jnp.zeros(count).at[following].add(terms)
+        increments = accelerator.run_with_derivatives(
+            lambda: jnp.zeros(count).at[following].add(terms)
+        )
         # After a failure, the path with no noise shows which law gives NaN, and where.
         plain = problem.still().without_noise()
         fault = fault_if(~(problem.still().terms(plain) < jnp.inf), Fault.OBSERVATION)

@@ -221,11 +221,13 @@ class SMC2Steps(eqx.Module):
         def draw(key: PRNGKeyArray) -> tuple[ThetaParticle, Array]:
             return native.run(lambda: from_prior(key), lanes=self.problem.call.lanes)
 
-        keys = per_particle(self._key(-1, 0), self.num_theta)
         one, _ = jax.eval_shape(draw, self.problem.call.key)
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(keys), *x.shape), x.dtype), one)
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self.num_theta, *x.shape), x.dtype), one
+        )
         splits = self._splits(like)
         needs.smc2(one, self.num_theta, len(devices.pool()) if splits else 1, self)
+        keys = per_particle(self._key(-1, 0), self.num_theta)
         with memory.own_batch(needs.SMALLER_SMC2):
             particles, valid = (_split_map if splits else jax.vmap)(draw)(keys)
         run = Run.of(
