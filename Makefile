@@ -11,7 +11,7 @@ COMMON_TESTS = tests/resamplers tests/distributions/test_samplers.py tests/dynam
 	tests/engine tests/filters/test_strategies.py tests/smoothers/test_marginals.py \
 	tests/smoothers/test_sums.py tests/gradients/test_scores.py tests/gradients/test_relaxations.py
 
-.PHONY: demo test test-slow test-accelerator test-backends lint docs bench clean
+.PHONY: demo test test-slow test-accelerator test-backends test-gpu lint docs bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/volatility.py
@@ -30,6 +30,12 @@ test-backends: .venv/ready
 	$(PYTEST) --processor x86-64 tests/native $(COMMON_TESTS)
 	$(PYTEST) --processor avx2 tests/native $(COMMON_TESTS)
 
+test-gpu:
+	@nvidia-smi --list-gpus 2>/dev/null | grep '^GPU' || \
+		{ echo "No GPU found: nvidia-smi lists none. make test-accelerator needs none." >&2; exit 1; }
+	$(MAKE) .venv-gpu/ready
+	.venv-gpu/bin/python -m benchmarks.gpu $(COMMON_TESTS)
+
 docs: .venv/ready
 	.venv/bin/mkdocs build
 
@@ -40,7 +46,8 @@ lint: .venv/ready
 	.venv/bin/lint-imports
 
 bench: .venv-bench/ready .venv-particles/ready
-	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python
+	.venv-bench/bin/python -m benchmarks.filters --particles-python .venv-particles/bin/python \
+		--chart docs/lead.png
 	.venv-bench/bin/python -m benchmarks.smoothers --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.tempering --particles-python .venv-particles/bin/python
 	.venv-bench/bin/python -m benchmarks.bayes --particles-python .venv-particles/bin/python
@@ -58,9 +65,10 @@ bench: .venv-bench/ready .venv-particles/ready
 	.venv-bench/bin/python -m benchmarks.fits --against 2488072
 
 clean:
-	rm -rf .venv .venv-demo .venv-bench .venv-particles .cache site
+	rm -rf .venv .venv-demo .venv-gpu .venv-bench .venv-particles .cache site
 
 .venv/ready: REQUIREMENTS = --editable '.[dev]'
+.venv-gpu/ready: REQUIREMENTS = --editable '.[dev,cuda]'
 .venv-demo/ready: REQUIREMENTS = --editable '.[examples]'
 .venv-bench/ready: REQUIREMENTS = --editable '.[$(BENCH_EXTRAS)]' cuthbert==0.1.1 smcx==2.1.0 pypomp==1.1.0 blackjax==1.7.1
 # particles needs NumPy 1, which JAX does not accept.

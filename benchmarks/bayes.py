@@ -22,6 +22,8 @@ from motes.mcmc.convergence import ess, r_hat
 PILOT = (4, 500, 2000)
 # Over the target's covariance, the best for a random walk (Gelman, Roberts and Gilks 1996).
 BEST_STEP = 2.38**2 / len(NAMES)
+# A run of motes is quick, and with its default proposal the effective size varies much.
+REPEATS = 10
 
 
 class Form(NamedTuple):
@@ -29,6 +31,8 @@ class Form(NamedTuple):
     label: str
     options: dict
     judged: bool = True
+    repeats: int = 1
+    """How many runs it makes in each round."""
 
 
 def setup_for(builder: str, start: list[float], returns: np.ndarray, *cell: int) -> dict:
@@ -51,23 +55,25 @@ def warm_run(worker: Worker, form: Form, seed: int, setup: dict) -> tuple[float,
     return worker.ask(seed, form.label)
 
 
-def race(forms: list[Form], setup: dict, arguments: argparse.Namespace) -> tuple[np.ndarray, list]:
-    """Each form's median seconds, and its values by round."""
+def race(forms: list[Form], setup: dict, python: str, rounds: int) -> tuple[np.ndarray, list]:
+    """Each form's median seconds, and its values by run. `python` is one that has particles."""
     # particles compiles only its resampler, and a whole first run would take as long as a round.
     brief = setup | {"data": setup["data"][:20]}
     with ExitStack() as stack:
         pythons = {form.library: sys.executable for form in forms}
-        pythons["particles"] = arguments.particles_python
+        pythons["particles"] = python
         workers = {name: Worker(name, python, stack) for name, python in pythons.items()}
-        for library, label, options, _ in forms:
-            first = brief if library == "particles" else setup
-            workers[library].ask(0, label, options=options, **first)
-        runs = []
-        for seed in range(1, arguments.rounds + 1):
-            runs.append([warm_run(workers[form.library], form, seed, setup) for form in forms])
-            print(f"Round {seed} of {arguments.rounds} is done", file=sys.stderr)
-    seconds = np.median([[elapsed for elapsed, _ in run] for run in runs], 0)
-    return seconds, [[value for _, value in column] for column in zip(*runs, strict=True)]
+        for form in forms:
+            first = brief if form.library == "particles" else setup
+            workers[form.library].ask(0, form.label, options=form.options, **first)
+        runs = [[] for _ in forms]
+        for number in range(1, rounds + 1):
+            for form, own in zip(forms, runs, strict=True):
+                for _ in range(form.repeats):
+                    own.append(warm_run(workers[form.library], form, len(own) + 1, setup))
+            print(f"Round {number} of {rounds} is done", file=sys.stderr)
+    seconds = np.array([np.median([elapsed for elapsed, _ in own]) for own in runs])
+    return seconds, [[value for _, value in own] for own in runs]
 
 
 def leads(forms: list[Form], rates: np.ndarray) -> np.ndarray:
@@ -86,8 +92,8 @@ def compare_pmmh(returns: np.ndarray, arguments: argparse.Namespace) -> None:
     free = volatility_prior.unconstrain(*pilot).reshape(-1, len(NAMES))
     tuned = {"covariance": (BEST_STEP * np.cov(free.T)).tolist()}
     forms = [
-        Form("motes", "defaults", {}),
-        Form("motes", "adaptive walk", {"random_walk": True}),
+        Form("motes", "defaults", {}, repeats=REPEATS),
+        Form("motes", "adaptive walk", {"random_walk": True}, repeats=REPEATS),
         Form("particles", "adaptive walk", {}),
         Form("particles", "tuned walk", tuned),
         Form("pypomp", "adaptive walk", {}),
@@ -96,11 +102,11 @@ def compare_pmmh(returns: np.ndarray, arguments: argparse.Namespace) -> None:
     chains, warmup, kept = arguments.num_chains, arguments.num_warmup, arguments.num_samples
     start = np.median(pilot, (1, 2)).tolist()
     setup = setup_for("build_pmmh", start, returns, size, chains, warmup, kept)
-    seconds, values = race(forms, setup, arguments)
+    seconds, values = race(forms, setup, arguments.particles_python, arguments.pmmh_rounds)
 
-    draws = np.array(values)  # By form, round, parameter, chain and draw.
-    effective = np.array([[least_ess(run) for run in runs] for runs in draws])
-    rates, speeds = effective.mean(1) / seconds, chains * (warmup + kept) / seconds
+    draws = list(map(np.array, values))  # By form, run, parameter, chain and draw.
+    effective = [np.array([least_ess(run) for run in runs]) for runs in draws]
+    rates, speeds = list(map(np.mean, effective)) / seconds, chains * (warmup + kept) / seconds
     rows = [["library", "form", *NAMES, "R-hat", "ESS (range)", "seconds", "filters/s", "ESS/s"]]
     for i, form in enumerate(forms):
         means = (f"{mean:.3f}" for mean in draws[i].mean((0, 2, 3)))
@@ -109,11 +115,16 @@ def compare_pmmh(returns: np.ndarray, arguments: argparse.Namespace) -> None:
         figures = f"{worst:.2f}", counts, f"{seconds[i]:.2f}", f"{speeds[i]:,.0f}"
         rows.append([form.library, form.label, *means, *figures, f"{rates[i]:.1f}"])
     sizes = f"N = {size:,}, {chains} chains of {warmup:,} + {kept:,}, {len(returns):,} rows"
-    print_table(f"PMMH: {sizes}, over {arguments.rounds} runs", rows)
+    counts = f"{len(draws[0])} runs of motes and {len(draws[-1])} of each peer"
+    print_table(f"PMMH: {sizes}, over {counts}", rows)
+    random = np.random.default_rng(0)
+    resampled = np.array([random.choice(one, (2000, len(one))).mean(1) for one in effective]).T
+    low, high = np.quantile([leads(forms, one / seconds)[0] for one in resampled], [0.05, 0.95])
     lead, walking = leads(forms, rates)[:2]
     print(f"\nLead in filters a second: {leads(forms, speeds)[0]:.1f}")
     print(f"Lead in effective samples a second with a random walk: {walking:.1f}")
     claim = f"PMMH's lead in effective samples a second {lead:.1f}, against at least 4"
+    print(f"A 90% bootstrap interval of the lead, over the runs: {low:.1f} to {high:.1f}")
     print_verdict(claim, lead >= 4)
 
 
@@ -130,7 +141,7 @@ def compare_smc2(returns: np.ndarray, arguments: argparse.Namespace) -> None:
     ]
     size, num_theta = arguments.num_particles, arguments.num_theta
     setup = setup_for("build_smc2", PARAMETERS, returns, size, num_theta)
-    seconds, values = race(forms, setup, arguments)
+    seconds, values = race(forms, setup, arguments.particles_python, arguments.rounds)
 
     rows = [["library", "form", "equal settings", *NAMES, "log-evidence (sd)", "seconds"]]
     for form, runs, elapsed in zip(forms, values, seconds, strict=True):
@@ -167,7 +178,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--particles-python", help="an interpreter with particles")
     parser.add_argument("--only", choices=("pmmh", "smc2", "memory"))
     for name, default, meaning in (
-        ("rounds", 3, "timed runs of each form"),
+        ("rounds", 3, "timed runs of each form of SMC²"),
+        ("pmmh-rounds", 8, "timed runs of each peer's PMMH"),
         ("length", 200, "rows of returns, from the start of 2002"),
         ("num-particles", 100, "state particles in each filter"),
         ("num-chains", 2, "chains of PMMH"),
@@ -182,7 +194,7 @@ def parse_arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.particles_python is None and arguments.only != "memory":
         parser.error("the races need --particles-python")
-    if arguments.rounds < 2:
+    if min(arguments.rounds, arguments.pmmh_rounds) < 2:
         parser.error("a spread needs at least two rounds")
     return arguments
 

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from benchmarks.chart import Costs, draw_lead
 from benchmarks.contenders import other_models
 from benchmarks.timing import PARAMETERS, describe_machine, interleave, print_table, print_verdict
 from benchmarks.worker import Worker
@@ -36,11 +37,11 @@ def require_agreement(workers: list[Worker], cell: str) -> None:
             raise SystemExit(f"{peer.name} and motes disagree at {cell}: {peer.values}, {ours}")
 
 
-def race(workers: list[Worker], model: str, rounds: int) -> tuple[list[float], list[list[float]]]:
-    """Print this model's table. Give each cell's lead, and what a first call adds for each."""
+def race(workers: list[Worker], model: str, rounds: int) -> tuple[list, list, Costs]:
+    """Print this model's table. Give each cell's lead, what a first call adds, and the costs."""
     names = [one.name for one in workers]
     data = other_models.simulate(model, 1000) if model else load_returns().to_numpy()
-    rows, leads, first_calls = [["N", "resampling", *names, "lead"]], [], []
+    rows, leads, first_calls, costs = [["N", "resampling", *names, "lead"]], [], [], {}
     for (size, length), adaptive in product(OTHER_SIZES if model else SIZES, (False, True)):
         setup = {"parameters": PARAMETERS, "data": data[:length].tolist(), "cell": (size, adaptive)}
         first = {one.name: one.time(0, options={"model": model}, **setup) for one in workers}
@@ -48,12 +49,12 @@ def race(workers: list[Worker], model: str, rounds: int) -> tuple[list[float], l
         cell = [f"{size:,}", "adaptive" if adaptive else "always"]
         require_agreement(workers, ", ".join(cell))
         leads.append(min(warm[name] for name in PEERS) / warm["motes"])
-        costs = (f"{warm[name] / size / length * 1e9:.1f}" for name in names)
-        rows.append([*cell, *costs, f"{leads[-1]:.1f}"])
+        own = costs[size, adaptive] = {name: warm[name] / size / length * 1e9 for name in names}
+        rows.append([*cell, *(f"{cost:.1f}" for cost in own.values()), f"{leads[-1]:.1f}"])
         first_calls.append([first[name] - warm[name] for name in names])
     title = "nanoseconds per particle per step, and the fastest peer's over motes'"
     print_table(f"{model or 'volatility'}: {title}", rows)
-    return leads, first_calls
+    return leads, first_calls, costs
 
 
 def race_on_one_core(rounds: int) -> list[float]:
@@ -79,15 +80,18 @@ def main() -> None:
     parser.add_argument("--particles-python", required=True, help="an interpreter with particles")
     parser.add_argument("--smcx-python", default=sys.executable, help="smcx needs JAX below 0.11")
     parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--chart", help="a file in which to draw the first table")
     arguments, names = parser.parse_args(), ("motes", *PEERS)
     print(describe_machine())
     with ExitStack() as stack:
         pythons = {"particles": arguments.particles_python, "smcx": arguments.smcx_python}
         workers = [Worker(name, pythons.get(name, sys.executable), stack) for name in names]
-        leads, first_calls = race(workers, "", arguments.rounds)
+        leads, first_calls, costs = race(workers, "", arguments.rounds)
         for model in ("counts", "wide"):
             race(workers, model, arguments.rounds)
     ratios = race_on_one_core(arguments.rounds)
+    if arguments.chart:
+        draw_lead(costs, arguments.chart)
 
     compiling = dict(zip(names, np.median(first_calls, 0), strict=True))
     title = "Seconds that a first call adds, as the median over the cells"
