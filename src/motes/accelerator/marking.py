@@ -94,8 +94,9 @@ def kept(items: Sequence, flags: Sequence[bool]) -> list:
     return [item for item, flag in zip(items, flags, strict=True) if flag]
 
 
-def pruned(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+def pruned(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
     """Drop unread results, such as the parts of a history that a backward pass does not need."""
+    equation = rest[-1]  # From 0.12.2, JAX first says which mutable arrays are live. We hold none.
     if not any(used):
         return [False] * len(equation.invars), None
     inner, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"].jaxpr, used)

@@ -112,8 +112,8 @@ def _jvp(primals: Sequence, tangents: Sequence, *, jaxpr: Any, lanes: int, batch
     return marking.entered(lowering.as_function(jaxpr, batches), primals, tangents)
 
 
-def _pruned(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
-    needed, new = marking.pruned(used, equation)
+def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
+    needed, new = marking.pruned(used, *rest)
     if new is None:
         return needed, None
     # A batch that no operand has any longer still has its size.
