@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from motes.accelerator.rewriting import MARK, ClosedJaxpr, rewritten
 from motes.numerics import platform
+from motes.numerics.equations import lowers_its_own_jaxpr
 
 Found = TypeVar("Found")
 
@@ -125,6 +126,7 @@ def new_mark(name: str) -> core.Primitive:
     """A primitive that calls its jaxpr, with no rule yet for `vmap` or differentiation."""
     mark = core.Primitive(name)
     mark.multiple_results = True
+    lowers_its_own_jaxpr(mark)
     mark.def_impl(partial(compiled_alone, mark))
     mark.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
     partial_eval.dce_rules[mark] = pruned

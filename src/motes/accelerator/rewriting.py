@@ -20,6 +20,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from motes.accelerator import control, sums
+from motes.numerics.equations import lowers_its_own_jaxpr
 from motes.numerics.platform import NATIVE
 
 # JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
@@ -34,6 +35,7 @@ _PRODUCTS = ("dot_general", "conv_general_dilated")
 # It is lowered as its `form`, a function of the operands and the other parameters.
 _replaced = core.Primitive("motes_replaced")
 _replaced.multiple_results = True
+lowers_its_own_jaxpr(_replaced)
 _replaced.def_abstract_eval(lambda *_, avals, **own: avals)
 mlir.register_lowering(
     _replaced, mlir.lower_fun(lambda *operands, form, avals, **own: form(*operands, **own))

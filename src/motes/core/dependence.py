@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
 from motes.distributions.marks import SOLVED
+from motes.numerics.equations import scan_counts
 from motes.runtime.programs import programs_in
 
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "round", "sign"})
@@ -21,7 +22,9 @@ NOT_POLYNOMIAL = STEP_FUNCTIONS | {"rem", "stop_gradient"}
 """The primitives that have a constant derivative, and yet are not linear."""
 DIFFERENTIABLE_LOOP = "motes_loop"
 """The name of a jitted function whose own `while_loop` has a rule for its derivative."""
-CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"})
+CALLS = frozenset(
+    {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
+)
 """The primitives that call one program once."""
 
 
@@ -72,7 +75,7 @@ def _body_inputs(
     inputs = [joined if is_real(variable) else Dependency() for variable in body.invars]
     if equation.primitive.name == "scan":
         for index, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
-            is_constant = index < equation.params.get("num_consts", 0)
+            is_constant = index < scan_counts(equation.params)[0]
             if is_constant or outer.aval.shape != getattr(inner.aval, "shape", None):
                 inputs[index] = operands[index]
     return inputs

@@ -15,6 +15,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from motes.numerics.equations import scan_counts
 from motes.runtime.programs import applied, programs_in
 
 _FLAGGED = "motes_flagged"
@@ -162,7 +163,7 @@ def _while(settings: dict[str, Any], operands: list[_Value]) -> list[_Value]:
 
 
 def _scan(settings: dict[str, Any], operands: list[_Value]) -> list[_Value]:
-    start, count = settings["num_consts"], settings["num_carry"]
+    start, count = scan_counts(settings)
 
     def body(carry: list[_Value], row: list[_Value]) -> tuple[list[_Value], list[_Value]]:
         found = _evaluate(settings["jaxpr"], operands[:start] + carry + row)

@@ -12,11 +12,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from motes.accelerator import marking
 from motes.native import loading, lowering, machine, settings
 from motes.native.lowering import Batch
+from motes.numerics.equations import lowers_its_own_jaxpr
 
 Found = TypeVar("Found")
 
 _marked = core.Primitive(loading.HANDLER)
 _marked.multiple_results = True
+lowers_its_own_jaxpr(_marked)
 
 
 def run(fn: Callable[[], Found], *, lanes: int | None) -> Found:

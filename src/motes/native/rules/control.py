@@ -15,6 +15,7 @@ from motes.native.graph import BOOL, INDEX, MADE_IN_BUFFERS, Node, Region, Write
 from motes.native.rules.shapes import stacked
 from motes.native.tensors import Shape, Tensor, View, entry, of_nodes, unrolled
 from motes.native.translation import Call, dtype_of, rule, translate
+from motes.numerics.equations import COMPOSITE, expansion, scan_counts
 from motes.numerics.platform import NATIVE, ONLY_FOR_XLA
 
 Found = TypeVar("Found")
@@ -23,6 +24,7 @@ _FEW_OPERATIONS = 24
 _BODY = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
@@ -34,6 +36,11 @@ _BODY = {
 @rule(*_BODY)
 def _call(call: Call, *operands: Tensor) -> list[Tensor]:
     return translate(call[_BODY[call.equation.primitive.name]], operands)
+
+
+@rule(COMPOSITE)
+def _composite(call: Call, *operands: Tensor) -> list[Tensor]:
+    return translate(expansion(call.equation), operands)
 
 
 @rule("motes_native")
@@ -223,7 +230,7 @@ def _while(call: Call, *operands: Tensor) -> list[Tensor]:
 
 @rule("scan")
 def _scan(call: Call, *operands: Tensor) -> list[Tensor]:
-    length, count, first = call["length"], call["num_carry"], call["num_consts"]
+    length, (first, count) = call["length"], scan_counts(call.equation.params)
     start, rows = operands[first : first + count], operands[first + count :]
     shapes, stacks = call.shapes[:count], call.shapes[count:]
     local = graph.present_region().lanes
