@@ -159,7 +159,22 @@ def test_special_functions_at_the_edges(lanes, precision):
     names = " ".join(SPECIAL) + " asin acos sinh cosh asinh acosh atanh cbrt exp2"
     x = edges(precision)
     x = x[~np.isin(abs(x), np.array([np.finfo(precision).max, np.finfo(precision).tiny]))]
-    assert_agree(each(names), x, lanes=len(x) if lanes > 1 else 1, ulps=128, scale=1)
+    size = len(x) if lanes > 1 else 1
+    assert_agree(each(names.replace("digamma", "")), x, lanes=size, ulps=128, scale=1)
+    # At 0, XLA gives NaN in some versions, and SciPy's infinities in others.
+    assert_agree(lax.digamma, np.where(x == 0, 1, x), lanes=size, ulps=128, scale=1)
+    zeros = np.array([0.0, -0.0], precision)
+    np.testing.assert_array_equal(natively(lax.digamma, 2)(zeros), special.digamma(zeros))
+
+
+def test_formulas_that_later_versions_of_jax_keep_whole(precision):
+    def fn(x):
+        own = each(" ".join(name for name in ("sinpi", "cospi") if hasattr(lax, name)))(9 * x)
+        slope = jax.vmap(jax.grad(jnp.arctanh))(x / 5)
+        return own, slope, jnp.log2(abs(x)), jnp.sinc(x), jnp.polyval(jnp.arange(4.0), x)
+
+    x = np.random.default_rng(0).uniform(-4, 4, 200).astype(precision)
+    assert_agree(fn, x, lanes=len(x), ulps=16, scale=4)
 
 
 def test_the_same_keys_and_bits_as_jax(precision):

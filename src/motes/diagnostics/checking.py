@@ -269,7 +269,7 @@ def _unexplained_rows(call: Call) -> Iterator[Problem]:
     faults = np.asarray(_faults(call))
     errors = np.flatnonzero(faults > Fault.COLLAPSE)[:1]
     if len(rows := np.flatnonzero(faults == Fault.COLLAPSE)):
-        named = ", ".join(_row(call.timeline, position) for position in rows[:_ROWS_NAMED])
+        named = ", ".join(_row(call.timeline, position) for position in rows[:_ROWS_NAMED].tolist())
         more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
         yield Problem(
             "support",

@@ -267,7 +267,7 @@ def _edges(fit: FitResult) -> dict[str, int]:
 def _cautions(fits: dict[str, FitResult], tests: LikelihoodRatioTests) -> Iterator[str]:
     """The reasons that the fits show for doubting the chi-squared law or the count."""
     for name, fit in fits.items():
-        if any(np.isinf(error).any() for error in fit.standard_errors.values()):
+        if any(np.isinf(np.asarray(error)).any() for error in fit.standard_errors.values()):
             yield (
                 f"The data do not determine every parameter of `{name}`, so its number of "
                 "parameters, its AIC and its degrees of freedom may be too high."

@@ -163,7 +163,7 @@ def _adjusted(
 def _cut(values: Vector, heights: Vector, delta: float) -> ProfileInterval:
     """The outermost crossings. The root of the fall is interpolated, as suits a parabola."""
     roots, cutoff = np.sqrt(heights.max() - heights), np.sqrt(delta)
-    inside = np.flatnonzero(roots < cutoff)
+    inside = np.flatnonzero(roots < cutoff).tolist()
 
     def crossing(last: int, beyond: int) -> float:
         if not 0 <= beyond < len(values):

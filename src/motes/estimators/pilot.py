@@ -82,7 +82,8 @@ def run(
         return new._replace(rounds=old.rounds + 1, termination=termination.code())
 
     def share(pilot: Pilot) -> float:
-        return float(np.mean([pilot.rounds > 0, pilot.is_scaled.mean(), *~np.isnan(pilot.costs)]))
+        has_cost = ~np.isnan(np.asarray(pilot.costs))
+        return float(np.mean([pilot.rounds > 0, pilot.is_scaled.mean(), *has_cost]))
 
     costs = jnp.full(len(GRADIENTS) * has_gradients, jnp.nan, float)
     fresh = Pilot(
@@ -143,7 +144,7 @@ def _stretched(objective: Objective, point: Theta, pilot: Pilot) -> Pilot:
 
 
 def _with_next_gradient(objective: Objective, point: Theta, pilot: Pilot) -> Pilot:
-    place = int(np.isnan(pilot.costs).argmax())
+    place = int(np.isnan(np.asarray(pilot.costs)).argmax())
     candidate = with_gradient(objective, GRADIENTS[place])
     runs = candidate.repeated(point, _FIRST_DRAW, GRADIENT_RUNS, True)
     gradient_cost = candidate.gradient_cost()

@@ -135,7 +135,7 @@ def profile(
     estimate = natural[owner.name].ravel()[entry]
     if values is None:
         error = fit.standard_errors[owner.name].ravel()[entry]
-        if not np.isfinite(error):
+        if not np.isfinite(float(error)):
             raise ValueError(
                 f"`{parameter}` has no standard error to space a profile by. Give `values`."
             )
@@ -204,7 +204,7 @@ def _outwards(
         if place < len(known):
             return known[place]
         point_fitter = repeated_fits.restarted(fitter, models[place], place)
-        fitted = [n for n, one in enumerate(earlier) if np.isfinite(one.log_likelihood)]
+        fitted = [n for n, one in enumerate(earlier) if np.isfinite(float(one.log_likelihood))]
         if not fitted:
             return point_fitter.fit(None, inner)
         nearest = min(fitted, key=lambda n: abs(shifts[order[n]] - shifts[place]))

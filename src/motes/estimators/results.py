@@ -125,7 +125,7 @@ class FitResult(Result):
     def unidentified(self) -> tuple[str, ...]:
         """The entries in any direction that the data do not determine, or that ends at an edge."""
         self._require_single()
-        pairs = zip(self.names, np.isinf(self._errors()), strict=True)
+        pairs = zip(self.names, np.isinf(np.asarray(self._errors())), strict=True)
         return tuple(name for name, is_flat in pairs if is_flat)
 
     def _errors(self) -> Float[Array, " entries"]:

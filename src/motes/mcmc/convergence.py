@@ -49,7 +49,7 @@ def r_hat(draws: np.ndarray) -> float:
     chains = _split_chains(draws)
     pairs = [_variances(_rank_normalized(x)) for x in (chains, np.abs(chains - np.median(chains)))]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(np.fmax.reduce([overall / within for within, overall in pairs]))
+        return float(np.sqrt(np.fmax.reduce([overall / within for within, overall in pairs])))
 
 
 def ess(draws: np.ndarray) -> float:

@@ -131,7 +131,7 @@ def _native_call(
     results = jax.ffi.ffi_call(loading.HANDLER, shapes)(*operands, plan=plan)
     for result, aval, order in zip(results, jaxpr.out_avals, program.results, strict=True):
         result = jax.random.wrap_key_data(result, impl="threefry2x32") if is_key(aval) else result
-        found.append(_transposed(result, tuple(np.argsort(order))))
+        found.append(_transposed(result, tuple(np.argsort(order).tolist())))
     return found
 
 

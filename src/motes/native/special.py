@@ -186,7 +186,8 @@ def digamma(x: Node) -> Node:
     rest = _series(lambda k: _BERNOULLI[k] / (2 * k + 2), _by_width(x, 4, 8), inverse * inverse)
     found = log(z) - (rest * inverse + 0.5) * inverse - where(is_small, skipped, 0)
     fraction = wide - apply("rint", wide)
-    reflected = where(fraction.equals(0), math.nan, math.pi / library("tan", math.pi * fraction))
+    at_pole = where(wide.equals(0), 1 / wide, math.nan)
+    reflected = where(fraction.equals(0), at_pole, math.pi / library("tan", math.pi * fraction))
     return (found - where(wide <= 0, reflected, 0)).astype(x.dtype)
 
 

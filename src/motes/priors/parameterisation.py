@@ -272,7 +272,7 @@ class Parameterisation(eqx.Module):
         flags = jax.vmap(self._draw_each)(keys)[1]
         for _, name, law, scale in self._at(origin)[1]:
             if not law.has_sampler():
-                if not np.isfinite(scale.log_density(origin[name])):
+                if not np.isfinite(np.asarray(scale.log_density(origin[name]))):
                     raise ValueError(
                         f"The prior of `{name}` has no sampler, so chains start at the model's "
                         "own value, where it has no finite density. Change that value."

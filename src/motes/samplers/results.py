@@ -65,9 +65,10 @@ class Posterior(Draws):
         return np.ndim(self.log_evidence) > 0
 
     def _headline(self) -> str:
+        num_stages = np.isfinite(np.asarray(self.temperatures)).sum()
         headline = (
             f"Posterior: log-evidence {self.log_evidence:.3f}, with a Monte Carlo error of "
-            f"{self.log_evidence_error:.2g}, in {np.isfinite(self.temperatures).sum()} stages"
+            f"{self.log_evidence_error:.2g}, in {num_stages} stages"
         )
         return headline if self.status.ok else f"{headline}\n{self.status.message}"
 

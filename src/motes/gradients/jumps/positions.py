@@ -13,7 +13,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, UInt32
 
 from motes.core.dependence import CALLS
-from motes.gradients.jumps.switches import CALLBACKS, Address, scan_layout
+from motes.gradients.jumps.switches import CALLBACKS, Address
+from motes.numerics.equations import scan_counts
 from motes.runtime.programs import programs_in
 
 Positions = UInt32[Array, " switches"]
@@ -126,7 +127,7 @@ class Recorder:
     def _scan(
         self, equation: JaxprEqn, operands: list[Any], positions: Positions, address: Address
     ) -> tuple[list[Array], Positions]:
-        (start, count), options = scan_layout(equation), equation.params
+        (start, count), options = scan_counts(equation.params), equation.params
 
         def body(carry: tuple[list[Array], Positions], rows: list[Array]) -> tuple[tuple, list]:
             inputs = [*operands[:start], *carry[0], *rows]

@@ -151,8 +151,9 @@ class Probe:
                 # An infinite draw has overflowed, and is no edge of a support.
                 values[np.isinf(values)] = np.nan
             verdicts.append(_jump_heights(values, typical))
-        is_tested, heights = np.transpose(verdicts, (1, 2, 0))
-        return list(outputs), np.stack(positions), is_tested > 0, heights
+        table = np.transpose(verdicts, (1, 2, 0))
+        is_tested, heights = np.asarray(table[0] > 0), np.asarray(table[1])
+        return list(outputs), np.stack(positions), is_tested, heights
 
     def _downstream_jumps(self, window: list[Points], outputs: list, method: str) -> np.ndarray:
         """The jump that a drawn state causes in the laws that read it. Periodic laws have none."""

@@ -19,6 +19,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from motes.core.dependence import CALLS, DIFFERENTIABLE_LOOP, Dependency, contains, is_real, union
 from motes.distributions.marks import SEAMLESS, SOLVED, UNSCORED
+from motes.numerics.equations import scan_counts
 from motes.runtime.programs import programs_in
 
 _IN_FIELD = "a comparison in the field of an ODE (write a kink with jnp.maximum)"
@@ -73,17 +74,6 @@ class _Scope(NamedTuple):
 
     def at(self, place: int) -> "_Scope":
         return self._replace(address=(*self.address, place))
-
-
-def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
-    (body,) = programs_in(equation.params)
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
-
-    carried = unstacked(equation.outvars, body.outvars)
-    return unstacked(equation.invars, body.invars) - carried, carried
 
 
 def _literal(equation: JaxprEqn) -> float | None:
@@ -164,7 +154,7 @@ class _Finder:
             options = (self.follow(one, given[1:], scope.at(k)) for k, one in enumerate(inner))
             return [union([given[0], *results]) for results in zip(*options, strict=True)]
         if name == "scan":
-            return self._through_loop(inner[0], given, *scan_layout(equation), scope)
+            return self._through_loop(inner[0], given, *scan_counts(equation.params), scope)
         if name == "while" and scope.in_own_loop:
             given, body = given[equation.params["cond_nconsts"] :], equation.params["body_jaxpr"]
             layout = equation.params["body_nconsts"], len(equation.outvars)

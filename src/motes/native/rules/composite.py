@@ -1,5 +1,6 @@
 """Primitives that are written in JAX in terms of simpler ones."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -11,6 +12,42 @@ from motes.native import tensors
 from motes.native.rules.linalg import MOST_PRODUCTS
 from motes.native.tensors import Tensor
 from motes.native.translation import Call, rule, translate
+
+
+def _polynomial(x: Array, *coefficients: Array) -> Array:
+    """By Horner's rule. The constant term is first."""
+    highest, *rest = jnp.broadcast_arrays(x, *coefficients)[:0:-1]
+    return functools.reduce(lambda total, one: total * x + one, rest, highest)
+
+
+def _half_turns(x: Array, *, is_cosine: bool) -> Array:
+    """sin(πx) or cos(πx), which are exactly 0 where they should be."""
+    whole = jnp.round(x)
+    part = 0.5 - jnp.abs(x - whole) if is_cosine else x - whole
+    return jnp.sin(math.pi * part) * (1 - 2 * (whole - 2 * jnp.floor(whole / 2)))
+
+
+def _log2(x: Array) -> Array:
+    """Exact at the powers of two."""
+    found = jnp.log(x) / math.log(2)
+    bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
+    return jnp.where(bits % 2 ** jnp.finfo(x.dtype).nmant == 0, jnp.round(found), found)
+
+
+# JAX 0.12 has a primitive for each of these, where earlier versions wrote them out.
+_FORMULAS = {
+    "polynomial": _polynomial,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "sinpi": functools.partial(_half_turns, is_cosine=False),
+    "cospi": functools.partial(_half_turns, is_cosine=True),
+    "log2": _log2,
+}
+
+
+@rule(*_FORMULAS)
+def _formula(call: Call, *operands: Tensor) -> list[Tensor]:
+    return translate(call.traced(_FORMULAS[call.equation.primitive.name]), operands)
 
 
 @rule("top_k")

@@ -1,10 +1,12 @@
 """JAX's random keys and bits, by Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011)."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from motes.native import graph, tensors
 from motes.native.graph import Node, apply
@@ -108,13 +110,21 @@ def _bits(call: Call, keys: Tensor) -> Tensor:
     return _for_each_counter(call, keys, lambda first, second: (first ^ second).astype(call.dtype))
 
 
-@rule("random_gamma")
-def _gamma(call: Call, keys: Tensor, shapes: Tensor) -> list[Tensor]:
-    """By JAX's own sampler, in the form that it uses on accelerators."""
-    equation = call.equation
-    sampler = partial(equation.primitive.impl, **equation.params, use_vmap=True)
+@rule("random_gamma", "random_poisson")
+def _by_rejection(call: Call, keys: Tensor, parameters: Tensor) -> list[Tensor]:
+    """By JAX's own sampler, in the form that it uses on accelerators. That is not public."""
+    equation, name = call.equation, call.equation.primitive.name
+    settings = {key: value for key, value in equation.params.items() if key != "out_sharding"}
+
+    def sampler(keys: Array, parameters: Array) -> Array:
+        if "out_sharding" not in equation.params:
+            return equation.primitive.impl(keys, parameters, **settings, use_vmap=True)
+        build = getattr(inspect.getmodule(jax.random.gamma), f"_{name}_decomp")
+        avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        return build(*avals, **settings)(jax.random.key_data(keys), parameters)
+
     try:
         program = call.traced(sampler)
-    except TypeError as error:
+    except (TypeError, AttributeError) as error:
         raise call.refuse("of this version of JAX") from error
-    return translate(program, [keys, shapes])
+    return translate(program, [keys, parameters])
