@@ -20,7 +20,7 @@ CASES = {
     "LotkaVolterra": (
         LotkaVolterra(predation=0.01, noise=3.0, prey=30, predators=30),
         15,
-        ("birth", "predation", "death"),
+        ("birth", "death"),  # With only the prey seen, all three rates are nearly confounded.
     ),
 }
 """The truth, the number of rows, and the rates to estimate."""
@@ -31,7 +31,7 @@ def experiment(name):
     times = np.arange(1.0, length + 1)
     y = motes.simulate(truth, motes.Data(0 * times, times, start=0), key=jax.random.key(0))
     start = dataclasses.replace(truth, **{one: 1.3 * getattr(truth, one) for one in free})
-    fixed = {"reporting", "dispersion", "onset", "noise"} & vars(truth).keys()
+    fixed = {"reporting", "dispersion", "onset", "noise", "predation"} & vars(truth).keys()
     data = motes.Data(y.observations, times, start=0)
     return motes.fit(start, data, key=jax.random.key(1), fixed=sorted(fixed))
 

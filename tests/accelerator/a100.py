@@ -26,7 +26,8 @@ def _compiler():
         folder.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             # The second package has the names of cuSOLVER's calls, which the first must know.
-            names = [f"jax-cuda13-{part}=={version}" for part in ("pjrt", "plugin")]
+            # Either may be published later than jaxlib.
+            names = [f"jax-cuda13-{part}<={version}" for part in ("pjrt", "plugin")]
             install = ["pip", "install", "--quiet", "--no-deps", "--target", f"{scratch}/new"]
             subprocess.run([sys.executable, "-m", *install, *names], check=True)
             if not folder.exists():  # Another worker may have been quicker.

@@ -155,9 +155,9 @@ HEADLINES = {
     "smooth, metropolis": 38,
     "filter, kalman": 16,
     "filter, kalman of four states": 92,
-    "filter, sir": 132,
+    "filter, sir": 134,
 }
-"""The most kernels in a row of each, with the forward and the reverse pass counted together."""
+"""The most kernels in a row of each, both passes together, that JAX 0.10 or 0.12 gives."""
 
 
 def rows_of(program):
