@@ -65,9 +65,10 @@ def split_smc2_under_jit(key):
 
 def large_smc2(key, num_particles):
     """The posterior, and the most bytes that this process has held."""
-    method = samplers.SMC2(1000, num_moves=2, max_particles=num_particles)
+    method = samplers.SMC2(1000, ess_threshold=0.9, num_moves=2, max_particles=num_particles)
     algorithm = motes.ParticleFilter(num_particles)
     found = motes.posterior(Noisy(), PRIOR, Y[:6], algorithm, key=key, method=method)
+    assert found.history.acceptance_rate[-1] > 0  # So it has resampled and moved.
     peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]
     return 1024 * int(peak), found.samples, found.log_evidence
 
