@@ -80,6 +80,7 @@ def test_an_install_runs_the_first_example(source, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="those versions have no wheels for it")
 def test_the_lowest_versions_that_are_declared_work(tmp_path):
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     python = tmp_path / "env/bin/python"
