@@ -10,9 +10,9 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from motes.accelerator.rewriting import MARK, ClosedJaxpr, rewritten
+from motes.accelerator.rewriting import MARK, rewritten
 from motes.numerics import platform
-from motes.numerics.equations import lowers_its_own_jaxpr
+from motes.numerics.equations import ClosedJaxpr, lowers_its_own_jaxpr
 
 Found = TypeVar("Found")
 

@@ -20,11 +20,8 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from motes.accelerator import control, sums
-from motes.numerics.equations import lowers_its_own_jaxpr
+from motes.numerics.equations import ClosedJaxpr, lowers_its_own_jaxpr
 from motes.numerics.platform import NATIVE
-
-# JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
-ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
 MARK, LASTING_MARK = "motes_accelerator", "motes_accelerator_with_derivatives"
 _MARKS = (MARK, LASTING_MARK, NATIVE)

@@ -74,8 +74,9 @@ def _body_inputs(
     """The dependency of each input of a loop's body. A carry depends on all the loop's inputs."""
     inputs = [joined if is_real(variable) else Dependency() for variable in body.invars]
     if equation.primitive.name == "scan":
+        num_constants, _ = scan_counts(equation.params)
         for index, (outer, inner) in enumerate(zip(equation.invars, body.invars, strict=True)):
-            is_constant = index < scan_counts(equation.params)[0]
+            is_constant = index < num_constants
             if is_constant or outer.aval.shape != getattr(inner.aval, "shape", None):
                 inputs[index] = operands[index]
     return inputs

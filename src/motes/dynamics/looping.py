@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
 from motes.numerics import serial
-from motes.runtime.programs import ClosedJaxpr
+from motes.numerics.equations import ClosedJaxpr
 
 # The reverse pass holds the states of so many iterations. A longer loop is run again from its start
 # for each such segment, which for n iterations costs n / (2 * _SEGMENT) forward passes.

@@ -30,12 +30,13 @@ from motes.gradients.analysis import PartialGradientWarning
 from motes.gradients.base import Gradient
 from motes.gradients.joint import analysis_of
 from motes.gradients.likelihood import chosen_gradient, evaluate
+from motes.numerics.equations import ClosedJaxpr
 from motes.numerics.keys import Stream, as_key, derive
 from motes.priors.modes import profiled
 from motes.priors.parameterisation import Parameterisation
 from motes.runtime import devices, fingerprints, threads
 from motes.runtime.compiling import filter_jit
-from motes.runtime.programs import ClosedJaxpr, cost_of, factorises
+from motes.runtime.programs import cost_of, factorises
 from motes.runtime.tracing import concrete, is_traced
 
 Theta = Float[Array, " size"]

@@ -3,6 +3,10 @@
 from typing import Any
 
 import jax
+from jax.extend import core
+
+# JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
+ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
 COMPOSITE = "call_hi_primitive"
 """From JAX 0.12, `searchsorted` and a few others are each one equation until they are lowered."""

@@ -17,8 +17,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from motes.numerics.ancestors import take
+from motes.numerics.equations import ClosedJaxpr
 from motes.numerics.platform import dispatch
-from motes.runtime.programs import ClosedJaxpr
 
 Found = TypeVar("Found")
 _Branch = Callable[[list[Array]], list[Array]]

@@ -15,8 +15,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.extend.core import Jaxpr, Literal
 
+from motes.numerics.equations import ClosedJaxpr
 from motes.runtime import devices, memory
-from motes.runtime.programs import ClosedJaxpr
 from motes.storage import stored_names
 
 Fingerprint = dict[str, str]

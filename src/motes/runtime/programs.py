@@ -5,11 +5,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from jax.core import eval_jaxpr
-from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-
-# JAX 0.12 keeps this public name as an alias of `Jaxpr`, which pyright takes for a private import.
-ClosedJaxpr = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
 # A loop of unknown length, such as a filter's over the rows seen so far, counts as this many turns.
 _TURNS = 30

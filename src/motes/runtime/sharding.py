@@ -19,9 +19,10 @@ from jaxtyping import Array, PyTree
 
 from motes import native
 from motes.numerics.ancestors import take
+from motes.numerics.equations import ClosedJaxpr
 from motes.numerics.platform import unless_native
 from motes.runtime import devices, memory
-from motes.runtime.programs import ClosedJaxpr, Cost, cost_of
+from motes.runtime.programs import Cost, cost_of
 
 Found = TypeVar("Found")
 

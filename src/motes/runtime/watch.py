@@ -24,6 +24,11 @@ def _has_audience() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def _time_of_next_write(start: float) -> float:
+    """When a checkpoint is next due, after a write that began at `start` and has just ended."""
+    return start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+
+
 class Watch:
     """A context for one call of a verb. With no arguments it shows and keeps nothing.
 
@@ -161,7 +166,7 @@ class Watch:
         if self._checkpoint and devices.as_leader_finds(time.monotonic() >= self._next_write):
             start = time.monotonic()
             self.reached(shards.whole(state), describe)
-            self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+            self._next_write = _time_of_next_write(start)
         self._stages[-1], self._is_kept = self._stages[-1]._replace(state=state), True
         self._position = str
 
@@ -221,4 +226,4 @@ class Watch:
                     raise
                 message = f"{error} The run goes on, and will try again."
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
-            self._next_write = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+            self._next_write = _time_of_next_write(start)

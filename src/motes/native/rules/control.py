@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from motes.accelerator.rewriting import MARK
 from motes.native import graph, tensors
 from motes.native.graph import BOOL, INDEX, MADE_IN_BUFFERS, Node, Region, Write, where
 from motes.native.rules.shapes import stacked
@@ -29,7 +30,7 @@ _BODY = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
     "remat2": "jaxpr",
-    "motes_accelerator": "jaxpr",
+    MARK: "jaxpr",
 }
 
 
