@@ -150,7 +150,7 @@ CALLS |= FAULTS
 HEADLINES = {
     "log_likelihood": 17,
     "filter": 27,
-    "log_likelihood, a padded batch": 18,
+    "log_likelihood, a padded batch": 19,
     "score, backward": 38,
     "smooth, metropolis": 38,
     "filter, kalman": 16,

@@ -103,6 +103,14 @@ def test_a_marked_functions_derivatives_are_its_own_and_are_marked_too():
     assert "stablehlo.case" not in text
 
 
+def test_a_marked_result_that_does_not_depend_on_the_argument_has_a_zero_derivative():
+    @jax.jit
+    def own(x):
+        return accelerator.run_with_derivatives(lambda: (x**2, jnp.arange(3.0)))
+
+    assert jax.grad(lambda x: own(x)[0] + own(x)[1].sum())(3.0) == 6
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["score, a minibatch", "score of a filter's means"])
 def test_a_filter_that_jax_differentiates_has_the_same_gradient_in_both_forms(name, key):

@@ -7,6 +7,7 @@ transpose is marked in turn. So the reverse pass takes an accelerator's forms to
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
@@ -28,10 +29,16 @@ def run_with_derivatives(fn: Callable[[], Found]) -> Found:
 
 
 def _jvp(fn: Callable[..., list], primals: Sequence, tangents: Sequence) -> tuple[list, list]:
-    found, linear = run_with_derivatives(lambda: jax.linearize(fn, *primals))
-    # An integer result has a tangent with no entries, which is no array of JAX's.
-    is_real = [jax.typeof(one).to_tangent_aval().dtype != jax.dtypes.float0 for one in found]
-    slopes = iter(run_with_derivatives(lambda: kept(linear(*tangents), is_real)))
+    def linearised() -> tuple[list, list[bool], Callable[..., list]]:
+        found, linear = jax.linearize(fn, *primals)
+        # An integer result has a tangent with no entries, which is no array of JAX's.
+        is_real = [jax.typeof(one).to_tangent_aval().dtype != jax.dtypes.float0 for one in found]
+        # Every array that the map reads must leave the mark, and JAX 0.10.0 closes over some.
+        real = eqx.filter_closure_convert(lambda *own: kept(linear(*own), is_real), *tangents)
+        return found, is_real, real
+
+    found, is_real, linear = run_with_derivatives(linearised)
+    slopes = iter(run_with_derivatives(lambda: linear(*tangents)))
     return found, [next(slopes) if flag else None for flag in is_real]
 
 
