@@ -113,7 +113,8 @@ def _propagate(
         joined, inner = union(operands), programs_in(equation.params)
         if joined == Dependency() or (name == "stop_gradient" and name not in barriers):
             continue
-        if equation.params.get("name") in barriers:
+        is_zeroth_power = name == "integer_pow" and equation.params["y"] == 0
+        if is_zeroth_power or equation.params.get("name") in barriers:
             continue
         if in_loop and name == "while":
             known.update(

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from motes.core import laws, options
-from motes.core.dependence import NOT_POLYNOMIAL, trace_dependencies, union, varies
+from motes.core.dependence import NOT_POLYNOMIAL, Dependency, trace_dependencies, union, varies
 from motes.core.model import Model
 from motes.core.results import Result, tree_columns
 from motes.core.timeline import Row
@@ -113,9 +113,14 @@ def _require_quadratic(term: Callable[[PyTree, PyTree], PyTree], x: PyTree, user
     def flat_term(vector: Array) -> Array:
         return flatten(term(*unflatten(vector, (x, x))))
 
-    vector = flatten((x, x))
-    jumps = union(trace_dependencies(flat_term, (vector,), ["states"], NOT_POLYNOMIAL)).rough
-    if jumps or varies(jax.jacfwd(jax.jacfwd(flat_term)), vector):
+    def dependency(fn: Callable[[Array], Array]) -> Dependency:
+        return union(trace_dependencies(fn, (vector,), ["states"], NOT_POLYNOMIAL))
+
+    vector, hessian = flatten((x, x)), jax.jacfwd(jax.jacfwd(flat_term))
+    # Each test errs only towards yes: `varies` on x**0, which JAX 0.10.0 leaves in the Hessian of
+    # a square, and `dependency` on loops.
+    hessian_varies = varies(hessian, vector) and dependency(hessian) != Dependency()
+    if dependency(flat_term).rough or hessian_varies:
         raise TypeError(
             f"{user} smooths only sums of terms that are quadratic in the states, such as "
             "x_prev * x or (y - x)**2. Use ParticleFilter(), or average over the paths that "
