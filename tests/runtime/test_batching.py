@@ -9,6 +9,7 @@ import pytest
 import motes
 from motes import distributions as dist
 from motes.runtime import batch_runs, memory
+from motes.runtime.sharding import Member
 from tests.models import Autoregression, series
 from tests.samplers.conjugate import Noisy
 
@@ -98,6 +99,12 @@ def test_one_failing_series_in_a_thousand_leaves_the_others_unchanged(outlier, k
         assert np.isfinite(old).all()
         np.testing.assert_array_equal(np.delete(new, 137, 0), np.delete(old, 137, 0))
     assert np.std(before[1].rho) > 0.1
+
+
+def test_a_regressions_likelihood_runs_in_an_eighth_of_its_batch_at_once():
+    design = jnp.ones((768, 9))
+    member = Member.of(lambda beta: jnp.tanh(beta @ design.T).sum(), (jnp.zeros((800, 9)),))
+    assert member.width(800) == 100
 
 
 @pytest.mark.slow

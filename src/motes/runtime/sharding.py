@@ -29,6 +29,9 @@ Found = TypeVar("Found")
 AXIS = "motes"
 # On CPU a chunk's working arrays should fill the vector units, and stay in a core's cache.
 _FEWEST_ENTRIES, _MOST_ENTRIES = 256, 16_384
+# A member with few operations on each entry is no filter, but perhaps a regression's likelihood.
+# Its matrix products are several times slower in chunks so small.
+_FEW_OPERATIONS, _MOST_ENTRIES_WITH_FEW = 1000, 2**20
 # XLA orders a sum by the shape of its array, and resampling magnifies a change in the last bit. So
 # a batch is cut for this many devices even if there are fewer, which then all give the same bits.
 _USUAL_DEVICES = 8
@@ -99,7 +102,9 @@ class Member(NamedTuple):
             width = max(_FEWEST_FOR_THREADS, _WORK_FOR_THREADS // cost.work)
         elif is_cpu:
             share = -(-size // max(len(pool), _USUAL_DEVICES))
-            width = min(_MOST_ENTRIES // cost.grain, max(share, _FEWEST_ENTRIES // cost.grain))
+            has_few = cost.work < _FEW_OPERATIONS * cost.grain
+            most = _MOST_ENTRIES_WITH_FEW if has_few else _MOST_ENTRIES
+            width = min(most // cost.grain, max(share, _FEWEST_ENTRIES // cost.grain))
         else:
             width = -(-size // len(pool)) if is_shared else size
         # The devices of a CPU share its memory.
