@@ -1,5 +1,7 @@
 """The square-root and the localised ensemble filters, and the ensemble smoother."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import motes
 from motes import distributions as dist
+from motes.runtime import lapack
 from tests import models, oracles
 from tests.filters.test_block import Independent, Y, kalman_sum
 
@@ -112,6 +115,22 @@ class Ring(motes.Model):
 
     def observation(self, x, step):
         return dist.Normal(x, 1.0)
+
+
+@pytest.mark.parametrize(("cores", "has_batches"), [(2, False), (64, True)])
+def test_few_cores_factorise_one_matrix_at_a_time(cores, has_batches, key, monkeypatch):
+    # Two batches at once deadlock jaxlib 0.10 on two cores.
+    monkeypatch.setattr(lapack, "allowed_cores", lambda: cores)
+    jax.clear_caches()
+    algorithm = motes.EnsembleKalmanFilter(5, square_root=True, localization=np.ones((3, 2)))
+
+    def score(y):
+        return jax.grad(motes.log_likelihood)(Still(count=2), y, algorithm, key=key)
+
+    text = jax.jit(jax.vmap(score)).lower(np.ones((2, 4, 2))).as_text()
+    shapes = re.findall(r"custom_call @lapack_.* : \(tensor<(\w+)>", text)
+    assert shapes
+    assert any(shape.count("x") > 2 for shape in shapes) == has_batches
 
 
 def test_the_local_smoother_beats_its_filter_with_few_more_members_than_neighbours(key):

@@ -27,11 +27,7 @@ def programs_in(parameters: dict[str, Any]) -> list[Jaxpr]:
 
 
 def factorises(program: Jaxpr, *, batches: bool) -> bool:
-    """Whether it calls LAPACK; with `batches`, on many matrices at once.
-
-    In jaxlib 0.10 a call on a batch holds one of XLA's threads while it waits for the others. So if
-    every core makes one at once, none returns.
-    """
+    """Whether it calls LAPACK; with `batches`, on many matrices at once. `lapack.py` says why."""
     pending, seen = [program], {program}
     while pending:
         for equation in pending.pop().eqns:

@@ -47,7 +47,7 @@ class Neighbours(NamedTuple):
         starts = np.asarray(rows.indptr)
         slots = starts[:-1, None] + np.arange(np.diff(starts).max(initial=1))
         slots = np.where(slots < starts[1:, None], slots, -1)
-        places, weights = (np.append(part, 0)[slots] for part in (rows.indices, rows.data))
+        places, weights = (np.pad(part, (0, 1))[slots] for part in (rows.indices, rows.data))
         with jax.ensure_compile_time_eval():
             return cls(jnp.asarray(places, jnp.int32), jnp.asarray(weights, float))
 

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float
 
 from motes.distributions.base import Scalar
 from motes.filters.gaussian.localisation import Localisation, Neighbours
+from motes.runtime import lapack
 
 
 class Whitened(NamedTuple):
@@ -55,7 +56,7 @@ class _Transform(NamedTuple):
 
 def _decomposed(wide: Array) -> tuple[_Transform, Array, Array]:
     """The transform, the eigenvectors of P, and the square roots of its eigenvalues."""
-    left, singular, right = jnp.linalg.svd(wide, full_matrices=False)
+    left, singular, right = lapack.svd(wide)
     s = jnp.hypot(1, singular)
     gain = (left * (singular / s / s)) @ right
     return _Transform((left / s) @ left.T, gain, -jnp.log(s).sum()), left, s
@@ -90,7 +91,7 @@ def corrections(anomalies: Float[Array, "members size"], row: Whitened) -> tuple
     if perturbations is not None:
         return (d - scale * y - perturbations) @ (gain.T @ anomalies) / scale, log_density
     if is_narrow:
-        shrinkage = gain @ jnp.linalg.solve(jnp.eye(len(root)) + root, y.T @ anomalies)
+        shrinkage = gain @ lapack.solve(jnp.eye(len(root)) + root, y.T @ anomalies)
     else:
         shrinkage = anomalies - root @ anomalies
     return weights @ anomalies / scale - shrinkage, log_density
