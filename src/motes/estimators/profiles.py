@@ -69,7 +69,7 @@ class Profile(Result):
         return mcap.interval(
             np.append(self.values, self._peak[0]),
             np.append(self.log_likelihood, self._peak[1]),
-            np.append(self.log_likelihood_error, np.nan),
+            np.pad(self.log_likelihood_error, (0, 1), constant_values=np.nan),
             options.level(level, "level"),
         )
 
@@ -172,7 +172,7 @@ def profile(
         else:
             watch.migrate(format_1.of_profile(fitter, whole))
             known = watch.begin(Stage(format_1.START, []), objective.program)
-            fits = _outwards(fitter, models, np.append(grid - estimate, 0), known, watch)
+            fits = _outwards(fitter, models, np.pad(grid - estimate, (0, 1)), known, watch)
     # Measured afresh, since the fit's own value may be an online one, or another filter's.
     peak = jnp.stack([estimate, fits.log_likelihood[-1]])
     fits = jax.tree.map(lambda leaf: leaf[:-1] if eqx.is_array(leaf) else leaf, fits)
