@@ -10,7 +10,7 @@ from scipy import interpolate, stats
 import motes
 from motes import distributions as dist
 from motes.core.timeline import Step
-from motes.dynamics import EulerMultinomial, seasonal_basis
+from motes.dynamics import EulerMultinomial, SubSteps, seasonal_basis
 from tests import oracles
 
 STEP = Step(jnp.int32(0), jnp.ones(()), jnp.ones(()), None)
@@ -147,3 +147,12 @@ def test_the_seasonal_basis_is_scipys_wrapped_spline(size):
     minutes = pd.date_range("2024-03-01", periods=30, freq="47min")
     seen = motes.simulate(Daily(), motes.Data(np.zeros(30), minutes), key=jax.random.key(0))
     np.testing.assert_allclose(seen.observations, expected(np.arange(30) * 47 / 1440), atol=3e-6)
+
+
+def test_sub_steps_are_differentiated_within_a_cond(key):
+    def end(drift, moves):
+        law = SubSteps(lambda x, _: dist.Normal(x + drift, 1.0), jnp.zeros(()), STEP, num_steps=3)
+        return jax.lax.cond(moves, lambda: law.sample(key), lambda: drift)
+
+    slope = jax.jit(jax.grad(end))
+    assert (slope(0.5, True), slope(0.5, False)) == (3, 1)

@@ -33,9 +33,9 @@ def plain(leaf):
     return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
 
 
-def assert_agree(fn, *arguments, lanes=LANES, ulps=0, scale=0.0):
+def assert_agree(fn, *arguments, lanes=LANES, ulps=0, scale=0.0, by_xla=jax.jit):
     """Floats may differ by so many units in the last place, of themselves or else of `scale`."""
-    found, expected = natively(fn, lanes)(*arguments), jax.jit(fn)(*arguments)
+    found, expected = natively(fn, lanes)(*arguments), by_xla(fn)(*arguments)
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for (path, a), b in zip(
         jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True

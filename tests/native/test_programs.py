@@ -284,8 +284,11 @@ def check_random_program(seed):
     lanes = random.Random(seed).choice([1, 2, 3, 5, 16, 37, 64, 100, 600])
     maker, chance = Maker(seed, lanes), np.random.default_rng(seed)
     blocks = [maker.block(2) for _ in range(2)]
-    state = [chance.integers(-99, 99, shape, np.int32) for shape in (lanes, lanes, (lanes, 2), ())]
-    assert_agree(lambda *state: blocks[1](blocks[0](state)), *state, lanes=lanes)
+    shapes = (lanes, lanes, (lanes, 2), ())
+    state = [jnp.asarray(chance.integers(-99, 99, shape, np.int32)) for shape in shapes]
+    # The compiler of JAX 0.10.0 aborts on this program, so XLA runs it one operation at a time.
+    by_xla = jax.disable_jit() if seed == 176 else jax.jit
+    assert_agree(lambda *state: blocks[1](blocks[0](state)), *state, lanes=lanes, by_xla=by_xla)
 
 
 @pytest.mark.slow_but(*map(str, range(10)))
