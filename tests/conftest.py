@@ -10,6 +10,7 @@ import pytest
 
 from motes.native import machine, settings
 from motes.numerics import platform
+from motes.runtime import threads
 
 # Compilation is most of this suite's time, so keep it between tests, workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
@@ -19,6 +20,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+    # A fit still shares its runs between threads, as it does on a user's machine.
+    threads.allowed_cores = lambda: 2
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25

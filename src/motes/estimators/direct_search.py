@@ -181,7 +181,7 @@ class _NelderMead(eqx.Module):
         return self._update(simplex, reflected, h, values(*runs))
 
     def _runs(self, points: Array, count: Array) -> tuple[Array, Array, Array]:
-        size = len(self.objective.space.owners())
+        size = self.objective.size
         points = jnp.repeat(jnp.broadcast_to(points, (size + 1, size)), self.num_runs, 0)
         draws = 2**20 + jnp.tile(jnp.arange(self.num_runs, dtype=jnp.int32), size + 1)
         return points, draws, (count * self.num_runs).astype(jnp.int32)

@@ -102,6 +102,11 @@ class Objective(eqx.Module):
         return algorithm.num_particles if is_sized else 1
 
     @property
+    def size(self) -> int:
+        """How many entries a point has."""
+        return len(self.space.owners())
+
+    @property
     def num_rows(self) -> int:
         return self.call.timeline.num_rows
 
@@ -156,7 +161,7 @@ class Objective(eqx.Module):
         origin = jnp.zeros(len(self.space.owners()))
         plain = dataclasses.replace(self, gradient=None)
         plain = plain.restarted(_model_at(self.space, origin), self.call.key)
-        return jax.make_jaxpr(value)(origin, self.call.key)
+        return jax.make_jaxpr(value)(jnp.zeros(self.size), self.call.key)
 
     def work(self, *, scores: bool = False) -> float:
         """The operations of one run, as counted in the traced program.
@@ -291,7 +296,7 @@ class Objective(eqx.Module):
         return factorises(self._runs_traced(scores), batches=True)
 
     def _runs_traced(self, scores: bool) -> Jaxpr:
-        arguments = jnp.zeros((_WIDTH, len(self.space.owners()))), jnp.zeros(_WIDTH, jnp.int32)
+        arguments = jnp.zeros((_WIDTH, self.size)), jnp.zeros(_WIDTH, jnp.int32)
         traced = eqx.filter_make_jaxpr(Objective.evaluate)(self, *arguments, jnp.int32(0), scores)
         return traced[0].jaxpr
 

@@ -73,7 +73,7 @@ def budget(objective: Objective) -> float:
 
     It falls as the root of a run's work, so a dearer model gets more time, but fewer runs.
     """
-    size = len(objective.space.owners()) + 1
+    size = objective.size + 1
     return max(_FEWEST_RUNS * size, math.sqrt(size * _BUDGET / objective.work()))
 
 

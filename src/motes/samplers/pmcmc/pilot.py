@@ -84,6 +84,10 @@ class LogPosterior(Objective):
         )
         return dataclasses.replace(plain, scores=scores and plain.has_scores())
 
+    @property
+    def size(self) -> int:
+        return positions.size_of(self.part(self.base))
+
     def part(self, position: Position) -> Position:
         return {name: position[name] for name in self.moved}
 
