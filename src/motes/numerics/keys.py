@@ -100,8 +100,8 @@ def hash_words(seeds: Words, high: ArrayLike, low: ArrayLike) -> Words:
 def raveled(seeds: Words) -> Words:
     """Seeds as flat arrays, computed before they are flattened.
 
-    In a flat loop, neighbouring entries share the hashes that made their keys. JAX 0.12's compiler
-    follows every path through such a hash, and never finishes.
+    In a flat loop, neighbouring entries share the hashes that made their keys. XLA's compiler
+    can follow every path through such a hash, and then never finishes.
     """
     first, second = lax.optimization_barrier(seeds) if seeds[0].ndim > 1 else seeds
     return first.ravel(), second.ravel()
@@ -109,6 +109,9 @@ def raveled(seeds: Words) -> Words:
 
 def derive(key: PRNGKeyArray, stream: Stream, index: ArrayLike = 0) -> PRNGKeyArray:
     """An independent key for this use and index."""
+    if jnp.ndim(index):
+        # The entries of one loop would share the hash that made `key`: see `raveled`.
+        key = lax.optimization_barrier(key)
     return _wrap(*hash_counter(key, int(stream), index))
 
 
