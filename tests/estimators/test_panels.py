@@ -158,12 +158,13 @@ def test_a_direct_search_from_several_starts_with_a_parameter_fixed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "method", "shortfall"),
-    [(Town, None, 0.1), (SimulatedTown, IteratedFiltering(), 0.3)],
+    ("kind", "method", "size", "shortfall"),
+    # Over 12 keys, IF2 with 2,000 particles falls short by 0.16, with a deviation of 0.03.
+    [(Town, None, 500, 0.1), (SimulatedTown, IteratedFiltering(), 2000, 0.3)],
     ids=["gradient", "iterated"],
 )
-def test_a_particle_fit(kind, method, shortfall, peak, key):
-    fit = motes.fit(kind(noise=NOISE), PANEL, motes.ParticleFilter(500), key=key, method=method)
+def test_a_particle_fit(kind, method, size, shortfall, peak, key):
+    fit = motes.fit(kind(noise=NOISE), PANEL, motes.ParticleFilter(size), key=key, method=method)
     assert fit.converged
     assert height(fit.model) > peak[1] - shortfall
     # Standard errors are the curvature at the estimate, and those of `mu` move quickly with `rho`.
