@@ -95,7 +95,8 @@ def test_the_variance_from_one_run_agrees_with_that_over_replicates(algorithm, l
 @pytest.mark.slow
 def test_a_degenerate_run_does_not_claim_a_small_variance(key):
     model, algorithm = Autoregression(sigma=0.002), motes.ParticleFilter(100)
-    got = motes.filter(model, series(), algorithm, key=key, save="monte_carlo_variance")
+    with pytest.warns(motes.MonteCarloWarning, match="The filter has collapsed"):
+        got = motes.filter(model, series(), algorithm, key=key, save="monte_carlo_variance")
     assert got.monte_carlo_variance.log_likelihood == np.inf
     assert got.monte_carlo_variance.mean[np.argmin(got.ess)] == np.inf
 
