@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
-from motes.numerics.platform import dispatch
+from motes.numerics.platform import dispatch, forced_form
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -67,6 +67,10 @@ def _written_out(key0: Array, key1: Array, x0: Array, x1: Array) -> Words:
 
 
 def _by_jax(*words: Array) -> Words:
+    if forced_form():
+        # This may then run on a CPU, where JAX's loop needs `vmap` to batch all four words or none.
+        zero = (words[0] | words[1] | words[2] | words[3]) & np.uint32(0)
+        words = tuple(word | zero for word in words)
     x0, x1 = threefry2x32_p.bind(*words)
     return x0, x1
 
