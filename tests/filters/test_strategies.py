@@ -167,14 +167,15 @@ def test_right_in_float32_whole_and_row_by_row(name, caplog):
         assert log_likelihood == pytest.approx(case.exact().log_likelihood, abs=0.2)
         return
 
-    def agrees(run):
+    def errors(run):
         means, log_likelihood = row_by_row(keys[run])
-        is_near = np.allclose(means, oracles.columns(runs.mean)[run], rtol=1e-7, atol=1e-4)
-        return is_near and np.isclose(log_likelihood, runs.log_likelihood[run], rtol=1e-5, atol=0)
+        in_means = np.abs(means - oracles.columns(runs.mean)[run]).max()
+        return in_means, abs(log_likelihood / float(runs.log_likelihood[run]) - 1)
 
     # XLA rounds a resumed call differently, which changes an ancestor for up to a tenth of keys.
     count = 9 if settings.backend() == "xla" or machine.why_not_served() else 1
-    assert sum(map(agrees, range(count))) > count / 2
+    found = np.array([errors(run) for run in range(count)])
+    assert (found <= [1e-4, 1e-5]).all(1).sum() > count / 2, found
 
 
 @pytest.mark.slow_but("kalman", "bootstrap")

@@ -86,7 +86,7 @@ def fit(
             and checkpoints then count whole fits.
         state: From an earlier result, to carry on from where that stopped. After an online fit
             that reached its last row, `data` holds the later rows, and a series fitted in pieces
-            equals the whole.
+            equals the whole, up to rounding.
         max_seconds: Return by then, compilation included, with the estimate so far and its
             `state`. Reading the arguments and making a result cannot be cut short, and take a
             second or so in a first call.

@@ -200,7 +200,8 @@ def filter(
         algorithm: `ParticleFilter()` by default.
         key: Needed by a random algorithm, unless `state` is given.
         state: From an earlier result, to carry on with later rows. It holds the first call's key,
-            which takes the place of `key`, so a series filtered in pieces equals the whole.
+            which takes the place of `key`, so a series filtered in pieces equals the whole,
+            up to rounding.
         save: More to keep of each row: a `motes.Save`, the names of some of its options, or a
             function of the particles and their weights.
         gradient: Makes a particle filter's means, variances, increments, saved values and state

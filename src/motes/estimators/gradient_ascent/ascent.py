@@ -84,7 +84,7 @@ def _region(objective: Objective, job: Job, plan: Plan) -> tuple[TrustRegion, in
     if objective.is_resizable():
         if job.chooses_size and plan.moves:
             most = _MOST_PARTICLES
-        if plan.starts_cheap and objective.num_rows * len(space.owners()) >= _SMALL_PROBLEM:
+        if plan.starts_cheap and objective.num_rows * objective.size >= _SMALL_PROBLEM:
             cheap = max(min(given // GROWTH, _CHEAP_FILTER), objective.fewest_particles())
             first = cheap if _SMALLEST_FILTER <= cheap < given else given
     rule = StoppingRule(
