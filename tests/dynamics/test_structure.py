@@ -150,9 +150,12 @@ def test_the_seasonal_basis_is_scipys_wrapped_spline(size):
 
 
 def test_sub_steps_are_differentiated_within_a_cond(key):
-    def end(drift, moves):
-        law = SubSteps(lambda x, _: dist.Normal(x + drift, 1.0), jnp.zeros(()), STEP, num_steps=3)
+    def end(drift, moves, key):
+        def sub_law(x, _):  # It closes over a key of its own, beside the loop's.
+            return dist.Normal(x + drift + jax.random.normal(key), 1.0)
+
+        law = SubSteps(sub_law, jnp.zeros(()), STEP, num_steps=3)
         return jax.lax.cond(moves, lambda: law.sample(key), lambda: drift)
 
     slope = jax.jit(jax.grad(end))
-    assert (slope(0.5, True), slope(0.5, False)) == (3, 1)
+    assert (slope(0.5, True, key), slope(0.5, False, key)) == (3, 1)

@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Int32, PyTree
 from motes.core.dependence import DIFFERENTIABLE_LOOP
 from motes.numerics import serial
 from motes.numerics.equations import ClosedJaxpr
+from motes.numerics.keys import is_key
 
 # The reverse pass holds the states of so many iterations. A longer loop is run again from its start
 # for each such segment, which for n iterations costs n / (2 * _SEGMENT) forward passes.
@@ -37,19 +38,30 @@ class _Closed(eqx.Module):
     """A closure-converted function: a pytree whose leaves are the arrays that it closed over.
 
     Equinox's own form compares shardings, which differ for equal arrays inside a `shard_map`.
+    A key is held as its words, since JAX 0.10.0 cannot differentiate a `cond` that keeps a typed
+    key for the reverse pass.
     """
 
     constants: list[Array]
+    key_impls: tuple = eqx.field(static=True)
+    """For each constant, its implementation if it is a key, and otherwise None."""
     program: Jaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     @classmethod
     def of(cls, fn: Callable, *arguments: PyTree) -> "_Closed":
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-        return cls(list(map(jnp.asarray, traced.consts)), traced.jaxpr, jax.tree.structure(shapes))
+        arrays = list(map(jnp.asarray, traced.consts))
+        impls = tuple(jax.random.key_impl(one) if is_key(one) else None for one in arrays)
+        constants = [jax.random.key_data(one) if is_key(one) else one for one in arrays]
+        return cls(constants, impls, traced.jaxpr, jax.tree.structure(shapes))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        run = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))
+        constants = [
+            one if impl is None else jax.random.wrap_key_data(one, impl=impl)
+            for one, impl in zip(self.constants, self.key_impls, strict=True)
+        ]
+        run = jaxpr_as_fun(ClosedJaxpr(self.program, constants))
         return self.structure.unflatten(run(*jax.tree.leaves(arguments)))
 
 

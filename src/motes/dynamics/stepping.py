@@ -119,12 +119,11 @@ class Stepped(Evolution):
         return x
 
     def draw(self, key: PRNGKeyArray) -> Draw:
-        # JAX 0.10.0 cannot differentiate a `cond` that keeps a typed key for the reverse pass.
-        words = jax.random.key_data(derive(as_key(key), Stream.SUB_STEP))
-        like, (count, possible) = self.template(), self._count()
+        key, like = derive(as_key(key), Stream.SUB_STEP), self.template()
+        count, possible = self._count()
 
         def body(index: Array, old: Draw) -> Draw:
-            new = self._drawn(as_key(words), like, index, count, old.value)
+            new = self._drawn(key, like, index, count, old.value)
             return Draw(
                 new.value,
                 old.valid & new.valid,

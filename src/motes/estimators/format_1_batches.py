@@ -13,11 +13,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from motes.estimators.base import FitState, Used
 from motes.estimators.results import FitResult, Trace
+from motes.numerics.keys import is_key
 from motes.runtime import devices
 from motes.storage import stored_leaves
 from motes.storage.stored_leaves import Leaves, converted, taken
@@ -27,7 +27,7 @@ def _filled(template: Any, count: int, value: float = 0) -> Any:
     """Arrays of the template's shapes that hold one value, for a batch of `count` fits."""
 
     def filled(leaf: Any) -> np.ndarray:
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             leaf = jax.eval_shape(jax.random.key_data, leaf)
         return np.full((count, *leaf.shape), value, leaf.dtype)
 

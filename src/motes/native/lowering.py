@@ -20,7 +20,8 @@ from motes.native import loading, machine, settings
 from motes.native.compiler import Program, compiled
 from motes.native.graph import UnsupportedError
 from motes.native.tensors import Shape
-from motes.native.translation import dtype_of, is_key
+from motes.native.translation import dtype_of
+from motes.numerics.keys import is_key
 
 # Starting a thread takes as long as a tenth of this work.
 _WORTH_A_THREAD = 10_000_000

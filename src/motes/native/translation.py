@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from motes.native import tensors
 from motes.native.graph import UnsupportedError
 from motes.native.tensors import Shape, Tensor
+from motes.numerics.keys import is_key
 
 KEY = np.dtype(np.uint64)
 """A Threefry key is held as one number, with its first word in the lower half."""
@@ -62,10 +62,6 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
         return fn
 
     return register
-
-
-def is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def dtype_of(aval: Any) -> np.dtype:

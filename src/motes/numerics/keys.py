@@ -137,6 +137,11 @@ def per_particle(key: PRNGKeyArray, num_particles: int) -> PRNGKeyArray:
     return offset(key, lax.iota(jnp.uint32, num_particles))
 
 
+def is_key(array: Any) -> bool:
+    """Whether an array holds typed keys."""
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def as_key(key: Any) -> PRNGKeyArray:
     """Any single JAX key, old style or new, as a typed Threefry key."""
     dtype = getattr(key, "dtype", None)

@@ -10,6 +10,8 @@ from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jaxtyping import Array, PyTree
 
+from motes.numerics.keys import is_key
+
 Tree = TypeVar("Tree")
 
 
@@ -60,13 +62,9 @@ def following(arguments: PyTree) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext()
 
 
-def _is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
 def to_host(array: Array | np.ndarray) -> np.ndarray:
     """The whole of an array, from wherever it lies. A key gives its words."""
-    array = jax.random.key_data(array) if _is_key(array) else array
+    array = jax.random.key_data(array) if is_key(array) else array
     if is_placed(array) and isinstance(array, jax.Array):
         # Devices that have all finished cannot time out while they wait for one another.
         array.block_until_ready()
@@ -77,7 +75,7 @@ def to_host(array: Array | np.ndarray) -> np.ndarray:
 
 def from_host(values: np.ndarray, like: Any) -> Array:
     """What `to_host` gave for an array of this dtype, as one that is tied to no device."""
-    if _is_key(like):
+    if is_key(like):
         # `like` may hold only a shape and a dtype, which JAX 0.10.0 cannot wrap by.
         kinds: list[Any] = []
         jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), like)

@@ -20,6 +20,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int32, PyTree
 
 from motes.numerics.ancestors import take
+from motes.numerics.keys import is_key
 from motes.runtime import devices, memory
 from motes.runtime.sharding import AXIS, Member, mapped, mesh, rows, sharded_map, size_of_batch
 from motes.runtime.tracing import is_traced
@@ -113,7 +114,7 @@ def _with_each(fn: Callable[[Split], Any], tree: Found) -> Found:
 
 def _with_large(fn: Callable[[Array], Split], batch: Found, within: Within) -> Found:
     def of_leaf(leaf: Any) -> Any:
-        is_plain = eqx.is_array(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_plain = eqx.is_array(leaf) and not is_key(leaf)
         return fn(leaf) if is_plain and math.prod(leaf.shape[1:]) >= _FEWEST_ENTRIES else leaf
 
     def of_node(node: Any) -> Any:

@@ -26,7 +26,7 @@ from motes.filters.call import Call
 from motes.filters.filtering import match_columns, with_columns
 from motes.filters.panel_call import PanelCall, call_of_series, exact_filter
 from motes.filters.particle.particle_filter import ParticleFilter
-from motes.numerics.keys import as_key
+from motes.numerics.keys import as_key, is_key
 from motes.priors.parameterisation import Parameterisation
 from motes.runtime.tracing import concrete
 from motes.runtime.watch import Watch
@@ -130,7 +130,7 @@ def _problem(
 def _checksum(numbers: PyTree) -> UInt32[Array, ""]:
     total = jnp.uint32(0)
     for leaf in jax.tree.leaves(lax.stop_gradient(numbers)):
-        if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if not is_key(leaf):
             words = lax.bitcast_convert_type(leaf.astype(jnp.float32), jnp.uint32).ravel()
             places = 2 * lax.iota(jnp.uint32, words.size) + 1
             total = total * _ODD + jnp.sum((words ^ (words >> 16)) * places, dtype=jnp.uint32)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer
 
+from motes.numerics.keys import is_key
 from motes.storage.archive import StoredFileError
 
 
@@ -21,7 +22,7 @@ def split(value: jax.Array | np.ndarray | np.generic) -> tuple[dict[str, Any], n
     note: dict[str, Any]
     if not isinstance(value, jax.Array):
         note = {"type": "numpy" if isinstance(value, np.ndarray) else "numpy_scalar"}
-    elif jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    elif is_key(value):
         note = {"type": "key", "impl": str(jax.random.key_impl(value))}
         value = jax.random.key_data(value)
     else:

@@ -10,9 +10,9 @@ import types
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from motes.numerics.keys import is_key
 from motes.storage.stored_names import bare, imported, name_of, stored_attributes, stored_name
 
 PYTHON = sys.implementation.cache_tag
@@ -82,7 +82,7 @@ def _outline(value: Any, above: tuple[int, ...]) -> Any:
 
 
 def _outline_array(value: Any) -> Any:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     contents = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
