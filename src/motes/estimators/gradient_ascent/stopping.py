@@ -113,7 +113,9 @@ class StoppingRule(eqx.Module):
         rounds, variance = effort.rounds_at_size, accuracy.value_variance
         patience = jnp.where(variance > _QUIET, 1, 4) * _MANY_ROUNDS
         is_slow = rounds * (self._excess(accuracy, size) - 1) > patience
-        is_worth = (is_slow | (variance > _NOISIEST)) & (rounds > _FEWEST_ROUNDS)
+        is_noisy = variance > _NOISIEST
+        is_worth = (is_slow | is_noisy) & (rounds > _FEWEST_ROUNDS)
+        is_worth |= is_noisy & self.is_settled(accuracy, effort)  # It would otherwise end here.
         is_worth &= effort.rounds + _ROUNDS_TO_GROW < self.max_rounds
         return accuracy.is_near() & (self.is_small(effort) | is_worth)
 
