@@ -52,10 +52,12 @@ def test_a_given_filter_decides_the_estimate_after_a_cheaper_one(runs, key):
 
 
 @pytest.mark.slow
-def test_the_filter_grows_where_its_noise_is_the_limit(key):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_filter_grows_where_its_noise_is_the_limit(seed):
+    # The search settles within three rounds, when the log-likelihood is still about 10 too low.
     y = series(300)
     start = Autoregression(0.5, 1.0, 0.03)
-    fit = motes.fit(start, y, key=key, fixed="sigma")
+    fit = motes.fit(start, y, key=jax.random.key(seed), fixed="sigma")
     assert int(fit.method.split("with ")[1].split()[0].replace(",", "")) > 1000
 
     def loss(point):
@@ -63,6 +65,7 @@ def test_the_filter_grows_where_its_noise_is_the_limit(key):
 
     best = optimize.minimize(loss, [0.5, 1], bounds=[(-0.99, 0.99), (0.01, 9)]).fun
     assert loss(flat(fit.model)[:2]) < best + 0.1
+    assert fit.log_likelihood == pytest.approx(-best, abs=3)  # The most noise allowed in one run.
 
 
 @pytest.mark.slow
@@ -98,10 +101,11 @@ def test_if2_with_and_without_renewal(renewal, key):
 
 
 @pytest.mark.slow
-def test_measuring_after_if2_takes_no_more_filters_than_its_passes(runs, key):
+@pytest.mark.parametrize("seed", range(3))
+def test_measuring_after_if2_takes_no_more_filters_than_its_passes(runs, seed):
     # The transition is dear, so that a pass costs little more than a filter.
     method, data = IteratedFiltering(), influenza.daily(influenza.simulated())
-    motes.fit(influenza.Influenza(2.5, 1.0, 0.9), data, key=key, method=method)
+    motes.fit(influenza.Influenza(2.5, 1.0, 0.9), data, key=jax.random.key(seed), method=method)
     assert method.num_steps / 2 < len(runs) <= method.num_steps
     assert not any(scores for _, scores in runs)
 

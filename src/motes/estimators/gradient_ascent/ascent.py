@@ -66,6 +66,8 @@ class Plan(NamedTuple):
     """A guess at directions that are one standard error long."""
     max_runs: float = math.inf
     """The most runs to spend, counted at the objective's own number of particles."""
+    allows_overtime: bool = True
+    """Whether a search on values may spend more, while only noise stands in its way."""
 
 
 def budget(objective: Objective) -> float:
@@ -95,7 +97,7 @@ def _region(objective: Objective, job: Job, plan: Plan) -> tuple[TrustRegion, in
         most_particles=jnp.int32(most),
         max_rounds=jnp.int32(plan.max_rounds),
         max_work=jnp.asarray(plan.max_runs * given, float),
-        overtime=1.0 if plan.has_scores else _OVERTIME_FOR_VALUES,
+        overtime=_OVERTIME_FOR_VALUES if plan.allows_overtime and not plan.has_scores else 1.0,
     )
     region = TrustRegion(
         has_units=jnp.asarray(space.has_units()),

@@ -59,6 +59,8 @@ _PATIENCE = 5
 # The standard errors may cost this fraction of what the iterations did. The rest of that cost is
 # left for the checks for ridges.
 _MEASURING_SHARE = 0.55
+# Those checks take whole rounds. Below this many runs they leave no room for the search's overtime.
+_RUNS_FOR_OVERTIME = 100
 
 
 class Swarm(NamedTuple):
@@ -84,7 +86,7 @@ class IteratedFiltering(Estimator):
     and each iteration filters the series once. The estimate is off the maximum by a fraction of a
     standard error. It needs a bootstrap filter, and costs O(N T) for each iteration. Standard
     errors are measured afterwards, from values of the likelihood, for up to 30 parameters. That
-    costs no more than the iterations did.
+    is held to the cost of the iterations, though a round of runs is always finished.
 
     On a `motes.Panel` an iteration takes the series in turn, and perturbs only the shared
     parameters and those of the present series (Bretó, Ionides and King 2020). Only those are
@@ -178,6 +180,7 @@ class IteratedFiltering(Estimator):
             runs = np.inf  # The call was first made when measuring had no such limit.
         basis = basis_of(swarm, scales) if self.renewal else None
         plan = ascent.Plan(False, self.tolerance, basis=basis, max_runs=runs)
+        plan = plan._replace(allows_overtime=runs >= _RUNS_FOR_OVERTIME)
         return ascent.measure(objective, job, plan, self.estimate(swarm))
 
     def cost(self, objective: Objective, swarm: Swarm, broadcasts: bool = False) -> float:
