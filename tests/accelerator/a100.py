@@ -19,6 +19,16 @@ PARTICLES = 10_000
 _FLAGS = "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false"
 
 
+def _install(folder, *names):
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(folder)]
+    subprocess.run([*pip, *names], check=True)
+
+
+def _version_in(folder):
+    (plugin,) = metadata.distributions(name="jax-cuda13-plugin", path=[str(folder)])
+    return plugin.version
+
+
 def _compiler():
     version = metadata.version("jaxlib")
     folder = ROOT / ".cache" / f"cuda-{version}-{sys.implementation.cache_tag}"
@@ -26,12 +36,13 @@ def _compiler():
         folder.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             # The second package has the names of cuSOLVER's calls, which the first must know.
-            # Either may be published later than jaxlib.
-            names = [f"jax-cuda13-{part}<={version}" for part in ("pjrt", "plugin")]
-            install = ["pip", "install", "--quiet", "--no-deps", "--target", f"{scratch}/new"]
-            subprocess.run([sys.executable, "-m", *install, *names], check=True)
+            new = Path(scratch, "new")
+            _install(new, *(f"jax-cuda13-{part}<={version}" for part in ("pjrt", "plugin")))
+            # They may be published later than jaxlib, and work only with their own version of it.
+            if (older := _version_in(new)) != version:
+                _install(new, f"jax=={older}", f"jaxlib=={older}")
             if not folder.exists():  # Another worker may have been quicker.
-                Path(scratch, "new").rename(folder)
+                new.rename(folder)
     return folder
 
 
@@ -71,7 +82,7 @@ def _text(name):
 def _print_table():
     from tests.accelerator.calls import HEADLINES, ROWS
 
-    print(f"JAX {metadata.version('jax')}, {PARTICLES:,} particles\n")
+    print(f"JAX {_version_in(_compiler())}, {PARTICLES:,} particles\n")
     print("| Call | Kernels and copies in a row | Waits in a row |\n| --- | --- | --- |")
     for name, program in zip(HEADLINES, compiled(*HEADLINES), strict=True):
         rows = [loop for loop in program.loop().inner if loop.turns == ROWS]
