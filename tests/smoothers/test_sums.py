@@ -123,7 +123,7 @@ def test_a_simulator_is_summed_on_its_genealogy(key):
     [
         (Genealogy(), 20_000, 20),
         (FixedLag(100), 2000, 20),
-        (FFBSm(), 1000, 10),
+        (FFBSm(), 2000, 10),
         (PaRIS(), 4000, 20),
     ],
     ids=lambda value: type(value).__name__,
