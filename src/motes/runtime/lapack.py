@@ -1,8 +1,9 @@
-"""Factorisations that cannot deadlock a CPU under `vmap`.
+"""Factorisations that avoid a deadlock of the CPU under `vmap`.
 
 In jaxlib 0.10 a call of LAPACK on a batch holds one of XLA's threads while it waits for the others.
 If every thread makes one at once, none returns. XLA runs independent calls together, so with few
 cores these functions factorise one matrix at a time. Either way they give the same numbers.
+The number of calls at once is a guess, so a program with many more could still hang.
 """
 
 from collections.abc import Callable
