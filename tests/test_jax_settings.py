@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import motes
+from motes.dynamics.looping import repeat
 from motes.runtime import memory
+from motes.runtime.branching import batched_cond
 from tests import oracles
 from tests.models import Autoregression, series
 
@@ -62,6 +64,19 @@ def test_a_filter_runs_under_all_the_strict_modes_at_once():
     with entered(MODES):
         found = motes.log_likelihood(Autoregression(), Y, KALMAN)
     assert found == pytest.approx(oracles.autoregression(Y).llf)
+
+
+@pytest.mark.parametrize(
+    "cube",
+    [
+        lambda x: batched_cond(x > 0, lambda: x**3, lambda: x),
+        lambda x: repeat(lambda index, _: index < 2, lambda _, power: power * x, x),
+    ],
+    ids=["branch", "loop"],
+)
+def test_a_rule_keeps_no_tracer_that_its_function_closed_over(cube):
+    with jax.checking_leaks():
+        assert jax.grad(jax.jit(cube))(2.0) == 12
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])

@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from motes.accelerator.rewriting import MARK, rewritten
 from motes.numerics import platform
-from motes.numerics.equations import ClosedJaxpr, lowers_its_own_jaxpr
+from motes.numerics.equations import ClosedJaxpr, lowers_its_own_jaxpr, without_constants
 
 Found = TypeVar("Found")
 
@@ -44,9 +44,8 @@ class Traced(NamedTuple):
         if inner.effects or not all(isinstance(aval, ShapedArray) for aval in avals):
             leaves = core.jaxpr_as_fun(self.program)()
         else:
-            unnamed = inner.debug_info._replace(arg_names=None, result_paths=None)
-            inner = inner.replace(constvars=[], invars=inner.constvars, debug_info=unnamed)
-            leaves = mark.bind(*self.program.consts, jaxpr=ClosedJaxpr(inner, ()), **parameters)
+            program = without_constants(self.program)
+            leaves = mark.bind(*self.program.consts, jaxpr=program, **parameters)
         return eqx.combine(jax.tree.structure(self.shapes).unflatten(leaves), self.rest)
 
 

@@ -19,12 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Jaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from motes.core.dependence import DIFFERENTIABLE_LOOP
 from motes.numerics import serial
-from motes.numerics.equations import ClosedJaxpr
+from motes.numerics.equations import ClosedJaxpr, without_constants
 from motes.numerics.keys import is_key
 
 # The reverse pass holds the states of so many iterations. A longer loop is run again from its start
@@ -45,7 +45,7 @@ class _Closed(eqx.Module):
     constants: list[Array]
     key_impls: tuple = eqx.field(static=True)
     """For each constant, its implementation if it is a key, and otherwise None."""
-    program: Jaxpr = eqx.field(static=True)
+    program: ClosedJaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     @classmethod
@@ -54,15 +54,15 @@ class _Closed(eqx.Module):
         arrays = list(map(jnp.asarray, traced.consts))
         impls = tuple(jax.random.key_impl(one) if is_key(one) else None for one in arrays)
         constants = [jax.random.key_data(one) if is_key(one) else one for one in arrays]
-        return cls(constants, impls, traced.jaxpr, jax.tree.structure(shapes))
+        return cls(constants, impls, without_constants(traced), jax.tree.structure(shapes))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         constants = [
             one if impl is None else jax.random.wrap_key_data(one, impl=impl)
             for one, impl in zip(self.constants, self.key_impls, strict=True)
         ]
-        run = jaxpr_as_fun(ClosedJaxpr(self.program, constants))
-        return self.structure.unflatten(run(*jax.tree.leaves(arguments)))
+        run = jaxpr_as_fun(self.program)
+        return self.structure.unflatten(run(*constants, *jax.tree.leaves(arguments)))
 
 
 def _reals(tree: PyTree) -> PyTree:
@@ -156,7 +156,7 @@ def repeat(
     first: PyTree,
     count: Int32[Array, ""] | None = None,
 ) -> PyTree:
-    """Apply `body(index, state)` while `goes_on(index, state)`. Both may close over anything.
+    """Apply `body(index, state)` while `goes_on(index, state)`. `body` may close over anything.
 
     Give the `count` of iterations if it is known before the loop. If it is a constant, the compiler
     then knows the lengths of the reverse pass too, and an accelerator's host need not wait.

@@ -20,6 +20,17 @@ def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
     return len(constants), len(carried)
 
 
+def without_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program, which takes its constants as its first operands and so does not hold them.
+
+    From JAX 0.12 `closed.jaxpr` still holds them, and they may be tracers.
+    """
+    inner = closed.jaxpr
+    unnamed = inner.debug_info._replace(arg_names=None, result_paths=None)
+    operands = [*inner.constvars, *inner.invars]
+    return ClosedJaxpr(inner.replace(constvars=[], invars=operands, debug_info=unnamed), ())
+
+
 def expansion(equation: Any) -> Any:
     """The closed jaxpr that a `COMPOSITE` equation stands for."""
 

@@ -17,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from motes.numerics.ancestors import take
-from motes.numerics.equations import ClosedJaxpr
+from motes.numerics.equations import without_constants
 from motes.numerics.platform import dispatch
 
 Found = TypeVar("Found")
@@ -38,10 +38,11 @@ def batched_cond(
     cheap_jaxpr = jax.make_jaxpr(cheap)()
     # A batching rule sees only arguments, so what the branches close over is passed to them.
     # The rule outlives this trace, and so must not hold those values itself.
-    split, open_costly, open_cheap = len(costly_jaxpr.consts), costly_jaxpr.jaxpr, cheap_jaxpr.jaxpr
+    split = len(costly_jaxpr.consts)
+    open_costly, open_cheap = without_constants(costly_jaxpr), without_constants(cheap_jaxpr)
     branches = (
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(open_costly, operands[:split]))(),
-        lambda operands: jaxpr_as_fun(ClosedJaxpr(open_cheap, operands[split:]))(),
+        lambda operands: jaxpr_as_fun(open_costly)(*operands[:split]),
+        lambda operands: jaxpr_as_fun(open_cheap)(*operands[split:]),
     )
     operands = [*costly_jaxpr.consts, *cheap_jaxpr.consts]
     outputs: list[Any] = costly_jaxpr.out_avals
