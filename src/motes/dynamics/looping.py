@@ -43,24 +43,23 @@ class _Closed(eqx.Module):
     """
 
     constants: list[Array]
-    key_impls: tuple = eqx.field(static=True)
-    """For each constant, its implementation if it is a key, and otherwise None."""
     program: ClosedJaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    keys: tuple = eqx.field(static=True, default=())
+    """The index and the implementation of each constant that is a key."""
 
     @classmethod
     def of(cls, fn: Callable, *arguments: PyTree) -> "_Closed":
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
         arrays = list(map(jnp.asarray, traced.consts))
-        impls = tuple(jax.random.key_impl(one) if is_key(one) else None for one in arrays)
+        keys = tuple((i, jax.random.key_impl(one)) for i, one in enumerate(arrays) if is_key(one))
         constants = [jax.random.key_data(one) if is_key(one) else one for one in arrays]
-        return cls(constants, impls, without_constants(traced), jax.tree.structure(shapes))
+        return cls(constants, without_constants(traced), jax.tree.structure(shapes), keys)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        constants = [
-            one if impl is None else jax.random.wrap_key_data(one, impl=impl)
-            for one, impl in zip(self.constants, self.key_impls, strict=True)
-        ]
+        constants = list(self.constants)
+        for i, impl in self.keys:
+            constants[i] = jax.random.wrap_key_data(constants[i], impl=impl)
         run = jaxpr_as_fun(self.program)
         return self.structure.unflatten(run(*constants, *jax.tree.leaves(arguments)))
 
