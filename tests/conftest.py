@@ -1,6 +1,8 @@
 import contextlib
 import gc
+import importlib
 import os
+import warnings
 from pathlib import Path
 
 import hypothesis
@@ -36,6 +38,13 @@ def pytest_addoption(parser):
         help="run this form of every kernel, whatever the device",
     )
     parser.addoption("--processor", choices=machine.LEVELS, help="build native code for this one")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ writes a file at its first import of the day, and two workers would race to do so."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)
