@@ -2,7 +2,7 @@
 
 Both start from the same quick fit, and use the filter that `posterior` chooses. They then take
 turns, so that drift in the machine's speed hits both alike. The warm-up and compilation are not
-counted.
+counted. Effective sizes this small are imprecise, so the comparison is repeated on several keys.
 """
 
 import time
@@ -27,12 +27,21 @@ PRIOR = {
     "sigma": dist.Gamma(2, 8),
 }
 MOVES = {"particle MALA": motes.mcmc.MALA(), "random walk": motes.mcmc.RandomWalk()}
-DRAWS_IN_TURN, TURNS, TARGET = 400, 8, 3
+DRAWS_IN_TURN, TURNS, KEYS, TARGET = 400, 8, 3, 3
+COLUMNS = (
+    "key",
+    "move",
+    "particles",
+    "ms a step",
+    "acceptance",
+    "worst R-hat",
+    "least ESS",
+    "median ESS",
+)
 
 
-def main() -> None:
-    print(describe_machine())
-    warnings.simplefilter("ignore", motes.MonteCarloWarning)  # One turn alone is too short.
+def compare(seed: int) -> tuple[list[list[str]], np.ndarray]:
+    """Return a row for each move, and MALA's lead in the least and the median ESS a second."""
     problem = currencies()
     model = LowRank(*jax.tree.leaves(problem.model))
 
@@ -40,7 +49,7 @@ def main() -> None:
         method = PMMH(count, move=MOVES[name])
         return motes.posterior(model, PRIOR, problem.data, method=method, **start)
 
-    states = {name: run(name, 1, key=jax.random.key(0)).state for name in MOVES}
+    states = {name: run(name, 1, key=jax.random.key(seed)).state for name in MOVES}
     pieces, seconds = {name: [] for name in MOVES}, {name: [] for name in MOVES}
     for _ in range(TURNS):
         for name in MOVES:
@@ -50,24 +59,34 @@ def main() -> None:
             states[name] = result.state
             pieces[name].append(result)
 
-    rows = [
-        ["move", "particles", "ms a step", "acceptance", "worst R-hat", "least ESS", "median ESS"]
-    ]
-    rates = {}
+    rows, rates = [], {}
     for name, results in pieces.items():
         samples = jax.tree.map(lambda *x: np.concatenate(x, 1), *(one.samples for one in results))
-        sizes = [convergence.ess(draws) for draws in by_entry(samples).values()]
+        entries = by_entry(samples).values()
+        sizes = [convergence.ess(draws) for draws in entries]
         turn = np.median(seconds[name][1:])  # The first turn compiles.
         rates[name] = np.array([min(sizes), np.median(sizes)]) / (TURNS * turn)
         accepted = np.mean([one.acceptance_rate for one in results])
-        r_hat = max(convergence.r_hat(draws) for draws in by_entry(samples).values())
+        r_hat = max(convergence.r_hat(draws) for draws in entries)
         figures = 250 * turn / DRAWS_IN_TURN, accepted, r_hat, min(sizes), np.median(sizes)
-        rows.append([name, f"{states[name].num_particles:,}", *(f"{x:.3g}" for x in figures)])
-    print_table(f"4 chains of {TURNS * DRAWS_IN_TURN:,} steps", rows)
-    least, median = rates["particle MALA"] / rates["random walk"]
-    claim = f"{least:.1f} times the least ESS a second and {median:.1f} times the median"
+        particles = f"{states[name].num_particles:,}"
+        rows.append([str(seed), name, particles, *(f"{x:.3g}" for x in figures)])
+    return rows, rates["particle MALA"] / rates["random walk"]
+
+
+def main() -> None:
+    print(describe_machine())
+    warnings.simplefilter("ignore", motes.MonteCarloWarning)  # One turn alone is too short.
+    tables, leads = zip(*(compare(seed) for seed in range(KEYS)), strict=True)
+    rows = [row for table in tables for row in table]
+    print_table(f"4 chains of {TURNS * DRAWS_IN_TURN:,} steps", [list(COLUMNS), *rows])
     print()
-    print_verdict(f"{claim}, against {TARGET}", min(least, median) >= TARGET)
+    for which, lead in zip(("least", "median"), np.transpose(leads), strict=True):
+        middle = np.median(lead)
+        claim = (
+            f"{middle:.1f} ({lead.min():.1f} to {lead.max():.1f}) times the {which} ESS a second"
+        )
+        print_verdict(f"{claim}, against {TARGET}", middle >= TARGET)
 
 
 if __name__ == "__main__":
