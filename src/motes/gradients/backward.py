@@ -165,7 +165,7 @@ class Backward(_AlongPaths):
 
 @final
 class FewPaths(_AlongPaths):
-    """`Backward` on a fraction of the paths, at little more than the cost of the filter.
+    """`Backward` on a fraction of the paths, so that it costs about as much as the filter does.
 
     Particle MALA needs many particles for its likelihood, and far fewer paths for a useful drift.
     """
